@@ -1,10 +1,9 @@
-"""Xie et al., Fig. 4: block error rates of lattice AirComp with the paper's demodulator, in white noise.
+"""Xie et al., Fig. 4: block error rates of lattice AirComp with the paper's receiver, in white noise.
 
 (a) Coded against uncoded, two devices. An uncoded block is one OFDM symbol, 48 D digits, which flatters it.
 (b) Two to four devices, and our default receiver.
 (c) Each device's block turned by a uniform angle within ±Θ.
 The paper does not define its SNR; ours is the total.
-Ten layered iterations stand for its twenty flooding ones.
 """
 
 import dataclasses
@@ -23,7 +22,7 @@ draw_blocks = functools.partial(draw_sweep, quantity="block_error_rate")
 
 
 def link(users: int = 2, coded: bool = True, **options: Any) -> Link:
-    decoding = {"iterations": 10} if coded else {}
+    decoding = {"schedule": "flooding", "iterations": 20} if coded else {}
     scheme = Lattice(
         users=users, coded=coded, decoder="modulo", prior="uniform_digits", **decoding, **options
     )
