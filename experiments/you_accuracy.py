@@ -1,10 +1,11 @@
 """You et al., Fig. 11: accuracy of digital AirComp, of one device at a time, and of analog AirComp.
 
 As in the paper, digital links are error tables. They are measured first, as in you_users.
-Trains the MLP on mnist5k for 30 rounds. The paper's are --dataset=mnist, and
---dataset=cifar10 --model=shufflenet --rounds=100.
+Trains the MLP on mnist5k for 30 rounds. The paper's tasks are --dataset=mnist, and --dataset=cifar10 with a
+ShuffleNet, for --rounds=100.
 """
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -30,19 +31,28 @@ NAME = "you_accuracy"
 IDEAL = "No errors"
 # The revision's analog links: white noise, and the best of 16 repeats.
 ANALOG = {"scheme": "analog", "channel": "aligned", "cfo_hz": 350, "csi": "perfect"}
-ANALOG |= {"repeats": 16, "decoder": "genie", "snr_db": "0:16:8"}
+ANALOG |= {"repeats": 16, "decoder": "genie"}
 
 
 def more_flags(**own: Any) -> None:
     training_flags(**own)
     limit_flags(you_users.MAX_BLOCKS, **own)
+    absl.DEFINE_string(
+        "payload", "weights", "What devices send: weights, as in the paper, or updates.", **own
+    )
+    absl.DEFINE_string("snr_db", "0:16:2", "Total SNRs of the digital links.", **own)
+    absl.DEFINE_string("analog_snr_db", "0:16:8", "Total SNRs of the analog links.", **own)
 
 
 def digital_curves(flags: absl.FlagValues, folder: Path) -> dict[str, dict[str, Any]]:
     panel = you_users.panels(flags.quick)[0]
     options = limits(flags, you_users.MAX_BLOCKS)
     points = record_sweep(folder, panel.links, panel.snr_db, target_error_rate=0.0, plot=None, **options)
-    table = {"scheme": "table", "table": folder / "results.csv", "snr_db": "2,8" if flags.quick else "0:16:2"}
+    table = {
+        "scheme": "table",
+        "table": folder / "results.csv",
+        "snr_db": "2,8" if flags.quick else flags.snr_db,
+    }
     counts = sorted({point.curve.users for point in points})
     return {f"Digital, {users} at once": table | {"users": users} for users in counts}
 
@@ -52,10 +62,12 @@ def run(flags: absl.FlagValues) -> None:
         curves = digital_curves(flags, folder / "rates")
         crowded = list(curves)[-1]
         if not flags.quick:
-            curves["Analog-Aligned-CFO"] = ANALOG | {"precoding": "none"}
-            curves["Analog-Random-CFO"] = ANALOG | {"precoding": "random"}
-            curves[IDEAL] = {"scheme": "ideal"}
-        found = train_curves(flags, folder, curves, users=4, selected=4, partition="mixed")
+            analog = ANALOG | {"snr_db": flags.analog_snr_db}
+            curves["Analog-Aligned-CFO"] = analog | {"precoding": "none"}
+            curves["Analog-Random-CFO"] = analog | {"precoding": "random"}
+            curves[IDEAL] = {"scheme": "ideal", "payload": "updates"}
+        common = {"users": 4, "selected": 4, "partition": "mixed", "payload": flags.payload}
+        found = train_curves(flags, folder, curves, **common)
         with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.1)) as (left, right):
             draw(left, right, found, crowded)
 
@@ -67,10 +79,11 @@ def draw(left: Any, right: Any, found: dict[str, Rows], crowded: str) -> None:
             left.axhline(sum(ends) / len(ends), color="black", linestyle=":", label=label)
         else:
             draw_curve(left, final(rows), index, label, x="snr_db")
-    for index, snr_db in enumerate(sorted({row["snr_db"] for row in found[crowded]})[::2]):
+    levels = sorted({row["snr_db"] for row in found[crowded]})
+    for index, snr_db in enumerate(levels[:: math.ceil(len(levels) / 5)]):
         draw_curve(right, where(found[crowded], snr_db=snr_db), index, f"{snr_db:g} dB")
-    left.set(title="(a) After the last round", ylim=(0, 1))
-    right.set(title=f"(b) {crowded}", ylim=(0, 1))
+    left.set(title="(a) After the last round", ylim=(0, None))
+    right.set(title=f"(b) {crowded}", ylim=left.get_ylim())
     right.legend(ncols=2)
     legend_below(left, 4)
 

@@ -1,30 +1,40 @@
 """You et al., Fig. 2: test accuracy when each summed bit is wrong at a fixed rate.
 
-Trains the MLP on mnist5k for 30 rounds. The paper's are --dataset=mnist, and
---dataset=cifar10 --model=shufflenet.
+(a) Devices send their weights, as in the paper. (b) They send updates, our default.
+Trains the MLP on mnist5k for 30 rounds. The paper's tasks are --dataset=mnist, and --dataset=cifar10 with a
+ShuffleNet, for --rounds=100.
 """
+
+from typing import Any
 
 from absl import flags as absl
 
 from aircomp_jax.report.plotting import figure
 from experiments.binary import main
-from experiments.training_figure import draw_curve, open_figure, train_curves, training_flags
+from experiments.training_figure import draw_curve, legend_below, open_figure, train_curves, training_flags
 
 NAME = "you_errors"
+IDEAL = "No errors or quantiser"
+PANELS = {"weights": "(a) Sending weights", "updates": "(b) Sending updates"}
 
 
 def run(flags: absl.FlagValues) -> None:
     rates = (1e-4, 1e-1) if flags.quick else (1e-4, 1e-3, 1e-2, 1e-1)
-    curves = {f"SUM BER {rate:g}": {"scheme": "table", "error_rate": rate} for rate in rates}
-    if not flags.quick:
-        curves["No errors or quantiser"] = {"scheme": "ideal"}
+    curves: dict[str, dict[str, Any]] = {IDEAL: {"scheme": "ideal"}}
+    curves |= {
+        f"SUM BER {rate:g}, {payload}": {"scheme": "table", "error_rate": rate, "payload": payload}
+        for payload in PANELS
+        for rate in rates
+    }
     with open_figure(flags, NAME) as folder:
         found = train_curves(flags, folder, curves, users=4, partition="mixed")
-        with figure(folder / "figure.png") as axes:
-            for index, (label, rows) in enumerate(found.items()):
-                draw_curve(axes, rows, index, label)
-            axes.set_ylim(0, 1)
-            axes.legend()
+        with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.0), sharey=True) as panels:
+            for axes, (payload, title) in zip(panels, PANELS.items(), strict=True):
+                labels = [label for label in found if curves[label].get("payload", payload) == payload]
+                for index, label in enumerate(labels):
+                    draw_curve(axes, found[label], index, label.removesuffix(f", {payload}"))
+                axes.set_title(title)
+            legend_below(panels[0], 5)
 
 
 if __name__ == "__main__":

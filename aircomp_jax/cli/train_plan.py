@@ -45,6 +45,7 @@ _FEDAVG_DEFAULTS: dict[str, dict[str, Any]] = {
     "cnn": {"learning_rate": 0.005},
     "shufflenet": {"learning_rate": 0.001, "optimizer": "adam"},
     "small_shufflenet": {"learning_rate": 0.001, "optimizer": "adam"},
+    "strided_shufflenet": {"learning_rate": 0.01, "optimizer": "adam"},
 }
 # Each partition's own flag, and its default.
 _PARTITION_FLAGS = {"dirichlet": ("concentration", 0.5), "label_windows": ("window", 6)}

@@ -142,7 +142,9 @@ class Federation:
             device, batches = inputs
             model = state.params, state.statistics
             params, statistics = jax.tree.map(lambda leaf: leaf[device], model) if self.own_models else model
-            results = self._train_device(params, statistics, data, batches)
+            update, statistics, loss = self._train_device(params, statistics, data, batches)
+            sent = self.rule.exchange(params, update) if isinstance(self.rule, FedAvg) else update
+            results = sent, statistics, loss
             return results, _is_finite(results)
 
         batches = shards.order[starts[:, None, None] + draws]
@@ -160,7 +162,8 @@ class Federation:
         Statistics bypass the air: they are averaged exactly, on the control link, or stay on the device.
         """
         if isinstance(self.rule, FedAvg):
-            mean = weighted_mean(offer.sizes).finish(mean, offer.active)
+            mean = self.rule.exchange(state.params, weighted_mean(offer.sizes).finish(mean, offer.active))
+            mean = jax.tree.map(lambda each: jnp.where(offer.active.any(), each, 0), mean)
 
         def step(params: PyTree, optimizer: optax.OptState, mean: PyTree) -> tuple[PyTree, optax.OptState]:
             mean = jax.tree.map(lambda each, like: each.astype(like.dtype), mean, params)

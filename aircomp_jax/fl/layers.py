@@ -128,6 +128,11 @@ def max_pool(images: Images) -> Images:
     return squares.reshape(batch, height // 2, 2, width // 2, 2, channels).max(axis=(2, 4))
 
 
+def relu_and_pool(images: Images) -> Images:
+    """ReLU, then the largest of each padded 3×3 square, with stride 2."""
+    return jax.nn.relu(jnp.stack(_neighbours(images, 2)).max(0))
+
+
 def batch_norm(channels: int, rngs: nnx.Rngs) -> nnx.BatchNorm:
     """Batch normalisation whose running statistics follow about the last ten batches."""
     return nnx.BatchNorm(channels, momentum=0.9, rngs=rngs)

@@ -61,10 +61,14 @@ def cnn(shape: tuple[int, ...], classes: int, rngs: nnx.Rngs) -> nnx.Module:
 
 
 def shufflenet(
-    shape: tuple[int, ...], classes: int, rngs: nnx.Rngs, widths: tuple[int, ...] = (116, 232, 464)
+    shape: tuple[int, ...],
+    classes: int,
+    rngs: nnx.Rngs,
+    widths: tuple[int, ...] = (116, 232, 464),
+    strided: bool = False,
 ) -> nnx.Module:
     """ShuffleNetV2, by default at width 1×: 1,263,854 parameters on CIFAR-10."""
-    return ShuffleNetV2(_image_shape(shape, 8), classes, rngs, widths)
+    return ShuffleNetV2(_image_shape(shape, 8), classes, rngs, widths, strided)
 
 
 MODELS: dict[str, ModelBuilder] = {
@@ -73,4 +77,5 @@ MODELS: dict[str, ModelBuilder] = {
     "cnn": cnn,
     "shufflenet": shufflenet,
     "small_shufflenet": functools.partial(shufflenet, widths=(48, 96, 192)),
+    "strided_shufflenet": functools.partial(shufflenet, widths=(48, 96, 192), strided=True),
 }

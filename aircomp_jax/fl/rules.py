@@ -1,6 +1,6 @@
 """What devices send, and what the server does with the aggregate.
 
-Under both rules a device sends the negative of its local steps, and the server hands the aggregate to an
+Under both rules an update is the negative of a device's local steps, and the server hands the aggregate to an
 Optax optimiser as if it were a gradient (Reddi et al., "Adaptive federated optimization", ICLR 2021).
 """
 
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import PyTree
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax.errors import UsageError, require_choice
 from aircomp_jax.pytree import check_options, option, pytree, static
 from aircomp_jax.schemes.interface import Scheme
 
@@ -46,14 +46,22 @@ class FedAvg:
     )
     optimizer: Optimizer = static(default=optax.sgd)
     server_optimizer: Optimizer = static(default=optax.sgd)
+    payload: str = option(
+        "What a device sends: updates, or its new weights, which errors hurt far more.", default="updates"
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
+        require_choice("payload", self.payload, ("updates", "weights"))
 
     def check_scheme(self, scheme: Scheme) -> None:
         """Refuses a scheme that cannot carry a mean."""
         if scheme.source.majority:
             raise UsageError(f"{scheme.name} carries only signs, and fedavg needs values; use rule signsgd.")
+
+    def exchange(self, params: PyTree, values: PyTree) -> PyTree:
+        """Turns updates to `params` into payloads, and a mean of payloads back into an update."""
+        return jax.tree.map(jnp.subtract, params, values) if self.payload == "weights" else values
 
     def on_device(self) -> optax.GradientTransformation:
         """The optimiser of the local steps."""

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from aircomp_jax.fl.layers import Conv, Depthwise, Images, batch_norm
+from aircomp_jax.fl.layers import Conv, Depthwise, Images, batch_norm, relu_and_pool
 
 _STEM, _HEAD = 24, 1024
 _REPEATS = (3, 7, 3)
@@ -28,6 +28,11 @@ def _branch(channels: int, filters: int, stride: int, rngs: nnx.Rngs) -> nnx.Seq
 def _shuffle(left: Images, right: Images) -> Images:
     """Interleaves the channels of the two halves."""
     return jnp.stack([left, right], axis=-1).reshape(*left.shape[:-1], -1)
+
+
+def _every_other(images: Images) -> Images:
+    """Makes a convolution's stride 2."""
+    return images[:, ::2, ::2]
 
 
 class _Stage(nnx.Module):
@@ -53,14 +58,25 @@ class _Stage(nnx.Module):
 
 
 class ShuffleNetV2(nnx.Module):
-    """Table 5 of the paper, with the stem's stride and pooling left out, as is usual for 32×32 images."""
+    """Table 5 of the paper if `strided`.
 
-    def __init__(self, shape: tuple[int, ...], classes: int, rngs: nnx.Rngs, widths: tuple[int, ...]) -> None:
+    Otherwise the stem keeps the image's size, as is usual at 32×32, and every later layer has 16 times the work.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        classes: int,
+        rngs: nnx.Rngs,
+        widths: tuple[int, ...],
+        strided: bool = False,
+    ) -> None:
         stages = zip((_STEM, *widths[:-1]), widths, _REPEATS, strict=True)
+        first = Conv(shape[-1], _STEM, 3, padding=1, bias=False, rngs=rngs)
         self.features = nnx.Sequential(
-            Conv(shape[-1], _STEM, 3, padding=1, bias=False, rngs=rngs),
+            nnx.Sequential(first, _every_other) if strided else first,
             batch_norm(_STEM, rngs),
-            jax.nn.relu,
+            relu_and_pool if strided else jax.nn.relu,
             *(_Stage(*stage, rngs) for stage in stages),
             _mix(widths[-1], _HEAD, rngs),
         )

@@ -70,6 +70,26 @@ def test_nothing_changes_when_every_device_drops_out():
     assert not state.params.any() and report.senders == 0 and np.isfinite(report).all()
 
 
+@pytest.mark.parametrize("dropout", [0.0, 1.0])
+def test_sending_weights_takes_the_same_step_on_a_flawless_link(dropout):
+    rule = FedAvg(local_steps=3, batch_size=2, payload="weights")
+    federation, start = Federation(loss, rule, selected=5, dropout=dropout), START + 3
+    state, _ = run_round(federation, KEY, federation.init(start), IDEAL, examples(), SHARDS)
+    expected = start + (1 - dropout) * REACH * (np.average(TARGETS, 0, SIZES) - start)
+    np.testing.assert_allclose(state.params, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("payload", "largest"), [("updates", 2), ("weights", 100)])
+def test_the_quantisers_range_is_that_of_the_payload(payload, largest):
+    rule = FedAvg(local_steps=3, batch_size=2, payload=payload)
+    federation, link = Federation(loss, rule, selected=5), Link(Ideal(users=5, bits=4))
+    far = TARGETS + 100
+    state, _ = run_round(federation, KEY, federation.init(START + 100), link, examples(far), SHARDS)
+    errors = np.abs(state.params - 100 - REACH * np.average(TARGETS, 0, SIZES))
+    # A device's weight multiplies its payload by up to 2.7, and a level is 2/15 of the range.
+    assert largest / 100 < errors.max() < 2.7 * largest * 2 / 15
+
+
 def test_devices_are_drawn_evenly_and_drop_out_at_the_stated_rate():
     federation = dataclasses.replace(EVERYONE, selected=None, dropout=0.25)
     state, rounds = federation.init(START), 2000

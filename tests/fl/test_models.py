@@ -8,7 +8,8 @@ from scipy.special import log_softmax
 from aircomp_jax.errors import UsageError
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.examples import Dataset
-from aircomp_jax.fl.layers import correlate, depthwise, max_pool
+from aircomp_jax.fl.layers import correlate, depthwise, max_pool, relu_and_pool
+from aircomp_jax.fl.models import MODELS
 from tests.quick_jit import quick_jit
 
 RNG = np.random.default_rng(0)
@@ -54,6 +55,21 @@ def test_depthwise_is_the_librarys_grouped_convolution(stride):
 
 def test_max_pool_is_the_librarys():
     assert_same_values_and_gradients(max_pool, lambda x: nnx.max_pool(x, (2, 2), (2, 2)), (2, 7, 6, 3))
+
+
+def test_the_overlapping_pool_is_the_librarys():
+    def reference(images):
+        return nnx.max_pool(jax.nn.relu(images), (3, 3), (2, 2), [(1, 1)] * 2)
+
+    assert_same_values_and_gradients(relu_and_pool, reference, (2, 7, 6, 3))
+
+
+@pytest.mark.parametrize(("model", "side"), [("small_shufflenet", 28), ("strided_shufflenet", 7)])
+def test_the_published_stem_leaves_7_by_7_of_an_imagenet_picture(model, side):
+    def features(images):
+        return MODELS[model](images.shape[1:], 10, nnx.Rngs(0)).features(images)
+
+    assert jax.eval_shape(features, np.zeros((1, 224, 224, 3), np.float32)).shape == (1, side, side, 1024)
 
 
 @pytest.mark.parametrize(
