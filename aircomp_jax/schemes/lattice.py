@@ -23,13 +23,22 @@ from aircomp_jax.modem import lattice
 from aircomp_jax.pytree import check_options, option, pytree
 from aircomp_jax.schemes.digit_prior import PRIORS, log_digit_prior, log_of
 from aircomp_jax.schemes.interface import Reception, Transmission
-from aircomp_jax.schemes.inversion import Alignment, alignment_bits, precode, require_knowledge, usable
+from aircomp_jax.schemes.inversion import (
+    Alignment,
+    alignment_bits,
+    precode,
+    require_knowledge,
+    usable,
+    with_default_truncation,
+)
 from aircomp_jax.schemes.ldpc import LdpcOptions
 from aircomp_jax.schemes.sources import Quantiser
 from aircomp_jax.schemes.uplink import UplinkScheme
 
 MAX_USERS = 64
 _ERASED_SHARE = 0.15
+_WATERFALL_NOISE = 0.1
+"""N0 over the lattice's squared spacing, about where blocks begin to decode."""
 _MAX_PRECISION = 1e3
 """In lattice units. Points are then 30 standard deviations apart, and priors still outweigh rounding."""
 
@@ -66,7 +75,8 @@ class Lattice(LdpcOptions, UplinkScheme):
         "inversion or none. The default inverts unless the channel is aligned.", default=None
     )
     truncation: Scalar | None = option(
-        "Subcarriers where any device's power gain is below this are erased (0.15 / users unless given).",
+        "Subcarriers where any device's power gain is below this are erased. The default is 0.15 / users, "
+        "and falls with the noise above the waterfall.",
         default=None,
         leaf=True,
         low=0,
@@ -135,6 +145,11 @@ class Lattice(LdpcOptions, UplinkScheme):
     def on_channel(self, channel: Channel) -> Self:
         inverts = channel.name != "aligned" or channel.device_csi_error_db is not None
         return dataclasses.replace(self, precoding=self.precoding or ("inversion" if inverts else "none"))
+
+    def at_noise(self, noise_power: Float[Array, ""]) -> Self:
+        """Spends spare SNR on deeper fades: a fixed truncation erases whole frames of a flat channel."""
+        spare = jnp.minimum(noise_power / (_WATERFALL_NOISE * self._spacing**2), 1)
+        return with_default_truncation(self, spare * _ERASED_SHARE / self.users)
 
     def modulate(
         self,

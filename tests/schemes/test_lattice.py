@@ -109,6 +109,18 @@ def test_on_fading_the_positions_that_a_device_cannot_serve_are_erased_and_paid_
 
 
 @pytest.mark.slow
+def test_the_default_truncation_leaves_no_floor_on_a_nearly_flat_channel():
+    def failures(truncation):
+        link = Link(Lattice(truncation=truncation), "epa", 40, csi="perfect", frame_blocks=1)
+        keys = jax.random.split(KEY, 400)
+        return quick_jit(lambda: jax.lax.map(link.trial, keys))().block_errors.sum()
+
+    # The waterfall's value loses 4% of the frames: 16 ± 4.
+    assert failures(0.15 / 4) > 4
+    assert failures(None) == 0
+
+
+@pytest.mark.slow
 def test_the_learned_prior_costs_nothing_on_uniform_digits_and_pays_on_real_updates():
     rng = np.random.default_rng(0)
     uniform = rng.uniform(-1, 1, (4, 81 * 360))
