@@ -5,6 +5,7 @@ for 15 rounds of FedAvg or 100 of signSGD. costs.csv has each scheme's energy an
 """
 
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from absl import flags as absl
 
-from aircomp_jax.csv_reading import read_csv
 from aircomp_jax.protocol.airtime import round_airtime_s
 from aircomp_jax.report.plotting import figure, line_style
 from aircomp_jax.report.tables import write_csv
 from aircomp_jax.schemes.link import Link
 from aircomp_jax.schemes.settings import link_from_settings
 from experiments.binary import main
+from experiments.resuming import kept
 from experiments.training_figure import (
-    Rows,
     draw_curve,
     legend_below,
     open_figure,
@@ -47,7 +47,7 @@ _UPLINK_HZ = 53 * 10e6 / 64
 def more_flags(**own: Any) -> None:
     training_flags(**own)
     absl.DEFINE_float("value_snr_db", 25, "In training: a device's energy for each value, over N0.", **own)
-    absl.DEFINE_integer("draws", 32, "Channels for each point of (a).", lower_bound=1, **own)
+    absl.DEFINE_integer("draws", None, "Channels for each point of (a). Default: 400.", lower_bound=1, **own)
 
 
 def settings(name: str) -> dict[str, Any]:
@@ -87,41 +87,37 @@ def moments(link: Link, key: jax.Array) -> jax.Array:
     return jnp.stack([truth @ truth, estimate @ estimate, truth @ estimate])
 
 
-def nmse_rows(link: Link, energy_db: float, keys: jax.Array) -> Rows:
-    rows = []
+def nmse_at(link: Link, snr_db: float, keys: jax.Array) -> list[float]:
+    noisy = dataclasses.replace(link, snr_db=snr_db)
+    truth, estimate, inner = np.sum([moments(noisy, key) for key in keys], 0, np.float64)
+    # A majority has no scale, so it gets the best one, as a learning rate would give it.
+    scale = inner / estimate if link.scheme.source.majority else 1
+    return [1 + (scale**2 * estimate - 2 * scale * inner) / truth]
+
+
+def nmse_rows(folder: Path, link: Link, energy_db: float, keys: jax.Array) -> Iterator[dict[str, Any]]:
+    name = link.scheme.name
+    print(f"NMSE of {name}", flush=True)
     for level in LEVELS_DB:
-        noisy = dataclasses.replace(link, snr_db=level - energy_db)
-        truth, estimate, inner = np.sum([moments(noisy, key) for key in keys], 0, np.float64)
-        # A majority has no scale, so it gets the best one, as a learning rate would give it.
-        scale = inner / estimate if link.scheme.source.majority else 1
-        nmse = 1 + (scale**2 * estimate - 2 * scale * inner) / truth
-        rows.append(dict(zip(NMSE_COLUMNS, (link.scheme.name, level, noisy.snr_db, nmse), strict=True)))
-    return rows
-
-
-def resume_nmse(path: Path, links: dict[str, Link], prices: dict[str, Any], keys: jax.Array) -> Rows:
-    """Measures the schemes that `path` does not hold yet."""
-    rows: Rows = [
-        {"scheme": row.text("scheme")} | {name: row.number(name) for name in NMSE_COLUMNS[1:]}
-        for row in (read_csv(path, NMSE_COLUMNS) if path.exists() else ())
-    ]
-    for name, link in links.items():
-        if all(row["scheme"] != name for row in rows):
-            print(f"NMSE of {name}", flush=True)
-            rows += nmse_rows(link, prices[name]["value_energy_db"], keys)
-            write_csv(path, NMSE_COLUMNS, rows)
-    return rows
+        (nmse,) = kept(folder, f"{name} {level}", nmse_at, link, level - energy_db, keys)
+        yield dict(zip(NMSE_COLUMNS, (name, level, level - energy_db, float(nmse)), strict=True))
 
 
 def run(flags: absl.FlagValues) -> None:
-    own = {"value_snr_db": flags.value_snr_db, "draws": flags.draws}
+    draws = flags.draws or (32 if flags.quick else 400)
+    own = {"value_snr_db": flags.value_snr_db, "draws": draws}
     with open_figure(flags, NAME, ("nmse.csv", "costs.csv"), **own) as folder:
         links = {name: link_from_settings(settings(name)) for name in NAMES[: 2 if flags.quick else None]}
         prices = {name: costs(link) for name, link in links.items()}
         table = [{"scheme": name, **price} for name, price in prices.items()]
         write_csv(folder / "costs.csv", list(table[0]), table)
-        keys = jax.random.split(jax.random.key(flags.seed), flags.draws)
-        errors = resume_nmse(folder / "nmse.csv", links, prices, keys)
+        keys = jax.random.split(jax.random.key(flags.seed), draws)
+        errors = [
+            row
+            for name in links
+            for row in nmse_rows(folder, links[name], prices[name]["value_energy_db"], keys)
+        ]
+        write_csv(folder / "nmse.csv", NMSE_COLUMNS, errors)
         curves = {
             name: settings(name)
             | {"snr_db": round(flags.value_snr_db - prices[name]["value_energy_db"], 2)}

@@ -9,8 +9,9 @@ from absl import flags as absl
 
 from aircomp_jax.cli.main import run_command
 from aircomp_jax.errors import require_integer
+from experiments.resuming import PARTS
 
-OUTPUTS = ("results.csv", "figure.png", "figure.pdf")
+OUTPUTS = ("results.csv", "figure.png", "figure.pdf", PARTS)
 
 
 def main(

@@ -1,9 +1,10 @@
-"""The figures of docs/radios.md: trigger detection, false alarms, the PPDU, calibration and Table I.
+"""The figures of docs/radios.md: trigger detection, false alarms, the PPDU, and Table I of You et al.
 
-Prints each table, and leaves it as a CSV file in the work folder.
+Prints each table, and leaves it as a CSV file in the work folder. figure.png shows the first and the last.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,11 +14,12 @@ from aircomp_jax.frames import ppdu, ppdu_receiver
 from aircomp_jax.protocol.airtime import BurstTiming
 from aircomp_jax.protocol.commands import Command, Kind
 from aircomp_jax.protocol.sync_block import TRIGGER, detect_triggers, trigger_metric
+from aircomp_jax.report.plotting import figure, line_style
 from aircomp_jax.report.progress import format_table
 from aircomp_jax.report.tables import write_csv
 from aircomp_jax.report.workdir import open_workdir
-from experiments import sahin_jitter
-from experiments.binary import main
+from experiments.binary import OUTPUTS, main
+from experiments.resuming import kept
 
 NAME = "radio_protocols"
 
@@ -30,16 +32,29 @@ TABLE_1 = ((2, 0.02, 1.19), (3, 0.03, 1.18), (4, 0.04, 1.16))
 
 
 def run(flags: absl.FlagValues) -> None:
-    trials, tables = (
-        200 if flags.quick else 4000,
-        (detection, false_alarms, commands, calibration, throughput),
-    )
-    outputs = [f"{table.__name__}.csv" for table in tables]
-    with open_workdir(flags.workdir, NAME, {"seed": flags.seed, "trials": trials}, outputs=outputs) as folder:
-        for table, output in zip(tables, outputs, strict=True):
-            header, *rows = table(np.random.default_rng(flags.seed), trials)
+    trials = 200 if flags.quick else 4000
+    tables = {f"{table.__name__}.csv": table for table in (detection, false_alarms, commands, throughput)}
+    settings = {"seed": flags.seed, "trials": trials}
+    with open_workdir(flags.workdir, NAME, settings, outputs=(*OUTPUTS, *tables)) as folder:
+        found = {}
+        for output, table in tables.items():
+            lines = kept(folder.path, table.__name__, list, table(np.random.default_rng(flags.seed), trials))
+            header, *rows = found[table] = np.array(lines).tolist()
             write_csv(folder.path / output, header, (dict(zip(header, row, strict=True)) for row in rows))
-            print(f"{table.__doc__}\n{format_table(header, rows)}\n")
+            print(f"{table.__doc__}\n{format_table(header, rows)}\n", flush=True)
+        with figure(folder.path / "figure.png", 1, 2) as (left, right):
+            draw_columns(left, found[detection], 1, "Share of triggers detected")
+            draw_columns(right, found[throughput], -2, "Throughput (Mb/s)")
+            right.set(xticks=[users for users, *_ in TABLE_1], ylim=(1, 1.25))
+
+
+def draw_columns(axes: Any, table: list[list[str]], first: int, quantity: str) -> None:
+    """The columns from `first` on, against the leftmost."""
+    columns = np.array(table[1:], float).T
+    for index, (label, values) in enumerate(zip(table[0][first:], columns[first:], strict=True)):
+        axes.plot(columns[0], values, label=label, **line_style(index))
+    axes.set(xlabel=table[0][0], ylabel=quantity)
+    axes.legend()
 
 
 def _received(random: np.random.Generator, samples: np.ndarray, snr_db: float, cfo_hz: float) -> np.ndarray:
@@ -80,16 +95,6 @@ def commands(random: np.random.Generator, trials: int) -> Rows:
         found = (ppdu_receiver.receive(_received(random, sent, snr_db, 40e3)) for _ in range(frames))
         right = [np.array_equal(frame.bits, bits) for each in found for frame in each if frame.crc_ok]
         yield [str(snr_db), str(frames), str(frames - sum(right)), str(len(right) - sum(right))]
-
-
-def calibration(random: np.random.Generator, trials: int) -> Rows:
-    """Time offsets of five emulated Plutos, on EPA at 12 dB, before each turn of the loop."""
-    yield ["turns done", "measurements", "unheard", "rms (µs)", "largest (µs)"]
-    rooms = np.abs(sahin_jitter.offsets_us(random, trials // 200))
-    for label, turns in (("0", [0]), ("1", [1]), ("2", [2]), ("5 to 19", sahin_jitter.SETTLED)):
-        offsets_us = rooms[:, turns]
-        spread = np.sqrt(np.nanmean(offsets_us**2)), np.nanmax(offsets_us)
-        yield [label, str(offsets_us.size), str(np.isnan(offsets_us).sum()), *(f"{us:.2f}" for us in spread)]
 
 
 def throughput(random: np.random.Generator, trials: int) -> Rows:

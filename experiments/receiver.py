@@ -14,10 +14,11 @@ from absl import flags as absl
 from aircomp_jax.report.plotting import figure, line_style
 from aircomp_jax.report.progress import format_table
 from aircomp_jax.report.tables import write_csv
-from aircomp_jax.report.workdir import open_workdir, read_json, write_json
+from aircomp_jax.report.workdir import open_workdir
 from aircomp_jax.schemes.ldpc import Ldpc
 from aircomp_jax.schemes.link import Link
-from experiments.binary import main
+from experiments.binary import OUTPUTS, main
+from experiments.resuming import kept
 
 NAME = "receiver"
 TARGET = 1e-3
@@ -41,8 +42,7 @@ def wrong_shares(link: Link, keys: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.lax.map(frame, keys)
 
 
-def measure(link: Link, keys: jax.Array) -> dict[str, Any]:
-    wrong, trusted = jax.device_get(wrong_shares(link, keys))
+def count(link: Link, wrong: np.ndarray, trusted: np.ndarray) -> dict[str, Any]:
     masks = (wrong >= 0, trusted, trusted & (wrong > 0.01), wrong == 0, ~trusted & (wrong == 0))
     point = (link.scheme.users, link.channel.name, link.csi, link.snr_db, float(wrong.mean()))
     return dict(zip(COLUMNS, (*point, *(int(mask.sum()) for mask in masks)), strict=True))
@@ -69,13 +69,11 @@ def run(flags: absl.FlagValues) -> None:
         for snr_db in SNRS_DB[users]
     ]
     links += [Link(Ldpc(users=2), "aligned", snr_db, csi="perfect") for snr_db in ALIGNED_SNRS_DB]
-    outputs = ("results.*", "figure.*")
-    with open_workdir(flags.workdir, NAME, {"seed": flags.seed, "frames": frames}, outputs=outputs) as folder:
-        saved = folder.path / "results.json"
-        rows = read_json(saved, 1)["rows"] if saved.exists() else []
-        for link in links[len(rows) :]:
-            rows.append(measure(link, jax.random.split(jax.random.key(flags.seed), frames)))
-            write_json(saved, {"format_version": 1, "rows": rows})
+    keys = jax.random.split(jax.random.key(flags.seed), frames)
+    with open_workdir(flags.workdir, NAME, {"seed": flags.seed, "frames": frames}, outputs=OUTPUTS) as folder:
+        rows = [
+            count(link, *kept(folder.path, str(i), wrong_shares, link, keys)) for i, link in enumerate(links)
+        ]
         write_csv(folder.path / "results.csv", COLUMNS, rows)
         grouped = itertools.groupby(rows, lambda row: (row["users"], row["channel"], row["csi"]))
         curves = {curve: list(points) for curve, points in grouped}

@@ -1,4 +1,9 @@
-"""Şahin's demonstration, Fig. 7: the timing errors of five emulated Plutos after calibration."""
+"""Şahin's demonstration, Fig. 7: the timing errors of five emulated Plutos after calibration.
+
+Each of 20 rooms has new clocks and channels, on EPA at 12 dB.
+"""
+
+from pathlib import Path
 
 import numpy as np
 from absl import flags as absl
@@ -7,11 +12,13 @@ from jaxtyping import Float
 from aircomp_jax.protocol.voting import VotingNetwork
 from aircomp_jax.radio.emulated_network import emulated_network
 from aircomp_jax.report.plotting import figure
+from aircomp_jax.report.progress import format_table
 from aircomp_jax.report.tables import write_csv
 from aircomp_jax.report.workdir import open_workdir
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.link import Link
 from experiments.binary import OUTPUTS, main
+from experiments.resuming import kept
 
 NAME = "sahin_jitter"
 COLUMNS = ("room", "turn", "device", "offset_us")
@@ -21,20 +28,33 @@ SETTLED = slice(5, None)
 _PAPER_RMS_US = 1.0
 
 
-def offsets_us(random: np.random.Generator, rooms: int) -> Float[np.ndarray, "rooms turns devices"]:
-    """What the server measures before each of 20 turns of the loop; NaN for a device that it missed."""
-    found = []
-    for seed in random.integers(2**31, size=rooms):
-        network = emulated_network(Link(FskVote(users=5)), seed)
-        assert isinstance(network, VotingNetwork)
-        found.append([network.calibrate() for _ in range(20)])
-    return 1e6 * np.array(found)
+def calibrated(seed: int) -> list[Float[np.ndarray, "turns devices"]]:
+    """What the server measures before each of 20 turns of the loop, in s; NaN for a device that it missed."""
+    network = emulated_network(Link(FskVote(users=5)), seed)
+    assert isinstance(network, VotingNetwork)
+    return [np.array([network.calibrate() for _ in range(20)])]
+
+
+def offsets_us(folder: Path, seed: int, rooms: int) -> Float[np.ndarray, "rooms turns devices"]:
+    seeds = np.random.default_rng(seed).integers(2**31, size=rooms)
+    return 1e6 * np.concatenate(
+        [kept(folder, f"room {room}", calibrated, own) for room, own in enumerate(seeds)]
+    )
+
+
+def turns_table(offsets: Float[np.ndarray, "rooms turns devices"]) -> str:
+    rows = []
+    for label, turns in (("0", [0]), ("1", [1]), ("2", [2]), ("5 to 19", SETTLED)):
+        sizes = np.abs(offsets[:, turns])
+        spread = np.sqrt(np.nanmean(sizes**2)), np.nanmax(sizes)
+        rows.append([label, str(sizes.size), str(np.isnan(sizes).sum()), *(f"{us:.2f}" for us in spread)])
+    return format_table(["turns done", "measurements", "unheard", "rms (µs)", "largest (µs)"], rows)
 
 
 def run(flags: absl.FlagValues) -> None:
     rooms = 1 if flags.quick else 20
     with open_workdir(flags.workdir, NAME, {"seed": flags.seed, "rooms": rooms}, outputs=OUTPUTS) as folder:
-        offsets = offsets_us(np.random.default_rng(flags.seed), rooms)
+        offsets = offsets_us(folder.path, flags.seed, rooms)
         rows = (dict(zip(COLUMNS, (*index, us), strict=True)) for index, us in np.ndenumerate(offsets))
         write_csv(folder.path / "results.csv", COLUMNS, rows)
         settled = offsets[:, SETTLED][np.isfinite(offsets[:, SETTLED])]
@@ -45,7 +65,7 @@ def run(flags: absl.FlagValues) -> None:
             axes.plot(us, normal, color="black", label=f"Normal, {_PAPER_RMS_US:g} µs")
             axes.set(xlabel="Timing error (µs)", ylabel="Density (1/µs)", ylim=(0, 0.55))
             axes.legend(loc="upper center", ncols=2)
-    print(f"{settled.size} offsets: mean {settled.mean():.2f} µs, standard deviation {settled.std():.2f} µs")
+    print(turns_table(offsets))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ The votes are the signs of the paper's CNN's first gradients on the bundled MNIS
 tossed coins. Leaves envelopes.csv, pmepr.csv and figure.png in the work folder.
 """
 
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -24,7 +25,8 @@ from aircomp_jax.schemes.link import Link
 from aircomp_jax.schemes.obda import Obda
 from aircomp_jax.schemes.peaks import data_waveforms, frame_pmepr_db
 from aircomp_jax.schemes.ppm_vote import PpmVote
-from experiments.binary import main
+from experiments.binary import OUTPUTS, main
+from experiments.resuming import kept
 
 NAME = "sahin_peaks"
 BATCH_SIZE = 64
@@ -36,13 +38,14 @@ SCHEMES = {
     **{f"PPM, pulse {size}": PpmVote(users=1, pulse_size=size) for size in (1, 3, 8, 13)},
 }
 QUICK_SCHEMES = ("OBDA", "PPM, pulse 1", "PPM, pulse 13")
-OUTPUTS = ("envelopes.csv", "pmepr.csv", "figure.png", "figure.pdf")
 
 
 def run(flags: absl.FlagValues) -> None:
     devices = 1 if flags.quick else 10
     settings = {"seed": flags.seed, "devices": devices}
-    with open_workdir(flags.workdir, NAME, settings, outputs=OUTPUTS) as folder:
+    with open_workdir(
+        flags.workdir, NAME, settings, outputs=(*OUTPUTS, "envelopes.csv", "pmepr.csv")
+    ) as folder:
         model_key, air_key = jax.random.split(jax.random.key(flags.seed))
         gradients = first_gradients(model_key, devices)
         # A zero is sent as a tossed coin.
@@ -50,7 +53,8 @@ def run(flags: absl.FlagValues) -> None:
         peaks, envelopes = {}, {}
         for label in QUICK_SCHEMES if flags.quick else SCHEMES:
             for source, values in sources.items():
-                peaks[label, source], power = jax.device_get(measure(Link(SCHEMES[label]), air_key, values))
+                arguments = Link(SCHEMES[label]), air_key, values
+                peaks[label, source], power = kept(folder.path, f"{label} {source}", measure, *arguments)
                 envelopes.setdefault(label, power)
         save(folder.path, peaks, envelopes)
     rows = [
@@ -87,7 +91,7 @@ def measure(link: Link, key: jax.Array, values: jax.Array) -> tuple[jax.Array, j
     return peaks, power * scheme.fft_size / scheme.subcarriers
 
 
-def save(folder: Any, peaks: dict[tuple[str, str], np.ndarray], envelopes: dict[str, np.ndarray]) -> None:
+def save(folder: Path, peaks: dict[tuple[str, str], np.ndarray], envelopes: dict[str, np.ndarray]) -> None:
     ofdm = SCHEMES["OBDA"].ofdm
     times_us = np.arange(OVERSAMPLING * ofdm.fft_size) / (OVERSAMPLING * ofdm.sample_rate_hz) * 1e6
     shares = {curve: np.asarray(ccdf(found, LEVELS_DB)) for curve, found in peaks.items()}

@@ -1,7 +1,6 @@
 """What the training figures share: flags, a folder of `aircomp train` for each curve, a table and a plot."""
 
 import contextlib
-import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -18,6 +17,7 @@ from aircomp_jax.report.plotting import line_style
 from aircomp_jax.report.tables import write_csv
 from aircomp_jax.report.workdir import open_workdir
 from experiments.binary import OUTPUTS
+from experiments.resuming import file_stem
 
 MEASURES = ("snr_db", "run", "round", "accuracy", "train_loss", "error_rate", "nmse", "airtime_s")
 Rows = list[dict[str, Any]]
@@ -56,7 +56,7 @@ def train_curves(
     found = {}
     for label, own in curves.items():
         print(f"{label}:", flush=True)
-        workdir = folder / re.sub(r"[^\w.]+", "_", label.lower())
+        workdir = folder / file_stem(label)
         settings = {**defaults, **own, **chosen, "workdir": workdir}
         if status := run_command(train, [f"--{name}={x}" for name, x in settings.items()], "aircomp train"):
             sys.exit(status)

@@ -36,10 +36,11 @@ def last(rows, column):
 def test_errors_come_at_the_stated_rate_and_a_longer_run_keeps_its_start(tmp_path):
     rows = quick_rows("you_errors", tmp_path)
     rates, accuracy = last(rows, "error_rate"), last(rows, "accuracy")
-    assert rates["SUM BER 0.1", 12] == pytest.approx(0.1, rel=0.05)
-    assert accuracy["SUM BER 0.0001", 12] > 0.6
+    assert rates["SUM BER 0.1, weights", 12] == pytest.approx(0.1, rel=0.05)
+    assert accuracy["SUM BER 0.0001, weights", 12] > 0.6
+    assert accuracy["SUM BER 0.1, weights", 12] < accuracy["SUM BER 0.1, updates", 12]
     longer = quick_rows("you_errors", tmp_path, "--rounds=4")
-    assert len(longer) == len(rows) + 2 and all(row in longer for row in rows)
+    assert len(longer) == len(rows) + 5 and all(row in longer for row in rows)
     refused = run_quick("you_errors", tmp_path, "--seed=1")
     assert refused.returncode == 2 and "seed" in refused.stderr
 
@@ -63,6 +64,9 @@ def test_calibration_leaves_about_a_microsecond(tmp_path):
     rows = quick_rows("sahin_jitter", tmp_path)
     settled = [float(row["offset_us"]) for row in rows if int(row["turn"]) >= 5]
     assert len(settled) == 75 and 0.6 < np.std(settled) < 1.6
+    (part,) = tmp_path.glob("part_*.npz")
+    made = part.stat().st_mtime_ns
+    assert quick_rows("sahin_jitter", tmp_path) == rows and part.stat().st_mtime_ns == made
 
 
 def test_the_lattice_has_the_next_prime_of_states(tmp_path):
