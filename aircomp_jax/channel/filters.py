@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -46,6 +47,12 @@ def convolve(samples: Complex[Array, "users time"], taps: Complex[Array, "users 
     windows = jnp.concatenate([rows[:, :-1], rows[:, 1:, :overlap]], axis=2)
     filtered = jnp.fft.ifft(jnp.fft.fft(windows) * jnp.fft.fft(taps, size)[:, None])
     return filtered[..., overlap:].reshape(users, -1)[:, :time]
+
+
+def phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(2πj cycles)."""
+    angle = 2 * jnp.pi * (cycles - jnp.round(cycles))
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
 def carrier(frequency: Float[ArrayLike, "*batch"], length: int) -> Complex[Array, "*batch length"]:

@@ -23,6 +23,11 @@ def noise_power(snr_db: ArrayLike, users: int, snr_per: str = "total") -> Float[
     return jnp.maximum(signal_power * 10 ** (-jnp.asarray(snr_db, float) / 10), MIN_NOISE_POWER)
 
 
+def to_total_db(users: int, snr_per: str) -> float:
+    """What to add to an SNR in the convention `snr_per` to get the total SNR."""
+    return 10 * math.log10(users) if snr_per == "user" else 0.0
+
+
 def ebn0_to_snr_db(ebn0_db: float, bits_per_use: float, users: int = 1) -> float:
     """The total SNR at which each device, sending `bits_per_use` source bits a subcarrier, has this Eb/N0."""
     return ebn0_db + 10 * np.log10(bits_per_use * users)

@@ -17,12 +17,13 @@ from typing import Any
 
 from absl import flags as absl
 
+from aircomp_jax.channel.models import Channel
 from aircomp_jax.cli import recording_flags as shared
-from aircomp_jax.cli.flags import define_link_flags, link_settings, parse_list
+from aircomp_jax.cli.flags import define_link_flags, link_settings, parse_list, refuse_unused
 from aircomp_jax.errors import UsageError, require_choice
 from aircomp_jax.pytree import options_of
 from aircomp_jax.radio import truth
-from aircomp_jax.radio.decoding import Tuning, find_frames
+from aircomp_jax.radio.decoding import Placement, find_frames
 from aircomp_jax.radio.iq_files import open_recording
 from aircomp_jax.radio.packet_formats import ppdu_format, wifi_format
 from aircomp_jax.radio.recording import Recording, warn
@@ -33,6 +34,7 @@ from aircomp_jax.report import recording_folder as folder
 from aircomp_jax.report.progress import progress_bar
 from aircomp_jax.report.recording_plot import Overview
 from aircomp_jax.report.workdir import open_workdir
+from aircomp_jax.schemes.link import Link
 from aircomp_jax.schemes.names import DEFAULT_SCHEME, scheme_class
 from aircomp_jax.schemes.settings import link_from_settings, settings_of
 
@@ -62,13 +64,13 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_boolean("overwrite", False, "[wifi] Replace the --pcap file if it exists.", **own)
     text = "[wifi] The channel's width: 20, 10 or 5. The default is the widest that the sample rate holds."
     absl.DEFINE_integer("width_mhz", None, text, **own)
-    shared.define_options(Tuning, **own)
+    shared.define_options(Placement, **own)
     absl.DEFINE_integer("header_bytes", 0, "Bytes to skip at the start of a raw file.", **own)
     absl.DEFINE_integer("num_channels", 1, "Channels that are interleaved in a raw file.", **own)
     absl.DEFINE_string("variable", None, "The array to read from a .mat file.", **own)
     absl.DEFINE_string("columns", None, "The columns of I and Q in a text file, such as 2,3.", **own)
     absl.DEFINE_boolean("verify", True, "Check a SigMF recording against its checksum.", **own)
-    define_link_flags(flags)
+    define_link_flags(flags, refused={"channel", *options_of(Channel), *options_of(Link)} - {"frame_blocks"})
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
@@ -76,13 +78,13 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         raise UsageError(f"Name one recording, as in `aircomp decode FILE`, not {len(arguments)}.")
     if flags.frame is not None:
         require_choice("--frame", flags.frame, shared.FRAMES)
-    tuning, recording = Tuning(**shared.given_options(Tuning, flags)), _open(flags, arguments[0])
+    placement, recording = Placement(**shared.given_options(Placement, flags)), _open(flags, arguments[0])
     frame = flags.frame or recording.settings.get("frame") or _frame_from_flags(flags, recording)
     require_choice("--frame", frame, shared.FRAMES)
     unused = shared.present(flags, *() if frame == "wifi" else ("pcap", "width_mhz"))
     unused += [] if frame == "uplink" else [*shared.present(flags, "truth"), *link_settings(flags)]
-    shared.refuse_unused(unused, f"--frame={frame}")
-    shared.refuse_unused(() if flags.pcap else shared.present(flags, "overwrite"), "Without --pcap, decode")
+    refuse_unused(unused, f"--frame={frame}")
+    refuse_unused(() if flags.pcap else shared.present(flags, "overwrite"), "Without --pcap, decode")
     kind, settings, sent = _FORMATS[frame](flags, recording)
     rate_hz = recording.sample_rate_hz or kind.ofdm.sample_rate_hz
     if not recording.sample_rate_hz:
@@ -96,8 +98,8 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
             overview.add_samples(block)
             update(overview.seen, f"{sum(overview.counts.values()):,} frames")
 
-        frames = find_frames(recording, kind, tuning, observe)
-        settings = {"frame": frame, **_identity(flags, recording), **vars(tuning), **settings}
+        frames = find_frames(recording, kind, placement, observe)
+        settings = {"frame": frame, **_identity(flags, recording), **vars(placement), **settings}
         sinks = stack.enter_context(_outputs(flags, recording, kind, settings, overview))
         for found in map(sent.score, frames) if sent else frames:
             for sink in sinks:
@@ -159,7 +161,7 @@ def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
     name = given.get("scheme") or stored.get("scheme") or DEFAULT_SCHEME
     usable = {"frame_blocks", *options_of(scheme_class(name))}
     unusable = [flag for flag in given if flag not in {"scheme", *usable}]
-    shared.refuse_unused(shared.present(flags, *unusable), f"Decoding {name}")
+    refuse_unused(shared.present(flags, *unusable), f"Decoding {name}")
     given = {flag: value for flag, value in given.items() if flag not in unusable}  # From a --design.
     same = stored.get("scheme") == name
     kept = {flag: value for flag, value in stored.items() if same and flag in usable}

@@ -11,13 +11,13 @@ Leaves design.json, design.png and the sweep's results in the work folder. It tu
 default suits the design, and with perfect CSI unless you give --csi.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 from absl import flags as absl
 
-from aircomp_jax.cli.flags import define_link_flags, link_settings
+from aircomp_jax.channel.noise import to_total_db
+from aircomp_jax.cli.flags import define_link_flags, link_settings, refuse_unused
 from aircomp_jax.cli.runtime import use_all_cores
 from aircomp_jax.design.descent import check_descent
 from aircomp_jax.design.designs import DESIGNS, Design
@@ -45,7 +45,7 @@ def define_flags(flags: absl.FlagValues) -> None:
         define(name, None, f"{text} Default: {defaults}.", **own)  # type: ignore[operator]
     text = "Blocks at each point of the sweep that judges the result; 0 skips it. Raise it to go on."
     absl.DEFINE_integer("max_blocks", 500, text, **own)
-    define_link_flags(flags)
+    define_link_flags(flags, refused=_UNUSED)
     flags["snr_db"].help = flags["snr_db"].help.replace(f" Default: {Link.snr_db}.", "")
 
 
@@ -67,11 +67,10 @@ def _design(kind: type[Design], given: dict[str, Any]) -> Design:
     settings = kind.usual | {"scheme": kind.schemes[0]} | given
     if settings["scheme"] not in kind.schemes:
         raise UsageError(f"--tune={kind.name} needs --scheme={' or '.join(kind.schemes)}.")
-    if useless := [f"--{name}" for name in (*kind.tuned, *_UNUSED) if name in given]:
-        raise UsageError(f"--tune={kind.name} has no use for {', '.join(useless)}; leave it out.")
+    refuse_unused((name for name in (*kind.tuned, *_UNUSED) if name in given), f"--tune={kind.name}")
     link = link_from_settings(settings)
     if "snr_db" not in settings:
-        per_user_db = 10 * math.log10(link.scheme.users) * (link.snr_per == "user")
+        per_user_db = to_total_db(link.scheme.users, link.snr_per)
         link = link_from_settings(
             settings | {"snr_db": round(kind(link).usual_total_snr_db() - per_user_db, 1)}
         )

@@ -2,12 +2,13 @@
 
 import dataclasses
 import decimal
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from absl import flags as absl
 
 from aircomp_jax.channel.models import Channel
+from aircomp_jax.cli.parsing import HIDDEN
 from aircomp_jax.errors import UsageError
 from aircomp_jax.pytree import options_of
 from aircomp_jax.report.design_file import load_design
@@ -16,7 +17,7 @@ from aircomp_jax.schemes.names import DEFAULT_SCHEME, SCHEMES, scheme_class
 from aircomp_jax.schemes.settings import option_type
 
 MAX_LIST = 10_000
-_DEFINE: dict[type, Any] = {
+DEFINE: dict[type, Any] = {
     bool: absl.DEFINE_boolean,
     int: absl.DEFINE_integer,
     float: absl.DEFINE_float,
@@ -24,13 +25,18 @@ _DEFINE: dict[type, Any] = {
 }
 
 
-def define_link_flags(flags: absl.FlagValues, lists: Collection[str] = ()) -> None:
-    """Defines a flag for every setting of a link. Those in `lists` take several values."""
+def define_link_flags(
+    flags: absl.FlagValues, lists: Collection[str] = (), refused: Collection[str] = ()
+) -> None:
+    """Defines a flag for every setting of a link. Those in `lists` take several values.
+
+    The command refuses those in `refused`, so they stay out of its help.
+    """
     for name, (kind, text) in _link_options().items():
         if name in lists:
             example = ": 0,2,4 or 0:6:0.5" if kind is float else ""
             kind, text = str, f"{text} Takes a list{example}."
-        _DEFINE[kind](name, None, text, flag_values=flags, module_name="link")
+        DEFINE[kind](name, None, text, flag_values=flags, module_name=HIDDEN if name in refused else "link")
     text = "A design.json from `aircomp design`. It sets the scheme; other flags add to it or replace parts."
     absl.DEFINE_string("design", None, text, flag_values=flags, module_name="link")
 
@@ -48,6 +54,12 @@ def link_settings(flags: absl.FlagValues) -> dict[str, Any]:
         elif name in design:
             settings[name] = [design[name]] if is_list else design[name]
     return settings
+
+
+def refuse_unused(names: Iterable[str], who: str) -> None:
+    """Stops if there are any `names`: flags that `who` has no use for."""
+    if listed := ", ".join(f"--{name}" for name in names):
+        raise UsageError(f"{who} has no use for {listed}; leave it out.")
 
 
 def parse_list(name: str, text: str, kind: type = float) -> list[Any]:

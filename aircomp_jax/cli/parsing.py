@@ -13,6 +13,9 @@ from absl import flags as absl
 from aircomp_jax.errors import UsageError
 from aircomp_jax.files import read_text
 
+HIDDEN = "hidden"
+"""The module name of flags that help leaves out."""
+
 _MAX_FLAGFILE_BYTES = 1 << 20
 _MAX_FLAGFILE_DEPTH = 8
 _FLAG_START = re.compile(r"\s+(?=--[A-Za-z])")
@@ -38,7 +41,7 @@ def help_text(command: ModuleType, flags: absl.FlagValues, program: str) -> str:
     lines += ["", (command.__doc__ or "").strip()]
     for module, defined in sorted(flags.flags_by_module_dict().items(), key=lambda item: item[0] == "link"):
         heading = "The link ([...] names the schemes that take a flag):" if module == "link" else "Flags:"
-        lines += ["", heading, *map(_flag_help, defined)]
+        lines += [] if module == HIDDEN else ["", heading, *map(_flag_help, defined)]
     return "\n".join(lines)
 
 

@@ -1,34 +1,26 @@
 """What `aircomp decode` and `aircomp synth` share."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from absl import flags as absl
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax.cli.flags import DEFINE
 from aircomp_jax.pytree import options_of
 from aircomp_jax.schemes.settings import option_type
 
 FRAMES = ("uplink", "wifi", "ppdu")
 WIFI_WIDTHS_MHZ = (20, 10, 5)
-_DEFINE: dict[type, Any] = {bool: absl.DEFINE_boolean, int: absl.DEFINE_integer, float: absl.DEFINE_float}
 
 
 def define_options(kind: type, **where: Any) -> None:
     """Defines a flag for each option of a class."""
     for name, field in options_of(kind).items():
-        _DEFINE[option_type(field)](name, field.default, field.metadata["option"].help, **where)
+        DEFINE[option_type(field)](name, field.default, field.metadata["option"].help, **where)
 
 
 def given_options(kind: type, flags: absl.FlagValues) -> dict[str, Any]:
     """The values of the flags that `define_options` defined."""
     return {name: flags[name].value for name in options_of(kind)}
-
-
-def refuse_unused(names: Iterable[str], who: str) -> None:
-    """Stops if there are any `names`: flags that `who` has no use for."""
-    if listed := ", ".join(f"--{name}" for name in names):
-        raise UsageError(f"{who} has no use for {listed}; leave it out.")
 
 
 def present(flags: absl.FlagValues, *names: str) -> list[str]:

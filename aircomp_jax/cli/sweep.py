@@ -14,7 +14,7 @@ import jax
 from absl import flags as absl
 
 from aircomp_jax.channel.models import Channel
-from aircomp_jax.cli.flags import define_link_flags, link_settings, parse_list
+from aircomp_jax.cli.flags import define_link_flags, link_settings, parse_list, refuse_unused
 from aircomp_jax.cli.runtime import use_all_cores
 from aircomp_jax.errors import UsageError
 from aircomp_jax.pytree import options_of
@@ -54,7 +54,7 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_string("coordinator", None, text, **own)
     absl.DEFINE_integer("processes", None, "For several processes: how many.", **own)
     absl.DEFINE_integer("process_id", None, "For several processes: this one's number, from 0.", **own)
-    define_link_flags(flags, lists=("scheme", "snr_db", *_AXES))
+    define_link_flags(flags, lists=("scheme", "snr_db", *_AXES), refused=_TRAINING_ONLY)
     flags["snr_db"].help = flags["snr_db"].help.replace(f" Default: {Link.snr_db}.", "")
     flags.set_default("snr_db", _DEFAULT_SNR_DB)
 
@@ -68,8 +68,9 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         join_cluster(*cluster)
     with stopping_together():
         settings = link_settings(flags)
-        if useless := [f"--{name}" for name in _TRAINING_ONLY if name in settings]:
-            raise UsageError(f"A sweep sends random symbols, so it has no use for {', '.join(useless)}.")
+        refuse_unused(
+            (name for name in _TRAINING_ONLY if name in settings), "A sweep sends random symbols, so it"
+        )
         snr_db = settings.pop("snr_db")
         links = curve_links(settings | {"snr_db": snr_db[0]})
         min_errors, max_blocks = (

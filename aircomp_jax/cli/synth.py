@@ -17,7 +17,7 @@ from absl import flags as absl
 from aircomp_jax.array_archives import write_arrays
 from aircomp_jax.channel.recorded import channel_named
 from aircomp_jax.cli import recording_flags as shared
-from aircomp_jax.cli.flags import define_link_flags, link_settings, parse_list
+from aircomp_jax.cli.flags import define_link_flags, link_settings, parse_list, refuse_unused
 from aircomp_jax.errors import UsageError, require_choice, require_integer
 from aircomp_jax.frames import ppdu, wifi
 from aircomp_jax.radio import synthesis, truth
@@ -37,6 +37,7 @@ _STEM = "recording"
 _OUTPUTS = (f"{_STEM}.sigmf-*", "device_*.sigmf-*", "trigger.sigmf-*", truth.FILE_NAME)
 _PACKET_SNR_DB = 30.0
 _PACKET_LINK = ("channel", "snr_db", "cfo_hz", "delay_ns", "power_spread_db", "delay_spread_ns")
+_UNUSED = ("csi", "aggregation", "downlink", "absentee_threshold")
 _WIFI_FLAGS = ("rate_mbps", "length", "width_mhz")
 
 
@@ -58,7 +59,7 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_integer("length", 100, "[wifi] Bytes in each frame, the FCS included.", **own)
     absl.DEFINE_integer("width_mhz", 20, "[wifi] The channel's width: 20, 10 or 5.", **own)
     absl.DEFINE_string("payload_hex", None, "[wifi, ppdu] Each frame's bytes, sent as they are.", **own)
-    define_link_flags(flags)
+    define_link_flags(flags, refused=_UNUSED)
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
@@ -91,8 +92,8 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
 
 def _uplink(flags: absl.FlagValues) -> tuple[Traffic, dict[str, Any]]:
     given = link_settings(flags)
-    unused = [name for name in ("csi", "aggregation", "downlink", "absentee_threshold") if name in given]
-    shared.refuse_unused(unused + shared.present(flags, "payload_hex", *_WIFI_FLAGS), "synth --frame=uplink")
+    unused = [name for name in _UNUSED if name in given]
+    refuse_unused(unused + shared.present(flags, "payload_hex", *_WIFI_FLAGS), "synth --frame=uplink")
     link = link_from_settings(given)
     scheme = radio_scheme(link.scheme)
     blocks = link.frame_blocks or scheme.max_frame_blocks
@@ -114,9 +115,7 @@ def _uplink(flags: absl.FlagValues) -> tuple[Traffic, dict[str, Any]]:
 def _packets(flags: absl.FlagValues) -> tuple[Traffic, dict[str, Any]]:
     given: dict[str, Any] = {"channel": "aligned", "snr_db": _PACKET_SNR_DB} | link_settings(flags)
     unused = shared.present(flags, "senders", *(_WIFI_FLAGS if flags.frame == "ppdu" else ()))
-    shared.refuse_unused(
-        unused + [name for name in given if name not in _PACKET_LINK], f"--frame={flags.frame}"
-    )
+    refuse_unused(unused + [name for name in given if name not in _PACKET_LINK], f"--frame={flags.frame}")
     options = {name: value for name, value in given.items() if name not in ("channel", "snr_db")}
     if not given["snr_db"] >= -200:
         raise UsageError(f"--snr_db must be a number of at least -200, not {given['snr_db']}.")
@@ -128,7 +127,7 @@ def _packets(flags: absl.FlagValues) -> tuple[Traffic, dict[str, Any]]:
     require_choice("--width_mhz", flags.width_mhz, shared.WIFI_WIDTHS_MHZ)
     require_integer("--length", flags.length, 5, wifi.MAX_LENGTH)
     if payload := _payload(flags, wifi.MAX_LENGTH):
-        shared.refuse_unused(shared.present(flags, "length"), "--payload_hex")
+        refuse_unused(shared.present(flags, "length"), "--payload_hex")
     traffic = synthesis.wifi_traffic(
         *air, rate_mbps=flags.rate_mbps, payload=payload or flags.length, sample_rate_hz=1e6 * flags.width_mhz
     )

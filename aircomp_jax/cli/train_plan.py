@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from absl import flags as absl
 
-from aircomp_jax.cli.flags import define_link_flags, link_settings
+from aircomp_jax.cli.flags import DEFINE, define_link_flags, link_settings
 from aircomp_jax.errors import UsageError, require_choice, require_integer
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.datasets import load_dataset
@@ -53,14 +53,13 @@ _PARTITION_FLAGS = {"dirichlet": ("concentration", 0.5), "label_windows": ("wind
 
 def define_flags(flags: absl.FlagValues) -> None:
     """Defines the link's flags and those of training. Defaults that depend on other flags are None here."""
-    define_link_flags(flags, lists=("snr_db",))
+    define_link_flags(flags, lists=("snr_db",), refused=("votes_for",))
 
     def define(kind: type, name: str, default: Any, text: str) -> None:
         if name in flags:  # The vote schemes have an absentee_threshold too.
             flags[name].help += f"\n{text}"
             return
-        definer: Any = {str: absl.DEFINE_string, int: absl.DEFINE_integer, float: absl.DEFINE_float}[kind]
-        definer(name, default, text, flag_values=flags, module_name="train")
+        DEFINE[kind](name, default, text, flag_values=flags, module_name="train")
 
     define(str, "workdir", None, "Folder for the results. Default: one in runs/, named after the settings.")
     define(str, "radio", None, "emulated: run the scheme's whole protocol on emulated radios.")

@@ -60,7 +60,7 @@ class _Stage(nnx.Module):
 class ShuffleNetV2(nnx.Module):
     """Table 5 of the paper if `strided`.
 
-    Otherwise the stem keeps the image's size, as is usual at 32×32, and every later layer has 16 times the work.
+    Otherwise the stem keeps the image's size, as is usual at 32×32: 16 times the work in later layers.
     """
 
     def __init__(

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from aircomp_jax.frames.detection import TINY, phasor
+from aircomp_jax.channel.filters import phasor
+from aircomp_jax.frames.detection import TINY
 from aircomp_jax.frames.training import PREFIX
 from aircomp_jax.frames.uplink import DATA_OFDM
 from aircomp_jax.frames.uplink_receiver import Observation

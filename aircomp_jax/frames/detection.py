@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from scipy.ndimage import maximum_filter1d
 
+from aircomp_jax.channel.filters import phasor
 from aircomp_jax.frames.excerpts import excerpts, in_batches, rows_of
 from aircomp_jax.frames.training import FFT_SIZE, FIELD_SAMPLES, LONG_TRAINING, SHORT_PERIOD, training_field
 from aircomp_jax.fusion import power
@@ -55,12 +56,6 @@ class Preambles(NamedTuple):
     dc: np.ndarray
     noise: np.ndarray
     score: np.ndarray
-
-
-def phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp(2πj cycles)."""
-    angle = 2 * jnp.pi * (cycles - jnp.round(cycles))
-    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
 def _running_sum(values: Array, count: int) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from aircomp_jax.frames.detection import phasor
+from aircomp_jax.channel.filters import phasor
 from aircomp_jax.frames.training import FFT_SIZE, USED_SUBCARRIERS
 from aircomp_jax.fusion import power
 

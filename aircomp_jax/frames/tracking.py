@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from aircomp_jax.channel.filters import carrier
-from aircomp_jax.frames.detection import TINY, phasor
+from aircomp_jax.channel.filters import carrier, phasor
+from aircomp_jax.frames.detection import TINY
 from aircomp_jax.fusion import apart, power
 
 _DRIFTS = np.array([0, -25e-6, 25e-6, -50e-6, 50e-6], np.float32)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from aircomp_jax.channel.filters import carrier
+from aircomp_jax.channel.filters import carrier, phasor
 from aircomp_jax.errors import UsageError
 from aircomp_jax.frames import training, uplink
-from aircomp_jax.frames.detection import TINY, phasor
+from aircomp_jax.frames.detection import TINY
 from aircomp_jax.frames.estimation import FREQUENCIES, smooth_channel
 from aircomp_jax.frames.tracking import Track, fit_track, follow_wander
 from aircomp_jax.frames.training import DATA_COLUMNS, FFT_SIZE, PILOT_COLUMNS, PREFIX, SHORT_PERIOD

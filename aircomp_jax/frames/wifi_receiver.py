@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from aircomp_jax.channel.filters import phasor
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders.viterbi import viterbi
 from aircomp_jax.frames import training, wifi
-from aircomp_jax.frames.detection import PREAMBLE_SAMPLES, TINY, Preambles, find_preambles, phasor
+from aircomp_jax.frames.detection import PREAMBLE_SAMPLES, TINY, Preambles, find_preambles
 from aircomp_jax.frames.estimation import smooth_channel
 from aircomp_jax.frames.excerpts import excerpts, in_batches, levelled, padded, rows_of
 from aircomp_jax.frames.training import DATA_COLUMNS, FFT_SIZE, PILOT_COLUMNS, PREFIX

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from aircomp_jax.frames.detection import TINY, phasor
+from aircomp_jax.channel.filters import phasor
+from aircomp_jax.frames.detection import TINY
 from aircomp_jax.frames.training import DATA_COLUMNS, FFT_SIZE, PILOT_COLUMNS
 from aircomp_jax.frames.wifi import LABEL_BITS, OFDM
 from aircomp_jax.fusion import power

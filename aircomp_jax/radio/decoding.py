@@ -13,7 +13,7 @@ from aircomp_jax.radio.streaming import Format, Found, scan
 
 
 @pytree
-class Tuning:
+class Placement:
     """Where in a recording the signal is."""
 
     rx_channel: int = option("Which of a recording's channels to decode, from 0.", default=0, low=0)
@@ -29,7 +29,7 @@ class Tuning:
 def find_frames(
     recording: Recording,
     kind: Format,
-    tuning: Tuning | None = None,
+    placement: Placement | None = None,
     observe: Callable[[np.ndarray], None] = lambda block: None,
 ) -> Iterator[Found]:
     """Every frame of that kind, in order, with `start` and `samples` counted in the recording's own samples.
@@ -38,13 +38,13 @@ def find_frames(
         recording: taken to have the format's sample rate if it states none.
         observe: is shown each block as it is read.
     """
-    tuning = tuning or Tuning()
+    placement = placement or Placement()
     rate_hz, native_hz = recording.sample_rate_hz or kind.ofdm.sample_rate_hz, kind.ofdm.sample_rate_hz
-    require_band(rate_hz, kind.ofdm, tuning.offset_hz, "--offset_hz")
+    require_band(rate_hz, kind.ofdm, placement.offset_hz, "--offset_hz")
     step = rate_hz / native_hz
     # Short blocks keep a slow stream's progress moving and an upsampled one's memory low.
-    blocks = _cleaned(recording.blocks(tuning.rx_channel, 1 << 18), recording, tuning, observe)
-    blocks = resample(shift_frequency(blocks, -tuning.offset_hz / rate_hz), step)
+    blocks = _cleaned(recording.blocks(placement.rx_channel, 1 << 18), recording, placement, observe)
+    blocks = resample(shift_frequency(blocks, -placement.offset_hz / rate_hz), step)
     return (
         dataclasses.replace(frame, start=round(frame.start * step), samples=round(frame.samples * step))
         for frame in scan(blocks, kind)
@@ -52,7 +52,10 @@ def find_frames(
 
 
 def _cleaned(
-    blocks: Iterable[np.ndarray], recording: Recording, tuning: Tuning, observe: Callable[[np.ndarray], None]
+    blocks: Iterable[np.ndarray],
+    recording: Recording,
+    placement: Placement,
+    observe: Callable[[np.ndarray], None],
 ) -> Iterator[np.ndarray]:
     broken, silent = 0, True
     for block in blocks:
@@ -62,9 +65,9 @@ def _cleaned(
             block = np.where(finite, block, 0)
         silent = silent and not block.any()
         observe(block)
-        if tuning.offset_hz:
+        if placement.offset_hz:
             block = block - np.complex64(block.mean(dtype=complex))  # The shift would move DC into the band.
-        yield 1j * block.conj() if tuning.swap_iq else block
+        yield 1j * block.conj() if placement.swap_iq else block
     if broken:
         warn(
             f"{broken:,} of the {recording.length:,} samples in {recording.path} are NaN or infinite, and "

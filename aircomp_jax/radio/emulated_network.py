@@ -14,7 +14,7 @@ from aircomp_jax.protocol.network import Network
 from aircomp_jax.protocol.retiming import FREQUENCIES, MAX_DELAY
 from aircomp_jax.protocol.sync_block import Clock
 from aircomp_jax.pytree import options_of
-from aircomp_jax.radio.emulated_radio import EmulatedRadio, FrontEnd, Medium
+from aircomp_jax.radio.emulated_radio import EmulatedRadio, Hardware, Medium
 from aircomp_jax.schemes.coded import CodedScheme
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.interface import RadioScheme
@@ -86,7 +86,7 @@ def emulated_radios(link: Link, seed: int, testbed: Testbed) -> Sequence[Emulate
     else:
         arriving, leaving = 10 ** (trigger_mac.TARGET_DB / 10), trigger_mac.BACK_OFF**2
     medium = Medium(scheme.ofdm.sample_rate_hz, testbed.carrier_hz, arriving * float(link.noise_power), seed)
-    nominal = FrontEnd(
+    nominal = Hardware(
         Clock(0, testbed.jitter_s), converter_bits=testbed.converter_bits, dc_offset=_DC_OFFSET
     )
     server = EmulatedRadio(medium, nominal)

@@ -20,7 +20,7 @@ _BEFORE_TRIGGER = 64
 
 
 @dataclasses.dataclass(frozen=True)
-class FrontEnd:
+class Hardware:
     """One radio's hardware. Its clock drives the oscillators, the converters and the timers alike."""
 
     clock: Clock = Clock()
@@ -91,7 +91,7 @@ class Medium:
 class EmulatedRadio:
     """A `Radio` with a sync block. Like a USRP, it can also time the further frames of a burst."""
 
-    def __init__(self, medium: Medium, front_end: FrontEnd) -> None:
+    def __init__(self, medium: Medium, front_end: Hardware) -> None:
         self.medium, self.front_end = medium, front_end
         self.sample_rate_hz, self.carrier_hz = medium.sample_rate_hz, medium.carrier_hz
         self.block = SyncBlock()

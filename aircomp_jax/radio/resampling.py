@@ -52,8 +52,11 @@ def _at_positions(samples: np.ndarray, positions: np.ndarray, bank: Array, span:
     return np.asarray(_interpolate(parts, bank, first.astype(np.int32), phase.astype(np.int32)))
 
 
-def retime(samples: np.ndarray, first: float, step: float, count: int) -> np.ndarray:
-    """`count` values at the positions `first + n × step`, for a step within 1% of 1."""
+def values_at(samples: np.ndarray, first: float, step: float, count: int) -> np.ndarray:
+    """`count` values at the positions `first + n × step`, for a step within 1% of 1.
+
+    Each has a filter of its own. `protocol.retiming` holds one for 256 samples, too coarse at 200 ppm.
+    """
     bank, size = _filter_bank(1.0), _INPUTS_A_CALL // 8
     span = math.ceil(1.01 * size) + bank.shape[1]
     runs = (first + (done + np.arange(size)) * step for done in range(0, count, size))

@@ -15,7 +15,7 @@ from aircomp_jax.frames.detection import PREAMBLE_SAMPLES, find_preambles
 from aircomp_jax.frames.excerpts import excerpts, mixed_dc
 from aircomp_jax.known import known_words
 from aircomp_jax.modem.ofdm import Ofdm
-from aircomp_jax.radio.resampling import retime
+from aircomp_jax.radio.resampling import values_at
 
 _SEQUENCE_FIELDS = 12
 _QPSK = 1j ** (known_words("trigger", _SEQUENCE_FIELDS * 52) % 4).reshape(_SEQUENCE_FIELDS, 52)
@@ -100,7 +100,7 @@ def _between(samples: np.ndarray, first: _Fit, last: _Fit, ofdm: Ofdm, length: i
     distance = LEAD + length + _GUARD
     step, noise = (last.time - first.time) / distance, (first.noise + last.noise) / 2
     # A trigger's time is that of its middle, which drift has moved from its start.
-    window = retime(samples, first.time + _MIDDLE + (LEAD - _MIDDLE) * step, step, length)
+    window = values_at(samples, first.time + _MIDDLE + (LEAD - _MIDDLE) * step, step, length)
     window = window - mixed_dc(window, (first.dc + last.dc) / 2, noise / (2 * len(TRIGGER)))
     # The turn from one trigger to the other is the finest measure of the offset, but blind to whole turns.
     cfo = _refined_cfo(window, ofdm, step * (first.cfo + last.cfo) / 2)

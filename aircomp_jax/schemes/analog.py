@@ -1,6 +1,5 @@
 """Analog aggregation: values go on I and Q as they are, and the air adds them."""
 
-import copy
 import dataclasses
 from typing import Any, ClassVar, Self
 
@@ -15,7 +14,13 @@ from aircomp_jax.frames.uplink import DATA_OFDM, DATA_SUBCARRIERS, MAX_SYMBOLS
 from aircomp_jax.modem.ofdm import Ofdm
 from aircomp_jax.pytree import option, pytree
 from aircomp_jax.schemes.interface import Reception, Transmission
-from aircomp_jax.schemes.inversion import alignment_bits, invert, power_control_bits, require_knowledge
+from aircomp_jax.schemes.inversion import (
+    alignment_bits,
+    invert,
+    power_control_bits,
+    require_knowledge,
+    with_default_truncation,
+)
 from aircomp_jax.schemes.sources import Reals
 from aircomp_jax.schemes.uncoded import UncodedScheme, from_iq, to_iq
 
@@ -116,14 +121,9 @@ class Analog(UncodedScheme):
 
         On Rayleigh fading the NMSE is about g + E1(g) / SNR, which is least near g = 1 / SNR.
         """
-        if self.truncation is not None:
-            return self
         repeats = 1 if self.genie else self.repeats
-        tuned = copy.copy(self)
-        vars(tuned).update(
-            truncation=jnp.minimum(noise_power / (self.users * repeats), _MAX_CHOSEN_TRUNCATION)
-        )
-        return tuned
+        best = noise_power / (self.users * repeats)
+        return with_default_truncation(self, jnp.minimum(best, _MAX_CHOSEN_TRUNCATION))
 
     def modulate(
         self,

@@ -7,6 +7,7 @@ import os
 import unicodedata
 from typing import Any, NamedTuple
 
+from aircomp_jax.channel.noise import to_total_db
 from aircomp_jax.csv_reading import Record, read_csv
 from aircomp_jax.errors import UsageError
 
@@ -70,7 +71,7 @@ class ErrorTable:
             raise UsageError(f"The table is of {scheme}, whose errors are not in sums of bits.")
         if twice := [a.snr_db for a, b in itertools.pairwise(rows) if a.snr_db == b.snr_db and a != b]:
             raise UsageError(f"The table has two error rates at {twice[0]:g} dB; remove one.")
-        shift = 10 * math.log10(users) * (_cell(chosen[0], "snr_per") == "user")
+        shift = to_total_db(users, _cell(chosen[0], "snr_per"))
         return [row._replace(snr_db=row.snr_db + shift) for row in dict.fromkeys(rows)]
 
 

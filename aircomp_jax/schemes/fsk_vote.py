@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray, PyTree
 
+from aircomp_jax.channel.noise import to_total_db
 from aircomp_jax.errors import UsageError
 from aircomp_jax.frames import ppdu
 from aircomp_jax.fusion import power
@@ -57,7 +57,8 @@ def broadcast(link: Link, key: PRNGKeyArray, votes: PyTree, devices: int) -> PyT
     if not isinstance(link.scheme, FskVote):
         raise UsageError(f"The FSK downlink belongs to fsk_vote, not to {link.scheme.name}.")
     server = dataclasses.replace(link.scheme, users=1, absentee_threshold=0.0, votes_for=None)
-    snr_db = link.snr_db - (link.snr_per == "total") * float(10 * np.log10(link.scheme.users))
+    users = link.scheme.users
+    snr_db = link.snr_db - (to_total_db(users, "user") - to_total_db(users, link.snr_per))
     downlink = dataclasses.replace(link, scheme=server, snr_db=snr_db)
 
     # The server breaks its ties once, for all devices.

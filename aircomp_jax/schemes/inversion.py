@@ -1,5 +1,8 @@
 """Truncated channel inversion (Zhu, Wang and Huang's broadband analog aggregation), with power control."""
 
+import copy
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
@@ -7,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from aircomp_jax.errors import UsageError
 from aircomp_jax.fusion import power
 from aircomp_jax.pytree import pytree
+
+T = TypeVar("T")
 
 _NUMBER_BITS = 32
 _WEAKEST_GAIN = 1e-12
@@ -42,6 +47,15 @@ def require_knowledge(knowledge: Array | None) -> Array:
     if knowledge is None:
         raise UsageError("Devices cannot invert channels that they do not know; use precoding=none.")
     return knowledge
+
+
+def with_default_truncation(scheme: T, truncation: ArrayLike) -> T:
+    """`scheme`, with this `truncation` unless the user gave one."""
+    if vars(scheme)["truncation"] is not None:
+        return scheme
+    tuned = copy.copy(scheme)
+    vars(tuned).update(truncation=truncation)
+    return tuned
 
 
 def usable(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray, PyTre
 
 from aircomp_jax.channel.amplifier import amplify, amplify_grid
 from aircomp_jax.channel.models import Channel, Scalar
-from aircomp_jax.channel.noise import complex_normal, noise_power
+from aircomp_jax.channel.noise import complex_normal, noise_power, to_total_db
 from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.channel.recorded import channel_named
 from aircomp_jax.decoders.batching import chunk_size, map_rows
@@ -97,11 +97,7 @@ class Link:
             raise UsageError(f"The {self.scheme.name} scheme has no samples, so it takes no channel or csi.")
         if isinstance(self.scheme, EmulatedScheme) and not isinstance(self.snr_db, jax.core.Tracer):
             for snr_db in np.ravel(self.snr_db):
-                self.scheme.check_snr(float(snr_db) + self._to_total_db)
-
-    @property
-    def _to_total_db(self) -> float:
-        return float(10 * np.log10(self.scheme.users)) if self.snr_per == "user" else 0.0
+                self.scheme.check_snr(float(snr_db) + to_total_db(self.scheme.users, self.snr_per))
 
     def _settle_channel(self, scheme: RadioScheme) -> None:
         channel = self.channel or scheme.default_channel
@@ -188,7 +184,8 @@ class Link:
         scheme, blocks = self.scheme, self._count_blocks(symbols)
         active = jnp.ones(scheme.users, bool) if active is None else jnp.asarray(active, bool)
         if isinstance(scheme, EmulatedScheme):
-            return scheme.emulate(key, symbols, active, jnp.asarray(self.snr_db + self._to_total_db))
+            total_db = self.snr_db + to_total_db(scheme.users, self.snr_per)
+            return scheme.emulate(key, symbols, active, jnp.asarray(total_db))
         assert isinstance(scheme, RadioScheme)
         if self.csi == "estimated":
             samples, announced = self.received_samples(key, symbols, active)
@@ -203,7 +200,7 @@ class Link:
         self, scheme: RadioScheme, key: PRNGKeyArray, symbols: Array, active: Array
     ) -> Reception:
         blocks, channel = symbols.shape[1], self.channel
-        transmission, realisation = self._prepare(scheme, key, symbols, active)
+        transmission, realisation = self.modulated(key, symbols, active)
         gains = realisation.response(scheme.ofdm, scheme.data_symbols(blocks), scheme.preamble_samples)
         gains = jnp.where(active[:, None, None], gains, 0)
         sent = transmission.grid
@@ -219,7 +216,7 @@ class Link:
         scheme, channel = self.scheme, self.channel
         if not isinstance(scheme, RadioScheme) or channel.grid_only:
             raise UsageError("This link has no samples: choose a radio scheme and a channel that has them.")
-        transmission, realisation = self._prepare(scheme, key, symbols, active)
+        transmission, realisation = self.modulated(key, symbols, active)
         sent = scheme.waveforms(transmission, active)
         if channel.backoff_db is not None:
             sent = amplify(sent, scheme.ofdm, channel.backoff_db, channel.rapp_smoothness)
@@ -273,9 +270,10 @@ class Link:
             )
         return shape[1]
 
-    def _prepare(
-        self, scheme: RadioScheme, key: PRNGKeyArray, symbols: Array, active: Array
-    ) -> tuple[Transmission, Realisation]:
+    def modulated(self, key: PRNGKeyArray, symbols: Array, active: Array) -> tuple[Transmission, Realisation]:
+        """A radio scheme's grid, and the channel that it was prepared for."""
+        scheme = self.scheme
+        assert isinstance(scheme, RadioScheme)
         channel_key, device_key = jax.random.fold_in(key, _CHANNEL), jax.random.fold_in(key, _DEVICES)
         data_symbols = scheme.data_symbols(symbols.shape[1])
         realisation = self.channel.draw(channel_key, scheme.users, scheme.ofdm, data_symbols)

@@ -20,16 +20,11 @@ def data_waveforms(
     scheme = link.scheme
     if not isinstance(scheme, RadioScheme):
         raise UsageError(f"The {scheme.name} scheme has no waveform; choose one that has.")
-    source_key, channel_key, device_key = jax.random.split(key, 3)
+    source_key, air_key = jax.random.split(key)
     if symbols is None:
         blocks = link.frame_blocks or scheme.max_frame_blocks
         symbols = scheme.source.draw(source_key, (scheme.users, blocks, scheme.block_size))
-    knowledge = None
-    if scheme.device_csi:
-        data_symbols = scheme.data_symbols(symbols.shape[1])
-        knowledge = link.channel.draw(channel_key, scheme.users, scheme.ofdm, data_symbols).knowledge
-    everybody = jnp.ones(scheme.users, bool)
-    transmission = scheme.at_noise(link.noise_power).modulate(device_key, symbols, everybody, knowledge)
+    transmission, _ = link.modulated(air_key, symbols, jnp.ones(scheme.users, bool))
     return scheme.transmit(transmission)[:, scheme.preamble_samples :]
 
 

@@ -77,6 +77,22 @@ def test_help_shows_only_the_commands_own_flags(command, capsys):
 
 
 @pytest.mark.parametrize(
+    ("command", "refused", "taken"),
+    [
+        ("train", "votes_for", "absentee_threshold"),
+        ("sweep", "absentee_threshold", "votes_for"),
+        ("decode", "snr_db", "frame_blocks"),
+        ("synth", "csi", "snr_db"),
+        ("design", "aggregation", "csi"),
+    ],
+)
+def test_help_leaves_out_the_link_flags_that_a_command_refuses(command, refused, taken, capsys):
+    main([command, "--help"])
+    text = capsys.readouterr().out
+    assert f"\n  --{taken}\n" in text and f"\n  --{refused}\n" not in text
+
+
+@pytest.mark.parametrize(
     ("words", "message"),
     [
         (["trian"], "choose from train"),

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aircomp_jax.errors import UsageError
-from aircomp_jax.radio.resampling import resample, retime, shift_frequency
+from aircomp_jax.radio.resampling import resample, shift_frequency, values_at
 from tests.air import noise, tone
 
 
@@ -33,7 +33,7 @@ def test_where_blocks_end_makes_no_difference(cuts):
 def test_retiming_and_shifting_agree_with_closed_forms():
     expected = np.exp(2j * np.pi * 0.4 * (20.3 + 0.9999 * np.arange(9000)))
     np.testing.assert_allclose(
-        retime(tone(9100, 0.4).astype(np.complex64), 20.3, 0.9999, 9000), expected, atol=3e-3
+        values_at(tone(9100, 0.4).astype(np.complex64), 20.3, 0.9999, 9000), expected, atol=3e-3
     )
     np.testing.assert_allclose(
         joined(shift_frequency([np.ones(7), np.ones(5)], 0.1)), tone(12, 0.1), atol=1e-6

@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from aircomp_jax.channel.models import Channel
 from aircomp_jax.codes.ldpc import wifi_code
 from aircomp_jax.schemes.ldpc import Ldpc
 from aircomp_jax.schemes.link import Link
+from experiments import receiver
 from tests.quick_jit import quick_jit
 
 KEY = jax.random.key(0)
@@ -76,16 +76,9 @@ def test_the_wide_form_for_accelerators_gives_the_same_decisions(monkeypatch):
     np.testing.assert_array_equal(wide.sums[wide.trusted], narrow.sums[narrow.trusted])
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def wrong_shares(link, frames):
-    """Each block's share of wrong sums, and its trust. Frame i meets the same channel on any link."""
-
-    def frame(key):
-        sent = link.scheme.source.draw(key, (link.scheme.users, link.trial_blocks, link.scheme.block_size))
-        heard = link.send(key, sent)
-        return (heard.sums != sent.sum(0)).mean(1), heard.trusted
-
-    return jax.lax.map(frame, jax.random.split(KEY, frames))
+    """Frame i meets the same channel on any link."""
+    return receiver.wrong_shares(link, jax.random.split(KEY, frames))
 
 
 def check_trust(link, frames, snrs_db):
