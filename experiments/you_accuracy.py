@@ -1,8 +1,8 @@
 """You et al., Fig. 11: accuracy of digital AirComp, of one device at a time, and of analog AirComp.
 
 As in the paper, digital links are error tables. They are measured first, as in you_users.
-Trains the MLP on mnist5k for 30 rounds. The paper's tasks are --dataset=mnist, and --dataset=cifar10 with a
-ShuffleNet, for --rounds=100.
+Trains the MLP on mnist5k for 30 rounds. The paper's tasks are --dataset=mnist, and --dataset=cifar10 with
+--model=shufflenet, for --rounds=100. --model=strided_shufflenet is small enough for a CPU.
 """
 
 import math

@@ -1,8 +1,8 @@
 """You et al., Fig. 2: test accuracy when each summed bit is wrong at a fixed rate.
 
 (a) Devices send their weights, as in the paper. (b) They send updates, our default.
-Trains the MLP on mnist5k for 30 rounds. The paper's tasks are --dataset=mnist, and --dataset=cifar10 with a
-ShuffleNet, for --rounds=100.
+Trains the MLP on mnist5k for 30 rounds. The paper's tasks are --dataset=mnist, and --dataset=cifar10 with
+--model=shufflenet, for --rounds=100. --model=strided_shufflenet is small enough for a CPU.
 """
 
 from typing import Any
