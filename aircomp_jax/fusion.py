@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from aircomp_jax._eager import is_staging
+
 T = TypeVar("T")
 
 
@@ -22,7 +24,7 @@ def apart(function: Callable[..., T], *arguments: Any) -> T:
 
     Only a conditional does that: an optimisation barrier is gone by the time that fusion runs.
     """
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or not is_staging():
         return function(*arguments)
     shapes = jax.eval_shape(function, *arguments)
     always = jax.lax.optimization_barrier(jnp.array(True))

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import numpy as np
 
+from aircomp_jax._defaults import HasDefaults, Remarks
 from aircomp_jax.errors import UsageError
 
 T = TypeVar("T")
@@ -63,17 +64,20 @@ def pytree(cls: type[T]) -> type[T]:
     so `__post_init__` validates what a user passes, once.
     """
     cls = dataclasses.dataclass(frozen=True)(cls)
-    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fields = [field for field in dataclasses.fields(cls) if "hidden" not in field.metadata]  # type: ignore[arg-type]
     statics = tuple(field.name for field in fields if field.metadata.get("static"))
     leaves = tuple(field.name for field in fields if not field.metadata.get("static"))
 
     def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
-        return children, tuple(getattr(node, name) for name in statics)
+        remarks = [Remarks(node)] if isinstance(node, HasDefaults) else []
+        return children, (*(getattr(node, name) for name in statics), *remarks)
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> T:
         node = object.__new__(cls)
-        vars(node).update(zip(statics + leaves, (*structure, *children), strict=True))
+        vars(node).update(zip(statics + leaves, (*structure[: len(statics)], *children), strict=True))
+        for remarks in structure[len(statics) :]:
+            remarks.attach(node)
         return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -86,10 +90,17 @@ def options_of(cls: Any) -> dict[str, dataclasses.Field[Any]]:
 
 
 def check_options(instance: Any) -> None:
-    """Refuses numbers that are not finite, not whole where they must be, or outside their option's bounds."""
+    """Refuses numbers that are not finite, not whole where they must be, or outside their option's bounds.
+
+    It also refuses text as a switch, since even "false" would switch it on.
+    """
     for name, field in options_of(instance).items():
         value, bounds = getattr(instance, name), field.metadata["option"]
         if value is None or isinstance(value, jax.core.Tracer):
+            continue
+        if field.type is bool and isinstance(value, str):
+            raise UsageError(f"{name} must be True or False, not the text {value!r}.")
+        if field.metadata.get("takes_schedule") and callable(value):
             continue
         if not bounds.leaf and bounds.low is None and bounds.high is None:
             continue

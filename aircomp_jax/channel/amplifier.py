@@ -44,6 +44,15 @@ def amplify_grid(
     return ofdm.analyse(_amplify_periods(bodies, ofdm, backoff_db, smoothness))
 
 
+def _compression(
+    grid: Complex[Array, "users symbols subcarriers"], amplified: Complex[Array, "users symbols subcarriers"]
+) -> Complex[Array, "users 1 1"]:
+    """Each amplifier's linear gain (Bussgang). The rest of its output is uncorrelated with `grid`."""
+    energy = power(grid).sum((1, 2), keepdims=True)
+    shared = (amplified * grid.conj()).sum((1, 2), keepdims=True)
+    return jnp.where(energy > 0, shared / jnp.where(energy > 0, energy, 1), 1)
+
+
 def _amplify_periods(periods: Array, ofdm: Ofdm, backoff_db: ArrayLike, smoothness: ArrayLike) -> Array:
     length = periods.shape[-1]
     saturation_power = len(ofdm.subcarriers) / ofdm.fft_size * 10 ** (jnp.asarray(backoff_db) / 10)

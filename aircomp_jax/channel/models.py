@@ -1,13 +1,13 @@
 """The named channels, and the impairments that any of them can carry."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
+from aircomp_jax._defaults import Defaults, HasDefaults
 from aircomp_jax.channel.filters import PRECURSOR, delay_taps, frequency_response
 from aircomp_jax.channel.noise import complex_normal, random_phasors
 from aircomp_jax.channel.profiles import PROFILES, SCALED_PROFILES, delay_profile
@@ -30,7 +30,7 @@ _DELAY_ROOM_STEP_NS = 200
 
 
 @pytree
-class Channel:
+class Channel(HasDefaults):
     """A channel model, drawn anew and independently for each device and frame, with unit mean power.
 
     An impairment left at None is absent, except on `testbed`, which has its own.
@@ -38,7 +38,7 @@ class Channel:
     Attributes:
         name: one of `CHANNELS`.
         delay_room_ns: the longest timing error that the filters have room for. It follows `delay_ns`;
-            set it yourself only when `delay_ns` is traced.
+            set it yourself when `delay_ns` is traced, since the room then stays as it was.
     """
 
     name: str = static(default="testbed")
@@ -87,6 +87,7 @@ class Channel:
     delay_room_ns: int = static(default=0)
 
     def __post_init__(self) -> None:
+        defaults = Defaults(self)
         require_choice("channel", self.name, self.names())
         check_options(self)
         own = _OWN_DEFAULTS.get(self.name, {})
@@ -97,15 +98,16 @@ class Channel:
             own = own | {"rapp_smoothness": 2.0}
         elif self.rapp_smoothness is not None:
             raise UsageError("rapp_smoothness needs backoff_db, which switches the amplifier on.")
-        filled: dict[str, Any] = {name: value for name, value in own.items() if getattr(self, name) is None}
-        vars(self).update(filled)
+        defaults.fill(**own)
         if isinstance(self.delay_ns, jax.core.Tracer):
+            defaults.keep("delay_room_ns")
             if not self.delay_room_ns:
                 raise UsageError("A traced delay_ns needs delay_room_ns, the largest value that it takes.")
         elif self.delay_ns is not None:
             steps = max(float(np.max(self.delay_ns)) / _DELAY_ROOM_STEP_NS, 1)
             room = _DELAY_ROOM_STEP_NS * 2 ** math.ceil(math.log2(steps))
-            vars(self).update(delay_room_ns=max(room, self.delay_room_ns))
+            if room > self.delay_room_ns:
+                defaults.put("delay_room_ns", room)
 
     @classmethod
     def names(cls) -> tuple[str, ...]:

@@ -135,5 +135,5 @@ class RecordedChannel(Channel):
 def channel_named(name: str | os.PathLike[str], **options: Any) -> Channel:
     """A named channel model, or the recorded channels in a file or folder of that name."""
     text = os.fspath(name)
-    is_path = text not in CHANNELS and (text.endswith(".npz") or Path(text).expanduser().exists())
+    is_path = text not in ("", *CHANNELS) and (text.endswith(".npz") or Path(text).expanduser().exists())
     return (RecordedChannel if is_path else Channel)(text, **options)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import decimal
+import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -12,6 +13,7 @@ from aircomp_jax.cli.parsing import HIDDEN
 from aircomp_jax.errors import UsageError
 from aircomp_jax.pytree import options_of
 from aircomp_jax.report.design_file import load_design
+from aircomp_jax.schemes.interface import Scheme
 from aircomp_jax.schemes.link import Link
 from aircomp_jax.schemes.names import DEFAULT_SCHEME, SCHEMES, scheme_class
 from aircomp_jax.schemes.settings import option_type
@@ -62,9 +64,16 @@ def refuse_unused(names: Iterable[str], who: str) -> None:
         raise UsageError(f"{who} has no use for {listed}; leave it out.")
 
 
+def _warn_of_idle_snr(schemes: Iterable[Scheme]) -> None:
+    for name in dict.fromkeys(scheme.name for scheme in schemes if scheme._ignores_snr):
+        warnings.warn(f"--snr_db has no effect on this {name} link, which has no noise.", stacklevel=2)
+
+
 def parse_list(name: str, text: str, kind: type = float) -> list[Any]:
     """The distinct values in `a,b,c`. A number may be a range `first:last[:step]` that includes `last`."""
     items = [item.strip() for item in text.strip("[] ").replace("−", "-").split(",") if item.strip()]
+    for item in items if kind is not str else ():
+        _check_order(name, item)
     try:
         values = items if kind is str else [number for item in items for number in _numbers(item)]
         if (
@@ -81,6 +90,36 @@ def parse_list(name: str, text: str, kind: type = float) -> list[Any]:
     return list(dict.fromkeys(map(kind, values)))
 
 
+def _check_order(name: str, item: str) -> None:
+    """Speaks up where a range has more points in MATLAB's order, first:step:last, than in ours."""
+    try:
+        first, second, third = map(decimal.Decimal, item.split(":"))
+        ours, matlabs = (_count(first, *rest) for rest in ((second, third), (third, second)))
+        ends = ours > 0 and first + (ours - 1) * third == second
+    except (ValueError, ArithmeticError):
+        return
+    if matlabs <= ours or matlabs > MAX_LIST:
+        return
+    readings = (
+        f"--{name}={item} reads as first:last:step, which gives {_shown(first, third, ours)}. In MATLAB's "
+        f"order it gives {_shown(first, second, matlabs)}; for that write {first}:{third}:{second}."
+    )
+    if ours <= 2 or not ends:
+        raise UsageError(readings + " For ours, list the values or end the range on the last." * (ours > 0))
+    warnings.warn(readings, stacklevel=3)
+
+
+def _count(first: decimal.Decimal, last: decimal.Decimal, step: decimal.Decimal) -> int:
+    """The points of a range, or just more than a list may have."""
+    steps = (last - first) / step if step else decimal.Decimal(-1)
+    return 0 if steps < 0 else int(min(steps, MAX_LIST)) + 1
+
+
+def _shown(first: decimal.Decimal, step: decimal.Decimal, count: int) -> str:
+    points = [str(first + index * step) for index in range(count)]
+    return ", ".join(points if count <= 4 else [*points[:2], "...", points[-1]]) or "no point"
+
+
 def _numbers(item: str) -> list[Any]:
     # Decimal arithmetic makes 0:1:0.1 hold the very 0.3 that a user would type.
     parts = [decimal.Decimal(part) for part in item.split(":")]
@@ -89,10 +128,9 @@ def _numbers(item: str) -> list[Any]:
     if len(parts) == 1:
         return parts
     first, last, step = (*parts, decimal.Decimal(1))[:3]
-    steps = (last - first) / step
-    if not 0 <= steps <= MAX_LIST:
+    if not (count := _count(first, last, step)):
         raise ValueError
-    return [first + index * step for index in range(int(steps) + 1)]
+    return [first + index * step for index in range(count)]
 
 
 def _link_options() -> dict[str, tuple[type, str]]:

@@ -14,7 +14,13 @@ import jax
 from absl import flags as absl
 
 from aircomp_jax.channel.models import Channel
-from aircomp_jax.cli.flags import define_link_flags, link_settings, parse_list, refuse_unused
+from aircomp_jax.cli.flags import (
+    _warn_of_idle_snr,
+    define_link_flags,
+    link_settings,
+    parse_list,
+    refuse_unused,
+)
 from aircomp_jax.cli.runtime import use_all_cores
 from aircomp_jax.errors import UsageError
 from aircomp_jax.pytree import options_of
@@ -77,6 +83,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
             _count("min_errors", flags.min_errors),
             _count("max_blocks", flags.max_blocks),
         )
+    _warn_of_idle_snr(link.scheme for link in links)
     points = record_sweep(
         flags.workdir,
         links,

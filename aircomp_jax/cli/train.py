@@ -97,7 +97,8 @@ def _train(plan: Plan, training: Training, folder: Path) -> None:
 
 
 def _curves(plan: Plan, training: Training) -> Curves:
-    return Curves.of(training.history(), plan.snrs_db, plan.settings["eval_every"])
+    ignores_snr = plan.runs[0].link.scheme._ignores_snr
+    return Curves.of(training.history(), plan.snrs_db, plan.settings["eval_every"], ignores_snr=ignores_snr)
 
 
 def _link_name(plan: Plan) -> str:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.errors import UsageError, require_choice, require_integer
 
 # Which bits of the stream A0 B0 A1 B1 ... are sent, repeated for as long as the block lasts.
@@ -102,6 +103,7 @@ class ConvolutionalCode:
         origin[self.sent] = np.arange(self.n)
         return jnp.take(soft, origin, axis=-1, fill_value=0)
 
+    @compiled_once
     def _feed_back(self, source: Int[Array, "*blocks k"]) -> Int[Array, "*blocks k"]:
         """The register's inputs that make stream A equal the source."""
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.codes.modular import inverse_matrix, is_prime, reduce_mod
 from aircomp_jax.errors import UsageError, require_choice
 from aircomp_jax.fusion import apart, take_last, total
@@ -52,6 +53,7 @@ class LdpcCode(abc.ABC):
         matrix[layer, check, self.layers[layer, slot, check]] = self.coefficients[layer, slot]
         return matrix[matrix.any(2)]
 
+    @compiled_once
     def encode(self, source: Int[Array, "*blocks k"]) -> Int[Array, "*blocks n"]:
         """The codewords of symbols from 0 to `modulus` - 1."""
         source = jnp.asarray(source, jnp.int32)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.trellis import count_users, relative, total_of
@@ -17,6 +18,7 @@ from aircomp_jax.fusion import apart
 MAX_WRONG_SUMS = 1.5
 
 
+@compiled_once
 def bcjr(
     code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None
 ) -> Decision:

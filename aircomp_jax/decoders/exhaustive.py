@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders.batching import over_blocks
 from aircomp_jax.decoders.decision import Decision
@@ -27,6 +28,7 @@ def require_tiny(code: ConvolutionalCode, users: int) -> None:
         )
 
 
+@compiled_once
 def exhaustive(code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"]) -> Decision:
     """The most likely packet of sums, counting every set of codewords that gives it.
 

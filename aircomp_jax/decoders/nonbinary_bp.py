@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Array, Float
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.codes.ldpc import LdpcCode
 from aircomp_jax.decoders.bp import Schedule, SumModel, decode_sums
 from aircomp_jax.decoders.bp_groups import Residues
@@ -10,6 +11,7 @@ from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.vector_bp import vector_bp
 
 
+@compiled_once
 def nonbinary_bp(
     code: LdpcCode, log_likelihoods: Float[Array, "blocks q n"], schedule: Schedule | None = None
 ) -> Decision:

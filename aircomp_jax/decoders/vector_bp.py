@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.codes.ldpc import LdpcCode
 from aircomp_jax.decoders.bp import Schedule, SumModel, decode_sums
 from aircomp_jax.decoders.bp_groups import BitVectors
@@ -22,6 +23,7 @@ def require_few_users(users: int) -> None:
         )
 
 
+@compiled_once
 def vector_bp(
     code: LdpcCode, log_likelihoods: Float[Array, "blocks combinations n"], schedule: Schedule | None = None
 ) -> Decision:
@@ -37,6 +39,7 @@ def vector_bp(
     return decode_sums(code, model, log_likelihoods, schedule or Schedule())
 
 
+@compiled_once
 def separate_bp(
     code: LdpcCode, log_likelihoods: Float[Array, "blocks combinations n"], schedule: Schedule | None = None
 ) -> Decision:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders.decision import Decision, separate_likelihoods
 from aircomp_jax.decoders.trellis import UNREACHED, Branches, Search, best_of, count_users, relative
@@ -17,6 +18,7 @@ from aircomp_jax.fusion import apart
 MAX_WRONG_TURNS = 0.25
 
 
+@compiled_once
 def viterbi(
     code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None
 ) -> Decision:
@@ -31,6 +33,7 @@ def viterbi(
     return Decision(sums, None, wrong_turns < MAX_WRONG_TURNS, jnp.ones(len(sums), jnp.int32))
 
 
+@compiled_once
 def separate_viterbi(
     code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"]
 ) -> Decision:
@@ -42,6 +45,7 @@ def separate_viterbi(
     return Decision(bits.reshape(blocks, users, code.k).sum(1), None, trusted, jnp.ones(blocks, jnp.int32))
 
 
+@compiled_once
 def best_path(
     code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None
 ) -> tuple[Int[Array, "blocks k"], Float[Array, " blocks"]]:

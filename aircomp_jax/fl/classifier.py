@@ -11,6 +11,7 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.errors import require_choice
 from aircomp_jax.fl.examples import Dataset, Examples
 from aircomp_jax.fl.models import MODELS, ModelBuilder
@@ -18,6 +19,7 @@ from aircomp_jax.fl.models import MODELS, ModelBuilder
 # Test examples go through the model this many at a time, which bounds memory and stays in cache.
 _EVALUATION_BATCH = 100
 _SAMPLED_VALUES = 1 << 23
+_NOT_LEARNED = nnx.Not(nnx.Param)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +53,9 @@ class Classifier:
         return cls(model, inputs.shape[1:], dataset.classes, tuple(centre.tolist()), tuple(span.tolist()))
 
     def init(self, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-        """Fresh parameters and batch statistics, as nested dicts of arrays."""
+        """Fresh parameters, and other state such as batch statistics and dropout keys, as nested dicts."""
         module = self._module(key)
-        params, statistics = nnx.state(module, nnx.Param), nnx.state(module, nnx.BatchStat)
+        params, statistics = nnx.state(module, nnx.Param), nnx.state(module, _NOT_LEARNED)
         return nnx.to_pure_dict(params), nnx.to_pure_dict(statistics)
 
     def loss(self, params: PyTree, statistics: PyTree, batch: Examples) -> tuple[Float[Array, ""], PyTree]:
@@ -61,8 +63,9 @@ class Classifier:
         module = self._merge(params, statistics)
         logits = module(self._scale(batch.inputs))
         loss = optax.softmax_cross_entropy_with_integer_labels(logits, batch.labels).mean()
-        return loss, nnx.to_pure_dict(nnx.state(module, nnx.BatchStat))
+        return loss, nnx.to_pure_dict(nnx.state(module, _NOT_LEARNED))
 
+    @compiled_once
     def evaluate(self, params: PyTree, statistics: PyTree, test: Examples) -> tuple[Array, Array]:
         """Accuracy and mean loss under the running statistics. A model that overflows has infinite loss."""
 

@@ -1,6 +1,7 @@
 """Labelled examples in memory, checked once, wherever they came from."""
 
 import hashlib
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ class Dataset(NamedTuple):
         if not 2 <= len(names) <= MAX_CLASSES:
             raise UsageError(f"Training needs 2 to {MAX_CLASSES:,} classes; the labels hold {len(names):,}.")
         train_labels, test_labels = np.split(indices.astype(np.int32), [len(labels[0])])
+        _check_test_labels(names, train_labels, test_labels)
         return cls(Examples(inputs[0], train_labels), Examples(inputs[1], test_labels), len(names))
 
     @classmethod
@@ -68,6 +70,25 @@ def require_fits(source: object, size: int) -> None:
     """Refuses data of `size` bytes that is too large to hold in memory."""
     if size > MAX_BYTES:
         raise UsageError(f"{source} unpacks to more than the limit of {MAX_BYTES >> 30} GiB; use a subset.")
+
+
+def _check_test_labels(names: np.ndarray, train: np.ndarray, test: np.ndarray) -> None:
+    """No model can learn a class that it never sees, so such test examples only cap the accuracy."""
+    unseen = ~np.isin(test, train)
+    if not unseen.any():
+        return
+    strangers = names[np.unique(test[unseen])]
+    listed = ", ".join(f"{name!s:.20}" for name in strangers[:5]) + ", ..." * (len(strangers) > 5)
+    if unseen.all():
+        raise UsageError(
+            f"No training example has any of the test labels ({listed}), so the accuracy would be 0. "
+            "If the test labels are hidden, save only the training set, as x and y."
+        )
+    warnings.warn(
+        f"{unseen.sum():,} of {len(test):,} test examples have labels that training never has ({listed}), "
+        f"so the accuracy cannot pass {1 - unseen.mean():.1%}.",
+        stacklevel=3,
+    )
 
 
 def _inputs(x: np.ndarray, part: str) -> np.ndarray:

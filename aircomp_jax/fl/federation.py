@@ -9,8 +9,10 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from aircomp_jax._eager import traced_each_time
 from aircomp_jax.decoders.batching import chunk_size, map_rows
 from aircomp_jax.errors import UsageError
+from aircomp_jax.fl._model_state import check_model, measured, merged, weighted_average, with_own_keys
 from aircomp_jax.fl.partitions import Shards
 from aircomp_jax.fl.rules import FedAvg, Rule
 from aircomp_jax.pytree import check_options, option, pytree, static
@@ -21,19 +23,29 @@ from aircomp_jax.schemes.nomographic import weighted_mean
 
 MAX_SELECTED = 4096
 MAX_ROUND_EXAMPLES = 1 << 27
+_MODEL_STREAM = 3
+"""Beyond the three keys that a round's key is split into."""
 
 
 class State(NamedTuple):
     """What lasts from round to round. With `own_models`, every array has a leading axis of devices.
 
     Attributes:
-        statistics: what the model measures and does not learn, such as batch statistics; or None.
-        optimizer: the state of the server's optimiser.
+        statistics: what the model keeps and does not learn, such as batch statistics, counters and
+            dropout keys; or None.
+        optimizer: the state of the server's optimiser and, under a schedule, the count of rounds.
     """
 
     params: PyTree
     statistics: PyTree
     optimizer: optax.OptState
+
+
+class _Scheduled(NamedTuple):
+    """`State.optimizer` under a schedule."""
+
+    rounds: Int[Array, ""]
+    memory: optax.OptState
 
 
 class Offer(NamedTuple):
@@ -68,13 +80,16 @@ class Report(NamedTuple):
     @classmethod
     def of(cls, offer: Offer, result: Aggregate) -> "Report":
         """Gathers the two halves of a round."""
-        loss = _average(offer.loss, offer.active.astype(float))
+        loss = weighted_average(offer.loss, offer.active.astype(float))
         return cls(loss, result.error_rate, result.nmse, result.trusted, result.senders, offer.diverged.sum())
 
 
 @pytree
 class Federation:
     """How devices train together. `round` is `local_updates`, then `link.aggregate`, then `server_step`.
+
+    Between the last two it allows for what the link lost: FedAvg's weights are shared among the devices
+    that were heard, and a value that nobody was heard on stays as it is.
 
     Attributes:
         loss: `loss(params, batch) -> scalar`. If the state has statistics,
@@ -97,11 +112,19 @@ class Federation:
 
     def __post_init__(self) -> None:
         check_options(self)
+        if isinstance(self.rule, optax.GradientTransformation):
+            raise UsageError("An optimiser is no rule; give FedAvg(optimizer=...) or SignSGD().")
 
     def init(self, params: PyTree, statistics: PyTree = None, *, devices: int | None = None) -> State:
         """The state before the first round. `own_models` needs the number of `devices`."""
         params, statistics = jax.tree.map(jnp.asarray, (params, statistics))
-        state = State(params, statistics, self.rule.on_server().init(params))
+        check_model(params, statistics)
+        if isinstance(self.rule, FedAvg):
+            self.rule._warn_of_restarts(params)
+        memory = self.rule._after(0).on_server().init(params)
+        state = State(
+            params, statistics, _Scheduled(jnp.int32(0), memory) if self.rule._schedules else memory
+        )
         if not self.own_models:
             return state
         if devices is None:
@@ -119,33 +142,96 @@ class Federation:
         """
         local_key, uplink_key, downlink_key = jax.random.split(key, 3)
         offer = self.local_updates(local_key, state, link, data, shards)
-        result = link.aggregate(uplink_key, offer.payload, offer.active)
-        heard = result.mean
-        if self.own_models:
-            heard = broadcast(link, downlink_key, heard, len(shards.sizes))
-        return self.server_step(state, offer, heard), Report.of(offer, result)
+        result = link.aggregate(uplink_key, self._on_air(offer, link), offer.active)
+        feedback = broadcast(link, downlink_key, result.mean, len(shards.sizes)) if self.own_models else None
+        return self._conclude(state, offer, result, feedback)
 
     def local_updates(
         self, key: PRNGKeyArray, state: State, link: Link, data: PyTree, shards: Shards
     ) -> Offer:
         """Draws the round's devices and trains each. On a CPU they take turns, which bounds memory."""
         shards, data = jax.tree.map(jnp.asarray, (shards, data))
-        selected = self._count_selected(link, data, shards)
+        selected, majority = self._count_selected(link, data, shards), link.scheme.source.majority
+        return traced_each_time(Federation._offer, self, key, state, data, shards, selected, majority)
+
+    def server_step(self, state: State, offer: Offer, mean: PyTree) -> State:
+        """Applies a plain `mean` of the active devices' payloads; with `own_models`, each device's own copy.
+
+        Statistics bypass the air: they are merged exactly, on the control link, or stay on the device.
+        """
+        rule = self._rule_now(state)
+        if isinstance(rule, FedAvg):
+            mean = rule.exchange(state.params, weighted_mean(offer.sizes).finish(mean, offer.active))
+        else:
+            mean = rule._tallied(mean, offer.payload, offer.active)
+
+        def step(params: PyTree, optimizer: optax.OptState, mean: PyTree) -> tuple[PyTree, optax.OptState]:
+            mean = jax.tree.map(lambda each, like: each.astype(like.dtype), mean, params)
+            scheduled = isinstance(optimizer, _Scheduled)
+            change, memory = rule.on_server().update(mean, optimizer[1] if scheduled else optimizer, params)
+            optimizer = _Scheduled(optimizer[0] + 1, memory) if scheduled else memory
+            return optax.apply_updates(params, change), optimizer
+
+        def merge(old: Array, new: Array) -> Array:
+            if self.own_models:
+                return old.at[jnp.where(offer.active, offer.devices, len(old))].set(new, mode="drop")
+            return merged(old, new, offer.sizes * offer.active)
+
+        params, optimizer = (jax.vmap(step) if self.own_models else step)(state.params, state.optimizer, mean)
+        stepped = State(params, jax.tree.map(merge, state.statistics, offer.statistics), optimizer)
+        return _taken_if(offer.active.any() & _is_finite(params), stepped, state)
+
+    def _on_air(self, offer: Offer, link: Link) -> PyTree:
+        """Ballots go as whole numbers, for which a quantiser has a level at zero."""
+        source = link.scheme.source
+        if isinstance(self.rule, FedAvg) or source.majority or not source.discrete:
+            return offer.payload
+        return jax.tree.map(lambda ballots: ballots.astype(jnp.int8), offer.payload)
+
+    def _conclude(
+        self, state: State, offer: Offer, result: Aggregate, feedback: PyTree
+    ) -> tuple[State, Report]:
+        """The rest of a round. With `own_models`, `feedback` is what each device heard of `result`."""
+        if isinstance(self.rule, FedAvg):
+            result = weighted_mean(offer.sizes)._renormalised(result, offer.payload, offer.active)
+        mean, report = feedback if self.own_models else result.mean, Report.of(offer, result)
+        if result._heard is None:
+            return self.server_step(state, offer, mean), report
+        blocks = result._heard.weight(offer.active.astype(float)) > 0
+        arrived = result._heard.spread(blocks, result.mean)
+        if isinstance(self.rule, FedAvg) and self.rule.payload == "weights":
+            mean = jax.tree.map(jnp.where, arrived, mean, state.params)
+        stepped = self.server_step(state, offer, mean)
+        if not self.own_models:  # Devices cannot tell which values the server missed.
+            stepped = stepped._replace(params=jax.tree.map(jnp.where, arrived, stepped.params, state.params))
+        return _taken_if(blocks.any(), stepped, state._replace(statistics=stepped.statistics)), report
+
+    def _rule_now(self, state: State) -> Rule:
+        if not self.rule._schedules:
+            return self.rule
+        if not isinstance(state.optimizer, _Scheduled):
+            raise UsageError("A schedule counts rounds in the state; make that with this federation's init.")
+        return self.rule._after(state.optimizer.rounds.max())
+
+    def _offer(
+        self, key: PRNGKeyArray, state: State, data: PyTree, shards: Shards, selected: int, majority: bool
+    ) -> Offer:
         choice_key, dropout_key, batch_key = jax.random.split(key, 3)
         devices = jnp.sort(jax.random.permutation(choice_key, len(shards.sizes))[:selected])
         present = jax.random.uniform(dropout_key, (selected,)) >= self.dropout
         sizes, starts = shards.sizes[devices], (jnp.cumsum(shards.sizes) - shards.sizes)[devices]
         shape = selected, self.rule.local_steps, self.rule.batch_size
         draws = jax.random.randint(batch_key, shape, 0, sizes[:, None, None])
+        optimizer, model_key = self._rule_now(state).on_device(), jax.random.fold_in(key, _MODEL_STREAM)
 
         def train(inputs: tuple[Array, Array]) -> tuple[PyTree, Array]:
             device, batches = inputs
             model = state.params, state.statistics
             params, statistics = jax.tree.map(lambda leaf: leaf[device], model) if self.own_models else model
-            update, statistics, loss = self._train_device(params, statistics, data, batches)
+            statistics = with_own_keys(statistics, jax.random.fold_in(model_key, device))
+            update, left, loss = self._train_device(optimizer, params, statistics, data, batches)
             sent = self.rule.exchange(params, update) if isinstance(self.rule, FedAvg) else update
-            results = sent, statistics, loss
-            return results, _is_finite(results)
+            return (sent, left, loss), _is_finite((sent, measured(statistics, left), loss))
 
         batches = shards.order[starts[:, None, None] + draws]
         (updates, statistics, loss), finite = map_rows(train, (devices, batches), chunk_size(1, 16))
@@ -153,37 +239,8 @@ class Federation:
         if isinstance(self.rule, FedAvg):
             payload = weighted_mean(sizes).prepare(updates, active)
         else:
-            payload = updates if link.scheme.source.majority else self.rule.ballots(updates)
+            payload = updates if majority else self.rule.ballots(updates)
         return Offer(payload, statistics, devices, active, present & ~active, sizes, loss)
-
-    def server_step(self, state: State, offer: Offer, mean: PyTree) -> State:
-        """Applies the link's `mean` of the payloads; with `own_models`, each device's own copy of it.
-
-        Statistics bypass the air: they are averaged exactly, on the control link, or stay on the device.
-        """
-        if isinstance(self.rule, FedAvg):
-            mean = self.rule.exchange(state.params, weighted_mean(offer.sizes).finish(mean, offer.active))
-            mean = jax.tree.map(lambda each: jnp.where(offer.active.any(), each, 0), mean)
-
-        def step(params: PyTree, optimizer: optax.OptState, mean: PyTree) -> tuple[PyTree, optax.OptState]:
-            mean = jax.tree.map(lambda each, like: each.astype(like.dtype), mean, params)
-            change, optimizer = self.rule.on_server().update(mean, optimizer, params)
-            return optax.apply_updates(params, change), optimizer
-
-        def average(old: Array, new: Array) -> Array:
-            merged = _average(new, offer.sizes * offer.active).astype(old.dtype)
-            return jnp.where(offer.active.any(), merged, old)
-
-        def keep_own(old: Array, new: Array) -> Array:
-            return old.at[jnp.where(offer.active, offer.devices, len(old))].set(new, mode="drop")
-
-        params, optimizer = (jax.vmap(step) if self.own_models else step)(state.params, state.optimizer, mean)
-        statistics = jax.tree.map(
-            keep_own if self.own_models else average, state.statistics, offer.statistics
-        )
-        stepped = State(params, statistics, optimizer)
-        finite = _is_finite(params)
-        return jax.tree.map(lambda new, old: jnp.where(finite, new, old), stepped, state)
 
     def _count_selected(self, link: Link, data: PyTree, shards: Shards) -> int:
         self.rule.check_scheme(link.scheme)
@@ -203,10 +260,14 @@ class Federation:
         return selected
 
     def _train_device(
-        self, params: PyTree, statistics: PyTree, data: PyTree, batches: Int[Array, "steps batch"]
+        self,
+        optimizer: optax.GradientTransformation,
+        params: PyTree,
+        statistics: PyTree,
+        data: PyTree,
+        batches: Int[Array, "steps batch"],
     ) -> tuple[PyTree, PyTree, Float[Array, ""]]:
         """The negative of the device's steps, its statistics, and its mean loss."""
-        optimizer = self.rule.on_device()
 
         def loss_of(params: PyTree, statistics: PyTree, batch: PyTree) -> tuple[Array, PyTree]:
             if statistics is None:
@@ -233,7 +294,8 @@ def _is_finite(tree: PyTree) -> Bool[Array, ""]:
     return jnp.isfinite(ravel_pytree(tree)[0]).all()
 
 
-def _average(rows: Array, weights: Float[Array, " selected"]) -> Array:
-    """The weighted mean of `rows`. A row of weight 0 may hold anything, and no weight at all gives 0."""
-    shares = jnp.expand_dims(weights / jnp.maximum(weights.sum(), 1), range(1, rows.ndim))
-    return jnp.sum(jnp.where(shares > 0, rows, 0) * shares, axis=0)
+def _taken_if(condition: Bool[Array, ""], new: State, old: State) -> State:
+    """`new` or `old`. Either way the round counts for a schedule."""
+    if isinstance(new.optimizer, _Scheduled):
+        old = old._replace(optimizer=old.optimizer._replace(rounds=new.optimizer.rounds))  # type: ignore[union-attr]
+    return jax.tree.map(lambda after, before: jnp.where(condition, after, before), new, old)

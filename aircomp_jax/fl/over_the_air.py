@@ -8,6 +8,7 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from aircomp_jax.errors import UsageError
+from aircomp_jax.schemes.aggregation import count_values
 from aircomp_jax.schemes.link import Link
 
 
@@ -58,16 +59,14 @@ def over_the_air(link: Link, key: PRNGKeyArray) -> optax.GradientTransformationE
     ) -> tuple[PyTree, AirState]:
         if params is not None:
             _require_device_axis(updates, params)
+            # The axis of devices is now certain, so a list of equal layers needs no warning.
+            active = jnp.ones(count_values(updates)[0], bool) if active is None else active
         step_key = jax.random.fold_in(jax.random.wrap_key_data(state.key_data, impl=kind), state.step)
-        result = _aggregate(link, step_key, updates, active)
+        result = link.aggregate(step_key, updates, active)
         step = optax.safe_increment(state.step)
         return result.mean, AirState(step, state.key_data, result.error_rate, result.nmse, result.trusted)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
-
-
-# A training loop that is not compiled would otherwise compile the link's loops at every step.
-_aggregate = jax.jit(Link.aggregate)
 
 
 def _require_device_axis(updates: PyTree, params: PyTree) -> None:

@@ -4,16 +4,22 @@ Under both rules an update is the negative of a device's local steps, and the se
 Optax optimiser as if it were a gradient (Reddi et al., "Adaptive federated optimization", ICLR 2021).
 """
 
+import copy
+import dataclasses
+import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jaxtyping import PyTree
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Int, PyTree
 
 from aircomp_jax.errors import UsageError, require_choice
-from aircomp_jax.pytree import check_options, option, pytree, static
+from aircomp_jax.pytree import check_options, option, options_of, pytree, static
+from aircomp_jax.schemes.aggregation import device_rows
 from aircomp_jax.schemes.interface import Scheme
 
 MAX_LOCAL_STEPS = 100_000
@@ -23,36 +29,89 @@ MAX_BATCH_SIZE = 100_000
 Optimizer = Callable[[Any], optax.GradientTransformation]
 
 
-def _learning_rate(default: float) -> Any:
-    return option("Size of a step.", default=default, leaf=True, low=0.0, high=1e3)
+def _rate(default: float, help: str = "Size of a step.") -> Any:
+    """A number, or a function of the rounds done so far."""
+    field = option(help, default=default, leaf=True, low=0.0, high=1e3)
+    return dataclasses.field(default=default, metadata={**field.metadata, "takes_schedule": True})
 
 
 def _batch_size(default: int) -> Any:
     return option("Examples behind each gradient.", default=default, low=1, high=MAX_BATCH_SIZE)
 
 
+class _Rates:
+    """What both rules do with rates that are schedules."""
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        # A Partial is a pytree without leaves, so the rule can still be an argument of `jit`.
+        schedules = self._schedules.items()
+        vars(self).update({name: Partial(rate) for name, rate in schedules if not isinstance(rate, Partial)})
+
+    @property
+    def _schedules(self) -> dict[str, Callable[[Any], Any]]:
+        rates = [name for name, field in options_of(self).items() if "takes_schedule" in field.metadata]
+        return {name: getattr(self, name) for name in rates if callable(getattr(self, name))}
+
+    def _after(self, rounds: Int[Array, ""] | int) -> Self:
+        """The rule with the rates that hold once so many rounds are done."""
+        rule = copy.copy(self)
+        vars(rule).update({name: schedule(rounds) for name, schedule in self._schedules.items()})
+        return rule
+
+
 @pytree
-class FedAvg:
+class FedAvg(_Rates):
     """Federated averaging (McMahan et al., AISTATS 2017): local steps, and a mean weighted by data.
 
     Devices keep no optimiser state between rounds; the server does.
+
+    Attributes:
+        learning_rate, server_learning_rate: a number, or an Optax schedule over the rounds.
+        optimizer, server_optimizer: a function of the rate, such as `optax.adam`, or an optimiser that is
+            built and has its own rate, such as `optax.adam(1e-3)`.
     """
 
-    learning_rate: float = _learning_rate(0.1)
+    learning_rate: float = _rate(0.1)
     local_steps: int = option("Steps that a device takes a round.", default=20, low=1, high=MAX_LOCAL_STEPS)
     batch_size: int = _batch_size(20)
-    server_learning_rate: float = option(
-        "Factor on the mean update at the server.", default=1.0, leaf=True, low=0.0, high=1e3
-    )
-    optimizer: Optimizer = static(default=optax.sgd)
-    server_optimizer: Optimizer = static(default=optax.sgd)
+    server_learning_rate: float = _rate(1.0, "Factor on the mean update at the server.")
+    optimizer: Optimizer | optax.GradientTransformation = static(default=optax.sgd)
+    server_optimizer: Optimizer | optax.GradientTransformation = static(default=optax.sgd)
     payload: str = option(
         "What a device sends: updates, or its new weights, which errors hurt far more.", default="updates"
     )
 
     def __post_init__(self) -> None:
-        check_options(self)
+        super().__post_init__()
         require_choice("payload", self.payload, ("updates", "weights"))
+        for name, rate_name in (("optimizer", "learning_rate"), ("server_optimizer", "server_learning_rate")):
+            optimizer, rate = getattr(self, name), getattr(self, rate_name)
+            if callable(optimizer):
+                continue
+            if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+                raise UsageError(
+                    f"{name} must be optax.adam, optax.adam(1e-3) or the like, not {optimizer!r}."
+                )
+            if callable(rate) or (
+                not isinstance(rate, jax.core.Tracer) and _differs(rate, getattr(FedAvg, rate_name))
+            ):
+                raise UsageError(
+                    f"This {name} is built and has its own rate, so {rate_name} would do nothing. "
+                    "Leave that out, or pass the function, as in optax.adam."
+                )
+
+    def _warn_of_restarts(self, params: PyTree) -> None:
+        if callable(self.optimizer):
+            return
+        memory = jax.eval_shape(self.optimizer.init, params)
+        nodes = jax.tree.leaves(memory, is_leaf=_follows_schedule)
+        if any(map(_follows_schedule, nodes)):
+            warnings.warn(
+                "The schedule inside optimizer starts again in every round, since devices keep no optimiser "
+                "state. For one over the rounds, give it as learning_rate.",
+                stacklevel=3,
+            )
 
     def check_scheme(self, scheme: Scheme) -> None:
         """Refuses a scheme that cannot carry a mean."""
@@ -65,30 +124,27 @@ class FedAvg:
 
     def on_device(self) -> optax.GradientTransformation:
         """The optimiser of the local steps."""
-        return self.optimizer(self.learning_rate)
+        return _built(self.optimizer, self.learning_rate)
 
     def on_server(self) -> optax.GradientTransformation:
         """The optimiser that takes the aggregate."""
-        return self.server_optimizer(self.server_learning_rate)
+        return _built(self.server_optimizer, self.server_learning_rate)
 
 
 @pytree
-class SignSGD:
+class SignSGD(_Rates):
     """signSGD with majority vote (Bernstein et al., ICML 2018): w ← w - η sign(Σ sign(g_k)).
 
-    Each device has one vote, whatever its data.
+    Each device has one vote, whatever its data. `learning_rate` may be an Optax schedule over the rounds.
     """
 
-    learning_rate: float = _learning_rate(0.001)
+    learning_rate: float = _rate(0.001)
     batch_size: int = _batch_size(100)
     absentee_threshold: float = option(
         "A device casts no vote where its gradient is smaller than this.", default=0.0, low=0.0
     )
 
     local_steps: ClassVar[int] = 1
-
-    def __post_init__(self) -> None:
-        check_options(self)
 
     def check_scheme(self, scheme: Scheme) -> None:
         """Refuses a threshold that the scheme would not see."""
@@ -106,6 +162,25 @@ class SignSGD:
     def ballots(self, gradients: PyTree) -> PyTree:
         """Votes of -1, 0 or 1 for a scheme that sums values; a vote scheme takes signs by itself."""
         return jax.tree.map(lambda each: jnp.sign(each) * (abs(each) >= self.absentee_threshold), gradients)
+
+    def _tallied(self, mean: PyTree, payload: PyTree, active: Bool[Array, " devices"]) -> PyTree:
+        """A mean of ballots, with margins of less than half a vote set to zero: they are the link's error."""
+        rows = jnp.concatenate(device_rows(payload), axis=1)
+        are_ballots, voters = ((jnp.sign(rows) == rows) | ~active[:, None]).all(), active.sum()
+        return jax.tree.map(lambda each: jnp.where(are_ballots & (abs(each) * voters < 0.5), 0, each), mean)
+
+
+def _built(optimizer: Any, rate: Any) -> optax.GradientTransformation:
+    return optimizer(rate) if callable(optimizer) else optimizer
+
+
+def _differs(rate: Any, default: float) -> bool:
+    """Beyond what single precision does to it."""
+    return not np.allclose(rate, default, rtol=1e-6, atol=0)
+
+
+def _follows_schedule(node: Any) -> bool:
+    return isinstance(node, optax.ScaleByScheduleState) or bool(getattr(node, "hyperparams_states", None))
 
 
 Rule = FedAvg | SignSGD

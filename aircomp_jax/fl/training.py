@@ -21,6 +21,7 @@ from aircomp_jax.fl.partitions import Shards
 from aircomp_jax.protocol.airtime import round_airtime_s
 from aircomp_jax.protocol.network import Network
 from aircomp_jax.protocol.voting import VotingNetwork
+from aircomp_jax.schemes.aggregation import Aggregate
 from aircomp_jax.schemes.link import Link
 
 # What is recorded of every round. Accuracy and loss are NaN in a round that was not evaluated.
@@ -117,9 +118,9 @@ class Training:
             airtime_s = [each.airtime_s for each in self.radios]
         else:
             state, report = self._compiled(self._round)(own, common)
-            report, airtime_s = self._lanes.fetch(report), [self._airtime_s] * len(self.runs)
+            airtime_s = [self._airtime_s] * len(self.runs)
         scores = self._scores(state) if evaluate else np.full((2, len(self.runs)), np.nan)
-        measured = np.array([*scores, airtime_s, *report], np.float64)
+        measured = np.array([*scores, airtime_s, *self._lanes.fetch(report)], np.float64)
         self._records[self.rounds :] = [dict(zip(MEASURES, measured, strict=True))]
         self._progress = _Progress(number, state, [each.state() for each in self.radios])
 
@@ -154,16 +155,15 @@ class Training:
 
     def _round_on_radios(self, own: tuple[Run, State], common: Any, number: int) -> tuple[State, Report]:
         offers = self._compiled(self._offer)(own, common)
-        fetched, heard, reports = self._lanes.fetch(offers), [], []
+        fetched, outcomes = self._lanes.fetch(offers), []
         for index, (run, radios) in enumerate(zip(self.runs, self.radios, strict=True)):
             offer = jax.tree.map(lambda leaf, index=index: leaf[index], fetched)
             _, uplink_key, _ = jax.random.split(_key(run, number), 3)
-            result = radios.aggregate(uplink_key, offer.payload, offer.active)
-            heard.append(cast(VotingNetwork, radios).feedback if self.federation.own_models else result.mean)
-            reports.append(Report.of(offer, result))
-        return self._compiled(self._apply)((own[1], offers, self._lanes.place(_stack(heard))), None), _stack(
-            reports
-        )
+            result = radios.aggregate(uplink_key, self.federation._on_air(offer, run.link), offer.active)
+            outcomes.append(
+                (result, cast(VotingNetwork, radios).feedback if self.federation.own_models else None)
+            )
+        return self._compiled(self._conclude)((own[1], offers, *self._lanes.place(_stack(outcomes))), None)
 
     def _count(self, tree: PyTree) -> int:
         """The numbers in one model's share of a state's `tree`."""
@@ -193,8 +193,8 @@ class Training:
         local_key = jax.random.split(_key(run, number), 3)[0]
         return self.federation.local_updates(local_key, state, run.link, train, run.shards)
 
-    def _apply(self, own: tuple[State, Offer, PyTree], _: None) -> State:
-        return self.federation.server_step(*own)
+    def _conclude(self, own: tuple[State, Offer, Aggregate, PyTree], _: None) -> tuple[State, Report]:
+        return self.federation._conclude(*own)
 
     def _score(self, state: State, test: Examples) -> tuple[Array, Array]:
         model = state.params, state.statistics

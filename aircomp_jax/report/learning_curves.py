@@ -29,17 +29,26 @@ class Curves:
     Attributes:
         rounds: their numbers, from 1.
         columns: the measures at those rounds. Airtime adds up from the start; the link's figures and the
-            training loss are means over the rounds since the one before.
+            training loss are means over the rounds since the one before, or NaN if nobody sent in those.
         history: every round's own measures.
+        ignores_snr: whether the link is the same at every SNR, so that none is shown.
     """
 
     snrs_db: Sequence[float]
     rounds: np.ndarray
     columns: dict[str, Float[np.ndarray, "snrs runs evaluated"]]
     history: dict[str, Float[np.ndarray, "snrs runs rounds"]]
+    ignores_snr: bool = False
 
     @classmethod
-    def of(cls, history: dict[str, np.ndarray], snrs_db: Sequence[float], every: int) -> "Curves":
+    def of(
+        cls,
+        history: dict[str, np.ndarray],
+        snrs_db: Sequence[float],
+        every: int,
+        *,
+        ignores_snr: bool = False,
+    ) -> "Curves":
         """Picks each `every`-th round, and the last, from a history whose runs are grouped by SNR."""
         shape = history["accuracy"].shape
         history = {name: each.reshape(len(snrs_db), -1, shape[1]) for name, each in history.items()}
@@ -50,9 +59,17 @@ class Curves:
         columns = {name: history[name][..., rounds - 1] for name in ("accuracy", "loss")}
         columns["airtime_s"] = history["airtime_s"].cumsum(-1)[..., rounds - 1]
         for name in _AVERAGED:
-            sums = np.add.reduceat(history[name][..., : rounds.max(initial=0)], starts, axis=-1)
-            columns[name] = sums / (rounds - starts)
-        return cls(snrs_db, rounds, columns, history)
+            counted = _counted(history, name)
+            sums, counts = (
+                np.add.reduceat(part[..., : rounds.max(initial=0)], starts, axis=-1, dtype=float)
+                for part in (history[name] * counted, counted)
+            )
+            columns[name] = _ratio(sums, counts)
+        return cls(snrs_db, rounds, columns, history, ignores_snr)
+
+    @property
+    def _labels(self) -> list[str]:
+        return ["any" if self.ignores_snr else f"{snr_db:g} dB" for snr_db in self.snrs_db]
 
     def write_metrics(self, path: Path) -> None:
         """Writes one row for each SNR, run and evaluated round."""
@@ -61,17 +78,18 @@ class Curves:
     def _rows(self) -> Iterator[dict[str, Any]]:
         for index in np.ndindex(self.columns["accuracy"].shape):
             # The measures were taken in single precision: further digits would be noise.
-            row = {name: float(f"{values[index]:.6g}") for name, values in self.columns.items()}
+            measures = {name: values[index] for name, values in self.columns.items()}
+            row = {name: float(f"{value:.6g}") for name, value in measures.items() if not np.isnan(value)}
             yield {"snr_db": self.snrs_db[index[0]], "run": index[1], "round": self.rounds[index[2]], **row}
 
     def plot(self, path: Path, title: str) -> None:
         """Accuracy and the aggregate's error against rounds: the mean of the runs, and their range."""
         with plotting.figure(path, columns=2) as (left, right):
-            for index, snr_db in enumerate(self.snrs_db):
+            for index, label in enumerate(self._labels):
                 style = plotting.line_style(index) | {"markevery": max(len(self.rounds) // 10, 1)}
                 for axes, values in (left, self.columns["accuracy"]), (right, self.columns["nmse"]):
                     runs = values[index]
-                    axes.plot(self.rounds, runs.mean(0), label=f"{snr_db:g} dB", **style)
+                    axes.plot(self.rounds, runs.mean(0), label=label + " SNR" * self.ignores_snr, **style)
                     axes.fill_between(
                         self.rounds, runs.min(0), runs.max(0), color=style["color"], alpha=0.2, lw=0
                     )
@@ -92,24 +110,39 @@ class Curves:
     def summary(self) -> str:
         """A line for each SNR: the final model, and the link over all rounds."""
         rows = []
-        for index, snr_db in enumerate(self.snrs_db):
+        for index, label in enumerate(self._labels):
             accuracy, loss, airtime_s = (
                 self.columns[name][index, :, -1] for name in ("accuracy", "loss", "airtime_s")
             )
-            error_rate, nmse, trusted = (self.history[name][index].mean() for name in _AVERAGED[:3])
+            error_rate, nmse, trusted = (self._overall(name, index) for name in _AVERAGED[:3])
             spread = f" ± {100 * accuracy.std(ddof=1):.1f}" if len(accuracy) > 1 else ""
-            model = [f"{snr_db:g} dB", f"{accuracy.mean():.1%}{spread}", f"{loss.mean():.3g}"]
-            rows.append(
-                [*model, f"{error_rate:.2g}", f"{nmse:.2g}", f"{trusted:.1%}", f"{airtime_s.mean():.3g} s"]
-            )
+            model = [label, f"{accuracy.mean():.1%}{spread}", f"{loss.mean():.3g}"]
+            link = [(error_rate, ".2g"), (nmse, ".2g"), (trusted, ".1%")]
+            cells = ["-" if np.isnan(value) else format(value, form) for value, form in link]
+            rows.append([*model, *cells, f"{airtime_s.mean():.3g} s"])
         return format_table(["SNR", "accuracy", "loss", "error rate", "NMSE", "trusted", "airtime"], rows)
+
+    def _overall(self, name: str, index: int) -> np.ndarray:
+        counted = _counted(self.history, name)[index]
+        return _ratio(self.history[name][index][counted].sum(), counted.sum())
 
     def diagnoses(self, majority: bool) -> Iterator[str]:
         """For each SNR at which something kept the model from learning: what, and the remedy."""
-        for index, snr_db in enumerate(self.snrs_db):
+        for index, label in enumerate(self._labels):
             history = {name: values[index] for name, values in self.history.items()}
             if cause := _diagnose(history, majority):
-                yield f"At {snr_db:g} dB {cause}"
+                yield f"At {label}{' SNR' * self.ignores_snr} {cause}"
+
+
+def _counted(history: dict[str, np.ndarray], name: str) -> np.ndarray:
+    """The rounds in which a measure means something. One in which nobody sent is not one without errors."""
+    sent = (history["senders"] > 0) | (name == "senders")
+    # On radios, devices that had an update may all have missed their trigger.
+    return sent if name == "error_rate" else sent | (history["nmse"] > 0)
+
+
+def _ratio(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
 
 
 def _diagnose(history: dict[str, np.ndarray], majority: bool) -> str | None:

@@ -1,25 +1,48 @@
 """From the devices' updates to the server's mean, over any way of sending a frame."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from aircomp_jax.errors import UsageError
 from aircomp_jax.fusion import total
-from aircomp_jax.pytree import pytree
+from aircomp_jax.pytree import pytree, static
 from aircomp_jax.schemes.interface import Reception, Scheme
 from aircomp_jax.schemes.packing import Packing
 from aircomp_jax.schemes.soft import expected_sums
 from aircomp_jax.schemes.sources import Quantiser, Source
 
 AGGREGATIONS = ("soft", "trusted", "hard")
+_STACK = (
+    "If the list has an update for each device, stack them: jax.tree.map(lambda *u: jnp.stack(u), *updates)."
+)
 
 Send = Callable[[PRNGKeyArray, Array, Array], Reception]
 """Carries one frame: (key, symbols [users, blocks, symbols], active [users]) to what the server gets."""
+
+
+@pytree
+class _Heard:
+    """Whose values went into each block of a mean. Devices fill the first slots, in their order."""
+
+    slots: Bool[Array, "slots blocks"]
+    block_values: int = static()
+
+    def weight(self, weights: Float[Array, " devices"]) -> Float[Array, " blocks"]:
+        """The total weight of those who were heard."""
+        return jnp.where(self.slots[: len(weights)], weights[:, None], 0).sum(0)
+
+    def spread(self, blocks: Shaped[Array, " blocks"], like: PyTree) -> PyTree:
+        """Each block's entry at each of its values, in a tree shaped `like` the mean."""
+        tensors, structure = jax.tree.flatten(like)
+        parts = _cut(blocks.repeat(self.block_values), [np.shape(tensor) for tensor in tensors])
+        return jax.tree.unflatten(structure, parts)
 
 
 @pytree
@@ -39,6 +62,7 @@ class Aggregate:
     nmse: Float[Array, ""]
     trusted: Float[Array, ""]
     senders: Int[Array, ""]
+    _heard: _Heard | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
 
 def device_rows(updates: PyTree) -> list[Float[Array, "devices values"]]:
@@ -54,11 +78,35 @@ def count_values(updates: PyTree) -> tuple[int, int]:
     """The devices in `updates`, and the values that each has. Shapes are enough."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(updates)]
     if not shapes or not all(shapes) or len({shape[0] for shape in shapes}) != 1:
-        raise UsageError(f"Updates must be arrays with one leading axis of devices, not shapes {shapes[:8]}.")
+        hint = f" {_STACK}" if _lists_clients(updates) else ""
+        raise UsageError(
+            f"Updates must be arrays with one leading axis of devices, not shapes {shapes[:8]}.{hint}"
+        )
     values = sum(int(np.prod(shape[1:])) for shape in shapes)
     if not shapes[0][0] or not values:
         raise UsageError("The updates are empty: there must be at least one device and one value.")
     return shapes[0][0], values
+
+
+def _lists_clients(updates: PyTree) -> bool:
+    """Whether `updates` is a list of trees that are all shaped alike, as several clients' are."""
+    if type(updates) not in (list, tuple) or len(updates) < 2:
+        return False
+    first, *others = (
+        (jax.tree.structure(each), [np.shape(leaf) for leaf in jax.tree.leaves(each)]) for each in updates
+    )
+    return all(other == first for other in others)
+
+
+def _warn_of_clients(updates: PyTree, users: int) -> None:
+    """A list is a list of layers. Equal layers are believable if their leading axis alone fits `users`."""
+    devices = count_values(updates)[0]
+    if _lists_clients(updates) and (devices != users or len(updates) == users):
+        warnings.warn(
+            f"These updates are read as {len(updates)} layers from {devices} devices. {_STACK} "
+            "If it has layers, pass them in a dict.",
+            stacklevel=3,
+        )
 
 
 def believed_sums(
@@ -102,6 +150,8 @@ def aggregate(
 ) -> Aggregate:
     """See `Link.aggregate`. `each_frame` maps a function over a leading axis."""
     source, rows = scheme.source, device_rows(updates)
+    if all(jnp.issubdtype(jnp.result_type(leaf), jnp.signedinteger) for leaf in jax.tree.leaves(updates)):
+        source = source._for_whole_numbers()
     active = taking_part(rows, active)
     rows = [jnp.where(active[:, None], row, 0) for row in rows]
     ranges = jnp.concatenate([jnp.full(row.shape[1], source.agree_range(row)) for row in rows])
@@ -126,14 +176,18 @@ def aggregate(
         used = real[:, 0] & present.any()
         tallies = [packing.split(wrong) & counted, counted, reception.trusted & used, used]
         sums, weights = believed_sums(source, packing, reception, aggregation, present)
-        return sums, weights, jnp.stack([tally.sum(dtype=float) for tally in tallies])
+        heard = (weights > 0) & jnp.asarray(reception.senders, bool)[None]
+        return sums, weights, heard, jnp.stack([tally.sum(dtype=float) for tally in tallies])
 
-    sums, weights, tallies = each_frame(one_frame, (jnp.arange(len(framed)), framed))
+    sums, weights, heard, tallies = each_frame(one_frame, (jnp.arange(len(framed)), framed))
+    heard = heard.reshape(groups, -1, scheme.users).swapaxes(1, 2).reshape(groups * scheme.users, -1)
+    # The blocks that only pad the last frame say nothing of the values.
+    heard = heard[:, : -(-packing.values // packing.block_values)]
     sums, weights = (part.reshape(groups, -1, part.shape[-1]).sum(0) for part in (sums, weights))
     mean = (sums / jnp.where(weights > 0, weights, 1)).reshape(-1)[: packing.values]
     if source.discrete:
-        heard = jnp.broadcast_to(weights > 0, sums.shape).reshape(-1)[: packing.values]
-        mean = _straight_through(mean, heard * values.sum(0) / jnp.maximum(active.sum(), 1))
+        arrived = jnp.broadcast_to(weights > 0, sums.shape).reshape(-1)[: packing.values]
+        mean = _straight_through(mean, arrived * values.sum(0) / jnp.maximum(active.sum(), 1))
     wrong, counted, trusted, blocks = tallies.sum(0)
     return Aggregate(
         mean=_like_one_update(mean * ranges, updates),
@@ -141,7 +195,30 @@ def aggregate(
         nmse=_nmse(mean, source.target(values, active.sum()), ranges),
         trusted=trusted / jnp.maximum(blocks, 1),
         senders=active.sum(),
+        _heard=_Heard(heard, packing.block_values),
     )
+
+
+def _over_heard_weight(
+    result: Aggregate, updates: PyTree, active: Bool[Array, " devices"], factors: Float[Array, " devices"]
+) -> Aggregate:
+    """`result` for `updates` that the devices had multiplied by `factors` of mean 1.
+
+    The link divides by the number of devices that it heard. Where some were lost, that is not their weight.
+    """
+    if (heard := result._heard) is None:
+        return result
+    weight = heard.weight(factors)
+    scales = jnp.where(weight > 0, heard.slots.sum(0) / jnp.where(weight > 0, weight, 1), 0)
+    mean = jax.tree.map(
+        lambda each, scale: (each * scale).astype(each.dtype), result.mean, heard.spread(scales, result.mean)
+    )
+    rows = jnp.where(active[:, None], jnp.concatenate(device_rows(updates), axis=1), 0)
+    exact = rows.sum(0) / jnp.maximum(active.sum(), 1)
+    flat = jnp.concatenate([jnp.ravel(tensor) for tensor in jax.tree.leaves(mean)])
+    peak = jax.lax.stop_gradient(jnp.abs(rows).max())
+    unit = jnp.where(peak > 0, peak, 1)
+    return dataclasses.replace(result, mean=mean, nmse=_nmse(flat / unit, exact / unit, jnp.ones(())))
 
 
 def taking_part(updates: PyTree, active: Bool[Array, " devices"] | None) -> Bool[Array, " devices"]:
@@ -173,9 +250,11 @@ def _nmse(mean: Array, target: Array, ranges: Array) -> Float[Array, ""]:
 
 def _like_one_update(flat: Float[Array, " values"], updates: PyTree) -> PyTree:
     tensors, structure = jax.tree.flatten(updates)
-    ends = np.cumsum([np.size(tensor) // len(tensor) for tensor in tensors])
-    parts = zip(jnp.split(flat, ends[:-1]), tensors, strict=True)
-    return jax.tree.unflatten(
-        structure,
-        [part.reshape(tensor.shape[1:]).astype(jnp.result_type(tensor, 0.0)) for part, tensor in parts],
-    )
+    parts = zip(_cut(flat, [np.shape(tensor)[1:] for tensor in tensors]), tensors, strict=True)
+    return jax.tree.unflatten(structure, [part.astype(jnp.result_type(like, 0.0)) for part, like in parts])
+
+
+def _cut(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
+    """Tensors of these shapes, one after another from the start of `flat`."""
+    parts = jnp.split(flat, np.cumsum([np.prod(shape, dtype=int) for shape in shapes]))
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]

@@ -155,7 +155,7 @@ class Analog(UncodedScheme):
             )
 
         sums = scale_to_all(jnp.where(voices > 0, copies, 0).sum(0), voices.sum(0))
-        trusted = jnp.ones(len(sums), bool)
+        trusted = voices.any((0, 2))
         return Reception(sums, announced.senders, trusted, estimates=scale_to_all(copies, voices))
 
     def ask_genie(self, reception: Reception, truth: Num[Array, "blocks symbols"]) -> Reception:

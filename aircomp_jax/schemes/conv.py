@@ -1,10 +1,13 @@
 """Convolutional-coded AirComp (You et al., section IV, and appendices C and D of the revision)."""
 
 import re
-from typing import ClassVar
+from numbers import Integral
+from typing import Any, ClassVar
 
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from aircomp_jax._defaults import Defaults, HasDefaults
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders.bcjr import bcjr
 from aircomp_jax.decoders.decision import Decision
@@ -21,7 +24,7 @@ REDUCED = ("reduced", "reduced_bcjr")
 
 
 @pytree
-class Conv(CodedScheme):
+class Conv(CodedScheme, HasDefaults):
     """Devices send codewords of one convolutional code, and the server decodes the sums of their bits."""
 
     name: ClassVar[str] = "conv"
@@ -46,12 +49,13 @@ class Conv(CodedScheme):
     )
 
     def __post_init__(self) -> None:
+        defaults = Defaults(self)
         check_options(self)
-        if self.decoder is None:
-            vars(self).update(decoder="full" if self.users <= 2 and self.states is None else "reduced")
+        vars(self).update(generators=_in_octal(self.generators))
+        defaults.fill(decoder="full" if self.users <= 2 and self.states is None else "reduced")
         require_choice("decoder", self.decoder, DECODERS)
         if self.decoder in REDUCED:
-            vars(self).update(states=self.states or 4 ** (self.users + 2))
+            defaults.fill(states=4 ** (int(self.users) + 2))
         elif self.states is not None:
             raise UsageError(f"decoder={self.decoder} has no use for states; leave it out or use reduced.")
         super().__post_init__()
@@ -91,3 +95,15 @@ class Conv(CodedScheme):
         if self.decoder == "exhaustive":
             return exhaustive(self.code, log_likelihoods)
         return (bcjr if self._soft else viterbi)(self.code, log_likelihoods, self.states)
+
+
+def _in_octal(generators: Any) -> Any:
+    """A pair of numbers, such as (0o133, 0o171), as the flag's text."""
+    listed = isinstance(generators, tuple | list | np.ndarray) and np.ndim(generators) == 1
+    if not listed or not all(isinstance(each, Integral) for each in generators):
+        return generators
+    octal, decimal = (",".join(format(each, base) for each in generators) for base in "od")
+    # MATLAB's poly2trellis takes octal digits as decimal numbers.
+    if octal != decimal and not set(decimal) & set("89"):
+        raise UsageError(f"generators=({decimal}) is ambiguous; write '{decimal}' or '{octal}', in octal.")
+    return octal

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray, PyTree
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.channel.noise import to_total_db
 from aircomp_jax.errors import UsageError
 from aircomp_jax.frames import ppdu
@@ -48,6 +49,7 @@ class FskVote(EnergyVote):
         return power(grid)
 
 
+@compiled_once
 def broadcast(link: Link, key: PRNGKeyArray, votes: PyTree, devices: int) -> PyTree:
     """What each of `devices` devices makes of the signs of `votes`, which the server sends by FSK.
 

@@ -30,6 +30,10 @@ class Ideal(EmulatedScheme):
     def max_frame_blocks(self) -> int:
         return 1024
 
+    @property
+    def _ignores_snr(self) -> bool:
+        return True
+
     def emulate(
         self,
         key: PRNGKeyArray,

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.errors import UsageError
 from aircomp_jax.schemes.digits import digit_count, from_digit_sums, to_digits
 from aircomp_jax.schemes.link import Link
@@ -21,6 +22,7 @@ class IntegerSums(NamedTuple):
     trusted: Bool[Array, " values"]
 
 
+@compiled_once
 def sum_integers(link: Link, key: PRNGKeyArray, values: UInt32[Array, "users values"]) -> IntegerSums:
     """The sum over the devices of each column of `values`."""
     scheme, source = link.scheme, link.scheme.source

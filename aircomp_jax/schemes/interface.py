@@ -98,6 +98,11 @@ class Scheme(abc.ABC):
         """Blocks that share a channel realisation in a sweep."""
         return self.max_frame_blocks
 
+    @property
+    def _ignores_snr(self) -> bool:
+        """Whether every SNR gives the same result, so that the commands must not report one."""
+        return False
+
 
 @pytree
 class EmulatedScheme(Scheme):
@@ -205,6 +210,12 @@ class RadioScheme(Scheme):
         announced: Any = None,
     ) -> Reception:
         """Decodes the data symbols, given the true channel. An absent device's gains are zero."""
+
+    def _with_perfect_csi(
+        self, announced: Any, knowledge: Complex[Array, "users #symbols subcarriers"]
+    ) -> Any:
+        """What `receive_grid` is told. A precoder is part of the channel that a receiver has to know."""
+        return announced
 
     def waveforms(
         self, transmission: Transmission, active: Bool[Array, " users"]

@@ -67,6 +67,13 @@ def usable(
     return (power(knowledge) >= jnp.maximum(truncation, _WEAKEST_GAIN)) & active[:, None, None]
 
 
+def inverse_gains(
+    knowledge: Complex[Array, "users #symbols subcarriers"], heard: Bool[Array, "users #symbols subcarriers"]
+) -> Complex[Array, "users #symbols subcarriers"]:
+    """1 / `knowledge` where `heard`, and zero elsewhere."""
+    return jnp.where(heard, knowledge.conj() / jnp.where(heard, power(knowledge), 1), 0)
+
+
 def precode(
     grid: Complex[Array, "users symbols subcarriers"],
     active: Bool[Array, " users"],
@@ -78,8 +85,7 @@ def precode(
     One amplitude for all devices makes their mean transmit power 1 in this frame. On Rayleigh fading with
     unit-power symbols its square tends to 1 / E1(truncation).
     """
-    inverse = jnp.where(heard, knowledge.conj() / jnp.where(heard, power(knowledge), 1), 0)
-    precoded = grid * inverse
+    precoded = grid * inverse_gains(knowledge, heard)
     needed = power(precoded).mean((1, 2)).sum() / jnp.maximum(active.sum(), 1)
     amplitude = jax.lax.rsqrt(jnp.where(needed > 0, needed, 1))
     return precoded * amplitude, Alignment(amplitude, heard, active)

@@ -1,6 +1,7 @@
 """Lattice-modulated LDPC over Z_q (Xie et al.): aligned devices' codewords add up to one codeword."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
+from aircomp_jax._defaults import Defaults, HasDefaults, with_default
 from aircomp_jax.channel.models import Channel, Scalar
 from aircomp_jax.codes.ldpc import MAX_MODULUS, QuasiCyclicCode, wifi_code
 from aircomp_jax.codes.modular import is_prime, next_prime
@@ -26,6 +28,7 @@ from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.schemes.inversion import (
     Alignment,
     alignment_bits,
+    inverse_gains,
     precode,
     require_knowledge,
     usable,
@@ -44,7 +47,14 @@ _MAX_PRECISION = 1e3
 
 
 @pytree
-class Lattice(LdpcOptions, UplinkScheme):
+class _KnownAlignment(Alignment):
+    """What a receiver with perfect CSI knows: also the gains that the devices divided by."""
+
+    knowledge: Complex[Array, "users #symbols 48"]
+
+
+@pytree
+class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
     """Devices send digits in `base`, coded over Z_modulus. The cost of decoding grows with the modulus."""
 
     name: ClassVar[str] = "lattice"
@@ -83,11 +93,13 @@ class Lattice(LdpcOptions, UplinkScheme):
     )
 
     def __post_init__(self) -> None:
+        Defaults(self)  # The precoding that a link chose holds only for that link's channel.
         self._check_modulus()
         super().__post_init__()
         require_choice("decoder", self.decoder, ("direct", "modulo"))
         require_choice("prior", self.prior, PRIORS)
-        require_choice("precoding", self.precoding or "none", ("inversion", "none"))
+        if self.precoding is not None:
+            require_choice("precoding", self.precoding, ("inversion", "none"))
         if self.truncation is not None and self.precoding == "none":
             raise UsageError("truncation has no use where devices invert nothing.")
         code_settings = [field.name for field in dataclasses.fields(LdpcOptions)] + ["code_seed"]
@@ -144,7 +156,7 @@ class Lattice(LdpcOptions, UplinkScheme):
 
     def on_channel(self, channel: Channel) -> Self:
         inverts = channel.name != "aligned" or channel.device_csi_error_db is not None
-        return dataclasses.replace(self, precoding=self.precoding or ("inversion" if inverts else "none"))
+        return with_default(self, "precoding", "inversion" if inverts else "none")
 
     def at_noise(self, noise_power: Float[Array, ""]) -> Self:
         """Spends spare SNR on deeper fades: a fixed truncation erases whole frames of a flat channel."""
@@ -193,16 +205,36 @@ class Lattice(LdpcOptions, UplinkScheme):
         announced: Any = None,
     ) -> Reception:
         senders = (gains[:, 0] != 0).any(1)
-        gain = announced.amplitude if self.device_csi else gains.sum(0) / jnp.maximum(senders.sum(), 1)
-        gain = jnp.broadcast_to(gain * self._served(announced), grid.shape)
-        return self._decide(grid, gain, noise_power, senders, blocks)
+        served = self._served(announced)
+        if isinstance(announced, _KnownAlignment):
+            gains = gains * announced.amplitude * inverse_gains(announced.knowledge, announced.heard)
+        elif self.device_csi:
+            gains = jnp.broadcast_to(announced.amplitude * announced.heard, gains.shape)
+        gain = gains.sum(0) / jnp.maximum(senders.sum(), 1)
+        # What sets a device's gain apart from the common one carries its points in as interference.
+        strays = power(jnp.where(senders[:, None, None], gains - gain[None], 0)).sum(0)
+        return self._decide(grid, gain * served, noise_power + strays * self._variance, senders, blocks)
+
+    def _with_perfect_csi(self, announced: Any, knowledge: Complex[Array, "users #symbols 48"]) -> Any:
+        if not isinstance(announced, Alignment):
+            return announced
+        return _KnownAlignment(announced.amplitude, announced.heard, announced.senders, knowledge)
 
     @property
     def _spacing(self) -> float:
         """Between lattice points, for unit mean power on a subcarrier when digits are uniform."""
+        return self._over_points(lambda points: np.mean(points**2)) ** -0.5
+
+    @property
+    def _variance(self) -> float:
+        """The part of that power which varies. The rest, the points' mean, is the same on all devices."""
+        return self._over_points(np.var) * self._spacing**2
+
+    def _over_points(self, moment: Callable[[np.ndarray], Any]) -> float:
+        """The mean on a subcarrier of a `moment` of the coordinates, which are digits or parity."""
         rate = self.block_size / (self.block_uses * self.dimensions)
         digits, parity = np.arange(self.base), np.arange(self.q) - self.q // 2
-        return float(self.dimensions * (rate * np.mean(digits**2) + (1 - rate) * np.mean(parity**2))) ** -0.5
+        return float(self.dimensions * (rate * moment(digits) + (1 - rate) * moment(parity)))
 
     @property
     def _dither(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A scheme on a channel at an SNR: the object that training, sweeps and designs all drive."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,18 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray, PyTree
 
-from aircomp_jax.channel.amplifier import amplify, amplify_grid
+from aircomp_jax._defaults import Defaults, HasDefaults
+from aircomp_jax._eager import compiled_once
+from aircomp_jax.channel.amplifier import _compression, amplify, amplify_grid
 from aircomp_jax.channel.models import Channel, Scalar
 from aircomp_jax.channel.noise import complex_normal, noise_power, to_total_db
 from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.channel.recorded import channel_named
 from aircomp_jax.decoders.batching import chunk_size, map_rows
 from aircomp_jax.errors import UsageError, require_choice
+from aircomp_jax.fusion import power
 from aircomp_jax.pytree import check_options, option, pytree
 from aircomp_jax.schemes.aggregation import (
     AGGREGATIONS,
     Aggregate,
     Send,
+    _warn_of_clients,
     aggregate,
     believed_sums,
     count_values,
@@ -51,7 +56,7 @@ class Trial:
 
 
 @pytree
-class Link:
+class Link(HasDefaults):
     """A pytree whose numbers, such as `snr_db`, can be vmapped and change without recompiling.
 
     Attributes:
@@ -81,8 +86,14 @@ class Link:
     )
 
     def __post_init__(self) -> None:
+        defaults = Defaults(self)
         if not isinstance(self.scheme, Scheme):
             raise UsageError(f"A link needs a scheme, such as Ldpc(users=4), not {self.scheme!r}.")
+        if not isinstance(self.channel, Channel | str | os.PathLike | None):
+            raise UsageError(
+                f"A link's second argument is a Channel or its name, not {self.channel!s:.40}. "
+                "Give an SNR by name, as in Link(scheme, snr_db=0)."
+            )
         if isinstance(self.snr_db, int | float | np.number):
             # Infinity means no noise. One type for every number keeps a new SNR from recompiling.
             vars(self).update(snr_db=min(float(self.snr_db), 1000.0))
@@ -92,25 +103,26 @@ class Link:
         if self.frame_blocks is not None and self.frame_blocks > self.scheme.max_frame_blocks:
             raise UsageError(f"frame_blocks must be at most {self.scheme.max_frame_blocks} for this scheme.")
         if isinstance(self.scheme, RadioScheme):
-            self._settle_channel(self.scheme)
+            self._settle_channel(self.scheme, defaults)
         elif self.channel is not None or self.csi is not None:
             raise UsageError(f"The {self.scheme.name} scheme has no samples, so it takes no channel or csi.")
         if isinstance(self.scheme, EmulatedScheme) and not isinstance(self.snr_db, jax.core.Tracer):
             for snr_db in np.ravel(self.snr_db):
                 self.scheme.check_snr(float(snr_db) + to_total_db(self.scheme.users, self.snr_per))
 
-    def _settle_channel(self, scheme: RadioScheme) -> None:
-        channel = self.channel or scheme.default_channel
-        channel = channel if isinstance(channel, Channel) else channel_named(channel)
-        csi = self.csi or ("perfect" if channel.grid_only else "estimated")
-        require_choice("csi", csi, ("estimated", "perfect"))
-        if channel.grid_only and csi == "estimated":
+    def _settle_channel(self, scheme: RadioScheme, defaults: Defaults) -> None:
+        if self.channel is None:
+            defaults.fill(channel=_as_channel(scheme.default_channel))
+        channel = _as_channel(self.channel)
+        defaults.fill(csi="perfect" if channel.grid_only else "estimated")
+        require_choice("csi", self.csi, ("estimated", "perfect"))
+        if channel.grid_only and self.csi == "estimated":
             raise UsageError(f"The {channel.name} channel exists only on the grid; use csi=perfect.")
         scheme = scheme.on_channel(channel)
         if channel.device_csi_error_db is not None and not scheme.device_csi:
             raise UsageError(f"device_csi_error_db has no use: these {scheme.name} devices know no channel.")
         scheme.check_channel(channel)
-        vars(self).update(scheme=scheme, channel=channel, csi=csi)
+        vars(self).update(scheme=scheme, channel=channel)
 
     @property
     def noise_power(self) -> Float[Array, ""]:
@@ -144,10 +156,17 @@ class Link:
             active: which devices take part; all of them by default.
             send: replaces the simulated air, for instance by radios. It runs outside `jit`, once a frame.
         """
+        if active is None:
+            _warn_of_clients(updates, self.scheme.users)
+        if send is None:
+            return self._aggregate(key, updates, active)
         packing = self.packing(count_values(updates)[1])
-        each_frame = _on_host if send else _in_chunks
-        carry = send or self.send
-        return aggregate(self.scheme, packing, self.aggregation, carry, each_frame, key, updates, active)
+        return aggregate(self.scheme, packing, self.aggregation, send, _on_host, key, updates, active)
+
+    @compiled_once
+    def _aggregate(self, key: PRNGKeyArray, updates: PyTree, active: Array | None) -> Aggregate:
+        packing = self.packing(count_values(updates)[1])
+        return aggregate(self.scheme, packing, self.aggregation, self.send, _in_chunks, key, updates, active)
 
     def cost(self, updates: PyTree) -> Cost:
         """What `aggregate` spends on `updates`, of which only the shapes are read.
@@ -155,6 +174,7 @@ class Link:
         The padding blocks that keep the simulated frames equal are not counted.
         """
         (devices, values), scheme = count_values(updates), self.scheme
+        _warn_of_clients(updates, scheme.users)
         if not isinstance(scheme, RadioScheme):
             return Cost(0, 0.0, 0, 0, False)
         packing, groups = self.packing(values), -(-devices // scheme.users)
@@ -171,6 +191,7 @@ class Link:
             device_csi=scheme.device_csi,
         )
 
+    @compiled_once
     def send(
         self,
         key: PRNGKeyArray,
@@ -203,11 +224,16 @@ class Link:
         transmission, realisation = self.modulated(key, symbols, active)
         gains = realisation.response(scheme.ofdm, scheme.data_symbols(blocks), scheme.preamble_samples)
         gains = jnp.where(active[:, None, None], gains, 0)
-        sent = transmission.grid
-        if channel.backoff_db is not None:
-            sent = amplify_grid(sent, scheme.ofdm, channel.backoff_db, channel.rapp_smoothness)
-        grid = self._with_noise(key, (gains * sent).sum(0))
-        return scheme.receive_grid(grid, gains, self.noise_power, blocks, transmission.announced)
+        sent, noise_power = transmission.grid, self.noise_power
+        if channel.backoff_db is None:
+            arriving = (gains * sent).sum(0)
+        else:
+            # Pilots would show an amplifier as a lower gain and more noise, so perfect CSI includes both.
+            amplified = amplify_grid(sent, scheme.ofdm, channel.backoff_db, channel.rapp_smoothness)
+            arriving, gains = (gains * amplified).sum(0), gains * _compression(sent, amplified)
+            noise_power += power(arriving - (gains * sent).sum(0)).mean()
+        announced = scheme._with_perfect_csi(transmission.announced, realisation.knowledge)
+        return scheme.receive_grid(self._with_noise(key, arriving), gains, noise_power, blocks, announced)
 
     def transmitted(
         self, key: PRNGKeyArray, symbols: Num[Array, "users blocks symbols"], active: Bool[Array, " users"]
@@ -236,6 +262,7 @@ class Link:
             arriving = jax.lax.dynamic_slice(jnp.pad(arriving, (search, 0)), [search - start], arriving.shape)
         return self._with_noise(key, arriving), announced
 
+    @compiled_once
     def trial(self, key: PRNGKeyArray) -> Trial:
         """Sends `trial_blocks` blocks of random symbols through one realisation, and counts."""
         scheme, source, blocks = self.scheme, self.scheme.source, self.trial_blocks
@@ -285,6 +312,10 @@ class Link:
         return signal + jnp.sqrt(self.noise_power) * complex_normal(
             jax.random.fold_in(key, _NOISE), signal.shape
         )
+
+
+def _as_channel(channel: Channel | str | os.PathLike[str]) -> Channel:
+    return channel if isinstance(channel, Channel) else channel_named(channel)
 
 
 def _in_chunks(function: Callable[[Any], PyTree], inputs: tuple[Array, ...]) -> PyTree:

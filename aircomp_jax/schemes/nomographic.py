@@ -10,7 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from aircomp_jax.errors import UsageError
 from aircomp_jax.pytree import pytree, static
-from aircomp_jax.schemes.aggregation import Aggregate, count_values, taking_part
+from aircomp_jax.schemes.aggregation import (
+    Aggregate,
+    _over_heard_weight,
+    _warn_of_clients,
+    count_values,
+    taking_part,
+)
 from aircomp_jax.schemes.link import Link
 
 Mask = Bool[Array, " devices"]
@@ -47,9 +53,12 @@ class Nomographic:
         """
         if link.scheme.source.majority:
             raise UsageError(f"{link.scheme.name} finds a majority, not a sum; choose a scheme such as ldpc.")
+        if active is None:
+            _warn_of_clients(values, link.scheme.users)
         terms = self._terms(values)
         active = taking_part(terms, active)
-        result = link.aggregate(key, self._weigh(terms, active), active)
+        sent = self._weigh(terms, active)
+        result = self._renormalised(link.aggregate(key, sent, active), sent, active)
         return dataclasses.replace(result, mean=self.finish(result.mean, active))
 
     def prepare(self, values: PyTree, active: Mask) -> PyTree:
@@ -57,7 +66,7 @@ class Nomographic:
         return self._weigh(self._terms(values), active)
 
     def finish(self, mean: PyTree, active: Mask) -> PyTree:
-        """The server's half of `compute`, from the link's mean of what `prepare` gave."""
+        """The server's half of `compute`, from the mean of what `prepare` gave on all `active` devices."""
         total = self._live_weights(active).sum()
         return jax.tree.map(lambda each: self.post(each * total.astype(each.dtype), total), mean)
 
@@ -70,11 +79,20 @@ class Nomographic:
             raise UsageError(f"{len(active)} devices need one weight each, not {np.shape(self.weights)}.")
         return jnp.where(active, 1.0 if self.weights is None else self.weights, 0.0)
 
-    def _weigh(self, terms: PyTree, active: Mask) -> PyTree:
-        # Factors of mean 1 make the link's plain mean the weighted one, and keep the terms' size.
+    def _factors(self, active: Mask) -> Float[Array, " devices"]:
+        """Factors of mean 1 make the link's plain mean the weighted one, and keep the terms' size."""
         weights = self._live_weights(active)
-        factors = _divide(weights * active.sum(), weights.sum())
+        return _divide(weights * active.sum(), weights.sum())
+
+    def _weigh(self, terms: PyTree, active: Mask) -> PyTree:
+        factors = self._factors(active)
         return jax.tree.map(lambda each: jax.vmap(jnp.multiply)(each, factors), terms)
+
+    def _renormalised(self, result: Aggregate, sent: PyTree, active: Mask) -> Aggregate:
+        """The link's `result` for what was `sent`, with the weights shared among those that it heard."""
+        if self.weights is None:
+            return result
+        return _over_heard_weight(result, sent, active, self._factors(active))
 
 
 def _identity(value: Array) -> Array:

@@ -54,8 +54,8 @@ class Orthogonal(LdpcOptions, RadioScheme):
         for name in options_of(self):
             if name not in taken and not np.array_equal(getattr(self, name), getattr(Orthogonal, name)):
                 raise UsageError(f"coding={self.coding} has no use for {name}; leave it out.")
-        if isinstance(single := self.single, Ldpc):
-            vars(self).update(code=single.code)
+        loaded = "code" if self.coding == "ldpc" else "generators"
+        vars(self)[loaded] = getattr(self.single, loaded)
 
     @property
     def single(self) -> CodedScheme:

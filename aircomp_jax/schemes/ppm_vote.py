@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from aircomp_jax._defaults import Defaults, HasDefaults
 from aircomp_jax.channel.models import Channel
 from aircomp_jax.channel.profiles import PROFILES, delay_profile
 from aircomp_jax.errors import UsageError
@@ -25,7 +26,7 @@ _EXCESS_DELAY_IN_RMS_SPREADS = 4
 
 
 @pytree
-class PpmVote(EnergyVote, WidebandScheme):
+class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
     """A position is `pulse_size` bins for the pulse, then `gap_size` bins for its echoes (eqs. 7 to 9).
 
     `pulse` is an array leaf with a gradient. Only its shape matters: the power is normalised.
@@ -45,15 +46,17 @@ class PpmVote(EnergyVote, WidebandScheme):
     )
 
     def __post_init__(self) -> None:
+        defaults = Defaults(self)
         super().__post_init__()
-        pulse: Any = (-1.0) ** np.arange(self.pulse_size or 1) if self.pulse is None else self.pulse
+        defaults.fill(pulse=(-1.0) ** np.arange(self.pulse_size or 1))
+        pulse: Any = self.pulse
         if not isinstance(pulse, jax.core.Tracer):
-            pulse = np.asarray(pulse, float)
+            vars(self)["pulse"] = pulse = np.asarray(pulse, float)
             if not pulse.any():
                 raise UsageError("pulse needs a weight that is not zero.")
         if pulse.ndim != 1 or self.pulse_size not in (None, len(pulse)):
             raise UsageError(f"pulse must be a list of pulse_size weights; it has shape {pulse.shape}.")
-        vars(self).update(pulse=pulse, pulse_size=len(pulse))
+        defaults.fill(pulse_size=len(pulse))
         if not self.block_size:
             raise UsageError(
                 f"A vote takes 2 × (pulse_size + gap_size) = {2 * self.position_size} bins, but a symbol has "

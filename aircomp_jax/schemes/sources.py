@@ -63,10 +63,14 @@ class Source(abc.ABC):
         """[values]: the aggregate that NMSE is measured against. `count` rows are live, the rest zero."""
         return values.sum(0) / jnp.maximum(count, 1)
 
+    def _for_whole_numbers(self) -> "Source":
+        """The source for updates of an integer type, such as ballots, whose zeros must stay zeros."""
+        return self
+
 
 @dataclasses.dataclass(frozen=True)
 class Reals(Source):
-    """Values as they are. A sum counts as an error when its sign is wrong."""
+    """Values as they are. A sum that has a sign counts as an error unless it arrives with that sign."""
 
     discrete: ClassVar[bool] = False
 
@@ -80,7 +84,7 @@ class Reals(Source):
         return jax.random.uniform(key, shape, minval=-1)
 
     def errors(self, sums: Float[Array, "*shape"], truth: Float[Array, "*shape"]) -> tuple[Array, Array]:
-        return sums * truth < 0, jnp.ones(sums.shape, bool)
+        return jnp.sign(sums) != jnp.sign(truth), truth != 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,13 +108,20 @@ class Quantiser(Source):
     @property
     def step(self) -> float:
         """The distance between levels."""
-        return 2 / (2**self.bits - 1)
+        return 2 / self._top_level
+
+    @property
+    def _top_level(self) -> int:
+        return 2**self.bits - 1
+
+    def _for_whole_numbers(self) -> Source:
+        return _MidTread(self.bits, self.base) if type(self) is Quantiser and self.bits > 1 else self
 
     def encode(self, key: PRNGKeyArray, values: Float[Array, "*shape"]) -> Int[Array, "*shape symbols"]:
         position = (values + 1) * (1 / self.step)
         below = jnp.floor(position)
         level = below + (jax.random.uniform(key, values.shape) < position - below)
-        return to_digits(jnp.clip(level, 0, 2**self.bits - 1).astype(jnp.uint32), self.bits, self.base)
+        return to_digits(jnp.clip(level, 0, self._top_level).astype(jnp.uint32), self.bits, self.base)
 
     def decode(self, sums: Num[Array, "*shape symbols"], senders: Int[Array, ""]) -> Float[Array, "*shape"]:
         places = jnp.broadcast_to(float(self.base) ** np.arange(self.symbols_per_value), sums.shape)
@@ -121,3 +132,12 @@ class Quantiser(Source):
             return jax.random.randint(key, shape, 0, self.base)
         words = jax.random.bits(key, (*shape[:-1], -(-shape[-1] // 32)), jnp.uint32)
         return to_digits(words, 32, 2).reshape(*shape[:-1], -1)[..., : shape[-1]]
+
+
+@dataclasses.dataclass(frozen=True)
+class _MidTread(Quantiser):
+    """Gives up the top level, which puts one at zero."""
+
+    @property
+    def _top_level(self) -> int:
+        return 2**self.bits - 2

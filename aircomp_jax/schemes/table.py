@@ -75,6 +75,10 @@ class Table(EmulatedScheme):
     def _rows(self) -> list[Row]:
         return self.table.curve(self.users, self.table_curve or "")
 
+    @property
+    def _ignores_snr(self) -> bool:
+        return self.table is None
+
     def check_snr(self, total_snr_db: float) -> None:
         """Refuses an SNR that the table does not reach. A last point with no errors holds above it."""
         if self.table is None:
