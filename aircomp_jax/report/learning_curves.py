@@ -78,8 +78,7 @@ class Curves:
     def _rows(self) -> Iterator[dict[str, Any]]:
         for index in np.ndindex(self.columns["accuracy"].shape):
             # The measures were taken in single precision: further digits would be noise.
-            measures = {name: values[index] for name, values in self.columns.items()}
-            row = {name: float(f"{value:.6g}") for name, value in measures.items() if not np.isnan(value)}
+            row = {name: float(f"{values[index]:.6g}") for name, values in self.columns.items()}
             yield {"snr_db": self.snrs_db[index[0]], "run": index[1], "round": self.rounds[index[2]], **row}
 
     def plot(self, path: Path, title: str) -> None:

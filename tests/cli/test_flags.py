@@ -1,3 +1,6 @@
+import contextlib
+import warnings
+
 import pytest
 from absl import flags as absl
 from hypothesis import given
@@ -29,6 +32,36 @@ def test_lists_and_ranges(text, values):
     assert parse_list("snr_db", text) == values
 
 
+@pytest.mark.parametrize(
+    ("text", "ours", "matlabs", "remedy"),
+    [
+        ("0:2:20", "0", "0, 2, ..., 20", "0:20:2"),
+        ("-10:10:20", "-10, 10", "-10, 0, 10, 20", "-10:20:10"),
+        ("7,-20:1:10", "-20, -10, 0", "-20, -19, ..., 10", "-20:10:1"),
+        ("10:2:20", "no point", "10, 12, ..., 20", "10:20:2"),
+        ("20:-5:0", "no point", "20, 15, ..., 0", "20:0:-5"),
+    ],
+)
+def test_a_matlab_range_is_refused_with_both_readings(text, ours, matlabs, remedy):
+    with pytest.raises(UsageError, match="first:last:step") as refusal:
+        parse_list("snr_db", text)
+    assert all(part in str(refusal.value) for part in (f"gives {ours}.", f"gives {matlabs};", remedy))
+
+
+def test_a_range_that_makes_sense_both_ways_keeps_our_reading_with_a_warning():
+    with pytest.warns(UserWarning, match="-10, -6, -2, 2.*MATLAB.*-10, -8, ..., 4"):
+        assert parse_list("snr_db", "-10:2:4") == [-10, -6, -2, 2]
+
+
+@given(st.integers(-30, 30), st.integers(-6, 6).filter(bool), st.integers(0, 20))
+def test_no_matlab_range_loses_points_in_silence(first, step, steps):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with contextlib.suppress(UsageError, UserWarning):
+            assert len(parse_list("users", f"{first}:{step}:{first + steps * step}", int)) > steps
+
+
+@pytest.mark.filterwarnings("ignore:.*MATLAB")
 @given(st.text("0123456789:,.-eEnaif ", max_size=12))
 def test_any_text_is_a_list_or_a_clear_error(text):
     try:

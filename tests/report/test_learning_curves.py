@@ -20,6 +20,15 @@ def test_rows_sum_airtime_and_average_the_link_since_the_row_before():
     assert list(result.columns["airtime_s"][0, 0]) == [3, 10, 15]
 
 
+def test_a_round_in_which_nobody_sent_is_not_one_without_errors():
+    sent = np.array([1, 0, 0, 0, 1.0])
+    result = curves(2, senders=4 * sent, error_rate=0.25 * sent, nmse=0.5 * sent, trusted=sent)
+    np.testing.assert_array_equal(result.columns["error_rate"][0, 0], [0.25, np.nan, 0.25])
+    assert list(result.columns["senders"][0, 0]) == [2, 0, 4]
+    assert result.summary().split()[-5:-2] == ["0.25", "0.5", "100.0%"]
+    assert curves(senders=0.0).summary().split()[-5:-2] == ["-"] * 3
+
+
 def test_a_run_stopped_before_its_first_test_has_only_a_header(tmp_path):
     curves(10, accuracy=np.nan).write_metrics(tmp_path / "metrics.csv")
     assert (tmp_path / "metrics.csv").read_text().count("\n") == 1

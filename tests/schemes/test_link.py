@@ -79,6 +79,19 @@ def test_packing_uses_the_fewest_blocks_and_frames(values, bits, most):
     assert packing.frames == -(-blocks // most)
 
 
+@pytest.mark.parametrize("client", [np.ones(50), {"w": np.ones((3, 2)), "b": np.ones(3)}, np.ones((2, 2))])
+def test_a_list_of_clients_is_not_read_as_layers_in_silence(client):
+    for read in (LINK.cost, lambda clients: jax.eval_shape(LINK.aggregate, KEY, clients)):
+        with pytest.warns(UserWarning, match="stack"):
+            read([client] * 2)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shapes", [[(4, 3), (4, 2)], [(2, 3)] * 3, [(5,)]])
+def test_a_list_of_layers_draws_no_warning(shapes):
+    assert LINK.cost([np.ones(shape) for shape in shapes]).frames == 0
+
+
 def test_the_cost_of_the_main_job():
     cost = Link(Ldpc()).cost([jax.ShapeDtypeStruct((4, 25_450), float)])
     assert (cost.frames, cost.channel_uses, cost.side_bits, cost.device_csi) == (
@@ -95,6 +108,7 @@ def test_the_cost_of_the_main_job():
     [
         ([np.zeros((4, 3)), np.zeros((3, 3))], "one leading axis"),
         (1.0, "one leading axis"),
+        ([{"w": np.zeros((4, 3)), "b": np.zeros(3)}] * 2, "stack them"),
         (np.zeros((4, 0)), "empty"),
         (np.zeros((4, 2), complex), "real"),
     ],
