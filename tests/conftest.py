@@ -3,10 +3,14 @@ from pathlib import Path
 
 # jaxlib 0.10 logs a false alarm for each program that it takes from the compile cache.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+# All workers, and the commands that they start, share compiled programs, away from the user's own cache.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).resolve().parents[1] / ".jax_cache"))
 
 import jax
 import pytest
 from hypothesis import settings
+
+from aircomp_jax.cli.runtime import collect_garbage_rarely
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -15,12 +19,8 @@ settings.load_profile("seeded")
 
 # Catches a user axis broadcast against a subcarrier axis.
 jax.config.update("jax_numpy_rank_promotion", "raise")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def compile_cache(tmp_path_factory):
-    """Lets the commands that tests start share compiled code, away from the user's own cache."""
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("compiled")))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+collect_garbage_rarely()
 
 
 @pytest.fixture(scope="session")

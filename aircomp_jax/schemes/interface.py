@@ -211,6 +211,11 @@ class RadioScheme(Scheme):
     ) -> Reception:
         """Decodes the data symbols, given the true channel. An absent device's gains are zero."""
 
+    @property
+    def _early_samples(self) -> int:
+        """How far into the prefix `receive` opens its FFT windows, if it does not track a carrier offset."""
+        return 0
+
     def _with_perfect_csi(
         self, announced: Any, knowledge: Complex[Array, "users #symbols subcarriers"]
     ) -> Any:

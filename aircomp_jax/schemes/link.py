@@ -222,7 +222,8 @@ class Link(HasDefaults):
     ) -> Reception:
         blocks, channel = symbols.shape[1], self.channel
         transmission, realisation = self.modulated(key, symbols, active)
-        gains = realisation.response(scheme.ofdm, scheme.data_symbols(blocks), scheme.preamble_samples)
+        start = scheme.preamble_samples - scheme._early_samples
+        gains = realisation.response(scheme.ofdm, scheme.data_symbols(blocks), start)
         gains = jnp.where(active[:, None, None], gains, 0)
         sent, noise_power = transmission.grid, self.noise_power
         if channel.backoff_db is None:

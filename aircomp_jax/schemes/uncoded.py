@@ -35,13 +35,17 @@ class UncodedScheme(RadioScheme):
         """As many of `wanted` symbols as a frame has memory for."""
         return max(1, min(wanted, _MAX_FRAME_SAMPLES // (self.users * self.ofdm.symbol_samples)))
 
+    @property
+    def _early_samples(self) -> int:
+        return min(PRECURSOR, self.ofdm.prefix // 4)
+
     def receive(self, samples: Complex[Array, " samples"], blocks: int, announced: Any = None) -> Reception:
         length, ofdm = self.frame_samples(blocks), self.ofdm
         if samples.ndim != 1 or len(samples) < length:
             raise UsageError(
                 f"{blocks} blocks take {length:,} samples, not an array of shape {samples.shape}."
             )
-        return self.detect(ofdm.demodulate(samples[:length], min(PRECURSOR, ofdm.prefix // 4)), announced)
+        return self.detect(ofdm.demodulate(samples[:length], self._early_samples), announced)
 
     def receive_grid(
         self,

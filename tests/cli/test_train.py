@@ -55,6 +55,13 @@ def reference(tmp_path_factory, batch):
     return folder, train(folder, *batch, "--rounds=6")
 
 
+def test_a_link_without_noise_takes_an_snr_but_does_not_report_it(tmp_path, blobs, capsys):
+    metrics = train(tmp_path, *blobs, "--scheme=ideal", "--snr_db=-7", "--rounds=1")
+    said = capsys.readouterr()
+    assert list(metrics["snr_db"]) == [-7] and "-7 dB" not in said.out
+    assert "--snr_db has no effect" in said.err
+
+
 def test_a_batched_run_leaves_the_designed_files(reference):
     folder, metrics = reference
     assert list(metrics)[:8] == DESIGNED and np.isfinite(list(metrics.values())).all()

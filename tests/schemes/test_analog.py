@@ -41,6 +41,18 @@ def test_those_heard_stand_in_for_those_truncated():
     np.testing.assert_allclose(mean, update, atol=1e-3)
 
 
+def test_a_silent_link_gets_every_sign_wrong_and_is_not_trusted():
+    link = Link(Analog(users=4, repeats=1, truncation=100.0), "rayleigh")
+    trial = quick_jit(Link.trial)(link, jax.random.key(0))
+    assert (trial.symbol_errors, trial.symbols, trial.trusted_blocks) == (96, 96, 0)
+
+
+def test_a_sum_is_wrong_without_its_sign_however_small_and_one_of_zero_does_not_count():
+    sums, truth = np.float32([[0, -1e-30, np.nan, 1e-30, 1], [1, 1e-30, 1, 1e-30, 0]])
+    wrong, counted = Analog().source.errors(sums, truth)
+    assert (list(wrong & counted), list(counted)) == ([1, 1, 1, 0, 0], [1, 1, 1, 1, 0])
+
+
 def test_each_tensor_is_scaled_to_its_own_norm():
     rows = np.random.default_rng(0).normal(size=(2, 2, 4800)).astype(np.float32)
     rows[1, :, 1:] /= 30
