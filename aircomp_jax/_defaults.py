@@ -89,7 +89,10 @@ class Remarks:
 
     def attach(self, owner: HasDefaults) -> None:
         """Makes them notes on the fields that `owner` holds."""
-        filled = {name: _Note(*note, held=getattr(owner, name)) for name, note in self._notes.items()}
+        filled = {
+            name: _Note(passed, default, getattr(owner, name))
+            for name, (passed, default) in self._notes.items()
+        }
         vars(owner).update(_filled=filled)
 
     def __eq__(self, other: object) -> bool:

@@ -112,7 +112,7 @@ def _check_order(name: str, item: str) -> None:
 def _count(first: decimal.Decimal, last: decimal.Decimal, step: decimal.Decimal) -> int:
     """The points of a range, or just more than a list may have."""
     steps = (last - first) / step if step else decimal.Decimal(-1)
-    return 0 if steps < 0 else int(min(steps, MAX_LIST)) + 1
+    return 0 if steps < 0 else int(min(steps, decimal.Decimal(MAX_LIST))) + 1
 
 
 def _shown(first: decimal.Decimal, step: decimal.Decimal, count: int) -> str:

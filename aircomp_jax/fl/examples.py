@@ -46,7 +46,7 @@ class Dataset(NamedTuple):
         if not 2 <= len(names) <= MAX_CLASSES:
             raise UsageError(f"Training needs 2 to {MAX_CLASSES:,} classes; the labels hold {len(names):,}.")
         train_labels, test_labels = np.split(indices.astype(np.int32), [len(labels[0])])
-        _check_test_labels(names, train_labels, test_labels)
+        _warn_of_unseen_labels(names, train_labels, test_labels)
         return cls(Examples(inputs[0], train_labels), Examples(inputs[1], test_labels), len(names))
 
     @classmethod
@@ -72,21 +72,17 @@ def require_fits(source: object, size: int) -> None:
         raise UsageError(f"{source} unpacks to more than the limit of {MAX_BYTES >> 30} GiB; use a subset.")
 
 
-def _check_test_labels(names: np.ndarray, train: np.ndarray, test: np.ndarray) -> None:
+def _warn_of_unseen_labels(names: np.ndarray, train: np.ndarray, test: np.ndarray) -> None:
     """No model can learn a class that it never sees, so such test examples only cap the accuracy."""
     unseen = ~np.isin(test, train)
     if not unseen.any():
         return
     strangers = names[np.unique(test[unseen])]
     listed = ", ".join(f"{name!s:.20}" for name in strangers[:5]) + ", ..." * (len(strangers) > 5)
-    if unseen.all():
-        raise UsageError(
-            f"No training example has any of the test labels ({listed}), so the accuracy would be 0. "
-            "If the test labels are hidden, save only the training set, as x and y."
-        )
+    remedy = " If the test labels are hidden, save only the training set, as x and y." if unseen.all() else ""
     warnings.warn(
         f"{unseen.sum():,} of {len(test):,} test examples have labels that training never has ({listed}), "
-        f"so the accuracy cannot pass {1 - unseen.mean():.1%}.",
+        f"so the accuracy cannot pass {1 - unseen.mean():.1%}.{remedy}",
         stacklevel=3,
     )
 

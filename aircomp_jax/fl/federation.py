@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from aircomp_jax._eager import traced_each_time
 from aircomp_jax.decoders.batching import chunk_size, map_rows
 from aircomp_jax.errors import UsageError
+from aircomp_jax.fl._local_steps import train_device
 from aircomp_jax.fl._model_state import check_model, measured, merged, weighted_average, with_own_keys
 from aircomp_jax.fl.partitions import Shards
 from aircomp_jax.fl.rules import FedAvg, Rule
@@ -122,9 +123,8 @@ class Federation:
         if isinstance(self.rule, FedAvg):
             self.rule._warn_of_restarts(params)
         memory = self.rule._after(0).on_server().init(params)
-        state = State(
-            params, statistics, _Scheduled(jnp.int32(0), memory) if self.rule._schedules else memory
-        )
+        optimizer = _Scheduled(jnp.int32(0), memory) if self.rule._schedules else memory
+        state = State(params, statistics, optimizer)
         if not self.own_models:
             return state
         if devices is None:
@@ -229,7 +229,7 @@ class Federation:
             model = state.params, state.statistics
             params, statistics = jax.tree.map(lambda leaf: leaf[device], model) if self.own_models else model
             statistics = with_own_keys(statistics, jax.random.fold_in(model_key, device))
-            update, left, loss = self._train_device(optimizer, params, statistics, data, batches)
+            update, left, loss = train_device(self.loss, optimizer, params, statistics, data, batches)
             sent = self.rule.exchange(params, update) if isinstance(self.rule, FedAvg) else update
             return (sent, left, loss), _is_finite((sent, measured(statistics, left), loss))
 
@@ -258,35 +258,6 @@ class Federation:
                 "lower selected, local_steps or batch_size."
             )
         return selected
-
-    def _train_device(
-        self,
-        optimizer: optax.GradientTransformation,
-        params: PyTree,
-        statistics: PyTree,
-        data: PyTree,
-        batches: Int[Array, "steps batch"],
-    ) -> tuple[PyTree, PyTree, Float[Array, ""]]:
-        """The negative of the device's steps, its statistics, and its mean loss."""
-
-        def loss_of(params: PyTree, statistics: PyTree, batch: PyTree) -> tuple[Array, PyTree]:
-            if statistics is None:
-                return self.loss(params, batch), None
-            return self.loss(params, statistics, batch)
-
-        def step(carry: tuple[PyTree, ...], rows: Array) -> tuple[tuple[PyTree, ...], Array]:
-            # Carrying the update, and not the moved model, keeps a small one from vanishing in round-off.
-            update, statistics, memory = carry
-            moved = jax.tree.map(jnp.subtract, params, update)
-            batch = jax.tree.map(lambda leaf: leaf[rows], data)
-            (loss, statistics), gradient = jax.value_and_grad(loss_of, has_aux=True)(moved, statistics, batch)
-            change, memory = optimizer.update(gradient, memory, moved)
-            update = jax.tree.map(lambda total, each: total - each.astype(total.dtype), update, change)
-            return (update, statistics, memory), loss
-
-        start = jax.tree.map(jnp.zeros_like, params), statistics, optimizer.init(params)
-        (update, statistics, _), losses = jax.lax.scan(step, start, batches)
-        return update, statistics, losses.mean()
 
 
 def _is_finite(tree: PyTree) -> Bool[Array, ""]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.channel.filters import carrier, phasor
 from aircomp_jax.errors import UsageError
 from aircomp_jax.frames import training, uplink
@@ -72,6 +73,7 @@ class Observation(NamedTuple):
     estimates: Estimates
 
 
+@compiled_once
 def observe(samples: Complex[Array, " samples"], users: int, symbols: int) -> Observation:
     """Takes a frame of `symbols` data symbols that begins in the first `SEARCH_SAMPLES` samples."""
     length = users * SLOT_SAMPLES + symbols * OFDM.symbol_samples

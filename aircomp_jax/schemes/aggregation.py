@@ -29,14 +29,17 @@ Send = Callable[[PRNGKeyArray, Array, Array], Reception]
 
 @pytree
 class _Heard:
-    """Whose values went into each block of a mean. Devices fill the first slots, in their order."""
+    """How much each slot counted in each block of a mean: 1 or 0, unless some stood in for others.
 
-    slots: Bool[Array, "slots blocks"]
+    Devices fill the first slots, in their order.
+    """
+
+    slots: Shaped[Array, "slots blocks"]
     block_values: int = static()
 
     def weight(self, weights: Float[Array, " devices"]) -> Float[Array, " blocks"]:
         """The total weight of those who were heard."""
-        return jnp.where(self.slots[: len(weights)], weights[:, None], 0).sum(0)
+        return (self.slots[: len(weights)] * weights[:, None]).sum(0)
 
     def spread(self, blocks: Shaped[Array, " blocks"], like: PyTree) -> PyTree:
         """Each block's entry at each of its values, in a tree shaped `like` the mean."""
@@ -176,13 +179,13 @@ def aggregate(
         used = real[:, 0] & present.any()
         tallies = [packing.split(wrong) & counted, counted, reception.trusted & used, used]
         sums, weights = believed_sums(source, packing, reception, aggregation, present)
-        heard = (weights > 0) & jnp.asarray(reception.senders, bool)[None]
+        heard = _shares(reception, packing, weights[:, 0] > 0)
+        weights = weights * heard.any(0)
         return sums, weights, heard, jnp.stack([tally.sum(dtype=float) for tally in tallies])
 
     sums, weights, heard, tallies = each_frame(one_frame, (jnp.arange(len(framed)), framed))
-    heard = heard.reshape(groups, -1, scheme.users).swapaxes(1, 2).reshape(groups * scheme.users, -1)
-    # The blocks that only pad the last frame say nothing of the values.
-    heard = heard[:, : -(-packing.values // packing.block_values)]
+    grain = packing.block_values // heard.shape[-1]
+    heard = heard.reshape(groups, packing.frames, scheme.users, -1).swapaxes(1, 2).reshape(slots.size, -1)
     sums, weights = (part.reshape(groups, -1, part.shape[-1]).sum(0) for part in (sums, weights))
     mean = (sums / jnp.where(weights > 0, weights, 1)).reshape(-1)[: packing.values]
     if source.discrete:
@@ -195,8 +198,16 @@ def aggregate(
         nmse=_nmse(mean, source.target(values, active.sum()), ranges),
         trusted=trusted / jnp.maximum(blocks, 1),
         senders=active.sum(),
-        _heard=_Heard(heard, packing.block_values),
+        _heard=_Heard(heard[:, : -(-packing.values // grain)], grain),
     )
+
+
+def _shares(reception: Reception, packing: Packing, believed: Bool[Array, " blocks"]) -> Array:
+    """[users, blocks, 1 or values in a block]: how much each device counts in a frame's sums."""
+    shares = reception._shares
+    if shares is None or shares.shape[1:] != reception.sums.shape:
+        return (jnp.asarray(reception.senders, bool)[:, None] & believed[None])[..., None]
+    return packing.split(shares)[..., 0] * believed[None, :, None]
 
 
 def _over_heard_weight(

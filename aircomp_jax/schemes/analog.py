@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Num, PRNGKeyArray
@@ -156,7 +157,18 @@ class Analog(UncodedScheme):
 
         sums = scale_to_all(jnp.where(voices > 0, copies, 0).sum(0), voices.sum(0))
         trusted = voices.any((0, 2))
-        return Reception(sums, announced.senders, trusted, estimates=scale_to_all(copies, voices))
+        alone, shares = scale_to_all(copies, voices), self._shares(announced, sums.shape)
+        return Reception(sums, announced.senders, trusted, estimates=alone, _shares=shares)
+
+    def _shares(self, announced: Any, shape: tuple[int, ...]) -> Float[Array, "users blocks symbols"] | None:
+        """A device counts in a sum by the repeats on which it was not truncated."""
+        if self.genie or not self.device_csi:
+            return None
+        users, symbols, subcarriers = announced.heard.shape
+        heard = jnp.broadcast_to(announced.heard, (users, max(symbols, self.repeats), subcarriers))
+        copies = jax.vmap(self._by_repeat)(heard).sum(1)
+        shares = copies * announced.senders.sum() / jnp.maximum(copies.sum(0, keepdims=True), 1)
+        return jnp.broadcast_to(shares.repeat(_VALUES_PER_USE, axis=2), (users, *shape))
 
     def ask_genie(self, reception: Reception, truth: Num[Array, "blocks symbols"]) -> Reception:
         errors = jnp.sum((reception.estimates - truth[None]) ** 2, (1, 2))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from aircomp_jax._eager import compiled_once
 from aircomp_jax.modem.lattice import IMPOSSIBLE, sum_distributions
 
 PRIORS = ("learned", "uniform_digits", "flat")
@@ -18,6 +19,7 @@ def log_of(probabilities: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(possible, jnp.log(jnp.where(possible, probabilities, 1)), IMPOSSIBLE)
 
 
+@compiled_once
 def log_digit_prior(
     kind: str, log_likelihoods: Float[Array, "blocks levels k"], base: int, senders: Int[Array, ""]
 ) -> Float[Array, "#blocks levels 1"]:

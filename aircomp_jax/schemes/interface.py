@@ -1,6 +1,7 @@
 """What every scheme offers. A new one subclasses `RadioScheme` and takes a line in `names.py`."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -33,6 +34,10 @@ class Reception:
     posterior: Float[Array, "blocks levels symbols"] | None = None
     iterations: Int[Array, " blocks"] | None = None
     estimates: Any = None
+    # How much of each sum is each sender's, where some stand in for others. It adds up to their number.
+    _shares: Float[Array, "users blocks symbols"] | None = dataclasses.field(
+        default=None, kw_only=True, repr=False
+    )
 
 
 @pytree

@@ -88,6 +88,16 @@ def test_so_does_the_nomographic_weighted_mean(lost, short_only, deaf):
     np.testing.assert_allclose(weighted(lossy(lost, short_only, deaf)).mean, expected, atol=1e-5)
 
 
+@pytest.mark.parametrize(("channel", "repeats"), [("rayleigh", 1), ("etu", 3)])
+def test_devices_that_are_truncated_do_not_rescale_the_model(channel, repeats):
+    """Every device sends the weights that it has, so whoever is heard, they stay."""
+    link = air.Link(air.Analog(users=3, repeats=repeats, truncation=1.0), channel, 100, csi="perfect")
+    federation = air.Federation(loss, air.FedAvg(0.0, 1, payload="weights"), selected=5)
+    start = np.linspace(1, 2, 200, dtype=np.float32)
+    state, _ = run_round(federation, KEY, federation.init(start), link, np.zeros((35, 200)), SHARDS)
+    np.testing.assert_allclose(state.params, start, rtol=1e-3)
+
+
 def test_a_mean_of_ones_own_between_the_two_halves_is_still_weighted():
     federation = air.Federation(loss, air.FedAvg(1.0, 1), selected=5)
 

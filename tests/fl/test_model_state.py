@@ -167,7 +167,7 @@ def labelled(test_labels):
 
 
 def test_test_labels_that_training_never_has_are_named():
-    with pytest.raises(air.UsageError, match=r"test labels \(-1\)"):
+    with pytest.warns(UserWarning, match=r"4 of 4 .* \(-1\).* 0.0%.* hidden"):
         labelled([-1] * 4)
     with pytest.warns(UserWarning, match=r"1 of 4 .* \(3\).* 75.0%"):
         labelled([1, 2, 3, 1])
