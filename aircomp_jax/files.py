@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from aircomp_jax import _containers
 from aircomp_jax.errors import UsageError
 
 _MARKS = (
@@ -40,6 +41,11 @@ def read_text(path: str | os.PathLike[str], max_bytes: int = 64 << 20) -> str:
             data = file.read(max_bytes + 1)
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}.") from None
+    except (ValueError, RuntimeError):  # A NUL in the name, or the home of an unknown user.
+        raise UsageError(f"Cannot read {os.fspath(path)!r}: no file can have that name.") from None
+    if container := _containers.identify(data[: _containers.HEAD_BYTES]):
+        remedy = "unpack it first" if container.kind == "packed" else "save it as plain text"
+        raise UsageError(f"{path} is {container.name}, and not text; {remedy}.")
     if len(data) > max_bytes:
         raise UsageError(f"{path} is larger than the limit of {max_bytes >> 20} MiB for this kind of file.")
     text = data.decode(text_encoding(data), errors="replace").rstrip("\x1a")

@@ -1,9 +1,10 @@
 """Command lines, flag files and help."""
 
 import difflib
+import itertools
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,14 +19,18 @@ HIDDEN = "hidden"
 
 _MAX_FLAGFILE_BYTES = 1 << 20
 _MAX_FLAGFILE_DEPTH = 8
-_FLAG_START = re.compile(r"\s+(?=--[A-Za-z])")
+_MAX_FLAGFILES = 100
+# Within a quoted value nothing begins a comment or another flag.
+_MARK = re.compile(
+    r"""(?<=[=\s])(?P<quoted>"[^"]*"|'[^']*')(?!\S)|(?<!\S)(?:(?P<comment>#)|(?P<flag>--[A-Za-z]))"""
+)
 _NAME_AND_VALUE = re.compile(r"(-{1,2}\w+)(?:\s*=\s*|\s+)(.*)")
 
 
 def parse(flags: absl.FlagValues, words: Sequence[str]) -> list[str]:
     """Sets `flags` from `words`, flag files included, and returns the words that are not flags."""
     try:
-        return flags(["", *_expand(words, depth=0)])[1:]
+        return flags(["", *_expand(words, 0, itertools.count(1))])[1:]
     except absl.UnrecognizedFlagError as error:
         close = difflib.get_close_matches(error.flagname, list(flags), n=1)
         hint = f"did you mean --{close[0]}?" if close else "see --help."
@@ -52,7 +57,7 @@ def _flag_help(flag: absl.Flag[Any]) -> str:
     return f"  --{'[no]' * flag.boolean}{flag.name}\n{textwrap.indent(body, ' ' * 6)}"
 
 
-def _expand(words: Sequence[str], depth: int) -> list[str]:
+def _expand(words: Sequence[str], depth: int, opened: Iterator[int]) -> list[str]:
     """`words` with each --flagfile replaced by its flags. absl's reader fails on files saved by Windows."""
     expanded, remaining = [], iter(words)
     for word in remaining:
@@ -63,17 +68,33 @@ def _expand(words: Sequence[str], depth: int) -> list[str]:
         path = path if equals else next(remaining, "")
         if not path or depth == _MAX_FLAGFILE_DEPTH:
             raise UsageError("--flagfile needs the name of a file that does not include itself.")
-        expanded += _expand(_read_flagfile(Path(path)), depth + 1)
+        if next(opened) > _MAX_FLAGFILES:
+            raise UsageError(f"A command reads at most {_MAX_FLAGFILES} flag files; merge them.")
+        expanded += _expand(_read_flagfile(Path(path)), depth + 1, opened)
     return expanded
+
+
+def _items(line: str) -> list[str]:
+    """A line's flags, each with its value, without a comment or a shell's closing backslash."""
+    starts, end = [0], 0 if line.lstrip().startswith("//") else len(line)
+    for mark in _MARK.finditer(line, 0, end):
+        if mark["comment"]:
+            end = mark.start()
+            break
+        starts += [mark.start()] if mark["flag"] else []
+    line = re.sub(r"(?<!\S)\\$", "", line[:end].rstrip())
+    return [item for start, stop in itertools.pairwise([*starts, end]) if (item := line[start:stop].strip())]
 
 
 def _read_flagfile(path: Path) -> list[str]:
     words = []
-    for line in read_text(path, _MAX_FLAGFILE_BYTES).splitlines():
-        line = re.sub(r"^\s*(#|//).*|\s+#[^\"']*$|\s+\\\s*$", "", line).strip()
-        if "\ufffd" in line:
-            raise UsageError(f"{path} has a character of an old code page in {line!r}; save it as UTF-8.")
-        for item in filter(None, _FLAG_START.split(line)):
+    for number, line in enumerate(read_text(path, _MAX_FLAGFILE_BYTES).splitlines(), 1):
+        for item in _items(line):
+            if "\ufffd" in item or "\0" in item:
+                raise UsageError(
+                    f"Line {number} of {path} has binary data or a character of an old code page, "
+                    f"in {item[:60]!r}; save it as UTF-8."
+                )
             if match := _NAME_AND_VALUE.fullmatch(item):
                 name, value = match.groups()
                 quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "\"'"

@@ -1,32 +1,44 @@
-"""MacKay's alist format for sparse parity-check matrices."""
+"""Parity-check matrices in files: MacKay's alist format, or zeros and ones."""
 
+import operator
 import os
-import re
 from typing import Any
 
+from aircomp_jax.codes import _dense_text
 from aircomp_jax.codes.ldpc_matrix import MatrixCode, require_size
 from aircomp_jax.errors import UsageError
 from aircomp_jax.files import read_text
 
 
 def read_alist(path: str | os.PathLike[str]) -> MatrixCode:
-    """The code in an alist file, with or without zero padding, and with either side listed first."""
-    text = re.sub(r"(#|%|//).*", "", read_text(path))
-    words = re.findall(r"[^\s,;\"]+", text)
-    if bad := next((word for word in words if not re.fullmatch(r"[0-9]{1,9}(\.0*)?", word)), None):
-        raise UsageError(f"{path} is not an alist file: {bad[:20]!r} is not a whole number from 0 up.")
+    """The code in a text file of up to 64 MiB: an alist, or zeros and ones with a check on each line.
+
+    An alist may be padded with zeros or not, and list either side first.
+    """
+    lines = _dense_text.lines_of(read_text(path))
     try:
-        return _parse([int(word.partition(".")[0]) for word in words])
+        if _dense_text.is_matrix(lines):
+            return _dense_text.parse_matrix(lines)
+        return _parse([_entry(word, line.number) for line in lines for word in line.words])
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
 
 
+def _entry(word: str, line: int) -> int:
+    number = _dense_text.whole_number(word)
+    if number is None or number < 0:
+        hint = " Expand a base matrix of shifts to zeros and ones." * (number == -1)
+        raise UsageError(f"Line {line} has {word[:20]!r}, which is not a whole number from 0 up.{hint}")
+    return number
+
+
 def load_code(source: Any) -> MatrixCode:
-    """From the name of an alist file, or from what `MatrixCode.to_json` gave."""
+    """From the name of a file for `read_alist`, or from what `MatrixCode.to_json` gave."""
     if isinstance(source, str | os.PathLike):
         return read_alist(source)
     try:
-        n, checks = int(source["n"]), tuple(tuple(map(int, check)) for check in source["checks"])
+        n = operator.index(source["n"])
+        checks = tuple(tuple(map(operator.index, check)) for check in source["checks"])
     except (KeyError, TypeError, ValueError):
         raise UsageError("A stored code must have a length n and a list of checks.") from None
     return MatrixCode(n, checks)
@@ -34,15 +46,21 @@ def load_code(source: Any) -> MatrixCode:
 
 def _parse(numbers: list[int]) -> MatrixCode:
     if len(numbers) < 4:
-        raise UsageError("An alist file begins with the matrix's size and its largest degrees.")
+        raise UsageError(
+            "It is neither zeros and ones nor an alist, which begins with the size and the largest degrees."
+        )
     first, second = numbers[:2]
     require_size(max(first, second), min(first, second))
     degrees = numbers[4 : 4 + first + second]
     entries = [number - 1 for number in numbers[4 + first + second :] if number]
-    if len(degrees) < first + second or len(entries) != sum(degrees):
+    if len(degrees) < first + second:
+        raise UsageError(f"As an alist of {first} by {second} it is cut short, within its degrees.")
+    if len(entries) != sum(degrees):
         raise UsageError(f"Its degrees add up to {sum(degrees)}, but it lists {len(entries)} entries.")
     remaining = iter(entries)
     lists = [tuple(sorted(next(remaining) for _ in range(degree))) for degree in degrees]
+    if any(len(set(others)) < len(others) for others in lists):
+        raise UsageError("One of its lists has the same entry twice.")
     by_first = {(index, other) for index, others in enumerate(lists[:first]) for other in others}
     by_second = {(other, index) for index, others in enumerate(lists[first:]) for other in others}
     if by_first != by_second:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -30,18 +31,74 @@ def read_design(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The whole file, once its settings are known to describe a link."""
     path = Path(path).expanduser()
     path = path / DESIGN_FILE if path.is_dir() else path
-    text, remedy = read_text(path, _MAX_BYTES), "give the design.json that `aircomp design` wrote."
+    text = read_text(path, _MAX_BYTES)
     try:
-        content = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise UsageError(f"{path} is not JSON ({error}); {remedy}") from None
-    version = content.get("format_version") if isinstance(content, dict) else None
-    if isinstance(version, int | float) and version > DESIGN_VERSION:
-        raise UsageError(f"{path} has format {version}; upgrade aircomp_jax to read it.")
-    if version != DESIGN_VERSION or "command" in content or not isinstance(content.get("settings"), dict):
-        raise UsageError(f"{path} is not a design; {remedy}")
-    try:
+        content = _parse(text)
         link_from_settings(content["settings"])
     except UsageError as error:
         raise UsageError(f"In {path}: {error}") from None
     return content
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        content = json.loads(text, object_pairs_hook=_without_repeats)
+    except UsageError:
+        raise
+    except json.JSONDecodeError as error:
+        raise UsageError(f"{_json_fault(error)}.") from None
+    except (ValueError, RecursionError):
+        raise UsageError(
+            "This is not JSON that can be read: it nests too deeply, or has a huge number."
+        ) from None
+    if fault := _why_no_design(content):
+        raise UsageError(f"This is not a design: {fault}. Give the design.json that `aircomp design` wrote.")
+    for name, value in content["settings"].items():
+        if name == "scheme" and not isinstance(value, str | None):
+            raise UsageError(f"scheme must be a name in quotes, not {value!r:.40}.")
+        if not _is_plain(value, depth=4):
+            raise UsageError(f"{name} holds too large a number, or lists that nest too deeply.")
+    return content
+
+
+def _json_fault(error: json.JSONDecodeError) -> str:
+    if not error.doc.strip():
+        return "The file is empty, which is not JSON"
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :].strip()
+    if not after:
+        return "The file is cut short or lacks a closing bracket, so it is not JSON"
+    if before.endswith(",") and after[0] in "]}":
+        return f"The last comma in line {len(before.splitlines())} is not JSON; remove it"
+    place = f"Line {error.lineno}, column {error.colno}"
+    return f"{place} is not JSON, from {after.splitlines()[0][:30]!r} on: {error.msg.removesuffix(' at')}"
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content = dict(pairs)
+    for name, value in pairs:
+        if value is not content[name] and value != content[name]:
+            raise UsageError(f"{name} is given twice, with different values; remove one.")
+    return content
+
+
+def _why_no_design(content: Any) -> str | None:
+    if not isinstance(content, dict):
+        return 'it is not an object with "format_version" and "settings"'
+    if "command" in content:
+        return f"it is the record of a run of `aircomp {content['command']!s:.20}`"
+    version = content.get("format_version")
+    if isinstance(version, int | float) and version > DESIGN_VERSION:
+        raise UsageError(f"The format is {version}; upgrade aircomp_jax to read it.")
+    if version != DESIGN_VERSION:
+        found = "missing" if version is None else f"{version!r:.20}"
+        return f'its "format_version" is {found}, and must be the number {DESIGN_VERSION}'
+    if "settings" not in content:
+        return 'it has no "settings"'
+    return None if isinstance(content["settings"], dict) else 'its "settings" are not an object of flags'
+
+
+def _is_plain(value: Any, depth: int) -> bool:
+    if isinstance(value, list | dict):
+        parts = value.values() if isinstance(value, dict) else value
+        return depth > 0 and all(_is_plain(part, depth - 1) for part in parts)
+    return not isinstance(value, int) or abs(value) <= sys.maxsize

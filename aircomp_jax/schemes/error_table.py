@@ -43,9 +43,15 @@ class ErrorTable:
                 raise UsageError(f"{source} must have 1 to {_MAX_ROWS:,} rows, not {len(records):,}.")
             return cls(tuple(map(_row, records)))
         try:
-            return cls(tuple(Row(tuple(curve), *numbers) for curve, *numbers in source))
-        except (TypeError, ValueError):
-            raise UsageError("table must be the path of a sweep's results.csv.") from None
+            rows = tuple(_stored_row(*row) for row in source)
+        except (TypeError, ValueError, OverflowError):
+            rows = ()
+        if not rows:
+            raise UsageError(
+                "table must be the path of a sweep's results.csv, or rows of "
+                '[["column=value", ...], snr_db, error_rate, block_error_rate or null], with rates from 0 to 1.'
+            )
+        return cls(rows)
 
     def to_json(self) -> list[list[Any]]:
         """The content and not the path, so that a run's record says which numbers it used."""
@@ -73,6 +79,14 @@ class ErrorTable:
             raise UsageError(f"The table has two error rates at {twice[0]:g} dB; remove one.")
         shift = to_total_db(users, _cell(chosen[0], "snr_per"))
         return [row._replace(snr_db=row.snr_db + shift) for row in dict.fromkeys(rows)]
+
+
+def _stored_row(curve: Any, snr_db: float, rate: float, block_rate: float | None) -> Row:
+    described = all(isinstance(item, str) and "=" in item for item in curve)
+    rates = (rate, 0 if block_rate is None else block_rate)
+    if not (described and math.isfinite(snr_db) and all(0 <= each <= 1 for each in rates)):
+        raise ValueError
+    return Row(tuple(curve), snr_db, rate, block_rate)
 
 
 def _row(record: Record) -> Row:
