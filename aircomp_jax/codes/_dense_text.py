@@ -48,10 +48,11 @@ def _is_title(words: list[str]) -> bool:
 
 
 def is_matrix(lines: list[Line]) -> bool:
-    """An alist begins with its two sizes, and then with two degrees of which one is at least 2."""
+    """Whether the first line, or the one under a heading, is mostly zeros and ones, as no alist's is."""
     for line in lines[:2]:
         values = [whole_number(word) for word in _bits(line.words)]
-        if len(values) > 2 and 2 * sum(value in (0, 1) for value in values[1:]) >= len(values):
+        mostly_bits = 2 * sum(value in (0, 1) for value in values[1:]) >= len(values) > 2
+        if mostly_bits and (values[0] or 0) < 2:
             return line is lines[0] or len(lines[0].words) == 2 or _counts_up(lines[0].words)
     return False
 
@@ -69,12 +70,14 @@ def _counts_up(words: list[str]) -> bool:
 def parse_matrix(lines: list[Line]) -> MatrixCode:
     """Leaves out the row and column numbers that pandas and R add, and a first line with the size."""
     stated = [whole_number(word) for word in lines[0].words]
-    if len(stated) == 2 or _counts_up(lines[0].words):
-        lines = lines[1:]
+    has_heading = len(stated) == 2 or _counts_up(lines[0].words)
+    lines = lines[has_heading:]
     if not lines:
         raise UsageError("It has a heading, but no rows.")
     rows = [_bits(line.words) for line in lines]
-    if len(rows) > 2 and _counts_up([row[0] for row in rows]):
+    # The numbers of one or two rows look like entries, unless the heading shows a column too many.
+    may_be_numbered = len(rows) > 2 or (has_heading and len(rows[0]) == len(stated) + 1 > 3)
+    if may_be_numbered and _counts_up([row[0] for row in rows]):
         rows = [row[1:] for row in rows]
     widths = [len(row) for row in rows]
     require_size(widths[0], len(rows))
