@@ -32,12 +32,22 @@ def _inflates(head: bytes) -> bool:
         return False
 
 
-def _has_zstd_block(head: bytes) -> bool:
+def _has_zstd_blocks(head: bytes) -> bool:
+    """Whether block follows block to the end of the first frame, or of `head` where the file goes on."""
     flags = head[4]
     single_segment = flags >> 5 & 1
-    start = 6 - single_segment + (0, 1, 2, 4)[flags & 3] + (single_segment, 2, 4, 8)[flags >> 6]
-    block = int.from_bytes(head[start : start + 3], "little")
-    return not flags & 0x18 and block >> 1 & 3 != 3 and 0 < block >> 3 <= 1 << 17
+    if flags & 0x18 or (not single_segment and head[5] > 0xA8):  # Reserved bits, or a window over 2 GiB.
+        return False
+    at = 6 - single_segment + (0, 1, 2, 4)[flags & 3] + (single_segment, 2, 4, 8)[flags >> 6]
+    while at + 3 <= len(head):
+        block = int.from_bytes(head[at : at + 3], "little")
+        is_last, kind, size = block & 1, block >> 1 & 3, block >> 3
+        if kind == 3 or size > 1 << 17 or not (size or is_last):
+            return False
+        at += 3 + (1 if kind == 1 else size)
+        if is_last and (end := at + (flags & 4)) <= len(head):
+            return head[end + 1 : end + 4] in (b"", head[1:4], b"\x2a\x4d\x18")
+    return len(head) == HEAD_BYTES
 
 
 _ZIP = rb"PK\x03\x04[\x0a-\x3f].{3}[\x00\x08\x09\x0c\x0e\x5d\x5f\x63]\x00.{16}[^\x00]\x00.."
@@ -59,7 +69,7 @@ _SIGNATURES = {
     rb"\x1f\x8b\x08": Container("compressed with gzip", "packed"),
     rb"BZh[1-9]1AY&SY": Container("compressed with bzip2", "packed"),
     rb"\xfd7zXZ\x00": Container("compressed with xz", "packed"),
-    rb"\x28\xb5\x2f\xfd.": Container("compressed with zstd", "packed"),
+    rb"\x28\xb5\x2f\xfd..": Container("compressed with zstd", "packed"),
     rb"\x04\x22\x4d\x18[\x40-\x7d][\x40\x50\x60\x70]": Container("compressed with lz4", "packed"),
     rb"(\xd4\xc3|\x4d\x3c)\xb2\xa1\x02\x00\x04\x00": Container("a pcap file", "packets"),
     rb"\xa1\xb2(\xc3\xd4|\x3c\x4d)\x00\x02\x00\x04": Container("a pcap file", "packets"),
@@ -79,7 +89,7 @@ _SIGNATURES = {
 }
 _CONFIRMATIONS: dict[str, Callable[[bytes], bool]] = {
     "compressed with gzip": _inflates,
-    "compressed with zstd": _has_zstd_block,
+    "compressed with zstd": _has_zstd_blocks,
 }
 HDF5 = Container("an HDF5 file", "hdf5")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aircomp_jax import _containers
 from aircomp_jax.errors import UsageError
 from aircomp_jax.files import atomic_write
 
@@ -25,6 +26,12 @@ def read_arrays(
 ) -> dict[str, np.ndarray]:
     """An archive's arrays. One that a user made needs no `format_version`."""
     try:
+        with open(path, "rb") as file:
+            container = _containers.identify(file.read(_containers.HEAD_BYTES))
+        if container and container.kind != "npz" and not zipfile.is_zipfile(path):
+            raise UsageError(
+                f"{path} is not a whole .npz file: it is {container.name}. Save arrays with np.savez."
+            )
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > max_bytes:
                 raise UsageError(f"{path} unpacks to more than the limit of {max_bytes >> 20} MiB.")

@@ -17,6 +17,7 @@ def read(tmp_path, content):
     [
         CLEAN,
         CLEAN.rstrip(),
+        CLEAN.replace("12000", "12000.000"),
         CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
         CLEAN.replace(",", "\t").encode("utf-16"),
         CLEAN.replace("\n", "\r"),
@@ -27,6 +28,10 @@ def read(tmp_path, content):
 )
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
     assert read(tmp_path, content) == [(-1.5, 0.025, 12000)]
+
+
+def test_a_count_with_three_decimals_is_not_in_thousands(tmp_path):
+    assert read(tmp_path, "snr_db,rate,blocks\n1.000,0.025,5.000\n") == [(1, 0.025, 5)]
 
 
 @pytest.mark.parametrize(
@@ -40,6 +45,11 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
         (CLEAN + "1,0.1,5.5\n", "not a whole number"),
         (CLEAN + '"1,500",0.1,5\n', "ambiguous"),
         (CLEAN + "#DIV/0!,0.1,5\n", "snr_db '#DIV/0!' is not a number"),
+        (CLEAN + '1,"x\ny",5\n2,0.1,5\n', "line 3: rate"),
+        (CLEAN + '1,0.1,"5\n2,0.1,5\n3,0.1,5\n', "line 3: a quotation mark is never closed"),
+        (CLEAN + '# a,"b\n1,x,5\n', "line 4: rate 'x'"),
+        ("Title\nsnr_db,ber\n1,2\n", "line 2 has no rate"),
+        pytest.param(CLEAN + "1,0.1," + "9" * 5000, "too long", id="endless count"),
         (CLEAN + "1\n", "rate '' is not a number"),
     ],
 )

@@ -3,7 +3,7 @@
   aircomp decode runs/synth/recording --workdir=runs/decoded
   aircomp decode capture.dat --frame=wifi --datatype=sc16 --sample_rate=20e6 --pcap=capture.pcap
 
-FILE is SigMF (either file, the stem or an archive), raw samples, .npy, .mat, WAV or text.
+FILE is SigMF (either file, the stem or an archive), raw samples, .npy, .npz, .mat, WAV or text.
 Recordings that aircomp wrote need no flags; a link flag, such as --decoder, overrides what they say.
 """
 
@@ -23,7 +23,7 @@ from aircomp_jax.cli.flags import define_link_flags, link_settings, parse_list, 
 from aircomp_jax.errors import UsageError, require_choice
 from aircomp_jax.pytree import options_of
 from aircomp_jax.radio import truth
-from aircomp_jax.radio.decoding import Placement, find_frames
+from aircomp_jax.radio.decoding import Placement, _warn_of_channels, find_frames
 from aircomp_jax.radio.iq_files import open_recording
 from aircomp_jax.radio.packet_formats import ppdu_format, wifi_format
 from aircomp_jax.radio.recording import Recording, warn
@@ -67,7 +67,9 @@ def define_flags(flags: absl.FlagValues) -> None:
     shared.define_options(Placement, **own)
     absl.DEFINE_integer("header_bytes", 0, "Bytes to skip at the start of a raw file.", **own)
     absl.DEFINE_integer("num_channels", 1, "Channels that are interleaved in a raw file.", **own)
-    absl.DEFINE_string("variable", None, "The array to read from a .mat file.", **own)
+    absl.DEFINE_string("variable", None, "The array to read from a .mat or .npz file.", **own)
+    text = "The array holds buffers that follow each other, and not channels."
+    absl.DEFINE_boolean("join_buffers", False, text, **own)
     absl.DEFINE_string("columns", None, "The columns of I and Q in a text file, such as 2,3.", **own)
     absl.DEFINE_boolean("verify", True, "Check a SigMF recording against its checksum.", **own)
     define_link_flags(flags, refused={"channel", *options_of(Channel), *options_of(Link)} - {"frame_blocks"})
@@ -89,6 +91,9 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     rate_hz = recording.sample_rate_hz or kind.ofdm.sample_rate_hz
     if not recording.sample_rate_hz:
         warn(f"{recording.path} gives no sample rate, so {rate_hz / 1e6:g}e6 is taken; see --sample_rate.")
+
+    if not (flags["rx_channel"].present or flags["num_channels"].present):
+        _warn_of_channels(recording)
 
     overview = Overview(recording.length)
     with contextlib.ExitStack() as stack:
@@ -118,6 +123,7 @@ def _open(flags: absl.FlagValues, path: str) -> Recording:
         variable=flags.variable,
         columns=parse_list("columns", flags.columns, int) if flags.columns else None,
         verify=flags.verify,
+        join_buffers=flags.join_buffers,
     )
 
 
@@ -133,6 +139,7 @@ def _identity(flags: absl.FlagValues, recording: Recording) -> dict[str, Any]:
     ends = [recording.read(start, 4096).tobytes() for start in (0, recording.length // 2)]
     digest = hashlib.sha256(b"".join(ends)).hexdigest()[:16]
     flagged = {name: flags[name].value for name in (*_FILE_FLAGS, "truth")}
+    flagged |= {"join_buffers": True} if flags.join_buffers else {}  # Older folders have no such setting.
     return {"recording": f"{recording.path.name} ({recording.length} samples, {digest})", **flagged}
 
 

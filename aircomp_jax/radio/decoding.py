@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from aircomp_jax.pytree import check_options, option, pytree
+from aircomp_jax.radio import _outliers
+from aircomp_jax.radio.array_files import _MaybeBuffers
 from aircomp_jax.radio.front_end import require_band
 from aircomp_jax.radio.recording import Recording, warn
 from aircomp_jax.radio.resampling import resample, shift_frequency
@@ -38,6 +40,8 @@ def find_frames(
         recording: taken to have the format's sample rate if it states none.
         observe: is shown each block as it is read.
     """
+    if placement is None:
+        _warn_of_channels(recording)
     placement = placement or Placement()
     rate_hz, native_hz = recording.sample_rate_hz or kind.ofdm.sample_rate_hz, kind.ofdm.sample_rate_hz
     require_band(rate_hz, kind.ofdm, placement.offset_hz, "--offset_hz")
@@ -51,27 +55,40 @@ def find_frames(
     )
 
 
+def _warn_of_channels(recording: Recording) -> None:
+    """For a user who has chosen none, and so may not know that there are several."""
+    if recording.channels > 1 and recording.is_complex:
+        warn(
+            f"{recording.path} is read as {recording.channels} channels of {recording.length:,} samples, and "
+            "only the first is decoded; see --rx_channel."
+            + " If they are buffers that follow each other, give --join_buffers."
+            * isinstance(recording, _MaybeBuffers)
+        )
+
+
 def _cleaned(
     blocks: Iterable[np.ndarray],
     recording: Recording,
     placement: Placement,
     observe: Callable[[np.ndarray], None],
 ) -> Iterator[np.ndarray]:
-    broken, silent = 0, True
-    for block in blocks:
-        finite = np.isfinite(block)
-        if not finite.all():
-            broken += int(np.count_nonzero(~finite))
-            block = np.where(finite, block, 0)
+    outliers, silent = _outliers.OutlierFilter(), True
+    for block in outliers.apply(blocks):
         silent = silent and not block.any()
         observe(block)
         if placement.offset_hz:
             block = block - np.complex64(block.mean(dtype=complex))  # The shift would move DC into the band.
         yield 1j * block.conj() if placement.swap_iq else block
-    if broken:
+    if outliers.not_finite:
         warn(
-            f"{broken:,} of the {recording.length:,} samples in {recording.path} are NaN or infinite, and "
-            "count as 0. If they are many, the datatype is probably wrong."
+            f"{outliers.not_finite:,} of the {recording.length:,} samples in {recording.path} are NaN or "
+            "infinite, and count as 0. If they are many, the datatype is probably wrong."
         )
-    elif silent:
+    if outliers.found_absurd:
+        warn(
+            f"Sample {outliers.largest_at:,} of {recording.path} is {outliers.largest:.3g}. It and any "
+            f"others over {_outliers.MAX_RATIO:,} times the signal count as 0; a header or a wrong datatype "
+            "can cause them."
+        )
+    if silent and not (outliers.not_finite or outliers.largest):
         warn(f"{recording.path} holds {'only zeros' if recording.length else 'no samples'}.")

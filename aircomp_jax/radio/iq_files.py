@@ -8,42 +8,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from aircomp_jax.errors import UsageError, require_integer
-from aircomp_jax.radio import sigmf_reader
-from aircomp_jax.radio.array_files import read_mat, read_npy
+from aircomp_jax.radio import _file_kinds, _gnuradio_files, sigmf_reader
+from aircomp_jax.radio.array_files import _read_npz, read_mat, read_npy
 from aircomp_jax.radio.datatypes import Datatype
 from aircomp_jax.radio.recording import Recording, Segment, binary_recording, warn
 from aircomp_jax.radio.text_files import read_text_samples
 from aircomp_jax.radio.wav_files import read_wav
 
-_EXTENSIONS = {".npy": "npy", ".mat": "mat", ".wav": "wav", ".txt": "text", ".csv": "text", ".tsv": "text"}
-_MAGIC = {b"\x93NUMPY": "npy", b"MATLAB ": "mat", b"RIFF": "wav", b"RF64": "wav"}
-_PACKED = (".gz", ".xz", ".zip", ".bz2", ".zst", ".7z", ".tar", ".npz")
 _GQRX_NAME = re.compile(r"gqrx_\d+_\d+_\d+_(\d+)_fc\.raw")
-
-
-def _format(path: Path, datatype: str | None) -> str:
-    name, suffix = path.name.lower(), path.suffix.lower()
-    meta_path, _ = sigmf_reader.pair_paths(path)
-    if suffix == sigmf_reader.META or (
-        meta_path.is_file() and (suffix == sigmf_reader.DATA or not path.is_file())
-    ):
-        return "sigmf"
-    if not path.is_file():
-        problem = "is a folder or a pipe" if path.exists() else "does not exist"
-        raise UsageError(f"{path} {problem}; name a file of samples, or a SigMF recording.")
-    if name.endswith(sigmf_reader.ARCHIVES):
-        return "archive"
-    if suffix == sigmf_reader.DATA and not datatype:
-        raise UsageError(f"The metadata file {meta_path} is missing; restore it, or give --datatype.")
-    if suffix in _PACKED:
-        raise UsageError(f"{path} is compressed or an archive; unpack it first.")
-    with open(path, "rb") as file:
-        head = file.read(512)
-    by_content = next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), None)
-    if kind := by_content or _EXTENSIONS.get(suffix):
-        return kind
-    is_text = b"\n" in head and re.fullmatch(rb"(\xef\xbb\xbf)?[ -~\t\r\n]+", head)
-    return "text" if is_text and not datatype and not Datatype.from_extension(path) else "raw"
 
 
 def _read_raw(path: Path, datatype: Datatype | None, header_bytes: int, channels: int) -> Recording:
@@ -71,18 +43,20 @@ def open_recording(
     variable: str | None = None,
     columns: Sequence[int] | None = None,
     verify: bool = True,
+    join_buffers: bool = False,
 ) -> Recording:
-    """Opens SigMF (a pair by either file or the stem, or an archive), raw, .npy, .mat, WAV or text.
+    """Opens SigMF (a pair by either file or the stem, or an archive), raw, .npy, .npz, .mat, WAV or text.
 
-    Flaws that do not stop the reading draw a `RecordingWarning`.
+    GNU Radio's metadata headers are read too. Flaws that do not stop the reading draw a `RecordingWarning`.
 
     Args:
         datatype: how raw samples are stored. It overrides SigMF's, and scales arrays and text.
         sample_rate_hz: overrides the file's.
         header_bytes, channels: a raw file's leading bytes to skip, and its interleaved channels.
-        variable: the array to take from a .mat file.
+        variable: the array to take from a .mat or .npz file.
         columns: of I and Q in a text file, counted from 1.
         verify: whether to check a SigMF recording's checksum.
+        join_buffers: whether an array holds buffers that follow each other, and not channels.
     """
     path = Path(path).expanduser()
     stored = Datatype.parse(datatype) if datatype else None
@@ -94,17 +68,20 @@ def open_recording(
         "sigmf": lambda: sigmf_reader.read_pair(path, stored, verify),
         "archive": lambda: sigmf_reader.read_archive(path, stored, verify),
         "raw": lambda: _read_raw(path, stored, header_bytes, channels),
-        "npy": lambda: read_npy(path, stored),
-        "mat": lambda: read_mat(path, stored, variable),
+        "npy": lambda: read_npy(path, stored, join_buffers),
+        "npz": lambda: _read_npz(path, stored, variable, join_buffers),
+        "mat": lambda: read_mat(path, stored, variable, join_buffers),
+        "gnuradio": lambda: _gnuradio_files.read_gnuradio(path, stored),
         "wav": lambda: read_wav(path),
         "text": lambda: read_text_samples(path, stored, columns),
     }
     try:
-        kind = _format(path, datatype)
+        kind = _file_kinds.kind_of(path, bool(datatype), bool(header_bytes))
         unused = {
             "header_bytes": header_bytes and kind != "raw",
             "num_channels": channels != 1 and kind != "raw",
-            "variable": variable and kind != "mat",
+            "variable": variable and kind not in ("mat", "npz"),
+            "join_buffers": join_buffers and kind not in ("npy", "npz", "mat"),
             "columns": columns and kind != "text",
             "datatype": datatype and kind == "wav",
         }

@@ -9,7 +9,6 @@ import dataclasses
 import hashlib
 import json
 import lzma
-import math
 import tarfile
 import warnings
 import weakref
@@ -21,6 +20,7 @@ from typing import IO, Any
 
 from aircomp_jax.errors import UsageError
 from aircomp_jax.files import read_text, text_encoding
+from aircomp_jax.radio import _sigmf_fields
 from aircomp_jax.radio.datatypes import Datatype
 from aircomp_jax.radio.recording import Opener, Recording, Segment, binary_recording, warn
 
@@ -31,7 +31,11 @@ FORMAT_VERSION = 1
 MAX_METADATA_BYTES = 64 << 20
 MAX_CHANNELS = 4096
 _VALIDATED_ENTRIES = 200
-_ARCHIVE_ERRORS = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError)
+# RuntimeError is a zip file's for a password or an unknown method, and the last two stand for bad headers.
+_ARCHIVE_ERRORS = (
+    *(tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError),
+    *(RuntimeError, ValueError, OverflowError),
+)
 
 
 def pair_paths(path: Path) -> tuple[Path, Path]:
@@ -45,13 +49,23 @@ def read_pair(path: Path, datatype: Datatype | None, verify: bool) -> Recording:
     """Opens a metadata file and its data file."""
     meta_path, data_path = pair_paths(path)
     metadata = _parse(read_text(meta_path, MAX_METADATA_BYTES), meta_path)
-    if dataset := metadata["global"].get("core:dataset"):
-        # The specification allows a bare name only, so metadata cannot point at files elsewhere.
-        data_path = meta_path.parent / PurePosixPath(str(dataset).replace("\\", "/")).name
+    if dataset := _dataset(metadata):
+        data_path = meta_path.parent / dataset
     if not data_path.is_file():
-        raise UsageError(f"The data file {data_path} is missing; put it beside {meta_path.name}.")
+        raise _missing(data_path, metadata, f"put it beside {meta_path.name}")
     size = data_path.stat().st_size
     return _recording(data_path, metadata, lambda: open(data_path, "rb"), size, datatype, verify)
+
+
+def _dataset(metadata: dict[str, Any]) -> str:
+    """The specification allows a bare name only, so metadata cannot point at files elsewhere."""
+    return PurePosixPath(str(metadata["global"].get("core:dataset") or "").replace("\\", "/")).name
+
+
+def _missing(data: object, metadata: dict[str, Any], remedy: str) -> UsageError:
+    if metadata["global"].get("core:metadata_only") is True:
+        remedy = "core:metadata_only says that it was left out on purpose, so ask its author for it"
+    return UsageError(f"The data file {data} is missing; {remedy}.")
 
 
 def read_archive(path: Path, datatype: Datatype | None, verify: bool) -> Recording:
@@ -62,6 +76,8 @@ def read_archive(path: Path, datatype: Datatype | None, verify: bool) -> Recordi
     def guarded(file: Any = None) -> Iterator[Any]:
         try:
             yield file
+        except UsageError:
+            raise
         except _ARCHIVE_ERRORS as error:
             reason = str(error).partition("\n")[0].rstrip(":")
             raise UsageError(
@@ -81,8 +97,12 @@ def read_archive(path: Path, datatype: Datatype | None, verify: bool) -> Recordi
         content = open_member(found[0]).read()
         metadata = _parse(content.decode(text_encoding(content), errors="replace"), path)
         data_name = found[0].removesuffix(META) + DATA
+        if dataset := _dataset(metadata):
+            named = found[0].removesuffix(PurePosixPath(found[0]).name) + dataset
+            # Packing renames the data, but leaves the field as it was.
+            data_name = named if named in sizes or data_name not in sizes else data_name
         if data_name not in sizes:
-            raise UsageError(f"The data file {data_name} is missing from {path}; pack it again.")
+            raise _missing(data_name, metadata, f"pack {path} again")
         # One handle stays open: opening anew would decompress from the start for every block.
         data = open_member(data_name)
         recording = _recording(path, metadata, lambda: guarded(data), sizes[data_name], datatype, verify)
@@ -127,46 +147,33 @@ def _warn_if_invalid(metadata: dict[str, Any], path: Path) -> None:
         )
 
 
-def _number(fields: dict[str, Any], key: str, default: float, path: Path) -> float:
-    """A field that must be a number, which some tools write in quotes."""
-    value = fields.get(key)
-    with contextlib.suppress(TypeError, ValueError, OverflowError):
-        number = default if value is None else float(value)
-        if 0 <= number < math.inf:
-            return number
-    raise UsageError(f"The metadata of {path} has {key} = {value!r:.40}; make it a number, 0 or more.")
+def _check_extensions(fields: dict[str, Any], path: Path, is_overridden: bool) -> None:
+    """One that is not optional may change what the bytes mean."""
+    needed = [
+        f"{extension.get('name')!s:.40}"
+        for extension in _sigmf_fields.entries(fields, "core:extensions")
+        if str(extension.get("optional")).lower() in ("false", "0") and extension.get("name") != "aircomp"
+    ]
+    if needed:
+        fault = f"{path} needs SigMF extensions that aircomp does not know: {', '.join(needed[:8])}"
+        if not is_overridden:
+            raise UsageError(f"{fault}. If its samples are stored plainly, give --datatype to read them.")
+        warn(f"{fault}; reading it as --datatype says.")
 
 
-def _entries(metadata: dict[str, Any], section: str) -> list[dict[str, Any]]:
-    entries = metadata.get(section)
-    entries = entries if isinstance(entries, list) else [entries]
-    return [entry for entry in entries if isinstance(entry, dict)]
-
-
-def _segments(metadata: dict[str, Any], stride: int, path: Path) -> list[Segment]:
+def _segments(captures: list[_sigmf_fields.Capture], stride: int, path: Path) -> list[Segment]:
     """Where the samples resume after each capture's header."""
-    marks = sorted(
-        (
-            int(_number(capture, "core:sample_start", 0, path)),
-            int(_number(capture, "core:header_bytes", 0, path)),
-        )
-        for capture in _entries(metadata, "captures")
-    )
-    # Writers differ on whether indices count from core:offset; a first capture at 0 shows that they do not.
-    offset = min(
-        [int(_number(metadata["global"], "core:offset", 0, path)), *(start for start, _ in marks[:1])]
-    )
     segments, skipped = [Segment(0, 0)], 0
-    for start, header in marks:
-        if header:
+    for capture in captures:
+        if header := _sigmf_fields.count(capture.fields, "core:header_bytes", 0, path):
             skipped += header
-            segments.append(Segment(start - offset, (start - offset) * stride + skipped))
+            segments.append(Segment(capture.start, capture.start * stride + skipped))
     return segments
 
 
 def _layout(fields: dict[str, Any], given: Datatype | None, path: Path) -> tuple[Datatype, int]:
     """The datatype and the number of channels."""
-    channels = int(_number(fields, "core:num_channels", 1, path))
+    channels = _sigmf_fields.count(fields, "core:num_channels", 1, path)
     if not 1 <= channels <= MAX_CHANNELS:
         raise UsageError(
             f"The metadata of {path} has {channels} channels; from 1 to {MAX_CHANNELS} are read."
@@ -198,17 +205,20 @@ def _recording(
     path: Path, metadata: dict[str, Any], opener: Opener, size: int, given: Datatype | None, verify: bool
 ) -> Recording:
     fields = metadata["global"]
-    if _number(fields, "aircomp:version", 0, path) > FORMAT_VERSION:
+    if _sigmf_fields.number(fields, "aircomp:version", 0, path) > FORMAT_VERSION:
         raise UsageError(f"{path} was written by a newer aircomp_jax; upgrade to read it.")
+    _check_extensions(fields, path, is_overridden=given is not None)
     datatype, channels = _layout(fields, given, path)
     stride = datatype.sample_bytes * channels
-    end = max(size - int(_number(fields, "core:trailing_bytes", 0, path)), 0)
-    segments = _segments(metadata, stride, path)
-    sample_rate_hz = _number(fields, "core:sample_rate", 0, path) or None
+    end = max(size - _sigmf_fields.count(fields, "core:trailing_bytes", 0, path), 0)
+    captures = _sigmf_fields.captures(metadata, path)
+    segments = _segments(captures, stride, path)
+    sample_rate_hz = _sigmf_fields.number(fields, "core:sample_rate", 0, path) or None
     _warn_if_invalid(metadata, path)
     recording = binary_recording(path, datatype, end, segments=segments, channels=channels, opener=opener)
+    _sigmf_fields.warn_of_gaps([capture for capture in captures if capture.start < recording.length], path)
 
-    written = int(_number(fields, "aircomp:data_bytes", 0, path))
+    written = _sigmf_fields.count(fields, "aircomp:data_bytes", 0, path)
     if size < written:
         warn(f"{path} is cut short, at {size:,} of {written:,} bytes, so its checksum cannot be verified.")
     elif verify and (checksum := fields.get("core:sha512")):

@@ -56,7 +56,6 @@ def write_sigmf(
     """
     # Imported here, since it takes a third of a second that most commands need not wait for.
     import sigmf
-    from sigmf.validate import validate
 
     meta_path, data_path = pair_paths(Path(path).expanduser())
     stored = writable_datatype(datatype)
@@ -75,32 +74,66 @@ def write_sigmf(
                 digest.update(data)
                 data_file.write(data)
                 saturated += count
-            metadata = {
-                "global": {
-                    "core:version": sigmf.__specification__,
-                    "core:datatype": stored.name,
-                    "core:sample_rate": float(sample_rate_hz),
-                    "core:recorder": "aircomp_jax",
-                    "core:sha512": digest.hexdigest(),
-                    "core:extensions": [
-                        {"name": "aircomp", "version": f"{FORMAT_VERSION}.0.0", "optional": True}
-                    ],
-                    "aircomp:version": FORMAT_VERSION,
-                    "aircomp:data_bytes": data_file.tell(),
-                    "aircomp:settings": dict(settings or {}),
-                    **(fields or {}),
-                },
-                "captures": _in_order(captures or [{"core:sample_start": 0}]),
-                "annotations": _in_order(annotations),
+            described = {"core:datatype": stored.name, "core:sha512": digest.hexdigest()}
+            defaults = {
+                "core:version": sigmf.__specification__,
+                **described,
+                "core:sample_rate": float(sample_rate_hz),
+                "core:recorder": "aircomp_jax",
+                "aircomp:version": FORMAT_VERSION,
+                "aircomp:data_bytes": data_file.tell(),
+                "aircomp:settings": dict(settings or {}),
             }
-            text = json.dumps(metadata, indent=1, allow_nan=False, default=lambda value: value.tolist())
-            validate(json.loads(text))
-            meta_file.write(f"{text}\n".encode())
+            _refuse_contradictions(described, [fields or {}, *captures])
+            meta_file.write(_metadata(defaults | dict(fields or {}), captures, annotations).encode())
     except OSError as error:
         raise UsageError(f"Cannot write {data_path}: {error.strerror or error}.") from error
     if saturated:
         warn(f"{saturated:,} values beyond ±1 saturated in {data_path}; lower the level, or use cf32_le.")
     return meta_path
+
+
+def _refuse_contradictions(described: Mapping[str, Any], given: Sequence[Mapping[str, Any]]) -> None:
+    """Fields that say where and how the samples are stored must fit the file that is written."""
+    for entry in given:
+        for key in (
+            *described,
+            "core:dataset",
+            "core:metadata_only",
+            "core:trailing_bytes",
+            "core:header_bytes",
+        ):
+            if entry.get(key) and entry[key] != described.get(key):
+                raise UsageError(
+                    f"{key} = {entry[key]!r:.40} is not true of the file being written; leave it out."
+                )
+
+
+def _metadata(
+    fields: dict[str, Any], captures: Sequence[Mapping[str, Any]], annotations: Sequence[Mapping[str, Any]]
+) -> str:
+    import jsonschema
+    from sigmf.validate import validate
+
+    try:
+        others = [each for each in fields.get("core:extensions", ()) if each["name"] != "aircomp"]
+        own = {"name": "aircomp", "version": f"{FORMAT_VERSION}.0.0", "optional": True}
+        metadata = {
+            "global": fields | {"core:extensions": [own, *others]},
+            "captures": _in_order(captures or [{"core:sample_start": fields.get("core:offset", 0)}]),
+            "annotations": _in_order(annotations),
+        }
+        text = json.dumps(metadata, indent=1, allow_nan=False, default=lambda value: value.tolist())
+        validate(json.loads(text))
+    except jsonschema.ValidationError as error:
+        fault = f"{'/'.join(map(str, error.absolute_path))}: {error.message[:100]}"
+    except KeyError as error:
+        fault = f"an entry lacks {error}"
+    except (TypeError, ValueError, AttributeError) as error:
+        fault = f"a value is not plain JSON: {error}"
+    else:
+        return f"{text}\n"
+    raise UsageError(f"The metadata would not be valid SigMF ({fault}); correct it.")
 
 
 def _in_order(entries: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:

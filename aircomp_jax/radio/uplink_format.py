@@ -17,7 +17,7 @@ from aircomp_jax.frames.detection import TINY
 from aircomp_jax.frames.excerpts import levelled
 from aircomp_jax.frames.uplink_receiver import observe
 from aircomp_jax.fusion import power
-from aircomp_jax.radio import slotted_frames, triggered_frames
+from aircomp_jax.radio import _sigmf_fields, slotted_frames, triggered_frames
 from aircomp_jax.radio.recording import Recording
 from aircomp_jax.radio.streaming import Format, Found
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Scheme
@@ -49,12 +49,7 @@ def trigger_amplitude(scheme: RadioScheme) -> float:
 
 def announcements(recording: Recording, scheme: RadioScheme, blocks: int) -> Announcements:
     """What the control link told of the frame that starts near a sample, if the metadata has it."""
-    listed = recording.metadata.get("annotations")
-    notes = (
-        [note for note in listed if isinstance(note, dict) and ANNOUNCED in note]
-        if isinstance(listed, list)
-        else []
-    )
+    notes = [note for note in _sigmf_fields.entries(recording.metadata, "annotations") if ANNOUNCED in note]
     if not notes:
         return lambda start: None
     users, native_hz = scheme.users, scheme.ofdm.sample_rate_hz
@@ -73,15 +68,16 @@ def announcements(recording: Recording, scheme: RadioScheme, blocks: int) -> Ann
             ]
             for note in notes
         ]
-        starts = np.array([note["core:sample_start"] for note in notes], float)
-    except (KeyError, TypeError, ValueError, OverflowError):
+    except (TypeError, ValueError, OverflowError):
         raise UsageError(
             f"{ANNOUNCED} in the metadata of {recording.path} does not fit this scheme; leave out the link "
             "flags that differ from the recording's."
         ) from None
-    starts *= native_hz / (recording.sample_rate_hz or native_hz)
+    starts = np.array(_sigmf_fields.annotation_starts(recording, notes), float)
+    order = np.argsort(starts)
+    starts = starts[order] * native_hz / (recording.sample_rate_hz or native_hz)
     midpoints = (starts[1:] + starts[:-1]) / 2
-    return lambda start: jax.tree.unflatten(structure, told[bisect.bisect(midpoints, start)])
+    return lambda start: jax.tree.unflatten(structure, told[order[bisect.bisect(midpoints, start)]])
 
 
 def uplink_format(scheme: RadioScheme, blocks: int, announced: Announcements = lambda start: None) -> Format:

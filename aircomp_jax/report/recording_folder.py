@@ -1,7 +1,7 @@
 """The files that decoding a recording leaves, written as the frames come."""
 
+import bisect
 import contextlib
-import datetime
 import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,7 +12,7 @@ import numpy as np
 from aircomp_jax.channel import recorded
 from aircomp_jax.files import atomic_write
 from aircomp_jax.modem.ofdm import Ofdm
-from aircomp_jax.radio import pcap
+from aircomp_jax.radio import _sigmf_fields, pcap
 from aircomp_jax.radio.recording import Recording
 from aircomp_jax.radio.streaming import Found
 
@@ -71,16 +71,12 @@ def folder_sink(folder: Path, ofdm: Ofdm) -> Iterator[Sink]:
 @contextlib.contextmanager
 def pcap_sink(path: Path, recording: Recording, sample_rate_hz: float) -> Iterator[Sink]:
     """Yields a function that adds a Wi-Fi frame to a pcap file, dated as the recording says."""
-    epoch_s = carrier_hz = 0.0
-    flaws = (LookupError, TypeError, ValueError, OverflowError)
-    with contextlib.suppress(*flaws):
-        moment = datetime.datetime.fromisoformat(recording.metadata["captures"][0]["core:datetime"])
-        epoch_s = moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
-    with contextlib.suppress(*flaws):
-        carrier_hz = float(recording.metadata["captures"][0]["core:frequency"])
+    timings = _sigmf_fields.timings(recording, sample_rate_hz)
 
     def add(frame: Found) -> None:
-        psdu, time_s = bytes.fromhex(frame.fields["psdu_hex"]), frame.start / sample_rate_hz
+        index = bisect.bisect_right(timings, frame.start, lo=1, key=lambda timing: timing.start) - 1
+        _, lost, epoch_s, carrier_hz = timings[index]
+        psdu, time_s = bytes.fromhex(frame.fields["psdu_hex"]), (frame.start + lost) / sample_rate_hz
         file.write(pcap.record(psdu, frame.good, frame.fields["rate_mbps"], time_s, epoch_s, carrier_hz))
 
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -49,7 +49,7 @@ class ErrorTable:
         if not rows:
             raise UsageError(
                 "table must be the path of a sweep's results.csv, or rows of "
-                '[["column=value", ...], snr_db, error_rate, block_error_rate or null], with rates from 0 to 1.'
+                '[["column=value", ...], snr_db, error_rate, block_error_rate or null], rates from 0 to 1.'
             )
         return cls(rows)
 

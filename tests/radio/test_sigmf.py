@@ -1,14 +1,22 @@
 import json
+import re
+import struct
+import tarfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 import sigmf
 
+import aircomp_jax
 from aircomp_jax.errors import UsageError
+from aircomp_jax.radio._sigmf_fields import annotation_starts
 from aircomp_jax.radio.iq_files import open_recording
 from aircomp_jax.radio.recording import RecordingWarning
 from aircomp_jax.radio.sigmf_writer import write_sigmf
+from aircomp_jax.radio.streaming import Found
+from aircomp_jax.report.recording_folder import pcap_sink
 
 pytestmark = pytest.mark.filterwarnings("error::aircomp_jax.radio.recording.RecordingWarning")
 
@@ -117,3 +125,138 @@ def test_integers_saturate_and_nothing_is_overwritten(tmp_path):
         write_sigmf(tmp_path / "a", [np.nan], 1e6, datatype="ci8", overwrite=True)
     assert np.fromfile(tmp_path / "a.sigmf-data", "i1").tolist() == [127, -128, 127, 0]
     assert len(list(tmp_path.iterdir())) == 2
+
+
+CF32 = {"core:datatype": "cf32_le"}
+
+
+def pcap_records(recording, starts):
+    """The microseconds and the MHz that frames at these samples get, at 1 Msps."""
+    path = recording.path.with_name("a.pcap")
+    with pcap_sink(path, recording, 1e6) as add:
+        for start in starts:
+            add(Found(start, 1, True, {"psdu_hex": "", "rate_mbps": 6}, np.zeros(0), np.zeros(0)))
+    records = struct.iter_unpack("<II8x18xH2x", path.read_bytes()[24:])
+    return [(10**6 * seconds + microseconds, megahertz) for seconds, microseconds, megahertz in records]
+
+
+@pytest.mark.parametrize(("offset", "first_index"), [(0, 0), (7000, 2**62 + 1)])
+def test_captures_date_their_frames_across_gaps(tmp_path, offset, first_index):
+    captures = [
+        {"core:global_index": first_index, "core:datetime": "1970-01-01T00:00:05Z"},
+        {"core:global_index": first_index + 1100},
+        {"core:datetime": "1970-01-01T00:01:00Z", "core:frequency": 5.18e9},
+    ]
+    captures = [
+        {"core:sample_start": offset + 100 * at, "core:frequency": 2.412e9} | each
+        for at, each in enumerate(captures)
+    ]
+    with pytest.warns(RecordingWarning, match="1 gap from sample 100 on, with 1,000 samples lost"):
+        recording = open_recording(
+            write_pair(tmp_path, SAMPLES.tobytes(), CF32 | {"core:offset": offset}, captures)
+        )
+    np.testing.assert_array_equal(recording.read(), SAMPLES)
+    assert pcap_records(recording, [10, 110, 210]) == [
+        (5_000_010, 2412),
+        (5_001_110, 2412),
+        (60_000_010, 5180),
+    ]
+
+
+def test_a_global_index_that_runs_on_is_no_gap(tmp_path):
+    captures = [{"core:sample_start": at, "core:global_index": 2**62 + at} for at in (0, 101)]
+    assert open_recording(write_pair(tmp_path, SAMPLES.tobytes(), CF32, captures)).length == 300
+
+
+@pytest.mark.parametrize(
+    ("capture", "written", "expected"),
+    [
+        (1000, [1010, 1200], [10, 200]),
+        (1000, [500, 1200], [-500, 200]),
+        (0, [1010, 1200], [10, 200]),
+        (0, [10, 200], [10, 200]),
+    ],
+)
+def test_annotations_count_from_the_offset(tmp_path, capture, written, expected):
+    fields = CF32 | {"core:offset": 1000}
+    recording = open_recording(
+        write_pair(tmp_path, SAMPLES.tobytes(), fields, [{"core:sample_start": capture}])
+    )
+    assert annotation_starts(recording, [{"core:sample_start": at} for at in written]) == expected
+
+
+def test_an_index_below_the_offset_counts_from_the_file(tmp_path):
+    data = SAMPLES[:50].tobytes() + b"head" + SAMPLES[50:].tobytes()
+    captures = [{"core:sample_start": 50, "core:header_bytes": 4}]
+    path = write_pair(tmp_path, data, CF32 | {"core:offset": 1000, "core:dataset": "b.dat"}, captures)
+    np.testing.assert_array_equal(open_recording(path).read(), SAMPLES)
+    with tarfile.open(tmp_path / "a.sigmf", "w") as archive:
+        for name in ("a.sigmf-meta", "b.dat"):
+            archive.add(tmp_path / name, f"a/{name}")
+    np.testing.assert_array_equal(open_recording(tmp_path / "a.sigmf").read(), SAMPLES)
+
+
+def test_an_extension_that_is_not_optional_is_refused(tmp_path):
+    extensions = [
+        {"name": name, "version": "1.0.0", "optional": name == "antenna"}
+        for name in ("antenna", "aircomp", "packed")
+    ]
+    path = write_pair(tmp_path, SAMPLES.tobytes(), CF32 | {"core:extensions": extensions})
+    with pytest.raises(UsageError, match=r"does not know: packed\."):
+        open_recording(path)
+    with pytest.warns(RecordingWarning, match="packed"):
+        assert open_recording(path, datatype="cf32").length == 300
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"core:num_channels": 1.5}, "whole number"),
+        ({"core:trailing_bytes": 1e300}, "whole number"),
+        ({"core:offset": -1}, "0 or more"),
+        ({"core:metadata_only": True}, "on purpose"),
+    ],
+)
+def test_a_field_that_cannot_be_followed_is_named(tmp_path, fields, cause):
+    path = write_pair(tmp_path, SAMPLES.tobytes(), CF32 | fields)
+    if "core:metadata_only" in fields:
+        (tmp_path / "a.sigmf-data").unlink()
+    with pytest.raises(UsageError, match=cause):
+        open_recording(path)
+
+
+def test_the_writer_keeps_its_extension_and_starts_at_the_offset(tmp_path):
+    antenna = {"name": "antenna", "version": "1.0.0", "optional": True}
+    path = write_sigmf(tmp_path / "a", SAMPLES, 1e6, fields={"core:extensions": [antenna], "core:offset": 40})
+    metadata = json.loads(path.read_text())
+    assert [each["name"] for each in metadata["global"]["core:extensions"]] == ["aircomp", "antenna"]
+    assert metadata["captures"] == [{"core:sample_start": 40}]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"fields": {"core:datatype": "ci8"}}, "not true of the file"),
+        ({"captures": [{"core:sample_start": 0, "core:header_bytes": 8}]}, "not true of the file"),
+        ({"fields": {"core:hw": 3}}, "global/core:hw"),
+        ({"annotations": [{"core:label": "a"}]}, "lacks 'core:sample_start'"),
+        ({"settings": {"snr_db": np.nan}}, "not plain JSON"),
+    ],
+)
+def test_the_writer_refuses_untrue_or_invalid_metadata(tmp_path, options, cause):
+    with pytest.raises(UsageError, match=cause):
+        write_sigmf(tmp_path / "a", SAMPLES, 1e6, **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_extensions_specification_lists_every_field_that_is_written(tmp_path):
+    package = Path(aircomp_jax.__file__).parent
+    text = (package / "radio/aircomp.sigmf-ext.md").read_text(encoding="utf-8")
+    tables = re.findall(r"^\| name \|.*?\n\n", text, re.DOTALL | re.MULTILINE)
+    listed = set(re.findall(r"^\| `(\w+)`", "".join(tables), re.MULTILINE))
+    sources = "".join(path.read_text(encoding="utf-8") for path in package.rglob("*.py"))
+    assert listed == set(re.findall(r'"aircomp:(\w+)"', sources))
+    declared, example = re.findall(r"```json\n(.*?)```", text, re.DOTALL)
+    sigmf.validate.validate(json.loads(example))
+    written = json.loads(write_sigmf(tmp_path / "a", SAMPLES, 1e6).read_text())["global"]
+    assert json.loads(f"{{{declared}}}").items() <= written.items()
