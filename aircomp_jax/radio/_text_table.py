@@ -12,8 +12,8 @@ from aircomp_jax.errors import UsageError
 from aircomp_jax.radio.recording import warn
 
 MAX_HEADER_LINES = 200
-MAX_COLUMNS = 8
-"""One or two lines with more numbers than this hold a signal each, and not a sample."""
+MAX_ROWS, MAX_COLUMNS = 3, 8
+"""So few lines, with more numbers than that, hold a signal each and not a sample."""
 _SAMPLED_LINES = 1000
 _SAMPLED_CHARACTERS = 1 << 14
 _PIECE_CHARACTERS = 1 << 20
@@ -135,7 +135,9 @@ def _spelling(sample: Sequence[str], path: Path) -> _Spelling:
 
 def _without_labels(lines: list[str]) -> list[str]:
     """Takes the first word off long rows of numbers, as in `I,0.1,0.2,...`, and returns those words."""
-    labels = []
+    labels: list[str] = []
+    if sum(bool(_DATA_LINE.match(line)) for line in lines[: 2 * MAX_HEADER_LINES]) > MAX_ROWS:
+        return labels
     for index, line in enumerate(lines[:MAX_HEADER_LINES]):
         if (label := _LABEL.match(line)) and not _DATA_LINE.match(line):
             fields = re.split(r"[\s,;|]+", line[label.end() :], maxsplit=2 * MAX_COLUMNS)
@@ -178,7 +180,7 @@ def _usual_width(sample: Sequence[str], spelling: _Spelling) -> int:
 
 
 def _complaint(line: str, width: int, spelling: _Spelling) -> str:
-    if width <= MAX_COLUMNS and len(line) < 200:
+    if width <= MAX_COLUMNS and len(line) < 80:
         count = width or (1 if spelling.is_complex else 2)
         return f"should hold {count} number{'s' * (count > 1)}, not {line.strip()[:40]!r}"
     if (row := spelling.numbers(line)) is not None:
@@ -213,8 +215,8 @@ def parse_table(text: str, path: Path) -> Table:
             if row is not None and not len(row):
                 emptied = emptied or (number if begun and line.strip() else 0)
                 continue
-            may_be_heading = not begun and len(headings) < MAX_HEADER_LINES
-            if row is None and may_be_heading and (number == numbered + 1 or not _SAMPLE.match(line)):
+            may_be_heading = not begun and len(headings) < MAX_HEADER_LINES and not 0 <= numbered < number - 1
+            if row is None and may_be_heading and (number == numbered + 1 or not _is_spoilt(line)):
                 headings.append(line)
                 continue
             width = width or (0 if row is None else len(row))
@@ -228,7 +230,8 @@ def parse_table(text: str, path: Path) -> Table:
             else:
                 raise UsageError(
                     f"Line {number} of {path} {_complaint(line, width, spelling)}; correct it."
-                    + " Raw binary samples need another extension, and --datatype." * (not begun)
+                    + " Raw binary samples need another extension, and --datatype."
+                    * ("\ufffd" in line or "\0" in line)
                 )
             if emptied > 0:
                 warn(f"Line {emptied} of {path} has only empty cells; all such lines are left out.")
@@ -257,6 +260,13 @@ def _complex_columns(cells: np.ndarray, sample: Sequence[str], spelling: _Spelli
         if len(fields := spelling.plain(line).split()) == len(found) and spelling.numbers(line):
             found |= [field[-1] in "ijIJ" for field in fields]
     return found
+
+
+def _is_spoilt(line: str) -> bool:
+    """Whether a line that is not all numbers is too much like a sample or a signal to be a heading."""
+    fields = re.split(r"[\s,;|]+", line[:_SAMPLED_CHARACTERS].strip())
+    is_signal = len(fields) > MAX_COLUMNS and all(map(_DATA_LINE.match, fields[1:-1]))
+    return bool(_SAMPLE.match(line)) or (is_signal and not fields[0].strip(":=").isalpha())
 
 
 def _looks_like_a_cell(field: str) -> bool:

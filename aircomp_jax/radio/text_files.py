@@ -101,7 +101,7 @@ def _samples(
         return cells[:, [column - 1 for column in columns]]
     if named := next(filter(None, (_heading_columns(line, width) for line in table.headings[:-3:-1])), None):
         return cells[:, named]
-    if count <= 3 and table.cells.shape[1] > _text_table.MAX_COLUMNS:
+    if count <= _text_table.MAX_ROWS and table.cells.shape[1] > _text_table.MAX_COLUMNS:
         return _along_rows(table, path)
     if halves.sum() == 2 and (table.is_indexed or all(map(_rises, cells.T[~halves]))):
         return cells[:, halves]

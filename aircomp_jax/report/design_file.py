@@ -34,10 +34,27 @@ def read_design(path: str | os.PathLike[str]) -> dict[str, Any]:
     text = read_text(path, _MAX_BYTES)
     try:
         content = _parse(text)
-        link_from_settings(content["settings"])
+        _check_link(content["settings"])
     except UsageError as error:
         raise UsageError(f"In {path}: {error}") from None
     return content
+
+
+def _check_link(settings: Mapping[str, Any]) -> None:
+    """Also blames a setting that passes the link's own checks, and then breaks its arithmetic."""
+
+    def failure(without: str | None = None) -> Exception | None:
+        try:
+            link_from_settings({name: value for name, value in settings.items() if name != without})
+        except (ValueError, ArithmeticError, OSError) as error:
+            return error
+        return None
+
+    if isinstance(error := failure(), UsageError):
+        raise error
+    if error:
+        suspects = (f"{name} = {value!r:.40}" for name, value in settings.items() if not failure(name))
+        raise UsageError(f"No link can have {next(suspects, 'these settings')} ({error!s:.80}).")
 
 
 def _parse(text: str) -> dict[str, Any]:

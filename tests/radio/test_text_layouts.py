@@ -48,6 +48,7 @@ LAYOUTS = {
     "pandas rows": rows(["", *range(30)], [0, *REAL], [1, *IMAG]),
     "pandas rows, no index": rows(range(30), REAL, IMAG),
     "pandas rows, named": rows(["", *range(30)], ["Q", *IMAG], ["I", *REAL]),
+    "numbers in a title": rows(["taps", *range(5, 30)], ["I", "Q"]) + columns(REAL, IMAG),
     "R": '"","V1","V2"\n' + columns([f'"{n + 1}"' for n in range(30)], REAL, IMAG),
     "index and time": columns(range(30), np.arange(30) / 2e7, REAL, IMAG),
     "MATLAB row": rows(MATLAB),
@@ -109,10 +110,12 @@ def test_columns_count_both_parts_of_a_complex_number(read):
         ('I,Q,note\n1,2,"open\n3,4,\n5,6,\n', "line 2: a quotation mark"),
         (rows([*REAL, "x", *IMAG]), "Line 1 .* has 'x'"),
         (rows(REAL, IMAG[1:]), "Line 2 .* 30 numbers, not 29"),
+        (rows(["n/a", *REAL[1:]], IMAG), "Line 1 .* has 'n/a'"),
+        (",0\nn/a,2j\n1,3j\n2,4j\n", "Line 2 "),
         (rows(MATLAB, MATLAB), "2 rows of 30"),
         (",0\n" + columns(range(30), REAL), "one number a line"),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_the_fault_is_named(read, text, cause):
     with pytest.raises(UsageError, match=cause):

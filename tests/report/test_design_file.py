@@ -25,6 +25,9 @@ FAULTS = {
     "snr_db holds too large a number": design(snr_db=10**400),
     "stored code must have": design(scheme="ldpc", code={"n": 3.5, "checks": [[0, 1, 2]]}),
     "rates from 0 to 1": design(scheme="table", table=[[[], 12, 1.5, None]]),
+    "block_length": design(scheme="lattice", block_length=0),
+    "delay_ns": design(scheme="ldpc", delay_ns=[]),
+    "channel": design(scheme="ldpc", channel="9" * 300),
     "column=value": design(scheme="table", table=[[["users"], 12, 0.5, None]]),
 }
 
