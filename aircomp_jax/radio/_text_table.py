@@ -61,7 +61,7 @@ class _Spelling(NamedTuple):
     separators: dict[int, str]
 
     def plain(self, line: str) -> str:
-        """The line with only spaces between its numbers, and none within them."""
+        """The line with only white space between its numbers, and none within them."""
         line = line.translate(self.separators)
         return _COMPLEX.sub(r"\1\2\3j", line) if self.is_complex else line
 
@@ -127,8 +127,9 @@ def _spelling(sample: Sequence[str], path: Path) -> _Spelling:
         _COMPLEX.sub(r"\1 \2\3" if halves else r"\1\2\3", line) if is_complex else line for line in starts
     )
     body = [line for line in parted if not re.search("[a-df-z]", line, re.IGNORECASE)]
-    comma = "." if body and _has_decimal_commas(body) else " "
-    separators = str.maketrans({",": comma, ";": " ", "|": " "})
+    comma = "." if body and _has_decimal_commas(body) else "\t"
+    # Spaces may lie within a complex number and tabs may not, so 3,-7j stays two numbers.
+    separators = str.maketrans({",": comma, ";": "\t", "|": "\t"})
     _refuse_thousands([field for line in body for field in line.translate(separators).split()], path)
     return _Spelling(is_complex, separators)
 
@@ -255,7 +256,7 @@ def parse_table(text: str, path: Path) -> Table:
 
 def _complex_columns(cells: np.ndarray, sample: Sequence[str], spelling: _Spelling) -> np.ndarray:
     """Those written as complex numbers, even if every imaginary part is 0."""
-    found = cells.imag.any(axis=0)
+    found = np.asarray(cells.imag.any(axis=0))
     for line in sample if spelling.is_complex and len(found) <= MAX_COLUMNS else ():
         if len(fields := spelling.plain(line).split()) == len(found) and spelling.numbers(line):
             found |= [field[-1] in "ijIJ" for field in fields]

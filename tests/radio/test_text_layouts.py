@@ -76,6 +76,16 @@ def test_a_file_of_many_pieces(read, layout, monkeypatch):
     assert read(LAYOUTS[layout]) == SAMPLES
 
 
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)
+@given(
+    st.lists(st.builds(complex, *[st.sampled_from([0, 3, -7, 0.5, -(2**-20)])] * 2), min_size=9, max_size=12),
+    st.sampled_from(",;\t"),
+)
+def test_complex_numbers_as_python_prints_them(read, samples, mark):
+    assert read(f"{mark}0\n" + columns(range(12), samples, mark=mark)) == samples
+    assert read(rows(samples, mark=mark)) == samples
+
+
 def test_what_is_guessed_is_said(read):
     alternating = np.array(SAMPLES).view(float).tolist()
     with pytest.warns(RecordingWarning, match="alternate"):
