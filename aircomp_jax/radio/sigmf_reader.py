@@ -31,10 +31,10 @@ FORMAT_VERSION = 1
 MAX_METADATA_BYTES = 64 << 20
 MAX_CHANNELS = 4096
 _VALIDATED_ENTRIES = 200
-# RuntimeError is a zip file's for a password or an unknown method, and the last two stand for bad headers.
+# RuntimeError is a zip file's for a password or an unknown method, and those after it are for bad headers.
 _ARCHIVE_ERRORS = (
     *(tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError),
-    *(RuntimeError, ValueError, OverflowError),
+    *(RuntimeError, ValueError, OverflowError, MemoryError),
 )
 
 
@@ -79,7 +79,7 @@ def read_archive(path: Path, datatype: Datatype | None, verify: bool) -> Recordi
         except UsageError:
             raise
         except _ARCHIVE_ERRORS as error:
-            reason = str(error).partition("\n")[0].rstrip(":")
+            reason = str(error).partition("\n")[0].rstrip(":") or "a header states an absurd size"
             raise UsageError(
                 f"The archive {path} is damaged or cut short ({reason}); copy it again."
             ) from None
@@ -140,6 +140,8 @@ def _warn_if_invalid(metadata: dict[str, Any], path: Path) -> None:
     try:
         with warnings.catch_warnings(action="ignore"):
             validate(sample)
+    except RecursionError:
+        raise UsageError(f"The metadata of {path} nests too deeply; correct it.") from None
     except jsonschema.ValidationError as error:
         place = "/".join(map(str, error.absolute_path)) or "top level"
         warn(

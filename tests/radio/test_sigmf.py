@@ -196,6 +196,14 @@ def test_an_index_below_the_offset_counts_from_the_file(tmp_path):
     np.testing.assert_array_equal(open_recording(tmp_path / "a.sigmf").read(), SAMPLES)
 
 
+def test_an_archive_whose_header_states_an_absurd_size(tmp_path):
+    header = tarfile.TarInfo("a")
+    header.type, header.size = tarfile.XHDTYPE, 2**60
+    (tmp_path / "a.sigmf").write_bytes(header.tobuf(tarfile.GNU_FORMAT) + bytes(2000))
+    with pytest.raises(UsageError, match="damaged"):
+        open_recording(tmp_path / "a.sigmf")
+
+
 def test_an_extension_that_is_not_optional_is_refused(tmp_path):
     extensions = [
         {"name": name, "version": "1.0.0", "optional": name == "antenna"}
