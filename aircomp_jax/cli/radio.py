@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 from absl import flags as absl
 
+from aircomp_jax._cleanup import followed_by
 from aircomp_jax.errors import UsageError, require_integer
 from aircomp_jax.protocol.radio import Capture, RadioError
 from aircomp_jax.radio.hardware import Tuning
@@ -68,26 +69,31 @@ def run(flags: absl.FlagValues, arguments: list[str]) -> None:
     count = None if flags.seconds is None else _count(flags.seconds, tuning, driver.max_samples)
     fields = {"core:hw": f"{driver.name} at {flags.address}", "aircomp:rx_gain_db": tuning.rx_gain_db}
 
-    with _destination(flags, tuning) as path:
-        stopped: BaseException | None = None
-        with _signals_interrupt(), driver(flags.address, tuning) as radio:
+    def keep(path: Path, capture: Capture | None, began: str) -> None:
+        assert capture
+        segment = {"core:sample_start": 0, "core:frequency": tuning.frequency_hz, "core:datetime": began}
+        _save(path, capture, tuning, segment, fields, source.settings if source else {})
+
+    with (
+        _destination(flags, tuning) as path,
+        contextlib.ExitStack() as once_closed,
+        _signals_interrupt(),
+        driver(flags.address, tuning) as radio,
+    ):
+        if path and count:
             began = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-            captured = radio.capture(count) if count else None
-            try:
-                if burst is not None:
-                    radio.transmit(burst)()
-                    print(f"Played {len(burst):,} samples.", file=sys.stderr)
-                if captured:
-                    captured()
-            except (KeyboardInterrupt, RadioError) as error:
-                stopped = error
-                fields["aircomp:stopped"] = str(error) or "interrupted"
-        # What was recorded before a fault or an interrupt is kept.
-        if path and captured and (capture := captured()):
-            segment = {"core:sample_start": 0, "core:frequency": tuning.frequency_hz, "core:datetime": began}
-            _save(path, capture, tuning, segment, fields, source.settings if source else {})
-        if stopped:
-            raise stopped
+            captured = radio.capture(count)
+            # What was recorded is kept after a fault, an interrupt or a failure to close.
+            once_closed.enter_context(followed_by(lambda: keep(path, captured(), began)))
+        try:
+            if burst is not None:
+                radio.transmit(burst)()
+                print(f"Played {len(burst):,} samples.", file=sys.stderr)
+            if path and count:
+                captured()
+        except (KeyboardInterrupt, RadioError) as error:
+            fields["aircomp:stopped"] = str(error) or "interrupted"
+            raise
 
 
 def _check_flags(flags: absl.FlagValues) -> None:

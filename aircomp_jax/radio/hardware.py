@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import dataclasses
+import functools
 import math
 import threading
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from aircomp_jax._cleanup import attempt, followed_by
 from aircomp_jax.errors import UsageError, require_integer
 from aircomp_jax.protocol.radio import RadioError, saturated
 from aircomp_jax.protocol.sync_block import Mode
@@ -68,7 +70,10 @@ class HardwareRadio(abc.ABC):
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.close()
+        if any(each is not None for each in exception):
+            attempt(self.close)  # The error that ended the block matters more.
+        else:
+            self.close()
 
     def close(self) -> None:
         """Silences the transmitter, and cuts short what is under way."""
@@ -77,11 +82,11 @@ class HardwareRadio(abc.ABC):
         self._closing.set()
         with self._driver("shutting down"), contextlib.ExitStack() as steps:
             # Last in, first out, and each step runs even if the one before it failed.
-            steps.callback(self._silence)
-            steps.callback(self._receiver.shutdown, cancel_futures=True)
-            steps.callback(self._sender.shutdown, cancel_futures=True)
-            steps.callback(self._release)
-            steps.callback(self._silence)
+            steps.enter_context(followed_by(self._silence))
+            for worker in (self._receiver, self._sender):
+                steps.enter_context(followed_by(functools.partial(worker.shutdown, cancel_futures=True)))
+            steps.enter_context(followed_by(self._release))
+            self._silence()
 
     @abc.abstractmethod
     def _silence(self) -> None:

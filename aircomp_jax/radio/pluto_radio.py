@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from aircomp_jax._cleanup import attempt, followed_by
 from aircomp_jax.errors import UsageError
 from aircomp_jax.protocol.radio import Capture, RadioError
 from aircomp_jax.protocol.sync_block import CLOCK_HZ, Mode, State, Timers
@@ -29,7 +30,9 @@ def load_adi() -> Any:
     try:
         return importlib.import_module("adi")
     except ImportError as error:
-        raise UsageError(f"pyadi-iio does not load ({error}); pip install 'aircomp_jax[pluto]'.") from None
+        raise UsageError(
+            f'pyadi-iio does not load ({error}); run pip install ".[pluto]" in your clone of this project.'
+        ) from None
     except (OSError, AttributeError, TypeError):
         raise UsageError(
             "The libiio C library is missing or does not match pylibiio; "
@@ -56,11 +59,12 @@ class PlutoRadio(HardwareRadio):
             raise UsageError(f"A Pluto's tx_gain_db runs from {_SILENT_DB} to 0, not {tuning.tx_gain_db}.")
         super().__init__(tuning)
         self._registers, self._timers, self._triggers = registers, Timers(), 0
+        self._timeout_s = 0.0
         adi = load_adi()
         with self._driver(f"opening {address}"):
             self._sdr = adi.Pluto(address)
         with self._driver("being set up"), contextlib.ExitStack() as on_failure:
-            on_failure.callback(self.close)
+            on_failure.push(self)
             self._set_up()
             on_failure.pop_all()
 
@@ -143,11 +147,14 @@ class PlutoRadio(HardwareRadio):
                 f"{count:,} samples outlast the sync block's window of {window_ticks / CLOCK_HZ} s."
             )
         timeout_s = self._delay_s + duration_s + count / _USB_SAMPLES_PER_S + _PATIENCE_S
-        with self._driver("being set up"):
-            self._sdr.ctx.set_timeout(round(1000 * timeout_s))
+        # One timeout serves both directions, so a shorter one would cut what is under way.
+        if timeout_s > self._timeout_s:
+            with self._driver("being set up"):
+                self._sdr.ctx.set_timeout(round(2000 * timeout_s))  # In ms, of which the Pluto is told half.
+            self._timeout_s = timeout_s
 
     def _send(self, burst: np.ndarray) -> None:
-        try:
+        with followed_by(self._sdr.tx_destroy_buffer):
             self._sdr.tx(burst)
             if self._mode == Mode.DEVICE and self._read(Register.STATE) not in (
                 State.RECEIVING,
@@ -163,8 +170,6 @@ class PlutoRadio(HardwareRadio):
             else:
                 # `tx` returns once the buffer is queued, and destroying it would cut the burst.
                 self._closing.wait(len(burst) / self.sample_rate_hz + _SETTLE_S)
-        finally:
-            self._sdr.tx_destroy_buffer()
 
     def _receive(self, count: int) -> Capture:
         if self._mode == Mode.SERVER:
@@ -173,12 +178,11 @@ class PlutoRadio(HardwareRadio):
             if self._read(Register.STATE) != State.PROCESSING:
                 raise RadioError("A capture was ordered too late; allow a longer delay after the trigger.")
         self._sdr.rx_buffer_size = count
+        self._sdr.rx_destroy_buffer()  # An earlier one would hold stale samples.
         try:
-            # Destroyed afterwards too, or it would go on filling with what the next capture must not see.
-            self._sdr.rx_destroy_buffer()
             samples = np.asarray(self._sdr.rx())
         finally:
-            self._sdr.rx_destroy_buffer()
+            attempt(self._sdr.rx_destroy_buffer)  # Its failure must not cost the samples.
         if samples.shape != (count,):
             raise RadioError(f"The Pluto gave {samples.size:,} of {count:,} samples; install 'pylibiio<1'.")
         return Capture((samples / 2048).astype(np.complex64))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from aircomp_jax._cleanup import followed_by
 from aircomp_jax.errors import UsageError
 from aircomp_jax.protocol.radio import Capture, Gap, RadioError
 from aircomp_jax.protocol.sync_block import TRIGGER, Mode, first_trigger
@@ -21,6 +22,8 @@ _SEND_LEAD_S = 0.03
 _LISTEN_S = 0.1
 _PATIENCE_S = 0.5
 _MAX_EMPTY_READS = 16
+_EARLY_SAMPLES = 64
+"""A stream starts a few samples after the time ordered, so it is ordered earlier by this many."""
 
 
 @functools.cache
@@ -33,7 +36,7 @@ def _import_uhd() -> tuple[Any, str]:
 
 def load_uhd() -> Any:
     """The `uhd` module, or a `UsageError` that says what to install."""
-    remedy = "build UHD with ENABLE_PYTHON_API against this environment's NumPy (on Windows: pip install uhd)"
+    remedy = "use conda-forge's build (conda install -c conda-forge uhd), and install this project beside it"
     try:
         module, complaints = _import_uhd()
     except (ImportError, OSError) as error:
@@ -69,7 +72,7 @@ class UhdRadio(HardwareRadio):
         with self._driver(f"opening {address}"):
             self._usrp = self._uhd.usrp.MultiUSRP(address)
         with self._driver("being set up"), contextlib.ExitStack() as on_failure:
-            on_failure.callback(self.close)
+            on_failure.push(self)
             self._set_up()
             on_failure.pop_all()
 
@@ -118,8 +121,9 @@ class UhdRadio(HardwareRadio):
             start_s = (
                 self._after_trigger(later_s) if self._mode == Mode.SERVER else self._now() + _CAPTURE_LEAD_S
             )
-        work = self._listen if self._mode == Mode.DEVICE else self._receive
-        return self._start(self._receiver, "receiving", lambda: work(count, start_s))
+        if self._mode == Mode.DEVICE:
+            return self._start(self._receiver, "receiving", lambda: self._listen(count, start_s))
+        return self._start(self._receiver, "receiving", lambda: self._receive(count, start_s)[0])
 
     def _now(self) -> float:
         return self._usrp.get_time_now().get_real_secs()
@@ -136,25 +140,32 @@ class UhdRadio(HardwareRadio):
         metadata.time_spec = self._uhd.types.TimeSpec(start_s)
         # Any call may have to wait for the start, once the radio's buffer is full.
         timeout_s = max(start_s - self._now(), 0) + _PIECE / self.sample_rate_hz + _PATIENCE_S
+        # What an earlier burst left unread must not be taken for this one's.
+        while stream.recv_async_msg(self._uhd.types.TXAsyncMetadata(), 0.0):
+            pass
         sent = 0
-        try:
+        with followed_by(lambda: self._end_burst(timeout_s)):
             while sent < len(burst) and not self._closing.is_set():
                 taken = stream.send(burst[sent : sent + _PIECE], metadata, timeout_s)
                 if not taken:
                     break
                 sent += taken
                 metadata.has_time_spec = metadata.start_of_burst = False
-        finally:
-            metadata.has_time_spec = metadata.start_of_burst = False
-            metadata.end_of_burst = True
-            stream.send(burst[:0], metadata, timeout_s)
-        faults = self._send_faults(timeout_s)
+        # The radio's buffer may still hold seconds of the burst.
+        left_s = start_s + sent / self.sample_rate_hz - self._now()
+        faults = self._send_faults(max(left_s, 0) + _PATIENCE_S)
         if "time_error" in faults:
             raise RadioError("A burst reached the USRP late; allow a longer delay after the trigger.")
         if sent < len(burst):
             raise RadioError(f"The USRP took only {sent:,} of {len(burst):,} samples; check its connection.")
         if faults:
             raise RadioError(f"The USRP broke a burst ({', '.join(sorted(faults))}); lower the sample rate.")
+
+    def _end_burst(self, timeout_s: float) -> None:
+        metadata = self._uhd.types.TXMetadata()
+        metadata.end_of_burst = True
+        # The binding counts channels along the first axis, and so refuses an empty vector.
+        self._streams["tx"].send(np.zeros((1, 0), np.complex64), metadata, timeout_s)
 
     def _send_faults(self, timeout_s: float) -> set[str]:
         """Faults show only among the messages that come before the burst's acknowledgement."""
@@ -169,11 +180,12 @@ class UhdRadio(HardwareRadio):
 
     def _listen(self, count: int, start_s: float) -> Capture | None:
         window = round(_LISTEN_S * self.sample_rate_hz)
-        samples = self._receive(window + count, start_s).whole()
+        capture, first_s = self._receive(window + count, start_s)
+        samples = capture.whole()
         trigger = first_trigger(samples[:window])
         if trigger is None:
             return None
-        self._trigger_s = start_s + (trigger + 1) / self.sample_rate_hz
+        self._trigger_s = first_s + (trigger + 1) / self.sample_rate_hz
         return Capture(samples[trigger + 1 :][:count])
 
     def _order(self, count: int, start_s: float | None) -> None:
@@ -183,17 +195,20 @@ class UhdRadio(HardwareRadio):
         command.time_spec = self._uhd.types.TimeSpec(start_s or 0.0)
         self._streams["rx"].issue_stream_cmd(command)
 
-    def _receive(self, count: int, start_s: float) -> Capture:
-        """Places each packet by its timestamp, since not every loss is announced."""
+    def _receive(self, count: int, start_s: float) -> tuple[Capture, float]:
+        """The samples from the one nearest to `start_s`, and that one's time.
+
+        Each packet is placed by its timestamp, since not every loss is announced.
+        """
         samples, piece = np.zeros(count, np.complex64), np.empty(_PIECE, np.complex64)
         metadata = self._uhd.types.RXMetadata()
         timeout_s = max(start_s - self._now(), 0) + _PIECE / self.sample_rate_hz + _PATIENCE_S
         gaps: list[Gap] = []
         errors: list[str] = []
-        filled = 0
-        self._order(count, start_s)
+        filled, first_s = 0, start_s
+        self._order(count + _EARLY_SAMPLES, start_s - _EARLY_SAMPLES / self.sample_rate_hz)
         while filled < count and len(errors) < _MAX_EMPTY_READS and not self._closing.is_set():
-            received = self._streams["rx"].recv(piece[: count - filled], metadata, timeout_s)
+            received = self._streams["rx"].recv(piece[: count - filled + _EARLY_SAMPLES], metadata, timeout_s)
             error = metadata.error_code.name
             if error == "late":
                 raise RadioError("A capture was ordered too late; allow a longer delay after the trigger.")
@@ -205,19 +220,22 @@ class UhdRadio(HardwareRadio):
             if error != "none" or not received:
                 errors.append(error)
                 continue
-            place = round((metadata.time_spec.get_real_secs() - start_s) * self.sample_rate_hz)
-            if place < filled:
-                continue  # Left over from an earlier capture that overflowed.
-            place = min(place, count)
-            if place > filled or errors:
-                gaps.append(Gap(filled, place - filled, errors[0] if errors else "jump in time"))
-            filled, errors = min(place + received, count), []
-            samples[place:filled] = piece[: filled - place]
+            stamp_s = metadata.time_spec.get_real_secs()
+            place = round((stamp_s - first_s) * self.sample_rate_hz)
+            if place + received <= 0 or (filled and place < filled):
+                continue  # Early, or left over from an earlier capture.
+            # Stamps may lie halfway between the times ordered, where rounding each would show false jumps.
+            first_s = stamp_s - place / self.sample_rate_hz
+            begin, end = min(max(place, 0), count), min(place + received, count)
+            if begin > filled or errors:
+                gaps.append(Gap(filled, begin - filled, errors[0] if errors else "jump in time"))
+            samples[begin:end] = piece[begin - place : end - place]
+            filled, errors = end, []
         if not filled:
             raise RadioError("The USRP delivered no samples; check its connection.")
         if filled < count:
             gaps.append(Gap(filled, count - filled, errors[0] if errors else "interrupted"))
-        return Capture(samples, tuple(gaps))
+        return Capture(samples, tuple(gaps)), first_s
 
     def _silence(self) -> None:
         if "tx" in self._sides:

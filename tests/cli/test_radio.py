@@ -69,9 +69,9 @@ def test_gaps_and_clipping_go_in_the_metadata(usrp, capsys):
     assert radio(*USRP, *RECORD) == 0
     recording = open_recording("air")
     notes = [(note["core:sample_start"], note["core:comment"]) for note in recording.metadata["annotations"]]
-    assert notes == [(2000, "300 samples lost: overflow"), (6300, "3700 samples lost: timeout")]
-    assert (recording.length, recording.metadata["global"]["aircomp:clipped_values"]) == (6300, 3)
-    assert "4,000 samples were lost (overflow, timeout)" in capsys.readouterr().err
+    assert notes == [(1939, "300 samples lost: overflow"), (6239, "3761 samples lost: timeout")]
+    assert (recording.length, recording.metadata["global"]["aircomp:clipped_values"]) == (6239, 3)
+    assert "4,061 samples were lost (overflow, timeout)" in capsys.readouterr().err
 
 
 def test_a_late_burst_fails_the_command_and_is_recorded(usrp, capsys):
@@ -83,6 +83,33 @@ def test_a_late_burst_fails_the_command_and_is_recorded(usrp, capsys):
     assert radio(*USRP, *PLAY, *RECORD) == 2
     assert "late" in capsys.readouterr().err
     assert "late" in open_recording("air").metadata["global"]["aircomp:stopped"]
+
+
+def test_a_pluto_that_is_unplugged_after_recording_keeps_it(pluto, capsys):
+    pluto.ambient = lambda count: np.full(count, 0.25j)
+    pluto.unplug_at("rx")
+    assert radio(*PLUTO, *RECORD) == 2
+    assert "shutting down" in capsys.readouterr().err.splitlines()[-1]
+    np.testing.assert_allclose(open_recording("air").read(0, 10_000), np.full(10_000, 0.25j), atol=1e-4)
+
+
+def test_a_usrp_that_fails_to_close_keeps_the_recording_and_the_first_error(usrp, monkeypatch, capsys):
+    def unplug():
+        while not usrp.opened[0]._latest:
+            time.sleep(0.001)
+        monkeypatch.setattr(fake_uhd.MultiUSRP, "set_tx_gain", lambda *_: {}["unplugged"])
+
+    usrp.tx_events, usrp.on_send = ["time_error"], unplug
+    assert radio(*USRP, *PLAY, *RECORD) == 2
+    *earlier, last = capsys.readouterr().err.splitlines()
+    assert "late" in last and any("unplugged" in line for line in earlier)
+    assert open_recording("air").length >= 1939
+
+
+def test_a_recording_that_fails_too_does_not_hide_why_playing_did(usrp, capsys):
+    usrp.tx_events, usrp.rx_script = ["underflow"], {1: ("timeout", 0, True)}
+    assert radio(*USRP, *PLAY, *RECORD) == 2
+    assert "underflow" in capsys.readouterr().err.splitlines()[-1]
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
@@ -105,7 +132,7 @@ def test_a_signal_silences_the_radio_and_keeps_the_recording(usrp, name):
     finally:
         signal.signal(signal.SIGINT, before)
     assert (usrp.bursts[0].ended, len(usrp.bursts[0].samples)) == (True, 10_000)
-    assert open_recording("air").length == 4000
+    assert open_recording("air").length == 3939
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 

@@ -28,7 +28,7 @@ class Pluto:
             raise Exception("No device found")
         self.bench = self._benches[uri]
         self.bench.sdr = self
-        self.ctx = SimpleNamespace(set_timeout=lambda timeout: setattr(self.bench, "timeout_ms", timeout))
+        self.ctx = SimpleNamespace(set_timeout=self.bench.set_timeout)
         self.gain_control_mode_chan0, self.rx_buffer_size = "slow_attack", 1024
         self.tx_cyclic_buffer, self.tx_hardwaregain_chan0 = False, -10
         self._rx_gain, self._tx_lo, self._stale, self._tx_length = 71, 2.45e9, True, None
@@ -54,6 +54,7 @@ class Pluto:
     tx_lo = property(lambda self: self._tx_lo, lambda self, hertz: self._tune("_tx_lo", hertz))
 
     def disable_dds(self):
+        self.bench.on_call("disable_dds")
         self.bench.tone = False
 
     def tx(self, data_np=None):
@@ -62,17 +63,23 @@ class Pluto:
         self._tx_length = len(data_np)
         # No scaling, rounding or clipping: what is out of range wraps.
         real, imaginary = (part.astype(np.int64).astype(np.int16) for part in (data_np.real, data_np.imag))
+        self.bench.on_call("tx")
         self.bench.push((real + 1j * imaginary) / 2**15)
 
     def tx_destroy_buffer(self):
+        self.bench.on_call("tx_destroy_buffer")
         self._tx_length = None
 
     def rx(self):
+        self.bench.on_call("rx")
+        if self.rx_buffer_size / self._rate > self.bench.timeout_s:
+            raise TimeoutError(110, "Connection timed out")
         stale, self._stale = self._stale, True
         samples = np.full(self.rx_buffer_size, 0.9) if stale else self.bench.pull(self.rx_buffer_size)
         return np.round(2048 * np.asarray(samples, complex))
 
     def rx_destroy_buffer(self):
+        self.bench.on_call("rx_destroy_buffer")
         self._stale = False
 
 
@@ -82,7 +89,7 @@ class Bench:
     def __init__(self):
         self.sdr, self.tone, self.pushed, self.gains = None, True, [], []
         self.memory = dict.fromkeys(range(0x100, 0x134, 4), 0)
-        self.ambient = np.zeros
+        self.ambient, self.on_call, self.timeout_s = np.zeros, lambda name: None, 2.5
         self.path_open = threading.Event()
         self.registers = Registers(self._read, self._write)
 
@@ -94,6 +101,18 @@ class Bench:
     def silent(self):
         return self.sdr.tx_hardwaregain_chan0 == -89.75 and not self.tone and self.sdr._tx_length is None
 
+    def set_timeout(self, timeout):
+        """libiio tells the device half, and that holds for a read that is under way too."""
+        self.timeout_s = timeout // 2 / 1000
+
+    def unplug_at(self, last):
+        """After the driver's call named `last`, every call fails, and says which it was."""
+
+        def fail(name):
+            raise OSError(19, f"No such device for {name}")
+
+        self.on_call = lambda name: name == last and setattr(self, "on_call", fail)
+
     def trigger(self, state=2):
         self.memory[0x114 if self.mode == 1 else 0x118] += 1
         self.memory[0x110] = state
@@ -104,7 +123,7 @@ class Bench:
         self.gains.append(self.sdr.tx_hardwaregain_chan0)
 
     def pull(self, count):
-        if self.mode == 1 and not self.path_open.wait(self.timeout_ms / 1000):
+        if self.mode == 1 and not self.path_open.wait(self.timeout_s):
             raise TimeoutError(110, "Connection timed out")
         return self.ambient(count)
 

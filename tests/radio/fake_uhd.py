@@ -27,6 +27,7 @@ class Bench:
 
     Attributes:
         rx_script: for the packet of that number: (error or None, samples lost, whether the stream ends).
+        rx_late: by how many samples a stream starts after the time ordered. It need not be whole.
         tx_events: reported before the next acknowledgement.
         tx_room: samples that are taken before every send times out.
         on_send, on_recv: called at each of those.
@@ -37,6 +38,7 @@ class Bench:
     opened: list = dataclasses.field(default_factory=list)
     ambient: object = np.zeros_like
     rx_script: dict = dataclasses.field(default_factory=dict)
+    rx_late: float = 3
     tx_events: list = dataclasses.field(default_factory=list)
     tx_room: float = np.inf
     acknowledges: bool = True
@@ -91,22 +93,27 @@ class TXAsyncMetadata:
     event_code: TXMetadataEventCode = None
 
 
-def _check_memory(array):
+def _first_channel(array):
     assert array.dtype == np.complex64, "UHD takes raw memory"
     assert array.flags.c_contiguous
+    if array.shape[0] < 1:  # The binding takes the first axis for the channels, even of a vector.
+        raise RuntimeError("The array has fewer rows than the stream has channels")
+    return array[0] if array.ndim == 2 else array
 
 
 class TXStreamer:
     def __init__(self, usrp):
         self._usrp, self._bench, self._burst, self._events = usrp, usrp._bench, None, []
+        self._ends = 0.0
 
     def send(self, np_array, metadata, timeout=0.1):
-        _check_memory(np_array)
+        np_array = _first_channel(np_array)
         bench = self._bench
         assert np.abs(np_array.view(np.float32)).max(initial=0) <= 1
         if metadata.end_of_burst:
             self._events += bench.tx_events + ["burst_ack"] * bench.acknowledges
             if self._burst:
+                self._ends = self._burst.start + len(self._burst.samples) / self._usrp._values["tx_rate"]
                 self._burst.ended, self._burst = True, None
             return len(np_array)
         bench.on_send()
@@ -128,7 +135,8 @@ class TXStreamer:
         return taken
 
     def recv_async_msg(self, async_metadata, timeout=0.1):
-        if not self._events:
+        # `send` only queues. The acknowledgement comes when the last sample has left.
+        if not self._events or (self._events[0] == "burst_ack" and self._ends - self._bench.now > timeout):
             return False
         async_metadata.event_code = TXMetadataEventCode[self._events.pop(0)]
         return True
@@ -137,15 +145,27 @@ class TXStreamer:
 class RXStreamer:
     def __init__(self, usrp):
         self._usrp, self._bench, self._next, self._left, self._packets = usrp, usrp._bench, 0, 0, 0
+        self._unread = None
+
+    def _stamp(self):
+        return TimeSpec((self._next + self._bench.rx_late % 1) / self._usrp._values["rx_rate"])
 
     def issue_stream_cmd(self, stream_cmd):
+        assert 0 < stream_cmd.num_samps < 2**28
+        if self._left:  # What an earlier order left unread comes first.
+            self._unread = self._stamp(), min(self._left, PACKET)
         self._left = stream_cmd.num_samps
         start = self._bench.now if stream_cmd.stream_now else stream_cmd.time_spec.get_real_secs()
-        self._next = max(round(start * self._usrp._values["rx_rate"]), self._next * stream_cmd.stream_now)
+        first = round(start * self._usrp._values["rx_rate"]) + int(self._bench.rx_late)
+        self._next = max(first, self._next * stream_cmd.stream_now)
 
     def recv(self, np_array, metadata, timeout=0.1):
-        _check_memory(np_array)
+        np_array = _first_channel(np_array)
         bench, rate = self._bench, self._usrp._values["rx_rate"]
+        if self._unread:
+            (metadata.time_spec, count), self._unread = self._unread, None
+            metadata.error_code, np_array[:count] = RXMetadataErrorCode.none, 1
+            return min(count, len(np_array))
         self._packets += 1
         bench.on_recv(self._packets)
         error, lost, ends = bench.rx_script.get(self._packets, (None, 0, False))
@@ -163,7 +183,7 @@ class RXStreamer:
             if -count < first < len(burst.samples):
                 part = burst.samples[max(first, 0) : first + count] * 10 ** ((burst.gain - 20) / 20)
                 np_array[max(-first, 0) :][: len(part)] += part
-        metadata.time_spec = TimeSpec(self._next / rate)
+        metadata.time_spec = self._stamp()
         self._next, self._left = self._next + count, self._left - count
         self._usrp._latest = self._next / rate
         return count

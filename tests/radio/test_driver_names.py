@@ -80,7 +80,7 @@ def test_debians_uhd_beside_numpy_2_is_refused():
         "from aircomp_jax.radio.uhd_radio import load_uhd; load_uhd()"
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "ENABLE_PYTHON_API" in result.stderr.splitlines()[-1]
+    assert "conda-forge" in result.stderr.splitlines()[-1]
     assert sys.version_info[:2] != (3, 11) or "built for NumPy 1" in result.stderr
 
 

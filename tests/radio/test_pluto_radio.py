@@ -1,6 +1,7 @@
 import dataclasses
 import os
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -62,6 +63,48 @@ def test_a_failed_send_ends_in_silence(bench):
     with pytest.raises(RadioError, match="closed"):
         radio.transmit(BURST)
     assert bench.silent
+
+
+@pytest.mark.parametrize("plays", [False, True])
+def test_a_long_recording_outlasts_the_timeout_even_beside_a_short_burst(bench, plays):
+    played = threading.Event()
+    bench.on_call = lambda name: name == "rx" and played.wait()
+    with PlutoRadio("usb:1.1", dataclasses.replace(TUNING, sample_rate_hz=530e3)) as radio:
+        captured = radio.capture(4 * 530_000)
+        try:
+            if plays:
+                radio.transmit(BURST)()
+        finally:
+            played.set()
+        assert len(captured().whole()) == 4 * 530_000
+
+
+def test_failing_to_clean_up_does_not_hide_the_first_error(bench):
+    with (
+        pytest.warns(UserWarning) as warned,
+        pytest.raises(RadioError, match=r"while sending .*for tx\)"),
+        PlutoRadio("usb:1.1", TUNING) as radio,
+    ):
+        bench.unplug_at("disable_dds")
+        bench.sdr.disable_dds()
+        radio.transmit(BURST)()
+    said = " ".join(str(each.message) for each in warned)
+    assert "tx_destroy_buffer" in said and "shutting down" in said
+
+
+def test_failing_to_close_does_not_hide_a_refused_setting(bench):
+    bench.unplug_at("disable_dds")
+    with pytest.warns(UserWarning, match="No such device"), pytest.raises(RadioError, match="rx_gain_db to"):
+        PlutoRadio("usb:1.1", dataclasses.replace(TUNING, rx_gain_db=90))
+
+
+def test_closing_takes_every_step_and_raises_its_first_error(bench, radio):
+    radio.arm(Mode.DEVICE, 0.8)
+    causes = iter(["first", "second"])
+    bench.on_call = lambda name: {}[next(causes)]
+    with pytest.warns(UserWarning, match="second"), pytest.raises(RadioError, match="first"):
+        radio.close()
+    assert bench.mode == 0
 
 
 def test_a_short_read_is_an_error(bench, radio):
@@ -155,7 +198,7 @@ def test_never_searches(bench, address):
 
 @pytest.mark.parametrize(
     ("error", "remedy"),
-    [("ImportError", r"aircomp_jax\[pluto\]"), ("OSError", "libiio0"), ("AttributeError", "libiio0")],
+    [("ImportError", r'pip install "\.\[pluto\]"'), ("OSError", "libiio0"), ("AttributeError", "libiio0")],
 )
 def test_a_missing_or_mismatched_driver_says_what_to_install(tmp_path, monkeypatch, error, remedy):
     (tmp_path / "adi.py").write_text(f"raise {error}")

@@ -3,6 +3,8 @@ import sys
 
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from aircomp_jax.errors import UsageError
 from aircomp_jax.protocol.radio import Gap, RadioError
@@ -14,6 +16,7 @@ from tests.radio import fake_uhd
 
 TUNING = Tuning(915e6, 1e6, tx_gain_db=20)
 BURST = 0.5 * np.exp(0.1j * np.arange(25_000))
+SPARE = 64 - 3  # Of the first packet: what is ordered early, less what comes late.
 
 
 @pytest.fixture
@@ -66,15 +69,19 @@ def test_transmit_faults_are_errors_and_end_in_silence(bench, faults, message):
     ("script", "gaps"),
     [
         ({}, []),
-        ({3: ("overflow", 700, False)}, [Gap(4000, 700, "overflow")]),
-        ({3: ("overflow", 700, True)}, [Gap(4000, 700, "overflow")]),
+        ({3: ("overflow", 700, False)}, [Gap(4000 - SPARE, 700, "overflow")]),
+        ({3: ("overflow", 700, True)}, [Gap(4000 - SPARE, 700, "overflow")]),
         (
             {2: (None, 1, False), 4: ("bad_packet", 50, False)},
-            [Gap(2000, 1, "jump in time"), Gap(6001, 50, "bad_packet")],
+            [Gap(2000 - SPARE, 1, "jump in time"), Gap(6001 - SPARE, 50, "bad_packet")],
         ),
-        ({5: ("overflow", 9000, False)}, [Gap(8000, 2000, "overflow")]),
-        ({3: (None, 0, True)}, [Gap(4000, 6000, "timeout")]),
-        (dict.fromkeys(range(2, 99), ("alignment", 0, False)), [Gap(2000, 8000, "alignment")]),
+        ({5: ("overflow", 9000, False)}, [Gap(8000 - SPARE, 2000 + SPARE, "overflow")]),
+        ({3: (None, 0, True)}, [Gap(4000 - SPARE, 6000 + SPARE, "timeout")]),
+        (
+            dict.fromkeys(range(2, 99), ("alignment", 0, False)),
+            [Gap(2000 - SPARE, 8000 + SPARE, "alignment")],
+        ),
+        ({1: (None, SPARE + 5, False)}, [Gap(0, 5, "jump in time")]),
     ],
 )
 def test_every_loss_is_a_gap_and_later_samples_keep_their_time(bench, radio, script, gaps):
@@ -88,6 +95,52 @@ def test_every_loss_is_a_gap_and_later_samples_keep_their_time(bench, radio, scr
     if gaps:
         with pytest.raises(RadioError, match="lost"):
             capture.whole()
+
+
+@given(st.integers(0, 60).map(lambda tenths: tenths / 10), st.integers(1, 9000))
+@example(2.5, 9000)  # Rounding each stamp by itself would go up and down.
+@example(6, 2000 - 58)  # The spare samples are a packet of their own, which is left for the next capture.
+def test_a_late_first_stamp_is_no_loss(late, count):
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        bench = fake_uhd.install(monkeypatch)
+        bench.rx_late, bench.ambient = late, lambda index: index / 2**20
+        with UhdRadio("addr=fake", TUNING) as radio:
+            for bench.now in (0.0, 0.1):
+                ticks = radio.capture(count)().whole().real.astype(float) * 2**20
+                assert abs(ticks[0] + late % 1 - 1e6 * (bench.now + 0.01)) < 0.501
+                np.testing.assert_array_equal(ticks - ticks[0], np.arange(count))
+
+
+@pytest.mark.parametrize("late", [1, 2.25, 5.75])
+def test_a_reply_is_timed_by_the_stamp_of_the_trigger(bench, radio, late):
+    air = np.pad(0.4 * TRIGGER, (15_000, 200_000))
+    bench.rx_late, bench.ambient = late, lambda index: air[index]
+    radio.arm(Mode.DEVICE, 0.2)
+    radio.capture(50)()
+    radio.transmit(BURST)()
+    assert 1e6 * bench.bursts[0].start == pytest.approx(15_296 + late % 1 + 200_000, abs=1e-3)
+
+
+def test_the_acknowledgement_is_awaited_until_the_burst_has_left(bench):
+    with UhdRadio("addr=fake", dataclasses.replace(TUNING, sample_rate_hz=200e3)) as radio:
+        radio.transmit(np.tile(BURST, 10))()
+    assert len(bench.bursts[0].samples) == 250_000
+
+
+def test_the_acknowledgement_of_a_failed_burst_does_not_vouch_for_the_next(bench, radio):
+    bench.on_send = lambda: {}["cable"]
+    with pytest.raises(RadioError, match="cable"):
+        radio.transmit(BURST)()
+    bench.on_send, bench.tx_events = lambda: None, ["underflow"]
+    with pytest.raises(RadioError, match="underflow"):
+        radio.transmit(BURST)()
+
+
+def test_failing_to_end_a_burst_does_not_hide_why_it_failed(radio, monkeypatch):
+    causes = iter(["first", "second"])
+    monkeypatch.setattr(fake_uhd.TXStreamer, "send", lambda *_: {}[next(causes)])
+    with pytest.warns(UserWarning, match="second"), pytest.raises(RadioError, match="first"):
+        radio.transmit(BURST)()
 
 
 @pytest.mark.parametrize(("error", "message"), [("late", "too late"), ("timeout", "no samples")])
@@ -158,8 +211,11 @@ def test_an_absent_device_gets_one_line(bench):
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ("raise ImportError('libuhd.so')", "do not load.*ENABLE_PYTHON_API"),
-        ("import sys; print('AttributeError: _ARRAY_API not found', file=sys.stderr)", "built for NumPy 1"),
+        ("raise ImportError('libuhd.so')", "do not load.*conda-forge"),
+        (
+            "import sys; print('AttributeError: _ARRAY_API not found', file=sys.stderr)",
+            "built for NumPy 1.*conda-forge",
+        ),
     ],
 )
 def test_a_missing_or_mismatched_driver_says_what_to_install(tmp_path, monkeypatch, source, message):
