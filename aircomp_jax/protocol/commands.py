@@ -28,12 +28,15 @@ class Command:
     Attributes:
         corrections: for FEEDBACK, what each of `devices` adds to its timer (ns) and attenuation (dB).
         group: for VOTE and RESULT, which part of the model is meant.
+        connected: for FEEDBACK, how many devices the server has. Each gets a row, whether or not it is
+            among `devices`. By default the rows end with the last of `devices`.
     """
 
     kind: Kind
     devices: tuple[int, ...]
     corrections: tuple[tuple[int, int], ...] = ()
     group: int = 0
+    connected: int | None = dataclasses.field(default=None, kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         for device in self.devices:
@@ -46,12 +49,16 @@ class Command:
             require_integer("A time offset in ns", time_ns, -(2**31), 2**31 - 1)
             require_integer("An attenuation step in dB", step_db, -128, 127)
         require_integer("The group", self.group, 0, 255 if self.kind >= Kind.VOTE else 0)
+        if self.connected is not None:
+            require_integer("connected", self.connected, _rows_to_reach(self.devices), MAX_DEVICES)
 
     def bits(self) -> np.ndarray:
         """The PPDU's payload."""
         fields = [(self.kind, _KIND_BITS), (sum(1 << device for device in self.devices), MAX_DEVICES)]
-        for time_ns, step_db in self.corrections:
-            fields += [(time_ns, _TIME_BITS), (step_db, _STEP_BITS)]
+        if self.kind == Kind.FEEDBACK:
+            rows = dict(zip(self.devices, self.corrections, strict=True))
+            for device in range(self.connected or _rows_to_reach(self.devices)):
+                fields += zip(rows.get(device, (0, 0)), (_TIME_BITS, _STEP_BITS), strict=True)
         if self.kind >= Kind.VOTE:
             fields.append((self.group, _GROUP_BITS))
         return np.concatenate([integer_bits(value, width) for value, width in fields])
@@ -64,16 +71,29 @@ def parse(bits: np.ndarray) -> Command | None:
     kind = Kind(bits_integer(bits[:_KIND_BITS]))
     devices = tuple(np.flatnonzero(bits[_KIND_BITS:_HEAD_BITS]).tolist())
     rest = bits[_HEAD_BITS:]
-    expected = {Kind.CALIBRATE: 0, Kind.FEEDBACK: len(devices) * (_TIME_BITS + _STEP_BITS)}
-    if len(rest) != expected.get(kind, _GROUP_BITS):
+    if kind == Kind.FEEDBACK:
+        return _parse_feedback(devices, rest)
+    if len(rest) != (0 if kind == Kind.CALIBRATE else _GROUP_BITS):
         return None
-    if kind != Kind.FEEDBACK:
-        return Command(kind, devices, group=bits_integer(rest))
+    return Command(kind, devices, group=bits_integer(rest))
+
+
+def _rows_to_reach(devices: tuple[int, ...]) -> int:
+    return max(devices, default=-1) + 1
+
+
+def _parse_feedback(devices: tuple[int, ...], bits: np.ndarray) -> Command | None:
+    count, spare = divmod(len(bits), _TIME_BITS + _STEP_BITS)
+    for_all = _rows_to_reach(devices) <= count <= MAX_DEVICES
+    # Version 0.1.0 sent rows only for the devices in the map. Where both readings fit, they agree.
+    if spare or not (for_all or count == len(devices)):
+        return None
+    rows = bits.reshape(count, _TIME_BITS + _STEP_BITS)
     corrections = tuple(
         (bits_integer(row[:_TIME_BITS], signed=True), bits_integer(row[_TIME_BITS:], signed=True))
-        for row in rest.reshape(-1, _TIME_BITS + _STEP_BITS)
+        for row in (rows[list(devices)] if for_all else rows)
     )
-    return Command(kind, devices, corrections)
+    return Command(Kind.FEEDBACK, devices, corrections, connected=count if for_all else None)
 
 
 def describe(bits: np.ndarray) -> dict[str, Any]:

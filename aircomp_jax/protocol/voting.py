@@ -82,7 +82,8 @@ class VotingNetwork(Network):
         measured = {device: calibration.measure(capture, device) for device in self._everybody}
         found = {device: measurement for device, measurement in measured.items() if measurement}
         corrections = tuple(measurement.correction() for measurement in found.values())
-        for device, (command, _) in self._command(Command(Kind.FEEDBACK, tuple(found), corrections)).items():
+        feedback = Command(Kind.FEEDBACK, tuple(found), corrections, connected=self.scheme.users)
+        for device, (command, _) in self._command(feedback).items():
             time_ns, step_db = command.corrections[command.devices.index(device)]
             self._memory["delay_s"][device] += 1e-9 * time_ns
             self._memory["attenuation_db"][device] = max(self._memory["attenuation_db"][device] + step_db, 0)

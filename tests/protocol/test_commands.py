@@ -16,8 +16,41 @@ def text(command):
 def test_layout():
     assert text(Command(Kind.CALIBRATE, tuple(range(25)))) == "0000" + "1" * 25
     assert text(Command(Kind.VOTE, (0, 2), group=6)) == "0100" + "101" + "0" * 22 + "01100000"
-    feedback = Command(Kind.FEEDBACK, (1,), ((-2, 3),))
-    assert text(feedback) == "1000" + "01" + "0" * 23 + "0" + "1" * 31 + "11000000"
+    feedback = Command(Kind.FEEDBACK, (1,), ((-2, 3),), connected=3)
+    row = "0" + "1" * 31 + "11000000"
+    assert text(feedback) == "1000" + "01" + "0" * 23 + "0" * 40 + row + "0" * 40
+
+
+def feedback_bits(devices, rows):
+    """Packed here, without the product's code."""
+    number = 1 | sum(16 << device for device in devices)
+    for place, (time_ns, step_db) in enumerate(rows):
+        number |= (time_ns % 2**32 | step_db % 256 << 32) << 29 + 40 * place
+    return np.array([number >> place & 1 for place in range(29 + 40 * len(rows))])
+
+
+@given(
+    st.lists(st.tuples(st.booleans(), st.integers(-(2**31), 2**31 - 1), st.integers(-128, 127)), max_size=25)
+)
+def test_the_map_says_which_rows_count_and_version_0_1_0_sent_only_those(connected):
+    devices = tuple(device for device, (counts, *_) in enumerate(connected) if counts)
+    rows = [row[1:] for row in connected]
+    counting = tuple(rows[device] for device in devices)
+    for sent in (rows, counting):
+        command = parse(feedback_bits(devices, sent))
+        assert (command.devices, command.corrections) == (devices, counting)
+    blanked = [row[1:] if row[0] else (0, 0) for row in connected]
+    np.testing.assert_array_equal(parse(feedback_bits(devices, rows)).bits(), feedback_bits(devices, blanked))
+
+
+@pytest.mark.parametrize("rows", [0, 1, 3, 26])
+def test_rows_that_fit_neither_layout_are_no_command(rows):
+    assert parse(feedback_bits((0, 3), rows * [(1, 1)])) is None
+
+
+def test_a_device_in_the_map_must_be_connected():
+    with pytest.raises(UsageError, match="connected must be"):
+        Command(Kind.FEEDBACK, (3,), ((0, 0),), connected=3)
 
 
 @given(

@@ -6,6 +6,7 @@ import pytest
 
 from aircomp_jax.channel.models import Channel
 from aircomp_jax.errors import UsageError
+from aircomp_jax.frames import ppdu
 from aircomp_jax.protocol import calibration
 from aircomp_jax.protocol.sync_block import Clock
 from aircomp_jax.protocol.voting import VotingNetwork
@@ -41,6 +42,18 @@ def test_calibration_brings_16_us_down_to_the_jitter(monkeypatch):
     assert np.sqrt(np.mean(offsets_us**2)) == pytest.approx(1.07, abs=0.22)
     assert np.abs(10 * np.log10(np.median(np.reshape(powers, (-1, 5)), axis=0) / 0.05)).max() < 1
     assert max(abs(radio.true_frequency_hz - 1e9) for radio in network.devices) < 1500
+
+
+def test_feedback_has_a_row_even_for_devices_that_were_not_heard(monkeypatch):
+    network, payloads, transmit = worst_clocks(), [], ppdu.transmit
+    monkeypatch.setattr(ppdu, "transmit", lambda bits: payloads.append(bits) or transmit(bits))
+    for device in (1, 4):
+        deafen(network.devices[device], monkeypatch)
+    network.calibrate()
+    assert payloads[1][4:9].tolist() == [1, 0, 1, 1, 0] and len(payloads[1]) == 29 + 5 * 40
+    moved_us = 1e6 * (network.state()["delay_s"] - 0.8)
+    assert moved_us[0] == pytest.approx(0.8 * PPM[0], abs=4) and moved_us[1] == moved_us[4] == 0
+    assert moved_us[3] == pytest.approx(0.8 * PPM[3], abs=4)
 
 
 def test_votes_get_through_only_with_calibration(monkeypatch):
