@@ -1,22 +1,45 @@
 """The process-wide settings that commands choose. The library itself changes none."""
 
+import contextlib
 import gc
 import os
 from pathlib import Path
 
 import jax
 
+_CACHE_BYTES = 500_000_000
+
 
 def use_compile_cache() -> None:
-    """Keeps compiled code between runs, in the user's cache unless JAX_COMPILATION_CACHE_DIR is set."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    """Keeps compiled code between runs, in the user's cache unless they have chosen a folder."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and not jax.config.values["jax_compilation_cache_dir"]:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()) / "aircomp_jax"
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError:
             return
+        if jax.config.values["jax_compilation_cache_max_size"] < 0:
+            _trim_cache(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _trim_cache(folder: Path) -> None:
+    """Deletes the programs used longest ago. Data sets share the folder, and stay.
+
+    JAX's own limit needs `filelock`, and stores nothing in a folder that was filled without a limit.
+    """
+    programs = []
+    for path in folder.glob("*-cache"):
+        with contextlib.suppress(OSError):  # Another run may be trimming too.
+            status = path.stat()
+            programs.append((max(status.st_atime, status.st_mtime), status.st_size, path))
+    total = 0
+    for _, size, path in sorted(programs, reverse=True):
+        total += size
+        if total > _CACHE_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def collect_garbage_rarely() -> None:
