@@ -69,7 +69,9 @@ def folder_sink(folder: Path, ofdm: Ofdm) -> Iterator[Sink]:
 
 
 @contextlib.contextmanager
-def pcap_sink(path: Path, recording: Recording, sample_rate_hz: float) -> Iterator[Sink]:
+def pcap_sink(
+    path: Path, recording: Recording, sample_rate_hz: float, *, width_hz: float = 20e6, offset_hz: float = 0.0
+) -> Iterator[Sink]:
     """Yields a function that adds a Wi-Fi frame to a pcap file, dated as the recording says."""
     epoch_s = carrier_hz = 0.0
     flaws = (LookupError, TypeError, ValueError, OverflowError)
@@ -77,11 +79,12 @@ def pcap_sink(path: Path, recording: Recording, sample_rate_hz: float) -> Iterat
         moment = datetime.datetime.fromisoformat(recording.metadata["captures"][0]["core:datetime"])
         epoch_s = moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
     with contextlib.suppress(*flaws):
-        carrier_hz = float(recording.metadata["captures"][0]["core:frequency"])
+        carrier_hz = float(recording.metadata["captures"][0]["core:frequency"]) + offset_hz
 
     def add(frame: Found) -> None:
         psdu, time_s = bytes.fromhex(frame.fields["psdu_hex"]), frame.start / sample_rate_hz
-        file.write(pcap.record(psdu, frame.good, frame.fields["rate_mbps"], time_s, epoch_s, carrier_hz))
+        rate_mbps = frame.fields["rate_mbps"]
+        file.write(pcap.record(psdu, frame.good, rate_mbps, time_s, epoch_s, carrier_hz, width_hz=width_hz))
 
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(path) as file:
