@@ -40,7 +40,7 @@ def run_sections(sections: list[str], workdir: str, quick: bool) -> None:
         require_choice("--sections", section, SECTIONS)
     os.environ[QUICK_VARIABLE] = str(int(quick))
     settings = {"sections": sections, "quick": quick, "cores": len(allowed_cores())}
-    with open_workdir(workdir, "benchmark", settings, outputs=["benchmark.csv"]) as folder:
+    with open_workdir(workdir, "benchmark", settings, outputs=["benchmark.csv"], resumes=False) as folder:
         saved = []
         for section in sections:
             rows = importlib.import_module(f"experiments.benchmarks.{section}").run()

@@ -17,7 +17,7 @@ USERS = range(1, 8)
 
 def run(flags: absl.FlagValues) -> None:
     rows = [{"users": users, "joint": 2**users, "lattice": Lattice(users=users).q} for users in USERS]
-    with open_workdir(flags.workdir, NAME, {"seed": flags.seed}, outputs=OUTPUTS) as folder:
+    with open_workdir(flags.workdir, NAME, {"seed": flags.seed}, outputs=OUTPUTS, resumes=False) as folder:
         write_csv(folder.path / "results.csv", list(rows[0]), rows)
         with figure(folder.path / "figure.png") as axes:
             for index, (column, label) in enumerate(

@@ -1,13 +1,17 @@
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
 import aircomp_jax
+from aircomp_jax._version import VERSION
+from aircomp_jax.cli.main import main
 
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "aircomp_jax"
@@ -35,6 +39,25 @@ def test_every_export_is_typed_and_documented(name):
     assert f"`{name}`" in (ROOT / "docs/api.md").read_text()
 
 
+def test_nothing_installs_this_project_by_its_name_which_is_not_ours_on_pypi():
+    patterns = ("*.md", "*.toml", "Makefile", "docs/*.md", "aircomp_jax/**/*.py", "experiments/**/*.py")
+    by_name = re.compile(r"aircomp[-_.]jax\[|\b(install|add)( +-\S+)* +['\"`]?aircomp", re.I)
+    paths = [path for pattern in patterns for path in ROOT.glob(pattern)]
+    assert len(paths) > 100
+    assert [path.name for path in paths if by_name.search(path.read_text(encoding="utf-8"))] == []
+
+
+def test_the_dev_extra_holds_those_that_the_tests_use():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    assert {*extras["tfds"], *extras["pluto"]} < set(extras["dev"])
+
+
+def test_the_version_is_the_codes_own_whatever_the_install_says(monkeypatch, capsys):
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "0.0.1")
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"aircomp {VERSION}\n"
+
+
 def test_importing_changes_no_jax_setting_and_starts_no_back_end():
     program = (
         "import jax; before = dict(jax.config.values)\n"
@@ -55,6 +78,7 @@ def test_the_wheel_holds_every_file_and_trains_outside_the_checkout(tmp_path):
     install = ["install", "-q", "--no-index", "--no-deps", "--no-build-isolation", "--target", site, source]
     subprocess.run([sys.executable, "-m", "pip", *install], check=True)
     assert [path for path in files if not (site / path).exists()] == []
+    assert (site / f"aircomp_jax-{VERSION}.dist-info").is_dir()
     command = [site / "bin/aircomp", "train", "--scheme=ideal", "--rounds=2", "--workdir=run"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, check=True)
     assert len((tmp_path / "run/metrics.csv").read_text().splitlines()) == 3

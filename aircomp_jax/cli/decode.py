@@ -198,11 +198,12 @@ def _outputs(
     with contextlib.ExitStack() as stack:
         if flags.workdir is not None:
             workdir = stack.enter_context(
-                open_workdir(flags.workdir, "decode", settings, outputs=folder.OUTPUTS)
+                open_workdir(flags.workdir, "decode", settings, outputs=folder.OUTPUTS, resumes=False)
             )
             sinks.append(stack.enter_context(folder.folder_sink(workdir.path, kind.ofdm)))
             pcaps += [workdir.path / folder.PCAP_FILE] * (settings["frame"] == "wifi")
-        sinks += [stack.enter_context(folder.pcap_sink(path, recording, rate_hz)) for path in pcaps]
+        band = {"width_hz": kind.ofdm.sample_rate_hz, "offset_hz": settings["offset_hz"]}
+        sinks += [stack.enter_context(folder.pcap_sink(path, recording, rate_hz, **band)) for path in pcaps]
         yield sinks
         if flags.workdir is not None:
             overview.save(workdir.path / folder.PLOT_FILE, recording.path.name, rate_hz, kind.ofdm)

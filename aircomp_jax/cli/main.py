@@ -5,7 +5,6 @@ A command is a module with a docstring, `define_flags(flags)` and `run(flags, ar
 """
 
 import importlib
-import importlib.metadata
 import os
 import sys
 import warnings
@@ -15,6 +14,7 @@ from typing import Any
 
 from absl import flags as absl
 
+from aircomp_jax._version import VERSION
 from aircomp_jax.cli.parsing import help_text, parse
 from aircomp_jax.errors import UsageError
 
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if name in COMMANDS:
         return run_command(importlib.import_module(f"aircomp_jax.cli.{name}"), words, f"aircomp {name}")
     if name == "--version":
-        print("aircomp", importlib.metadata.version("aircomp_jax"))
+        print("aircomp", VERSION)
     elif name in _HELP | {"help"}:
         print("usage: aircomp COMMAND [--flags]\n")
         print("\n".join(f"  {command:8}{summary}" for command, summary in COMMANDS.items()))
@@ -73,6 +73,10 @@ def run_command(command: ModuleType, words: Sequence[str], program: str) -> int:
         sys.stdout = None  # The reader has gone; Python would otherwise complain as it flushes at exit.
         return 141
     except (UsageError, OSError) as error:
+        # Saving on the way out can fail too, and must not hide what ended the run.
+        first = None if error.__suppress_context__ else error.__context__
+        if isinstance(first, Exception) and not isinstance(first, OSError):
+            print(f"{program}: {first}", file=sys.stderr)
         print(f"{program}: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:

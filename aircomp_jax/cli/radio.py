@@ -161,7 +161,9 @@ def _destination(flags: absl.FlagValues, tuning: Tuning) -> Iterator[Path | None
     with contextlib.ExitStack() as folder:
         if flags.workdir:
             settings |= dataclasses.asdict(tuning)
-            folder.enter_context(open_workdir(path.parent, "radio", settings, outputs=["recording.sigmf-*"]))
+            folder.enter_context(
+                open_workdir(path.parent, "radio", settings, outputs=["recording.sigmf-*"], resumes=False)
+            )
         path.parent.mkdir(parents=True, exist_ok=True)
         yield path
 

@@ -75,7 +75,9 @@ def _load_tfds(name: str, folder: Path | None) -> Dataset:
     try:
         import tensorflow_datasets as tfds
     except ImportError:
-        raise UsageError("tfds:NAME needs an extra: pip install 'aircomp_jax[tfds]'.") from None
+        raise UsageError(
+            'tfds:NAME needs an extra: run pip install ".[tfds]" in your clone of this project.'
+        ) from None
     try:
         splits = tfds.data_source(name, data_dir=folder, builder_kwargs={"file_format": "array_record"})
     except ImportError as error:

@@ -16,12 +16,15 @@ from typing import IO, Any
 
 import jax
 
+from aircomp_jax._version import VERSION
 from aircomp_jax.errors import UsageError
 from aircomp_jax.files import atomic_write, read_text
 
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
-_PACKAGES = ("aircomp_jax", "jax", "jaxlib", "flax", "optax", "numpy")
+_HISTORY = "aircomp_versions"
+_RELEASE_WITHOUT_HISTORY = "0.1.0"
+_PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy")
 _NAMED_DIFFERENCES = 4
 
 
@@ -46,6 +49,7 @@ def open_workdir(
     *,
     outputs: Collection[str],
     extendable: Collection[str] = (),
+    resumes: bool = True,
 ) -> Iterator[Workdir]:
     """Makes or reopens a run's folder, records its settings and locks it until the block ends.
 
@@ -56,24 +60,28 @@ def open_workdir(
         outputs: names or glob patterns of all that the run writes. Such files are refused if no
             run made them, and the settings bind only once one of them exists.
         extendable: the settings that may change between runs, such as a number of rounds.
+        resumes: whether the run builds on the results that it finds. If so, those of another
+            version of this package bring a warning.
     """
     if not str(path).strip():
         raise UsageError("--workdir is empty; name a folder for the results.")
     folder, plain = Path(path).expanduser(), to_plain(settings)
-    _previous_settings(folder, command, outputs)  # Refuses a foreign folder before touching it.
+    _previous_run(folder, command, outputs)  # Refuses a foreign folder before touching it.
     with contextlib.ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             _lock(stack.enter_context(open(folder / ".lock", "a")), folder)
-            previous = _previous_settings(folder, command, outputs)
-            if previous is not None:
-                require_same_settings(folder, previous, plain, extendable)
+            previous = _previous_run(folder, command, outputs)
+            if previous:
+                require_same_settings(folder, previous["settings"], plain, extendable)
+            history = _history(previous) if previous and resumes else [VERSION]
+            _warn_of_other_versions(folder, history)
             for leftover in folder.glob(f".*.{'[0-9a-f]' * 8}.partial"):
                 leftover.unlink()
-            write_json(folder / RUN_FILE, _describe_run(command, plain))
+            write_json(folder / RUN_FILE, _describe_run(command, plain, history))
         except OSError as error:
             raise UsageError(f"Cannot write in {folder}: {error.strerror}. Use another --workdir.") from None
-        yield Workdir(folder, previous)
+        yield Workdir(folder, previous["settings"] if previous else None)
 
 
 def require_same_settings(
@@ -125,7 +133,7 @@ def _unreadable(path: Path) -> UsageError:
     return UsageError(f"{path} is damaged, or is not from aircomp. Use another --workdir.")
 
 
-def _previous_settings(folder: Path, command: str, outputs: Collection[str]) -> dict[str, Any] | None:
+def _previous_run(folder: Path, command: str, outputs: Collection[str]) -> dict[str, Any] | None:
     found = sorted(match.name for pattern in outputs for match in folder.glob(pattern))
     if not os.path.exists(folder / RUN_FILE):
         if found:
@@ -136,7 +144,27 @@ def _previous_settings(folder: Path, command: str, outputs: Collection[str]) -> 
         raise _unreadable(folder / RUN_FILE)
     if run.get("command") != command:
         raise UsageError(f"{folder} belongs to a run of `{run.get('command')}`. Use another --workdir.")
-    return run["settings"] if found else None
+    return run if found else None
+
+
+def _history(run: Mapping[str, Any]) -> list[str]:
+    """The versions that have worked in a folder, from the one that began it to this one."""
+    earlier, packages = run.get(_HISTORY), run.get("versions")
+    if not (isinstance(earlier, list) and earlier):
+        earlier = [_RELEASE_WITHOUT_HISTORY]
+    latest = packages.get("aircomp_jax", VERSION) if isinstance(packages, dict) else VERSION
+    return list(dict.fromkeys(map(str, [*earlier, latest, VERSION])))
+
+
+def _warn_of_other_versions(folder: Path, history: list[str]) -> None:
+    if others := [version for version in history if version != VERSION]:
+        message = (
+            f"{folder} holds results of aircomp_jax {' and '.join(others)}, and this is version {VERSION}. "
+            "They are kept and built on, with any faults that have been mended since; "
+            "use another --workdir for numbers that you will publish."
+        )
+        # `warnings.warn` would show it only once in a process.
+        warnings.warn_explicit(message, UserWarning, __file__, 0, module=__name__)
 
 
 def _lock(file: IO[str], folder: Path) -> None:
@@ -157,8 +185,8 @@ def _lock(file: IO[str], folder: Path) -> None:
         warnings.warn(f"Cannot lock {folder} ({error.strerror}); start no second run there.", stacklevel=1)
 
 
-def _describe_run(command: str, settings: dict[str, Any]) -> dict[str, Any]:
-    versions = {"python": platform.python_version()}
+def _describe_run(command: str, settings: dict[str, Any], history: list[str]) -> dict[str, Any]:
+    versions = {"python": platform.python_version(), "aircomp_jax": VERSION}
     for package in _PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
@@ -168,6 +196,7 @@ def _describe_run(command: str, settings: dict[str, Any]) -> dict[str, Any]:
         "seed": settings.get("seed"),
         "settings": settings,
         "versions": versions,
+        _HISTORY: history,
         "devices": [f"{device.device_kind}:{device.id}" for device in jax.devices()],
         "processes": jax.process_count(),
         "platform": f"{platform.system()} {platform.machine()}",

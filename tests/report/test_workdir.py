@@ -1,10 +1,12 @@
 import json
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from aircomp_jax._version import VERSION
 from aircomp_jax.errors import UsageError
 from aircomp_jax.report.workdir import open_workdir
 
@@ -78,3 +80,42 @@ def test_a_path_that_cannot_be_a_folder_is_refused(tmp_path):
     for path in (tmp_path / "file", tmp_path / "file" / "below", ""):
         with pytest.raises(UsageError, match="--workdir"):
             run(path)
+
+
+def warnings_of(folder, runs=1):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")  # As for a user, who sees a repeated warning only once.
+        for _ in range(runs):
+            run(folder)
+    return [str(each.message) for each in caught]
+
+
+# 0.1.0 took its version from the install's metadata, which could be absent or stale.
+@pytest.mark.parametrize("versions", [{"aircomp_jax": "0.1.0"}, {}, {"aircomp_jax": VERSION}])
+def test_a_folder_of_the_first_release_brings_a_warning_every_time(tmp_path, versions):
+    record = {"format_version": 1, "command": "train", "settings": {}, "versions": versions}
+    (tmp_path / "run.json").write_text(json.dumps(record))
+    (tmp_path / "metrics.csv").touch()
+    said = warnings_of(tmp_path, runs=3)
+    assert len(said) == 3 and all(f"aircomp_jax 0.1.0, and this is version {VERSION}" in x for x in said)
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert (record["format_version"], record["versions"]["aircomp_jax"]) == (1, VERSION)
+    assert record["aircomp_versions"] == ["0.1.0", VERSION]
+
+
+def test_a_version_in_between_is_remembered_until_its_results_are_gone(tmp_path, monkeypatch):
+    assert warnings_of(tmp_path, runs=2) == []
+    with monkeypatch.context() as later:
+        later.setattr("aircomp_jax.report.workdir.VERSION", "9.0")
+        assert f"aircomp_jax {VERSION}, and this is version 9.0" in warnings_of(tmp_path)[0]
+    assert "aircomp_jax 9.0, and" in warnings_of(tmp_path)[0]
+    (tmp_path / "metrics.csv").unlink()
+    assert warnings_of(tmp_path, runs=2) == []
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_run_that_replaces_the_results_begins_the_folder_anew(tmp_path, monkeypatch):
+    run(tmp_path)
+    monkeypatch.setattr("aircomp_jax.report.workdir.VERSION", "9.0")
+    with open_workdir(tmp_path, "train", {}, outputs=["metrics.*"], resumes=False):
+        assert json.loads((tmp_path / "run.json").read_text())["aircomp_versions"] == ["9.0"]
