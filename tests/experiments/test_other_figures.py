@@ -1,6 +1,7 @@
 """Each figure that is more than a sweep runs with --quick, and shows what its paper found."""
 
 import csv
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -89,13 +90,45 @@ def test_the_comparison_counts_energy_as_a_hand_would(tmp_path):
 
 def test_the_protocol_tables_are_saved(tmp_path):
     assert run_quick("radio_protocols", tmp_path).returncode == 0
-    for row in read(tmp_path / "throughput.csv"):
-        assert float(row["model (Mb/s)"]) == pytest.approx(float(row["paper (Mb/s)"]), rel=0.04)
+    rows = read(tmp_path / "throughput.csv")
+    # Table I of You et al.
+    assert [float(row["model (Mb/s)"]) for row in rows] == pytest.approx([1.19, 1.18, 1.16], rel=0.04)
+    weakest, *_, strongest = (list(row.values()) for row in read(tmp_path / "detection.csv"))
+    assert float(weakest[1]) < 0.1 and float(strongest[1]) == 1 and float(strongest[-1]) < 0.1
 
 
-@pytest.mark.parametrize("name", ["receiver", "soft_training", "weighted_bp"])
-def test_our_own_studies_leave_a_table(name, tmp_path):
-    done = run_quick(name, tmp_path)
+def test_estimating_the_channel_costs_little_and_trust_is_earned(tmp_path):
+    rows = quick_rows("receiver", tmp_path)
+    rates = {(row["channel"], row["csi"], float(row["snr_db"])): float(row["error_rate"]) for row in rows}
+    assert len(rates) == 12
+    perfect, estimated = (
+        np.array([rates["testbed", csi, snr_db] for snr_db in (3, 5, 6, 7)])
+        for csi in ("perfect", "estimated")
+    )
+    assert perfect.sum() < estimated.sum() < 2 * perfect.sum()
+    assert perfect[0] > 0.01 > perfect[-1] and estimated[0] > 0.01 > estimated[-1]
+    assert rates["aligned", "perfect", 2] > 0.05 and rates["aligned", "perfect", 5] == 0
+    blocks, trusted, bad, right, doubted = (
+        sum(int(row[name]) for row in rows)
+        for name in ("blocks", "trusted", "trusted_but_bad", "right", "right_but_doubted")
+    )
+    assert blocks > trusted > 0.8 * blocks and bad < 0.01 * trusted and doubted < 0.01 * right
+
+
+def test_soft_aggregation_has_the_least_error_below_the_waterfall(tmp_path):
+    rows = quick_rows("soft_training", tmp_path)
+    nmse, accuracy = ({row["aggregation"]: float(row[name]) for row in rows} for name in ("nmse", "accuracy"))
+    # Sending nothing scores 1. Dropping blocks stays under that, and taking wrong top bits does not.
+    assert nmse["ideal"] < 1e-9 < nmse["soft"] < nmse["trusted"] <= 1 < nmse["hard"]
+    assert min(accuracy["ideal"], accuracy["soft"]) > max(accuracy["trusted"], 0.7)
+
+
+def test_weights_on_the_edges_gain_nothing_over_plain_sum_product(tmp_path):
+    done = run_quick("weighted_bp", tmp_path)
     assert done.returncode == 0, done.stderr
-    tables = list(tmp_path.glob("*.csv"))
-    assert tables and all(map(read, tables))
+    rates = last(read(tmp_path / "results.csv"), "error_rate")
+    labels = ("plain", "weight 0.9", "weight 1.1", "tuned")
+    assert set(rates) == set(itertools.product(labels, (3, 3.5, 4)))
+    assert all(rates[label, 4] < 1e-4 < rates[label, 3] < 0.02 for label in labels)
+    assert 0.5 < rates["tuned", 3] / rates["plain", 3] < 2
+    assert len({rates[label, 3] for label in labels[:3]}) == 3, "the weights must reach the decoder"
