@@ -4,15 +4,21 @@ import re
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+
+import aircomp_jax
+from aircomp_jax.frames import wifi
+from tests.quick_jit import quick_jit
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+    return re.findall(r"^```py(?:thon)?\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 def run(source, namespace):
@@ -30,16 +36,76 @@ def test_the_readme_sums_four_vectors():
     assert (errors[1:] < 4 * np.abs(names["vectors"]).max() * 2 / 255).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if p.parent != ROOT and examples(p)], ids=lambda p: p.name)
-def test_examples_run_and_print_numbers(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": __name__}
-    for source in examples(page):
-        run(source, namespace)
-    printed = capsys.readouterr().out
+def prints_numbers(run_page):
+    _, printed = run_page()
     assert re.search(r"\d", printed)
     assert not re.search(r"\bnan\b", printed)
+
+
+def finds_the_weights(run_page):
+    (names, *_), printed = run_page()
+    np.testing.assert_allclose(names["state"].params["w"], np.arange(5), atol=0.01)
+    assert names["report"].nmse > 0 and not re.search(r"\bnan\b", printed)
+
+
+def descends_and_has_a_slope(run_page):
+    """Run op by op, these take minutes. The slope is only traced: `tests/design` holds such values."""
+    signs = np.resize(np.float32([1, -1, -1]), 100)
+
+    def stepped():
+        (first, *_, last), _ = run_page(
+            **{name: getattr(aircomp_jax, name) for name in ("Link", "Ldpc", "over_the_air")},
+            **{"jax": jax, "jnp": jnp, "optax": optax, "key": jax.random.key(0)},
+            loss=lambda params, batch: ((params - batch) ** 2).sum(),
+            params=jnp.zeros(100),
+            batches=np.outer([1, 2, 3, 4], signs),
+            updates=np.stack([signs, signs[::-1]]),
+        )
+        assert last["slope"].shape == (2,)
+        return first["params"]
+
+    # Adam's first step is its learning rate, against the gradient's sign.
+    np.testing.assert_allclose(quick_jit(stepped)(), 1e-3 * signs, rtol=1e-3)
+
+
+def prints_the_frame(run_page):
+    psdu = wifi.with_fcs(bytes(range(20)))
+    samples = np.pad(np.asarray(wifi.transmit(psdu), np.complex64), 500)
+    np.rint(5000 * samples.view(np.float32)).astype("<i2").tofile("capture.dat")
+    assert f"500 {psdu.hex()}" in run_page()[1].splitlines()
+
+
+def defines_majority(run_page):
+    """`test_protocols_on_bridges.py` calls it, on fake Plutos."""
+    assert callable(run_page()[0][0]["majority"])
+
+
+# What a page's examples need from their reader, and what they must then give.
+READERS = {
+    "gradients.md": descends_and_has_a_slope,
+    "radios.md": defines_majority,
+    "recordings.md": prints_the_frame,
+    "training.md": finds_the_weights,
+}
+WITH_EXAMPLES = sorted({page.name for page in PAGES if page.parent != ROOT and examples(page)} | {*READERS})
+
+
+@pytest.mark.parametrize(
+    "name",  # The quick tests have compiled the Wi-Fi receiver already.
+    [
+        name if name == "recordings.md" else pytest.param(name, marks=pytest.mark.slow)
+        for name in WITH_EXAMPLES
+    ],
+)
+def test_examples_run_and_give_what_they_should(name, tmp_path, monkeypatch, capsys):
+    def run_page(**given):
+        """The names after each example, and all that was printed."""
+        namespace = {"__name__": __name__, **given}
+        stages = [dict(run(source, namespace)) for source in examples(ROOT / "docs" / name)]
+        return stages, capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    READERS.get(name, prints_numbers)(run_page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

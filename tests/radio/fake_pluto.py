@@ -142,8 +142,8 @@ class Bench:
 
 
 def install(monkeypatch, benches=None):
-    """Puts the fake in pyadi-iio's place, and returns the bench of the Pluto at usb:1.1."""
+    """Puts the fake in pyadi-iio's place, and returns the first bench: by default, of a Pluto at usb:1.1."""
     benches = benches or {"usb:1.1": Bench()}
     monkeypatch.setitem(sys.modules, "adi", SimpleNamespace(Pluto=Pluto))
     monkeypatch.setattr(Pluto, "_benches", benches)
-    return benches["usb:1.1"]
+    return next(iter(benches.values()))

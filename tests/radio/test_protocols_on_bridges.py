@@ -22,6 +22,7 @@ from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.ldpc import Ldpc
 from aircomp_jax.schemes.link import Link
 from tests.radio import fake_pluto, fake_uhd
+from tests.test_docs import ROOT, examples, run
 
 VOTES = Link(FskVote(users=5), snr_db=20)
 CODED = Link(Ldpc(users=2), snr_db=20, frame_blocks=4)
@@ -75,7 +76,7 @@ class EmulatedBench(fake_pluto.Bench):
             self.radio.arm(Mode(value), (self.memory[0x100] + self.memory[0x104]) / 1e8)
 
     def steer(self):
-        self.radio.steer(self.sdr.rx_lo - 1e9, -self.sdr.tx_hardwaregain_chan0)
+        self.radio.steer(self.sdr.rx_lo - self.radio.carrier_hz, -self.sdr.tx_hardwaregain_chan0)
 
     def push(self, samples):
         if not samples.any():
@@ -122,6 +123,21 @@ def test_voting_on_plutos(stack, monkeypatch):
     ppm = np.array([radio.front_end.clock.offset_ppm for radio in emulated[1:]])
     np.testing.assert_allclose(state["delay_s"], 0.8 * (1 + 1e-6 * ppm), atol=4e-6, rtol=0)
     np.testing.assert_allclose(state["offset_hz"], -1e3 * ppm, atol=1500)
+
+
+def test_the_manuals_example_votes_on_plutos(stack, monkeypatch):
+    everybody = []
+    emulated = emulated_radios(VOTES, 0, dataclasses.replace(PLUTOS, carrier_hz=915e6))
+    everybody += [EmulatedBench(radio, everybody) for radio in emulated]
+    benches = {f"fake{index}": bench for index, bench in enumerate(everybody)}
+    fake_pluto.install(monkeypatch, {f"ip:{host}": bench for host, bench in benches.items()})
+    monkeypatch.setattr(
+        "aircomp_jax.radio.sync_registers.ssh_registers",
+        lambda login: contextlib.nullcontext(benches[login.removeprefix("root@")].registers),
+    )
+    majority = run(examples(ROOT / "docs/radios.md")[0], {})["majority"]
+    assert np.mean(np.sign(majority(list(benches), np.tile(SIGNS, (5, 1)))) == SIGNS) > 0.95
+    assert all(bench.silent for bench in everybody)
 
 
 @pytest.mark.slow
