@@ -69,7 +69,9 @@ def folder_sink(folder: Path, ofdm: Ofdm) -> Iterator[Sink]:
 
 
 @contextlib.contextmanager
-def pcap_sink(path: Path, recording: Recording, sample_rate_hz: float) -> Iterator[Sink]:
+def pcap_sink(
+    path: Path, recording: Recording, sample_rate_hz: float, *, width_hz: float = 20e6, offset_hz: float = 0.0
+) -> Iterator[Sink]:
     """Yields a function that adds a Wi-Fi frame to a pcap file, dated as the recording says."""
     timings = _sigmf_fields.timings(recording, sample_rate_hz)
 
@@ -77,7 +79,8 @@ def pcap_sink(path: Path, recording: Recording, sample_rate_hz: float) -> Iterat
         index = bisect.bisect_right(timings, frame.start, lo=1, key=lambda timing: timing.start) - 1
         _, lost, epoch_s, carrier_hz = timings[index]
         psdu, time_s = bytes.fromhex(frame.fields["psdu_hex"]), (frame.start + lost) / sample_rate_hz
-        file.write(pcap.record(psdu, frame.good, frame.fields["rate_mbps"], time_s, epoch_s, carrier_hz))
+        rate_mbps, carrier_hz = frame.fields["rate_mbps"], carrier_hz + offset_hz
+        file.write(pcap.record(psdu, frame.good, rate_mbps, time_s, epoch_s, carrier_hz, width_hz=width_hz))
 
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(path) as file:
