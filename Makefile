@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+RELEASED := ../shared/released/check.py
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-released lint
 
 demo: $(VENV)/.core
 	$(BIN)/aircomp train --workdir=runs/demo
@@ -12,6 +13,14 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+
+test-released: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
+test-released: $(VENV)/.dev
+ifeq ($(wildcard $(RELEASED)),)
+	@echo "Skipped: there is no $(RELEASED)."
+else
+	$(BIN)/python $(RELEASED)
+endif
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

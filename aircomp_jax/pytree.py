@@ -106,7 +106,8 @@ def check_options(instance: Any) -> None:
             continue
         whole = field.type in (int, int | None)
         numbers = np.asarray(value)
-        if numbers.dtype.kind not in ("iu" if whole else "iuf") or not np.isfinite(numbers).all():
+        are_numbers = numbers.size and numbers.dtype.kind in ("iu" if whole else "iuf")
+        if not are_numbers or not np.isfinite(numbers).all():
             raise UsageError(f"{name} must be a {'whole' if whole else 'finite'} number, not {value}.")
         if bounds.low is not None and (numbers < bounds.low).any():
             raise UsageError(f"{name} must be at least {bounds.low:,}, not {value}.")

@@ -135,5 +135,7 @@ class RecordedChannel(Channel):
 def channel_named(name: str | os.PathLike[str], **options: Any) -> Channel:
     """A named channel model, or the recorded channels in a file or folder of that name."""
     text = os.fspath(name)
-    is_path = text not in ("", *CHANNELS) and (text.endswith(".npz") or Path(text).expanduser().exists())
+    is_path = text not in ("", *CHANNELS) and (
+        text.endswith(".npz") or os.path.exists(os.path.expanduser(text))
+    )
     return (RecordedChannel if is_path else Channel)(text, **options)

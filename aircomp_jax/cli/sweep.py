@@ -83,7 +83,6 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
             _count("min_errors", flags.min_errors),
             _count("max_blocks", flags.max_blocks),
         )
-    _warn_of_idle_snr(link.scheme for link in links)
     points = record_sweep(
         flags.workdir,
         links,
@@ -97,6 +96,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     )
     if jax.process_index() == 0:
         print(f"{format_sweep(points)}\nSaved in {flags.workdir}")
+        _warn_of_idle_snr(link.scheme for link in links)
 
 
 def curve_links(settings: Mapping[str, Any]) -> list[Link]:

@@ -14,6 +14,7 @@ from typing import Any
 
 from absl import flags as absl
 
+from aircomp_jax.cli.flags import _warn_of_idle_snr
 from aircomp_jax.cli.runtime import use_all_cores
 from aircomp_jax.cli.train_plan import Plan, define_flags, make_plan
 from aircomp_jax.errors import UsageError
@@ -48,6 +49,8 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         else:
             raise UsageError(f"{folder} has results but no {CHECKPOINT} to resume. Use another --workdir.")
         print(_introduction(plan, training, folder), flush=True)
+        if flags["snr_db"].present or flags["snr_per"].present:
+            _warn_of_idle_snr([plan.runs[0].link.scheme])
         _train(plan, training, folder)
         curves = _curves(plan, training)
         curves.plot(folder / PLOT, f"{_link_name(plan)}; {settings['model']} on {settings['dataset']}")

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from absl import flags as absl
 
-from aircomp_jax.cli.flags import DEFINE, _warn_of_idle_snr, define_link_flags, link_settings
+from aircomp_jax.cli.flags import DEFINE, define_link_flags, link_settings
 from aircomp_jax.errors import UsageError, require_choice, require_integer
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.datasets import load_dataset
@@ -116,8 +116,6 @@ def make_plan(flags: absl.FlagValues) -> Plan:
     """Refuses bad flags first, and only then loads the data."""
     links = _links(flags)
     scheme = links[0].scheme
-    if flags["snr_db"].present or flags["snr_per"].present:
-        _warn_of_idle_snr([scheme])
     rule, rule_settings = _rule(flags, links[0])
     settings = settings_of(links[0]) | rule_settings | _schedule(flags, rule_settings["rule"], len(links))
     split = _partition_settings(flags)

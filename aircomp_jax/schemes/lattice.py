@@ -95,6 +95,7 @@ class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
     def __post_init__(self) -> None:
         Defaults(self)  # The precoding that a link chose holds only for that link's channel.
         self._check_modulus()
+        _ = self.block_size  # It refuses a length that no code has.
         super().__post_init__()
         require_choice("decoder", self.decoder, ("direct", "modulo"))
         require_choice("prior", self.prior, PRIORS)

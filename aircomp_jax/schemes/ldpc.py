@@ -48,13 +48,17 @@ class Ldpc(LdpcOptions, CodedScheme):
     """Up to six devices send codewords of one LDPC code, and the server decodes the sums of their bits.
 
     Attributes:
-        code: your own binary code, as a parity-check matrix or the name of an alist file.
+        code: your own binary code, as a parity-check matrix or the name of a file that holds one.
     """
 
     name: ClassVar[str] = "ldpc"
 
     decoder: str = option("joint (vector BP) or separate (each device alone).", default="joint")
-    code: Any = option("An alist file to use instead of an 802.11n code.", default=None, load=load_code)
+    code: Any = option(
+        "A parity-check matrix to use instead of an 802.11n code: an alist file, or text of zeros and ones.",
+        default=None,
+        load=load_code,
+    )
     bit_power: Float[Array, " parts"] | None = weights_option(
         "bit_power",
         "Relative power of each bit of a value, the least significant first, and last of the parity bits. "
