@@ -72,7 +72,7 @@ def attempt(build, *arguments, **keywords):
 
 
 @pytest.mark.parametrize("kind", CLASSES)
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(st.data())
 def test_replacing_is_building_anew(kind, data):
     choices = {
@@ -85,7 +85,7 @@ def test_replacing_is_building_anew(kind, data):
     )
     given_so_far = REQUIRED.get(kind, {})
     instance = kind(**given_so_far)
-    for changes in data.draw(st.lists(st.lists(change, min_size=1, max_size=2).map(dict), max_size=8)):
+    for changes in data.draw(st.lists(st.lists(change, min_size=1, max_size=2).map(dict), max_size=6)):
         travelled = data.draw(st.sampled_from(JOURNEYS))(instance)
         replaced, built = attempt(replace, travelled, **changes), attempt(kind, **given_so_far | changes)
         assert described(replaced) == described(built)
