@@ -22,6 +22,7 @@ from absl import flags as absl
 
 from aircomp_jax._cleanup import followed_by
 from aircomp_jax.errors import UsageError, require_integer
+from aircomp_jax.frames._outliers import without_outliers
 from aircomp_jax.protocol.radio import Capture, RadioError
 from aircomp_jax.radio.hardware import Tuning
 from aircomp_jax.radio.iq_files import open_recording
@@ -144,6 +145,8 @@ def _burst(source: Recording, peak: float, repeat: int, limit: int) -> np.ndarra
     largest = float(np.abs(samples.view(np.float32)).max())
     if not 1e-30 < largest < math.inf:
         raise UsageError(f"{source.path} is silent, or holds NaN or infinity; there is nothing to play.")
+    if np.abs(without_outliers(samples).view(np.float32)).max() < largest:
+        warn(f"{source.path} has an absurd sample of {largest:.3g}, beside which the rest is nearly silent.")
     samples *= np.float32(peak / largest)
     return np.tile(samples, repeat)
 

@@ -12,6 +12,7 @@ from scipy import ndimage, signal
 from aircomp_jax.codes.crc import crc8_holds
 from aircomp_jax.decoders.polar_sc import decode_polar
 from aircomp_jax.frames import ppdu
+from aircomp_jax.frames._outliers import without_outliers
 from aircomp_jax.frames.ppdu import OFDM, SYMBOL_SAMPLES, WORDS_PER_ESTIMATE
 
 _HALF = OFDM.fft_size // 2
@@ -66,8 +67,8 @@ class _Run(NamedTuple):
 
 
 def receive(samples: ArrayLike) -> list[Ppdu]:
-    """Every whole PPDU in a vector of samples at 20 Msps. Samples that are not finite count as 0."""
-    samples = np.nan_to_num(np.asarray(samples, np.complex64), posinf=0, neginf=0)
+    """Every whole PPDU in a vector of samples at 20 Msps. Absurd, NaN and infinite ones count as 0."""
+    samples = without_outliers(np.asarray(samples, np.complex64))
     if len(samples) < ppdu.frame_samples(1):
         return []
     # Zeros on both sides keep the frames at the very ends within reach of every window.

@@ -12,6 +12,7 @@ from aircomp_jax.channel.filters import phasor
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders.viterbi import viterbi
 from aircomp_jax.frames import training, wifi
+from aircomp_jax.frames._outliers import without_outliers
 from aircomp_jax.frames.detection import PREAMBLE_SAMPLES, TINY, Preambles, find_preambles
 from aircomp_jax.frames.estimation import smooth_channel
 from aircomp_jax.frames.excerpts import excerpts, in_batches, levelled, padded, rows_of
@@ -297,7 +298,7 @@ def receive(samples: np.ndarray | Array, starts: range | None = None) -> list[Wi
         samples: [samples] at 64 samples an FFT: 20 Msps, or 10 and 5 for the narrower channels.
         starts: decode only the frames that begin at these samples.
     """
-    samples, _ = levelled(np.asarray(samples))
+    samples, _ = levelled(without_outliers(np.asarray(samples)))
     preambles = find_preambles(samples, starts)
     announced = _announced(samples, preambles)
     decoded = iter(_best_efforts(samples, [each for each in announced if not each.is_newer]))

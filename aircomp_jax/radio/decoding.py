@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from aircomp_jax.frames import _outliers
 from aircomp_jax.pytree import check_options, option, pytree
-from aircomp_jax.radio import _outliers
 from aircomp_jax.radio.array_files import _MaybeBuffers
 from aircomp_jax.radio.front_end import require_band
 from aircomp_jax.radio.recording import Recording, warn

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from aircomp_jax.cli.main import main
+from aircomp_jax.cli.radio import _burst
 from aircomp_jax.radio.iq_files import open_recording
 from aircomp_jax.radio.sigmf_writer import write_sigmf
 from tests.radio import fake_pluto, fake_uhd
@@ -165,3 +166,9 @@ def test_mistakes_are_refused_before_a_radio_is_opened(usrp, pluto, capsys, word
     assert message in line
     assert not usrp.opened
     assert pluto.sdr is None
+
+
+def test_an_absurd_sample_that_would_silence_a_burst_draws_a_warning(tmp_path):
+    np.save(tmp_path / "a.npy", np.r_[1e20, np.ones(400)].astype(np.complex64))
+    with pytest.warns(UserWarning, match="absurd sample of 1e.20"):
+        _burst(open_recording(tmp_path / "a.npy"), 0.7, 1, 1000)

@@ -118,6 +118,11 @@ def test_a_ruined_codeword_fails_its_crc():
     assert not frame.crc_ok
 
 
+def test_an_absurd_sample_costs_no_frame():
+    (frame,) = receive(np.concatenate([[1e20], np.zeros(500), ppdu.transmit(KNOWN_PAYLOAD)]))
+    assert frame.crc_ok
+
+
 def test_finds_nothing_where_nothing_is():
     tone = np.exp(2j * np.pi * np.arange(5000) / 16)
     for samples in (

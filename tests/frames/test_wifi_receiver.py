@@ -15,6 +15,12 @@ def psdus(samples):
     return [frame.psdu if frame.fcs_ok else None for frame in receive(samples)]
 
 
+@pytest.mark.parametrize("absurd", [1e6, 1e20, np.inf])
+def test_an_absurd_sample_costs_no_frame(absurd):
+    psdu, samples = wifi_frame(6, 47)
+    assert psdus(np.concatenate([[absurd], np.zeros(200), samples, np.zeros(200)])) == [psdu]
+
+
 def test_every_real_frame_and_no_other(shared):
     for path, expected in real_captures(shared):
         frames = receive(read_capture(path))

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aircomp_jax.frames import wifi
-from aircomp_jax.radio._outliers import OutlierFilter
+from aircomp_jax.frames._outliers import OutlierFilter
 from aircomp_jax.radio.decoding import Placement, find_frames
 from aircomp_jax.radio.iq_files import open_recording
 from aircomp_jax.radio.recording import RecordingWarning, held_recording

@@ -23,6 +23,21 @@ def _lasting_level(sizes: np.ndarray) -> float:
     return float(np.minimum.reduce([peaks[:-2], peaks[1:-1], peaks[2:]]).max(initial=0))
 
 
+def _sizes(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's larger part, or 0 if it is not finite; and which are not."""
+    sizes = np.maximum(np.abs(samples.real), np.abs(samples.imag))
+    broken = ~np.isfinite(sizes)
+    sizes[broken] = 0
+    return sizes, broken
+
+
+def without_outliers(samples: np.ndarray) -> np.ndarray:
+    """`OutlierFilter` for samples that are all at hand, in any precision."""
+    sizes, broken = _sizes(samples)
+    limit = MAX_RATIO * _lasting_level(sizes) or np.inf
+    return np.where(broken | (sizes > np.float64(limit)), 0, samples)
+
+
 class OutlierFilter:
     """Sets to 0 the samples that are not finite, or far above all lasting signal so far.
 
@@ -56,9 +71,7 @@ class OutlierFilter:
         parts = samples.view(np.float32)
         if -self._limit <= parts.min() and parts.max() <= self._limit:
             return samples[:count]
-        sizes = np.maximum(np.abs(samples.real), np.abs(samples.imag))
-        broken = ~np.isfinite(sizes)
-        sizes[broken] = 0
+        sizes, broken = _sizes(samples)
         self._level = max(self._level, _lasting_level(sizes))
         self.not_finite += int(np.count_nonzero(broken[:count]))
         at = int(sizes[:count].argmax())
