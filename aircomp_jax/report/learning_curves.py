@@ -87,7 +87,7 @@ class Curves:
             for index, label in enumerate(self._labels):
                 style = plotting.line_style(index) | {"markevery": max(len(self.rounds) // 10, 1)}
                 for axes, values in (left, self.columns["accuracy"]), (right, self.columns["nmse"]):
-                    runs = values[index]
+                    runs = np.ma.masked_where(np.isnan(values[index]), values[index])  # Where nobody sent.
                     axes.plot(self.rounds, runs.mean(0), label=label + " SNR" * self.ignores_snr, **style)
                     axes.fill_between(
                         self.rounds, runs.min(0), runs.max(0), color=style["color"], alpha=0.2, lw=0
