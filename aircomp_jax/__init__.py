@@ -3,22 +3,25 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from aircomp_jax._moved import moved_names as _moved_names
+from aircomp_jax._version import VERSION as _VERSION
+
 if TYPE_CHECKING:
-    from aircomp_jax.channel.models import Channel as Channel
+    from aircomp_jax._core.errors import UsageError as UsageError
+    from aircomp_jax.channel._channel import Channel as Channel
     from aircomp_jax.design.descent import tune as tune
-    from aircomp_jax.errors import UsageError as UsageError
+    from aircomp_jax.fl.data.partitions import partition as partition
     from aircomp_jax.fl.federation import Federation as Federation
     from aircomp_jax.fl.over_the_air import over_the_air as over_the_air
-    from aircomp_jax.fl.partitions import partition as partition
     from aircomp_jax.fl.rules import FedAvg as FedAvg
     from aircomp_jax.fl.rules import SignSGD as SignSGD
+    from aircomp_jax.link._link import Link as Link
     from aircomp_jax.schemes.analog import Analog as Analog
     from aircomp_jax.schemes.conv import Conv as Conv
     from aircomp_jax.schemes.fsk_vote import FskVote as FskVote
     from aircomp_jax.schemes.ideal import Ideal as Ideal
     from aircomp_jax.schemes.lattice import Lattice as Lattice
     from aircomp_jax.schemes.ldpc import Ldpc as Ldpc
-    from aircomp_jax.schemes.link import Link as Link
     from aircomp_jax.schemes.obda import Obda as Obda
     from aircomp_jax.schemes.orthogonal import Orthogonal as Orthogonal
     from aircomp_jax.schemes.ppm_vote import PpmVote as PpmVote
@@ -28,7 +31,7 @@ if TYPE_CHECKING:
 # Loaded on first use, so that the command line starts quickly and can configure JAX before importing it.
 _HOMES = {
     "Analog": "schemes.analog",
-    "Channel": "channel.models",
+    "Channel": "channel._channel",
     "Conv": "schemes.conv",
     "FedAvg": "fl.rules",
     "Federation": "fl.federation",
@@ -36,24 +39,25 @@ _HOMES = {
     "Ideal": "schemes.ideal",
     "Lattice": "schemes.lattice",
     "Ldpc": "schemes.ldpc",
-    "Link": "schemes.link",
+    "Link": "link._link",
     "Obda": "schemes.obda",
     "Orthogonal": "schemes.orthogonal",
     "PpmVote": "schemes.ppm_vote",
     "SignSGD": "fl.rules",
     "Table": "schemes.table",
-    "UsageError": "errors",
+    "UsageError": "_core.errors",
     "over_the_air": "fl.over_the_air",
-    "partition": "fl.partitions",
+    "partition": "fl.data.partitions",
     "run_sweep": "sweep.driver",
     "tune": "design.descent",
 }
 __all__ = list(_HOMES)
+__version__ = _VERSION
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return _moved_names(__name__)(name)
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

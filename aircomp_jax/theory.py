@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aircomp_jax.errors import UsageError, require_choice, require_integer
+from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 
 _MAX_USERS = 1024
 _MAX_ROUNDS = 10**9

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from absl import flags as absl
 
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.protocol.airtime import round_airtime_s
-from aircomp_jax.report.plotting import figure, line_style
-from aircomp_jax.report.tables import write_csv
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.settings import link_from_settings
+from aircomp_jax.report._plotting import figure, line_style
+from aircomp_jax.report._tables import write_csv
 from experiments.binary import main
 from experiments.resuming import kept
 from experiments.training_figure import (

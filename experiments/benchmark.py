@@ -16,10 +16,10 @@ from absl import app, flags, logging
 if not __package__:  # Started as a file, not with -m.
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from aircomp_jax.errors import UsageError, require_choice
-from aircomp_jax.report.progress import format_table
-from aircomp_jax.report.tables import write_csv
-from aircomp_jax.report.workdir import open_workdir
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax.report._progress import format_table
+from aircomp_jax.report._tables import write_csv
+from aircomp_jax.report._workdir import open_workdir
 from experiments.benchmarks.timing import QUICK_VARIABLE, Row, allowed_cores
 
 # Each names a module of experiments/benchmarks.

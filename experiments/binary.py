@@ -7,8 +7,8 @@ from typing import Any
 
 from absl import flags as absl
 
+from aircomp_jax._core.errors import require_integer
 from aircomp_jax.cli.main import run_command
-from aircomp_jax.errors import require_integer
 from experiments.resuming import PARTS
 
 OUTPUTS = ("results.csv", "figure.png", "figure.pdf", PARTS)

@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from absl import flags as absl
 
-from aircomp_jax.report.plotting import figure, line_style
-from aircomp_jax.report.progress import format_table
-from aircomp_jax.report.tables import write_csv
-from aircomp_jax.report.workdir import open_workdir
+from aircomp_jax.link._link import Link
+from aircomp_jax.report._plotting import figure, line_style
+from aircomp_jax.report._progress import format_table
+from aircomp_jax.report._tables import write_csv
+from aircomp_jax.report._workdir import open_workdir
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
 from experiments.binary import OUTPUTS, main
 from experiments.resuming import kept
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import ArrayLike
 
-from aircomp_jax.array_archives import read_arrays, write_arrays
+from aircomp_jax._io.array_archives import read_arrays, write_arrays
 
 PARTS = "part_*.npz"
 _FORMAT_VERSION = 1

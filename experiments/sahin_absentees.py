@@ -7,7 +7,7 @@ from pathlib import Path
 
 from absl import flags as absl
 
-from aircomp_jax.report.plotting import figure
+from aircomp_jax.report._plotting import figure
 from experiments.binary import main
 from experiments.training_figure import (
     Rows,

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from absl import flags as absl
 
-from aircomp_jax.cli import train
+from aircomp_jax._io.csv_reading import read_csv
+from aircomp_jax.cli import _train as train
 from aircomp_jax.cli.main import run_command
-from aircomp_jax.csv_reading import read_csv
-from aircomp_jax.report.plotting import figure, line_style
-from aircomp_jax.report.tables import write_csv
-from aircomp_jax.report.workdir import open_workdir
+from aircomp_jax.report._plotting import figure, line_style
+from aircomp_jax.report._tables import write_csv
+from aircomp_jax.report._workdir import open_workdir
 from experiments.binary import main
 
 NAME = "soft_training"

@@ -8,14 +8,14 @@ from typing import Any
 
 from absl import flags as absl
 
-from aircomp_jax.cli.runtime import use_all_cores
-from aircomp_jax.report.plotting import figure
+from aircomp_jax.cli._runtime import use_all_cores
+from aircomp_jax.report._plotting import figure
+from aircomp_jax.report._sweep_table import format_sweep
+from aircomp_jax.report._tables import write_csv
+from aircomp_jax.report._workdir import open_workdir
 from aircomp_jax.report.sweep_folder import record_sweep
 from aircomp_jax.report.sweep_plot import draw_sweep
-from aircomp_jax.report.sweep_table import format_sweep
-from aircomp_jax.report.tables import write_csv
-from aircomp_jax.report.workdir import open_workdir
-from aircomp_jax.sweep.plan import Links
+from aircomp_jax.sweep._plan import Links
 from aircomp_jax.sweep.point import COLUMNS, Point
 from experiments import binary
 

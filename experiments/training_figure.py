@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from absl import flags as absl
 
-from aircomp_jax.cli import train
+from aircomp_jax._io.csv_reading import read_csv
+from aircomp_jax.cli import _train as train
+from aircomp_jax.cli._runtime import use_all_cores
 from aircomp_jax.cli.main import run_command
-from aircomp_jax.cli.runtime import use_all_cores
-from aircomp_jax.csv_reading import read_csv
-from aircomp_jax.report.plotting import line_style
-from aircomp_jax.report.tables import write_csv
-from aircomp_jax.report.workdir import open_workdir
+from aircomp_jax.report._plotting import line_style
+from aircomp_jax.report._tables import write_csv
+from aircomp_jax.report._workdir import open_workdir
 from experiments.binary import OUTPUTS
 from experiments.resuming import file_stem
 

@@ -10,9 +10,9 @@ import dataclasses
 import functools
 from typing import Any
 
+from aircomp_jax.link._link import Link
 from aircomp_jax.report.sweep_plot import draw_sweep
 from aircomp_jax.schemes.lattice import Lattice
-from aircomp_jax.schemes.link import Link
 from aircomp_jax.sweep.point import Point
 from experiments.sweep_figure import Panel, main
 

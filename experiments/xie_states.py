@@ -5,9 +5,9 @@ These are counts. `python -m experiments.benchmark` times the two decoders.
 
 from absl import flags as absl
 
-from aircomp_jax.report.plotting import figure, line_style
-from aircomp_jax.report.tables import write_csv
-from aircomp_jax.report.workdir import open_workdir
+from aircomp_jax.report._plotting import figure, line_style
+from aircomp_jax.report._tables import write_csv
+from aircomp_jax.report._workdir import open_workdir
 from aircomp_jax.schemes.lattice import Lattice
 from experiments.binary import OUTPUTS, main
 

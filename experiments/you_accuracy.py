@@ -11,7 +11,7 @@ from typing import Any
 
 from absl import flags as absl
 
-from aircomp_jax.report.plotting import figure
+from aircomp_jax.report._plotting import figure
 from aircomp_jax.report.sweep_folder import record_sweep
 from experiments import you_users
 from experiments.binary import main

@@ -3,9 +3,9 @@
 The first three panels have perfect CSI at 0°, 90° and 45°. The last is `testbed` with estimated channels.
 """
 
-from aircomp_jax.channel.models import Channel
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.conv import Conv
-from aircomp_jax.schemes.link import Link
 from experiments.sweep_figure import Panel, main
 
 DECODERS = {

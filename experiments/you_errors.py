@@ -9,7 +9,7 @@ from typing import Any
 
 from absl import flags as absl
 
-from aircomp_jax.report.plotting import figure
+from aircomp_jax.report._plotting import figure
 from experiments.binary import main
 from experiments.training_figure import draw_curve, legend_below, open_figure, train_curves, training_flags
 

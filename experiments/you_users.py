@@ -5,10 +5,10 @@
 The paper measured on radios. `testbed` is a model of them, whose delay profile is our choice.
 """
 
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.conv import Conv
 from aircomp_jax.schemes.interface import Scheme
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
 from experiments.sweep_figure import Panel, main
 
 MAX_BLOCKS = 36_000

@@ -10,7 +10,11 @@ import jax
 import pytest
 from hypothesis import settings
 
-from aircomp_jax.cli.runtime import collect_garbage_rarely
+from tests import shapes
+
+shapes.install()
+
+from aircomp_jax.cli._runtime import collect_garbage_rarely  # noqa: E402
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

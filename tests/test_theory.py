@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aircomp_jax import theory
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 
 FEDAVG = {
     "smoothness": 2.0,

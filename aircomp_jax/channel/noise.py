@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, UInt32
 
-from aircomp_jax.channel.threefry import random_words
-from aircomp_jax.fusion import apart
+from aircomp_jax._core.fusion import without_fusion
+from aircomp_jax.channel._threefry import random_words
 
 MIN_NOISE_POWER = 1e-20
 """Keeps likelihoods finite in single precision at any SNR."""
@@ -36,7 +36,7 @@ def ebn0_to_snr_db(ebn0_db: float, bits_per_use: float, users: int = 1) -> float
 def random_phasors(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, "..."]:
     """Independent points, uniform on the unit circle."""
     words = random_words(key, math.prod(shape))
-    return jax.lax.complex(*apart(_cosine_and_sine, words)).reshape(shape)
+    return jax.lax.complex(*without_fusion(_cosine_and_sine, words)).reshape(shape)
 
 
 def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, "..."]:
@@ -48,7 +48,7 @@ def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, 
         return radius * cosine, radius * sine
 
     words = random_words(key, 2 * math.prod(shape)).reshape(2, -1)
-    return jax.lax.complex(*apart(parts, words)).reshape(shape)
+    return jax.lax.complex(*without_fusion(parts, words)).reshape(shape)
 
 
 def _cosine_and_sine(words: UInt32[Array, " count"]) -> tuple[Array, Array]:

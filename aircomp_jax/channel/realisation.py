@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from aircomp_jax.channel.filters import carrier, convolve, frequency_response
-from aircomp_jax.fusion import apart
+from aircomp_jax._core.fusion import without_fusion
+from aircomp_jax._core.pytree import pytree
+from aircomp_jax.channel._filters import carrier, convolve, frequency_response
 from aircomp_jax.modem.ofdm import Ofdm
-from aircomp_jax.pytree import pytree
 
 
 @pytree
@@ -39,7 +39,7 @@ class Realisation:
             gains = gains * frequency_response(self.taps, ofdm.frequencies)[:, None]
         if self.cfo is not None:
             middles = start + ofdm.prefix + (ofdm.fft_size - 1) / 2 + np.arange(symbols) * ofdm.symbol_samples
-            turns = apart(jnp.exp, 2j * jnp.pi * self.cfo[:, None] * middles[None])
+            turns = without_fusion(jnp.exp, 2j * jnp.pi * self.cfo[:, None] * middles[None])
             gains = gains * turns[..., None]
         return jnp.broadcast_to(gains, (len(gains), symbols, len(ofdm.subcarriers)))
 

@@ -14,9 +14,9 @@ from typing import Any
 
 from absl import flags as absl
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._version import VERSION
-from aircomp_jax.cli.parsing import help_text, parse
-from aircomp_jax.errors import UsageError
+from aircomp_jax.cli._parsing import help_text, parse
 
 COMMANDS = {
     "train": "federated learning over a simulated link",
@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     name, *words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
     if name in COMMANDS:
-        return run_command(importlib.import_module(f"aircomp_jax.cli.{name}"), words, f"aircomp {name}")
+        return run_command(importlib.import_module(f"aircomp_jax.cli._{name}"), words, f"aircomp {name}")
     if name == "--version":
         print("aircomp", VERSION)
     elif name in _HELP | {"help"}:
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run_command(command: ModuleType, words: Sequence[str], program: str) -> int:
     """Parses `words` for `command`, runs it, and turns a user's mistake into a message and an exit status."""
-    from aircomp_jax.cli.runtime import collect_garbage_rarely, use_compile_cache
+    from aircomp_jax.cli._runtime import collect_garbage_rarely, use_compile_cache
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
         print(f"{program}: warning: {message}", file=sys.stderr)

@@ -4,8 +4,8 @@ import functools
 import re
 from typing import NamedTuple
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes.ldpc_matrix import MatrixCode, require_size
-from aircomp_jax.errors import UsageError
 
 _WORD = re.compile(r"[^\s,;|\"'\[\]]+")
 _NUMBER = re.compile(r"[+-]?[0-9]{1,9}(\.[0-9]*)?([eE][+-]?[0-9]{1,3})?")

@@ -4,10 +4,10 @@ import operator
 import os
 from typing import Any
 
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.files import read_text
 from aircomp_jax.codes import _dense_text
 from aircomp_jax.codes.ldpc_matrix import MatrixCode, require_size
-from aircomp_jax.errors import UsageError
-from aircomp_jax.files import read_text
 
 
 def read_alist(path: str | os.PathLike[str]) -> MatrixCode:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from aircomp_jax._eager import compiled_once
-from aircomp_jax.errors import UsageError, require_choice, require_integer
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 
 # Which bits of the stream A0 B0 A1 B1 ... are sent, repeated for as long as the block lasts.
 PUNCTURING = {

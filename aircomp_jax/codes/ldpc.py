@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from aircomp_jax._eager import compiled_once
-from aircomp_jax.codes.modular import inverse_matrix, is_prime, reduce_mod
-from aircomp_jax.errors import UsageError, require_choice
-from aircomp_jax.fusion import apart, take_last, total
-from aircomp_jax.known import known_words
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.fusion import take_last, unrolled_sum, without_fusion
+from aircomp_jax._core.sequences import shared_words
+from aircomp_jax.codes._modular import inverse_matrix, is_prime, reduce_mod
 
 WIFI_LENGTHS = (648, 1296, 1944)
 WIFI_RATES = ("1/2", "2/3", "3/4", "5/6")
@@ -115,7 +115,7 @@ class QuasiCyclicCode(LdpcCode):
         """The coefficient of each block of `base`."""
         base = np.array(self.base)
         for draw in range(_MAX_DRAWS):
-            words = known_words(f"coefficients {self.seed} {draw}", base.size).reshape(base.shape)
+            words = shared_words(f"coefficients {self.seed} {draw}", base.size).reshape(base.shape)
             scales = 1 + words.astype(int) % (self.modulus - 1)
             if not self._dual_diagonal or self._elimination(scales)[1] is not None:
                 return scales
@@ -164,17 +164,21 @@ class QuasiCyclicCode(LdpcCode):
                 take_last(columns, np.maximum(variables[:, slot], 0)) * factors[None, :, slot, None]
                 for slot in np.flatnonzero(factors.any(0))
             )
-            return total(terms)
+            return unrolled_sum(terms)
 
-        from_source = apart(lambda source: contribution(source, 0), source)
-        leading = reduce_mod(-total(jnp.unstack(from_source, axis=1)), q)
+        from_source = without_fusion(lambda source: contribution(source, 0), source)
+        leading = reduce_mod(-unrolled_sum(jnp.unstack(from_source, axis=1)), q)
         if not np.array_equal(inverse, np.eye(lifting)):
             leading = reduce_mod((leading[:, None, :] * inverse[None]).sum(2), q)
-        checks = apart(lambda leading, rest: rest + contribution(leading, first), leading, from_source)
+        checks = without_fusion(
+            lambda leading, rest: rest + contribution(leading, first), leading, from_source
+        )
         earlier = np.tri(rows - 1, dtype=np.int32).T[:, None, :, None]
-        running = reduce_mod(total(checks[:, row, None] * earlier[row] for row in range(rows - 1)), q)
+        running = reduce_mod(unrolled_sum(checks[:, row, None] * earlier[row] for row in range(rows - 1)), q)
         steps = [pow(-int(weighted[row, first + row + 1]), -1, q) for row in range(rows - 1)]
-        rest = apart(lambda running: reduce_mod(running * np.array(steps)[None, :, None], q), running)
+        rest = without_fusion(
+            lambda running: reduce_mod(running * np.array(steps)[None, :, None], q), running
+        )
         return jnp.concatenate([source, leading, rest.reshape(len(source), -1)], axis=1)
 
 

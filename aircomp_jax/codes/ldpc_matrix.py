@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes.ldpc import LdpcCode
-from aircomp_jax.errors import UsageError
 
 MAX_LENGTH = 24_000
 """What one uplink frame holds."""

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from aircomp_jax._eager import compiled_once
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.fusion import without_fusion
 from aircomp_jax.codes.convolutional import ConvolutionalCode
+from aircomp_jax.decoders._trellis import count_users, relative, total_of
+from aircomp_jax.decoders._trellis_plan import TrellisPlan, plan_search
+from aircomp_jax.decoders._trust import expected_mistakes, overconfidence
 from aircomp_jax.decoders.decision import Decision
-from aircomp_jax.decoders.trellis import count_users, relative, total_of
-from aircomp_jax.decoders.trellis_plan import Plan, plan_search
-from aircomp_jax.decoders.trust import expected_mistakes, overconfidence
-from aircomp_jax.fusion import apart
 
 # A block is trusted while it is expected to hold fewer wrong sums than this.
 MAX_WRONG_SUMS = 1.5
@@ -35,8 +35,8 @@ def bcjr(
     return Decision(sums, posterior, wrong_sums < MAX_WRONG_SUMS, jnp.ones(len(sums), jnp.int32))
 
 
-def _decode(plan: Plan, log_likelihoods: Array) -> tuple[Array, Array]:
-    likelihoods = apart(relative, log_likelihoods)
+def _decode(plan: TrellisPlan, log_likelihoods: Array) -> tuple[Array, Array]:
+    likelihoods = without_fusion(relative, log_likelihoods)
     search = plan.search(plan.trellis.by_step(likelihoods), total_of)
     posterior = search.smooth(jax.nn.softmax(search.ends, axis=0))[: plan.trellis.code.k]
     posterior = posterior / posterior.sum(1, keepdims=True)
@@ -47,12 +47,12 @@ def _decode(plan: Plan, log_likelihoods: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _over_blocks(plan: Plan, log_likelihoods: Array) -> tuple[Array, Array]:
+def _over_blocks(plan: TrellisPlan, log_likelihoods: Array) -> tuple[Array, Array]:
     """Its gradient decodes each chunk again, so that memory does not grow with the number of blocks."""
     return plan.over_blocks(partial(_decode, plan), log_likelihoods)
 
 
-def _pull_back(plan: Plan, log_likelihoods: Array, cotangents: tuple[Array, Array]) -> tuple[Array]:
+def _pull_back(plan: TrellisPlan, log_likelihoods: Array, cotangents: tuple[Array, Array]) -> tuple[Array]:
     def pull_chunk(chunk: tuple[Array, Array]) -> Array:
         return jax.vjp(lambda values: _decode(plan, values)[0], chunk[0])[1](chunk[1])[0]
 

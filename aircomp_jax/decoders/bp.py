@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from aircomp_jax._core.batching import chunk_size, folding_vmap, map_rows
+from aircomp_jax._core.errors import UsageError, require_choice, require_integer
+from aircomp_jax._core.fusion import materialise, unrolled_sum, without_fusion
 from aircomp_jax.codes.ldpc import LdpcCode
-from aircomp_jax.decoders.batching import chunk_size, folding_vmap, map_rows
-from aircomp_jax.decoders.bp_groups import Group, most_likely
-from aircomp_jax.decoders.bp_layout import Layout, layout_of, row_of
+from aircomp_jax.decoders._bp_groups import Group, most_likely
+from aircomp_jax.decoders._bp_layout import Layout, layout_of, row_of
 from aircomp_jax.decoders.decision import Decision
-from aircomp_jax.errors import UsageError, require_choice, require_integer
-from aircomp_jax.fusion import apart, materialise, total
 
 SCHEDULES = ("layered", "flooding")
 MAX_ITERATIONS = 10_000
@@ -130,7 +130,7 @@ class _Engine:
 
     def decode(self, log_likelihoods: Float[Array, "size n"]) -> Decision:
         layout, shape = self.layout, (*self.model.group.shape, self.layout.lanes)
-        columns = layout.to_columns(apart(_likelihoods, log_likelihoods)).reshape(-1, *shape)
+        columns = layout.to_columns(without_fusion(_likelihoods, log_likelihoods)).reshape(-1, *shape)
         messages = jnp.ones((*layout.by_edge.shape[:2], *shape), columns.dtype)
         state = _State(layout.fetch(columns, layout.all_edges), messages)
 
@@ -182,7 +182,7 @@ class _Engine:
 
     def _judge(self, state: _State) -> _Verdict:
         layout, group = self.layout, self.model.group
-        decisions = apart(group.decide, jax.lax.stop_gradient(self._by_variable(state)))
+        decisions = without_fusion(group.decide, jax.lax.stop_gradient(self._by_variable(state)))
         on_edges = (layout.fetch(decisions, table) for table in layout.by_edge.swapaxes(0, 1))
         syndrome = group.syndrome(list(on_edges), self.code.coefficients.T)
         # One reduction serves both questions: failed checks count 1, those on the sum another 2^15.
@@ -215,7 +215,7 @@ class _Engine:
         beliefs = self._by_variable(state)
         levels = np.arange(level_of.max() + 1)
         posterior = layout.from_columns(
-            apart(lambda beliefs: _marginal(beliefs, level_of), beliefs), positions
+            without_fusion(lambda beliefs: _marginal(beliefs, level_of), beliefs), positions
         )
         doubt = 1 - posterior.max(0).mean()
         checks = (self.code.layers[:, 0] >= 0).sum()
@@ -240,7 +240,7 @@ def _marginal(beliefs: Float[Array, "slabs size lanes"], level_of: np.ndarray) -
     """[slabs, levels, lanes], summing to one."""
     if level_of.max() + 1 < len(level_of):
         members = (level_of[:, None] == np.arange(level_of.max() + 1)).astype(np.float32)
-        beliefs = total(beliefs[:, c, None] * row[None, :, None] for c, row in enumerate(members))
+        beliefs = unrolled_sum(beliefs[:, c, None] * row[None, :, None] for c, row in enumerate(members))
     return beliefs / beliefs.sum(1, keepdims=True)
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Array, Float
 
-from aircomp_jax._eager import compiled_once
+from aircomp_jax._core.eager import compiled_once
 from aircomp_jax.codes.ldpc import LdpcCode
+from aircomp_jax.decoders._bp_groups import Residues
 from aircomp_jax.decoders.bp import Schedule, SumModel, decode_sums
-from aircomp_jax.decoders.bp_groups import Residues
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.vector_bp import vector_bp
 

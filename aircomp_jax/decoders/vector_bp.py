@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aircomp_jax._eager import compiled_once
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes.ldpc import LdpcCode
+from aircomp_jax.decoders._bp_groups import BitVectors
 from aircomp_jax.decoders.bp import Schedule, SumModel, decode_sums
-from aircomp_jax.decoders.bp_groups import BitVectors
 from aircomp_jax.decoders.decision import Decision, separate_likelihoods, sum_of_bits
-from aircomp_jax.errors import UsageError
 
 MAX_USERS = 6
 

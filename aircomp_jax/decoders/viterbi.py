@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from aircomp_jax._eager import compiled_once
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.fusion import without_fusion
 from aircomp_jax.codes.convolutional import ConvolutionalCode
+from aircomp_jax.decoders._trellis import UNREACHED, Branches, Search, best_of, count_users, relative
+from aircomp_jax.decoders._trellis_plan import TrellisPlan, plan_search
+from aircomp_jax.decoders._trust import expected_mistakes, overconfidence
 from aircomp_jax.decoders.decision import Decision, separate_likelihoods
-from aircomp_jax.decoders.trellis import UNREACHED, Branches, Search, best_of, count_users, relative
-from aircomp_jax.decoders.trellis_plan import Plan, plan_search
-from aircomp_jax.decoders.trust import expected_mistakes, overconfidence
-from aircomp_jax.fusion import apart
 
 # A block is trusted while it is expected to hold fewer wrong turns than this.
 MAX_WRONG_TURNS = 0.25
@@ -54,8 +54,8 @@ def best_path(
     return plan.over_blocks(partial(_decode, plan), jax.lax.stop_gradient(log_likelihoods))
 
 
-def _decode(plan: Plan, log_likelihoods: Array) -> tuple[Array, Array]:
-    code, likelihoods = plan.trellis.code, apart(relative, log_likelihoods)
+def _decode(plan: TrellisPlan, log_likelihoods: Array) -> tuple[Array, Array]:
+    code, likelihoods = plan.trellis.code, without_fusion(relative, log_likelihoods)
     by_step = plan.trellis.by_step(likelihoods)
     search = plan.search(by_step, best_of)
     path = _trace_back(search, by_step)

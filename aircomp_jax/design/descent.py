@@ -10,9 +10,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from aircomp_jax.decoders.batching import chunk_size, map_rows
-from aircomp_jax.errors import UsageError, require_integer
-from aircomp_jax.fusion import compiler_options
+from aircomp_jax._core.batching import chunk_size, map_rows
+from aircomp_jax._core.errors import UsageError, require_integer
+from aircomp_jax._core.fusion import compiler_options
 
 MAX_STEPS = 1_000_000
 MAX_BATCH_SIZE = 100_000

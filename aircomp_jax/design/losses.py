@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.decoders.decision import combination_bits
-from aircomp_jax.errors import UsageError
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.peaks import data_waveforms
 from aircomp_jax.modem.pmepr import envelope
 from aircomp_jax.schemes.coded import CodedScheme, joint_log_likelihoods
 from aircomp_jax.schemes.interface import RadioScheme
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.peaks import data_waveforms
 
 _LEAST_CHANCE = 1e-4
 """Bounds the pull of one confident mistake."""

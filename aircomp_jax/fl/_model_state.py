@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 
 
 def check_model(params: PyTree, statistics: PyTree) -> None:

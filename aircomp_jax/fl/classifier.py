@@ -11,9 +11,9 @@ import optax
 from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from aircomp_jax._eager import compiled_once
-from aircomp_jax.errors import require_choice
-from aircomp_jax.fl.examples import Dataset, Examples
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.errors import require_choice
+from aircomp_jax.fl.data._examples import Dataset, Examples
 from aircomp_jax.fl.models import MODELS, ModelBuilder
 
 # Test examples go through the model this many at a time, which bounds memory and stays in cache.

@@ -9,18 +9,18 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from aircomp_jax._eager import traced_each_time
-from aircomp_jax.decoders.batching import chunk_size, map_rows
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.batching import chunk_size, map_rows
+from aircomp_jax._core.eager import traced_each_time
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import check_options, option, pytree, static
 from aircomp_jax.fl._local_steps import train_device
 from aircomp_jax.fl._model_state import check_model, measured, merged, weighted_average, with_own_keys
-from aircomp_jax.fl.partitions import Shards
+from aircomp_jax.fl.data.partitions import Shards
 from aircomp_jax.fl.rules import FedAvg, Rule
-from aircomp_jax.pytree import check_options, option, pytree, static
-from aircomp_jax.schemes.aggregation import Aggregate
+from aircomp_jax.link._aggregation import Aggregate
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.nomographic import weighted_mean
 from aircomp_jax.schemes.fsk_vote import broadcast
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.nomographic import weighted_mean
 
 MAX_SELECTED = 4096
 MAX_ROUND_EXAMPLES = 1 << 27
@@ -49,7 +49,7 @@ class _Scheduled(NamedTuple):
     memory: optax.OptState
 
 
-class Offer(NamedTuple):
+class LocalUpdates(NamedTuple):
     """What the selected devices have ready after their local steps.
 
     Attributes:
@@ -67,6 +67,9 @@ class Offer(NamedTuple):
     loss: Float[Array, " selected"]
 
 
+Offer = LocalUpdates  # Its released name.
+
+
 class Report(NamedTuple):
     """A round's diagnostics: the senders' mean loss, the link's own (see `Aggregate`), and a count of
     the devices whose results were not finite."""
@@ -79,7 +82,7 @@ class Report(NamedTuple):
     diverged: Int[Array, ""]
 
     @classmethod
-    def of(cls, offer: Offer, result: Aggregate) -> "Report":
+    def of(cls, offer: LocalUpdates, result: Aggregate) -> "Report":
         """Gathers the two halves of a round."""
         loss = weighted_average(offer.loss, offer.active.astype(float))
         return cls(loss, result.error_rate, result.nmse, result.trusted, result.senders, offer.diverged.sum())
@@ -148,13 +151,13 @@ class Federation:
 
     def local_updates(
         self, key: PRNGKeyArray, state: State, link: Link, data: PyTree, shards: Shards
-    ) -> Offer:
+    ) -> LocalUpdates:
         """Draws the round's devices and trains each. On a CPU they take turns, which bounds memory."""
         shards, data = jax.tree.map(jnp.asarray, (shards, data))
         selected, majority = self._count_selected(link, data, shards), link.scheme.source.majority
         return traced_each_time(Federation._offer, self, key, state, data, shards, selected, majority)
 
-    def server_step(self, state: State, offer: Offer, mean: PyTree) -> State:
+    def server_step(self, state: State, offer: LocalUpdates, mean: PyTree) -> State:
         """Applies a plain `mean` of the active devices' payloads; with `own_models`, each device's own copy.
 
         Statistics bypass the air: they are merged exactly, on the control link, or stay on the device.
@@ -181,7 +184,7 @@ class Federation:
         stepped = State(params, jax.tree.map(merge, state.statistics, offer.statistics), optimizer)
         return _taken_if(offer.active.any() & _is_finite(params), stepped, state)
 
-    def _on_air(self, offer: Offer, link: Link) -> PyTree:
+    def _on_air(self, offer: LocalUpdates, link: Link) -> PyTree:
         """Ballots go as whole numbers, for which a quantiser has a level at zero."""
         source = link.scheme.source
         if isinstance(self.rule, FedAvg) or source.majority or not source.discrete:
@@ -189,7 +192,7 @@ class Federation:
         return jax.tree.map(lambda ballots: ballots.astype(jnp.int8), offer.payload)
 
     def _conclude(
-        self, state: State, offer: Offer, result: Aggregate, feedback: PyTree
+        self, state: State, offer: LocalUpdates, result: Aggregate, feedback: PyTree
     ) -> tuple[State, Report]:
         """The rest of a round. With `own_models`, `feedback` is what each device heard of `result`."""
         if isinstance(self.rule, FedAvg):
@@ -215,7 +218,7 @@ class Federation:
 
     def _offer(
         self, key: PRNGKeyArray, state: State, data: PyTree, shards: Shards, selected: int, majority: bool
-    ) -> Offer:
+    ) -> LocalUpdates:
         choice_key, dropout_key, batch_key = jax.random.split(key, 3)
         devices = jnp.sort(jax.random.permutation(choice_key, len(shards.sizes))[:selected])
         present = jax.random.uniform(dropout_key, (selected,)) >= self.dropout
@@ -240,7 +243,7 @@ class Federation:
             payload = weighted_mean(sizes).prepare(updates, active)
         else:
             payload = updates if majority else self.rule.ballots(updates)
-        return Offer(payload, statistics, devices, active, present & ~active, sizes, loss)
+        return LocalUpdates(payload, statistics, devices, active, present & ~active, sizes, loss)
 
     def _count_selected(self, link: Link, data: PyTree, shards: Shards) -> int:
         self.rule.check_scheme(link.scheme)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.schemes.aggregation import count_values
-from aircomp_jax.schemes.link import Link
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._aggregation import count_values
+from aircomp_jax.link._link import Link
 
 
 class AirState(NamedTuple):

@@ -17,9 +17,9 @@ import optax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Int, PyTree
 
-from aircomp_jax.errors import UsageError, require_choice
-from aircomp_jax.pytree import check_options, option, options_of, pytree, static
-from aircomp_jax.schemes.aggregation import device_rows
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.pytree import check_options, option, options_of, pytree, static
+from aircomp_jax.link._aggregation import device_rows
 from aircomp_jax.schemes.interface import Scheme
 
 MAX_LOCAL_STEPS = 100_000

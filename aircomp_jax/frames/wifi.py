@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Int
 
+from aircomp_jax._core.errors import require_choice, require_integer
 from aircomp_jax.codes.convolutional import PUNCTURING, ConvolutionalCode
-from aircomp_jax.errors import require_choice, require_integer
-from aircomp_jax.frames import training
+from aircomp_jax.frames import _training as training
+from aircomp_jax.modem._sequences import wifi_scrambler
 from aircomp_jax.modem.ofdm import Ofdm
-from aircomp_jax.modem.sequences import wifi_scrambler
 
 SAMPLE_RATE_HZ = 20e6
 OFDM = Ofdm(training.FFT_SIZE, training.PREFIX, SAMPLE_RATE_HZ, training.USED_SUBCARRIERS)

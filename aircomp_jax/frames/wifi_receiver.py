@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from aircomp_jax.channel.filters import phasor
+from aircomp_jax._core.fusion import power
+from aircomp_jax.channel._filters import phasor
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders.viterbi import viterbi
-from aircomp_jax.frames import training, wifi
+from aircomp_jax.frames import _training as training
+from aircomp_jax.frames import wifi
+from aircomp_jax.frames._detection import PREAMBLE_SAMPLES, TINY, Preambles, find_preambles
+from aircomp_jax.frames._estimation import smooth_channel
+from aircomp_jax.frames._excerpts import excerpts, in_batches, levelled, padded, rows_of
 from aircomp_jax.frames._outliers import without_outliers
-from aircomp_jax.frames.detection import PREAMBLE_SAMPLES, TINY, Preambles, find_preambles
-from aircomp_jax.frames.estimation import smooth_channel
-from aircomp_jax.frames.excerpts import excerpts, in_batches, levelled, padded, rows_of
-from aircomp_jax.frames.training import DATA_COLUMNS, FFT_SIZE, PILOT_COLUMNS, PREFIX
+from aircomp_jax.frames._training import DATA_COLUMNS, FFT_SIZE, PILOT_COLUMNS, PREFIX
+from aircomp_jax.frames._wifi_tracking import SLACK, Rows, Starts, Tracked, track
 from aircomp_jax.frames.wifi import OFDM, RATES, Rate
-from aircomp_jax.frames.wifi_tracking import SLACK, Rows, Starts, Tracked, track
-from aircomp_jax.fusion import power
 
 _LONG_START = PREAMBLE_SAMPLES - 2 * FFT_SIZE
 _HEAD_ROWS = 3

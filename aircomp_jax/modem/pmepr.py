@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from aircomp_jax.errors import require_integer
-from aircomp_jax.fusion import power
+from aircomp_jax._core.errors import require_integer
+from aircomp_jax._core.fusion import power
 from aircomp_jax.modem.ofdm import Ofdm
 
 OVERSAMPLING = 4

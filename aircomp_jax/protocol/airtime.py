@@ -5,10 +5,10 @@ import math
 
 from jaxtyping import PyTree
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.protocol.trigger_frame import trigger_samples
-from aircomp_jax.schemes.aggregation import count_values
-from aircomp_jax.schemes.link import Link
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._aggregation import count_values
+from aircomp_jax.link._link import Link
+from aircomp_jax.protocol._trigger_frame import trigger_samples
 
 # 802.11's figures for a 10 MHz channel, which the testbed used.
 _SAMPLE_RATE_HZ = 10e6

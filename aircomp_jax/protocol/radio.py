@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.protocol.sync_block import Mode
 
 

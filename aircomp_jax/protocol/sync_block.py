@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 
 CLOCK_HZ = 100e6
 OPEN_S = 0.05

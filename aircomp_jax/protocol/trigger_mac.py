@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.frames import wifi_receiver
+from aircomp_jax.link._link import Link
+from aircomp_jax.protocol._network import Network, reception_of
+from aircomp_jax.protocol._retiming import retime
+from aircomp_jax.protocol._trigger_frame import Trigger, trigger_samples, trigger_waveform
 from aircomp_jax.protocol.airtime import BurstTiming
-from aircomp_jax.protocol.network import Network, reception_of
 from aircomp_jax.protocol.radio import Radio
-from aircomp_jax.protocol.retiming import retime
 from aircomp_jax.protocol.sync_block import TRIGGER, TRIGGER_FIRES
-from aircomp_jax.protocol.trigger_frame import Trigger, trigger_samples, trigger_waveform
 from aircomp_jax.schemes.coded import CodedScheme
 from aircomp_jax.schemes.interface import Reception
-from aircomp_jax.schemes.link import Link
 
 BACK_OFF = 0.2
 """The factor on everything that is sent. It leaves 14 dB for OFDM's peaks."""

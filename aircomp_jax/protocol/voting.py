@@ -10,21 +10,21 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PRNGKeyArray, PyTree
 
-from aircomp_jax.errors import UsageError, require_integer
-from aircomp_jax.frames import ppdu
-from aircomp_jax.frames.ppdu import OFDM, SYMBOL_SAMPLES
-from aircomp_jax.frames.ppdu_receiver import receive
-from aircomp_jax.protocol import calibration
-from aircomp_jax.protocol.calibration import EXPECTED_START
-from aircomp_jax.protocol.commands import MAX_DEVICES, Command, Kind, parse
-from aircomp_jax.protocol.network import Network, reception_of, waveforms
+from aircomp_jax._core.errors import UsageError, require_integer
+from aircomp_jax.frames import _ppdu as ppdu
+from aircomp_jax.frames._ppdu import OFDM, SYMBOL_SAMPLES
+from aircomp_jax.frames._ppdu_receiver import receive
+from aircomp_jax.link._aggregation import Aggregate
+from aircomp_jax.link._link import Link
+from aircomp_jax.protocol import _calibration as calibration
+from aircomp_jax.protocol._calibration import EXPECTED_START
+from aircomp_jax.protocol._commands import MAX_DEVICES, Command, Kind, parse
+from aircomp_jax.protocol._network import Network, reception_of, waveforms
 from aircomp_jax.protocol.radio import Radio
 from aircomp_jax.protocol.sync_block import OPEN_S
-from aircomp_jax.schemes.aggregation import Aggregate
+from aircomp_jax.schemes._votes import Votes
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.interface import Reception
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.votes import Votes
 
 BACK_OFF = 10 ** (-8 / 20)
 """The factor on everything that is sent."""

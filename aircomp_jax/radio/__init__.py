@@ -1,1 +1,1 @@
-"""IQ files and radios: where samples enter and leave the package."""
+"""USRPs, Plutos and emulated radios."""

@@ -12,8 +12,8 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from aircomp_jax._cleanup import attempt, followed_by
-from aircomp_jax.errors import UsageError, require_integer
+from aircomp_jax._core.cleanup import attempt, followed_by
+from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax.protocol.radio import RadioError, saturated
 from aircomp_jax.protocol.sync_block import Mode
 

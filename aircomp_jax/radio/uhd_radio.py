@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from aircomp_jax._cleanup import followed_by
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.cleanup import followed_by
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.protocol.radio import Capture, Gap, RadioError
 from aircomp_jax.protocol.sync_block import TRIGGER, Mode, first_trigger
 from aircomp_jax.radio.hardware import HardwareRadio, Tuning, require_granted

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.files import read_text
-from aircomp_jax.report.workdir import to_plain, write_json
-from aircomp_jax.schemes.settings import link_from_settings
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.files import read_text
+from aircomp_jax.link.settings import link_from_settings
+from aircomp_jax.report._workdir import to_plain, write_json
 
 DESIGN_FILE = "design.json"
 DESIGN_VERSION = 1

@@ -10,17 +10,17 @@ from typing import Any
 
 import jax
 
-from aircomp_jax.errors import UsageError, require_choice
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax.report._sweep_table import shown_live
+from aircomp_jax.report._tables import write_csv
+from aircomp_jax.report._workdir import open_workdir, read_json, write_json
 from aircomp_jax.report.sweep_plot import QUANTITIES, plot_sweep
-from aircomp_jax.report.sweep_table import shown_live
-from aircomp_jax.report.tables import write_csv
-from aircomp_jax.report.workdir import open_workdir, read_json, write_json
-from aircomp_jax.sweep.cluster import exchange, stopping_together
+from aircomp_jax.sweep._cluster import exchange, stopping_together
+from aircomp_jax.sweep._plan import Curve, Links, SweepPlan
+from aircomp_jax.sweep._stopping import Stopping
+from aircomp_jax.sweep._totals import Totals
 from aircomp_jax.sweep.driver import advance
-from aircomp_jax.sweep.plan import Curve, Links, Plan
 from aircomp_jax.sweep.point import COLUMNS, Point
-from aircomp_jax.sweep.stopping import Stopping
-from aircomp_jax.sweep.totals import Totals
 
 COUNTS_VERSION = 1
 _COUNTS, _RESULTS, _PLOT = "counts.json", "results.csv", "results.png"
@@ -47,7 +47,7 @@ def record_sweep(
     points, those of earlier SNRs included. Of several processes, only the first touches the folder.
     """
     with stopping_together():
-        plan = Plan.of(links, snr_db, seed, Stopping(**stopping))
+        plan = SweepPlan.of(links, snr_db, seed, Stopping(**stopping))
         require_choice("plot", plot or "error_rate", QUANTITIES)
     with stopping_together(), _open_store(workdir, plan) as store:
         steps = advance(plan, store.points(), chunk_size, devices)
@@ -73,7 +73,7 @@ def load_sweep(workdir: str | os.PathLike[str]) -> list[Point]:
 class _Store:
     """All points so far. With a `folder`, they are saved there about once a second."""
 
-    def __init__(self, folder: Path | None, plan: Plan, points: list[Point]) -> None:
+    def __init__(self, folder: Path | None, plan: SweepPlan, points: list[Point]) -> None:
         self.folder = folder
         self._order = {curve: place for place, curve in enumerate(plan.links)}
         self._points = {(point.curve, point.snr_db): point for point in points}
@@ -109,7 +109,7 @@ class _Store:
 
 
 @contextlib.contextmanager
-def _open_store(workdir: str | os.PathLike[str], plan: Plan) -> Iterator[_Store]:
+def _open_store(workdir: str | os.PathLike[str], plan: SweepPlan) -> Iterator[_Store]:
     with contextlib.ExitStack() as stack:
         folder, saved = None, []
         if jax.process_index() == 0:

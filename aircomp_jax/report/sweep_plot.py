@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from aircomp_jax.errors import require_choice
-from aircomp_jax.report.plotting import figure, line_style, literal
-from aircomp_jax.schemes.error_table import NOT_SUMS_OF_BITS
-from aircomp_jax.sweep.plan import Curve
+from aircomp_jax._core.errors import require_choice
+from aircomp_jax.channel._error_table import NOT_SUMS_OF_BITS
+from aircomp_jax.report._plotting import figure, line_style, literal
+from aircomp_jax.sweep._plan import Curve
 from aircomp_jax.sweep.point import Point
 
 QUANTITIES = {"error_rate": "SUM error rate", "block_error_rate": "Block error rate", "nmse": "NMSE"}

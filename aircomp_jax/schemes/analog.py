@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Num, PRNGKeyArray
 
-from aircomp_jax.channel.models import Scalar
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax.channel._channel import Scalar
 from aircomp_jax.channel.noise import random_phasors
-from aircomp_jax.errors import UsageError, require_choice
-from aircomp_jax.frames.uplink import DATA_OFDM, DATA_SUBCARRIERS, MAX_SYMBOLS
+from aircomp_jax.frames._uplink import DATA_OFDM, DATA_SUBCARRIERS, MAX_SYMBOLS
 from aircomp_jax.modem.ofdm import Ofdm
-from aircomp_jax.pytree import option, pytree
+from aircomp_jax.schemes._uncoded import UncodedScheme, from_iq, to_iq
 from aircomp_jax.schemes.interface import Reception, Transmission
-from aircomp_jax.schemes.inversion import (
+from aircomp_jax.sources import Reals
+from aircomp_jax.transceiver._precoding import (
     alignment_bits,
     invert,
     power_control_bits,
     require_knowledge,
     with_default_truncation,
 )
-from aircomp_jax.schemes.sources import Reals
-from aircomp_jax.schemes.uncoded import UncodedScheme, from_iq, to_iq
 
 _VALUES_PER_USE = 2
 _MAX_CHOSEN_TRUNCATION = 0.5

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
+from aircomp_jax._core.fusion import unrolled_sum, without_fusion
+from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax._core.sequences import shared_words
+from aircomp_jax._core.weights import amplitudes, settle_weights, weights_option
 from aircomp_jax.decoders.decision import Decision, combination_bits
-from aircomp_jax.frames.uplink_receiver import observe
-from aircomp_jax.fusion import apart, total
-from aircomp_jax.known import known_words
-from aircomp_jax.pytree import option, pytree
+from aircomp_jax.frames._uplink_receiver import observe
+from aircomp_jax.schemes._uplink import UplinkScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
-from aircomp_jax.schemes.uplink import UplinkScheme
-from aircomp_jax.schemes.weights import amplitudes, settle_weights, weights_option
 
 # Beyond 60 dB, rounding would pass for evidence and path metrics would outgrow single precision.
 _MIN_NOISE_POWER = 1e-6
@@ -93,7 +93,7 @@ class CodedScheme(UplinkScheme):
         values = self.precoded(values)
         if not self.dither:
             return values
-        turns = known_words("dither", self.users * self.block_uses).reshape(self.users, 1, -1) / 2**32
+        turns = shared_words("dither", self.users * self.block_uses).reshape(self.users, 1, -1) / 2**32
         return values * np.exp(2j * np.pi * turns)
 
     def _decide(
@@ -120,11 +120,11 @@ def joint_log_likelihoods(
     signs = (2.0 * bits - 1).T[:, None, :, None]
 
     def miss(received: Array, gains: Array) -> Array:
-        return received[:, None] - total(
+        return received[:, None] - unrolled_sum(
             gain[:, None] * sign for gain, sign in zip(gains, signs, strict=True)
         )
 
-    real, imaginary = apart(lambda y, h: ((y.real, h.real), (y.imag, h.imag)), received, gains)
+    real, imaginary = without_fusion(lambda y, h: ((y.real, h.real), (y.imag, h.imag)), received, gains)
     ruled_out = _RULED_OUT * (bits * ~senders[None]).sum(1)
     scale = -1 / jnp.maximum(noise_power, _MIN_NOISE_POWER)
     return (miss(*real) ** 2 + miss(*imaginary) ** 2) * scale - ruled_out[None, :, None]

@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from aircomp_jax._defaults import Defaults, HasDefaults
+from aircomp_jax._core.defaults import Defaults, HasDefaults
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.pytree import check_options, option, pytree
 from aircomp_jax.codes.convolutional import ConvolutionalCode
+from aircomp_jax.decoders._exhaustive import exhaustive, require_tiny
+from aircomp_jax.decoders._trellis_plan import MAX_STATES, plan_search
 from aircomp_jax.decoders.bcjr import bcjr
 from aircomp_jax.decoders.decision import Decision
-from aircomp_jax.decoders.exhaustive import exhaustive, require_tiny
-from aircomp_jax.decoders.trellis_plan import MAX_STATES, plan_search
 from aircomp_jax.decoders.viterbi import separate_viterbi, viterbi
-from aircomp_jax.errors import UsageError, require_choice
-from aircomp_jax.pytree import check_options, option, pytree
 from aircomp_jax.schemes.coded import CodedScheme
 
 DECODERS = ("full", "reduced", "bcjr", "reduced_bcjr", "separate", "exhaustive")

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, PRNGKeyArray, PyTree
 
-from aircomp_jax._eager import compiled_once
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.fusion import power
+from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax.channel.noise import to_total_db
-from aircomp_jax.errors import UsageError
-from aircomp_jax.frames import ppdu
-from aircomp_jax.fusion import power
+from aircomp_jax.frames import _ppdu as ppdu
+from aircomp_jax.link._link import Link
 from aircomp_jax.modem.ofdm import Ofdm
-from aircomp_jax.pytree import option, pytree
-from aircomp_jax.schemes.energy_vote import EnergyVote
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.votes import Votes
+from aircomp_jax.schemes._energy_vote import EnergyVote
+from aircomp_jax.schemes._votes import Votes
 
 
 @pytree

@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Num, PRNGKeyArray
 
-from aircomp_jax.pytree import option, pytree
+from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax.schemes.interface import EmulatedScheme, Reception
-from aircomp_jax.schemes.sources import MAX_BITS, Quantiser, Reals, Source
+from aircomp_jax.sources import MAX_BITS, Quantiser, Reals, Source
 
 
 @pytree

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
-from aircomp_jax.channel.models import Channel
+from aircomp_jax._core.pytree import check_options, option, pytree
+from aircomp_jax.channel._channel import Channel
 from aircomp_jax.modem.ofdm import Ofdm
-from aircomp_jax.pytree import check_options, option, pytree
-from aircomp_jax.schemes.sources import Source
+from aircomp_jax.sources import Source
 
 MAX_USERS = 1024
 

@@ -9,23 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from aircomp_jax._defaults import Defaults, HasDefaults, with_default
-from aircomp_jax.channel.models import Channel, Scalar
+from aircomp_jax._core.defaults import Defaults, HasDefaults, with_default
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.fusion import power
+from aircomp_jax._core.pytree import check_options, option, pytree
+from aircomp_jax._core.sequences import shared_words
+from aircomp_jax.channel._channel import Channel, Scalar
+from aircomp_jax.codes._modular import is_prime, next_prime
 from aircomp_jax.codes.ldpc import MAX_MODULUS, QuasiCyclicCode, wifi_code
-from aircomp_jax.codes.modular import is_prime, next_prime
+from aircomp_jax.decoders._digit_prior import PRIORS, log_digit_prior, log_of
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.nonbinary_bp import nonbinary_bp
-from aircomp_jax.errors import UsageError, require_choice
-from aircomp_jax.frames import uplink
-from aircomp_jax.frames.aligned import common_gain
-from aircomp_jax.frames.uplink_receiver import observe
-from aircomp_jax.fusion import power
-from aircomp_jax.known import known_words
-from aircomp_jax.modem import lattice
-from aircomp_jax.pytree import check_options, option, pytree
-from aircomp_jax.schemes.digit_prior import PRIORS, log_digit_prior, log_of
+from aircomp_jax.frames import _uplink as uplink
+from aircomp_jax.frames._aligned import common_gain
+from aircomp_jax.frames._uplink_receiver import observe
+from aircomp_jax.modem import _lattice as lattice
+from aircomp_jax.schemes._uplink import UplinkScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
-from aircomp_jax.schemes.inversion import (
+from aircomp_jax.schemes.ldpc import LdpcOptions
+from aircomp_jax.sources import Quantiser
+from aircomp_jax.transceiver._precoding import (
     Alignment,
     alignment_bits,
     inverse_gains,
@@ -34,9 +37,6 @@ from aircomp_jax.schemes.inversion import (
     usable,
     with_default_truncation,
 )
-from aircomp_jax.schemes.ldpc import LdpcOptions
-from aircomp_jax.schemes.sources import Quantiser
-from aircomp_jax.schemes.uplink import UplinkScheme
 
 MAX_USERS = 64
 _ERASED_SHARE = 0.15
@@ -242,7 +242,7 @@ class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
         """[users, n - k]: keeps the devices' parity independent, as `direct` assumes, even for equal data."""
         count = self.block_length - self.block_size
         return (
-            (known_words("dither", self.users * count) % self.q).astype(np.int32).reshape(self.users, count)
+            (shared_words("dither", self.users * count) % self.q).astype(np.int32).reshape(self.users, count)
         )
 
     def _served(self, announced: Alignment | None) -> Bool[Array, "#symbols 48"]:
@@ -298,5 +298,5 @@ class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
 
 def _signs(symbols: int) -> np.ndarray:
     """[symbols, 48] signs common to all devices. The digits' mean would make a peak in each symbol."""
-    words = known_words("signs", symbols * uplink.DATA_SUBCARRIERS)
+    words = shared_words("signs", symbols * uplink.DATA_SUBCARRIERS)
     return 1 - 2 * (words & 1).astype(np.float32).reshape(symbols, -1)

@@ -6,16 +6,16 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax._core.weights import amplitudes, settle_weights, weights_option
 from aircomp_jax.codes.alist import load_code
 from aircomp_jax.codes.ldpc import LdpcCode, wifi_code
 from aircomp_jax.codes.ldpc_matrix import MatrixCode
 from aircomp_jax.decoders.bp import MAX_ITERATIONS, Schedule
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.vector_bp import require_few_users, separate_bp, vector_bp
-from aircomp_jax.errors import UsageError, require_choice
-from aircomp_jax.pytree import option, pytree
 from aircomp_jax.schemes.coded import CodedScheme
-from aircomp_jax.schemes.weights import amplitudes, settle_weights, weights_option
 
 DECODERS = {"joint": vector_bp, "separate": separate_bp}
 

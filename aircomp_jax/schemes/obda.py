@@ -4,13 +4,13 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, Bool, Complex, Num, PRNGKeyArray
 
-from aircomp_jax.channel.models import Scalar
-from aircomp_jax.errors import UsageError, require_choice
-from aircomp_jax.pytree import option, pytree
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax.channel._channel import Scalar
+from aircomp_jax.schemes._uncoded import WidebandScheme, from_iq, to_iq
+from aircomp_jax.schemes._votes import VoteScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
-from aircomp_jax.schemes.inversion import invert, power_control_bits, require_knowledge
-from aircomp_jax.schemes.uncoded import WidebandScheme, from_iq, to_iq
-from aircomp_jax.schemes.votes import VoteScheme
+from aircomp_jax.transceiver._precoding import invert, power_control_bits, require_knowledge
 
 _PAPER_TRUNCATION = 0.2
 

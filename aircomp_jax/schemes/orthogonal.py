@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from aircomp_jax.errors import UsageError, require_choice
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.pytree import option, options_of, pytree
 from aircomp_jax.modem.ofdm import Ofdm
-from aircomp_jax.pytree import option, options_of, pytree
 from aircomp_jax.schemes.coded import CodedScheme
 from aircomp_jax.schemes.conv import Conv
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Transmission
 from aircomp_jax.schemes.ldpc import Ldpc, LdpcOptions
-from aircomp_jax.schemes.sources import Source
+from aircomp_jax.sources import Source
 
 MAX_TURNS = 16
 """Every device's waveform spans all turns, so memory grows with their square."""

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from aircomp_jax._defaults import Defaults, HasDefaults
-from aircomp_jax.channel.models import Channel
-from aircomp_jax.channel.profiles import PROFILES, delay_profile
-from aircomp_jax.errors import UsageError
-from aircomp_jax.fusion import power
+from aircomp_jax._core.defaults import Defaults, HasDefaults
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.fusion import power
+from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax._core.weights import weights_option
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.channel._multipath import PROFILES, delay_profile
 from aircomp_jax.modem.dft_s_ofdm import despread, spread
-from aircomp_jax.pytree import option, pytree
-from aircomp_jax.schemes.energy_vote import EnergyVote
-from aircomp_jax.schemes.uncoded import WidebandScheme
-from aircomp_jax.schemes.weights import weights_option
+from aircomp_jax.schemes._energy_vote import EnergyVote
+from aircomp_jax.schemes._uncoded import WidebandScheme
 
 _MAX_BINS = 8192
 _EXCESS_DELAY_IN_RMS_SPREADS = 4

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from aircomp_jax.errors import UsageError, require_choice
-from aircomp_jax.pytree import option, pytree
-from aircomp_jax.schemes.error_table import ErrorTable, Row
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax.channel._error_table import ErrorTable, Row
 from aircomp_jax.schemes.interface import EmulatedScheme, Reception
-from aircomp_jax.schemes.sources import MAX_BITS, Quantiser, Source
+from aircomp_jax.sources import MAX_BITS, Quantiser, Source
 
 _SNR_SLACK_DB = 1e-3
 _LARGEST_WORD = 2.0**32 - 256  # That float32 can hold.

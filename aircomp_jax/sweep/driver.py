@@ -9,14 +9,14 @@ from typing import Any
 
 import jax
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.sweep.cluster import exchange, stopping_together
-from aircomp_jax.sweep.kernel import STREAM_LENGTH, Kernel, split_range
-from aircomp_jax.sweep.plan import Curve, Links, Plan
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._link import Link
+from aircomp_jax.sweep._cluster import exchange, stopping_together
+from aircomp_jax.sweep._kernel import STREAM_LENGTH, Kernel, split_range
+from aircomp_jax.sweep._plan import Curve, Links, SweepPlan
+from aircomp_jax.sweep._stopping import Stopping
+from aircomp_jax.sweep._totals import Totals
 from aircomp_jax.sweep.point import Point
-from aircomp_jax.sweep.stopping import Stopping
-from aircomp_jax.sweep.totals import Totals
 
 _CALL_SECONDS = 0.5  # Long enough to hide the host's share, short enough for Ctrl-C.
 _MAX_GROWTH = 16
@@ -48,13 +48,13 @@ def run_sweep(
     After `jax.distributed.initialize`, every process must make the same call, and all get the result.
     """
     with stopping_together():
-        plan = Plan.of(links, snr_db, seed, Stopping(min_errors, max_blocks, target_error_rate))
+        plan = SweepPlan.of(links, snr_db, seed, Stopping(min_errors, max_blocks, target_error_rate))
         steps = advance(plan, earlier, chunk_size, devices)
         return list({(point.curve, point.snr_db): point for point in steps}.values())
 
 
 def advance(
-    plan: Plan, earlier: Iterable[Point], chunk_size: int | None, devices: Sequence[Any] | None
+    plan: SweepPlan, earlier: Iterable[Point], chunk_size: int | None, devices: Sequence[Any] | None
 ) -> Generator[Point, None, None]:
     """Yields each point as it stands at first, and again after every call, about twice a second."""
     devices = jax.local_devices() if devices is None else devices
@@ -98,7 +98,7 @@ class _Team:
         return sum((Totals.from_dict(part) for part, _ in parts), Totals()), max(took for _, took in parts)
 
 
-def _step(plan: Plan, team: _Team, link: Link, point: Point, size: int) -> tuple[Point, int]:
+def _step(plan: SweepPlan, team: _Team, link: Link, point: Point, size: int) -> tuple[Point, int]:
     """Runs up to `size` more realisations. Returns the point, and the size that the next call should have."""
     stopping, totals = plan.stopping, point.totals
     stream, start = divmod(totals.realisations, STREAM_LENGTH)
@@ -112,12 +112,12 @@ def _step(plan: Plan, team: _Team, link: Link, point: Point, size: int) -> tuple
     return _judged(plan, dataclasses.replace(point, totals=totals + more)), strides * team.stride
 
 
-def _judged(plan: Plan, point: Point) -> Point:
+def _judged(plan: SweepPlan, point: Point) -> Point:
     blocks_each = plan.links[point.curve].trial_blocks
     return dataclasses.replace(point, ended_by=plan.stopping.ended_by(point.totals, blocks_each))
 
 
-def _require_agreement(plan: Plan, earlier: Iterable[Point]) -> None:
+def _require_agreement(plan: SweepPlan, earlier: Iterable[Point]) -> None:
     """Processes that disagreed would add up the counts of different links."""
     if jax.process_count() == 1:
         return

@@ -5,9 +5,9 @@ import functools
 import math
 from typing import Any
 
-from aircomp_jax.sweep.intervals import error_interval
-from aircomp_jax.sweep.plan import Curve
-from aircomp_jax.sweep.totals import Totals, real
+from aircomp_jax.sweep._intervals import error_interval
+from aircomp_jax.sweep._plan import Curve
+from aircomp_jax.sweep._totals import Totals, real
 
 COLUMNS = (
     *("scheme", "decoder", "users", "channel", "phase_deg", "csi", "snr_per", "snr_db"),

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from aircomp_jax.codes._modular import next_prime
 from aircomp_jax.codes.ldpc import wifi_code
-from aircomp_jax.codes.modular import next_prime
 from aircomp_jax.decoders.nonbinary_bp import nonbinary_bp
 from aircomp_jax.decoders.vector_bp import vector_bp
 from experiments.benchmarks import yardstick

@@ -11,8 +11,8 @@ from jax.sharding import PartitionSpec
 
 from aircomp_jax.codes.ldpc import wifi_code
 from aircomp_jax.decoders.vector_bp import vector_bp
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.settings import link_from_settings
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.settings import link_from_settings
 from experiments.benchmarks import yardstick
 from experiments.benchmarks.timing import Row, best_seconds, compile_timed, installed, pinned, quick
 

@@ -19,11 +19,11 @@ def time_round(model: str, scheme: str, devices: int, batch: int, repeats: int) 
     import jax
 
     from aircomp_jax.fl.classifier import Classifier
-    from aircomp_jax.fl.datasets import load_dataset
+    from aircomp_jax.fl.data.datasets import load_dataset
+    from aircomp_jax.fl.data.partitions import partition
     from aircomp_jax.fl.federation import Federation
-    from aircomp_jax.fl.partitions import partition
     from aircomp_jax.fl.rules import SignSGD
-    from aircomp_jax.schemes.settings import link_from_settings
+    from aircomp_jax.link.settings import link_from_settings
 
     dataset, key = load_dataset(), jax.random.key(0)
     classifier = Classifier.for_dataset(model, dataset)

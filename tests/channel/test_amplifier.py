@@ -5,7 +5,7 @@ import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.channel.amplifier import amplify, amplify_grid, rapp
+from aircomp_jax.channel._amplifier import amplify, amplify_grid, rapp
 from aircomp_jax.modem.dft_s_ofdm import contiguous_ofdm
 
 OFDM = contiguous_ofdm(48, 64, 16, 15e3)

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from aircomp_jax.channel.filters import PRECURSOR, carrier, convolve, delay_taps, frequency_response
-from aircomp_jax.channel.models import CHANNELS, Channel
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel._channel import CHANNELS, Channel
+from aircomp_jax.channel._filters import PRECURSOR, carrier, convolve, delay_taps, frequency_response
+from aircomp_jax.channel._multipath import delay_profile
 from aircomp_jax.channel.noise import complex_normal
-from aircomp_jax.channel.profiles import delay_profile
-from aircomp_jax.errors import UsageError
-from aircomp_jax.frames.uplink import DATA_OFDM
+from aircomp_jax.frames._uplink import DATA_OFDM
 from tests.quick_jit import quick_jit
 
 DEVICES = 2000

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from aircomp_jax.channel._threefry import random_words
 from aircomp_jax.channel.noise import complex_normal, ebn0_to_snr_db, noise_power, random_phasors
-from aircomp_jax.channel.threefry import random_words
 from tests.quick_jit import quick_jit
 
 COUNT = 200_000

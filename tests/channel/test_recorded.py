@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pytest
 
-from aircomp_jax.channel.models import Channel
-from aircomp_jax.channel.recorded import channel_named, save_channels
-from aircomp_jax.errors import UsageError
-from aircomp_jax.frames import uplink, wifi
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.channel._recorded import channel_named, save_channels
+from aircomp_jax.frames import _uplink as uplink
+from aircomp_jax.frames import wifi
 from tests.quick_jit import quick_jit
 
 TAPS = np.random.default_rng(0).normal(size=(6, 5, 2)) @ [1, 1j] * np.exp(-np.arange(5) / 2)

@@ -11,11 +11,11 @@ import scipy.signal
 import sigmf
 
 from aircomp_jax.cli.main import main
-from aircomp_jax.radio.iq_files import open_recording
-from aircomp_jax.radio.sigmf_writer import write_sigmf
+from aircomp_jax.iq.iq_files import open_recording
+from aircomp_jax.iq.sigmf_writer import write_sigmf
 from tests.air import noise, read_capture, real_captures, tone
 
-pytestmark = pytest.mark.filterwarnings("default::aircomp_jax.radio.recording.RecordingWarning")
+pytestmark = pytest.mark.filterwarnings("default::aircomp_jax.iq._recording.RecordingWarning")
 
 POOR_FRONT_END = "--common_cfo_hz=-240e3 --clock_ppm=35 --dc_offset=0.1 --gap=0"
 

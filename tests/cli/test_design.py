@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from absl import flags as absl
 
-from aircomp_jax.cli.flags import define_link_flags, link_settings
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.cli._flags import define_link_flags, link_settings
+from aircomp_jax.cli._parsing import parse
 from aircomp_jax.cli.main import main
-from aircomp_jax.cli.parsing import parse
-from aircomp_jax.errors import UsageError
 from aircomp_jax.report.design_file import load_design
 
 SETTINGS = {"scheme": "ldpc", "users": 2, "device_phase_deg": [0, 90]}

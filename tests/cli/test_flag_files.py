@@ -1,8 +1,8 @@
 import pytest
 from absl import flags as absl
 
-from aircomp_jax.cli.parsing import parse
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.cli._parsing import parse
 
 
 def label(path, text):

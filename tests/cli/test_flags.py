@@ -6,10 +6,10 @@ from absl import flags as absl
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.cli.flags import define_link_flags, link_settings, parse_list
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.cli._flags import define_link_flags, link_settings, parse_list
+from aircomp_jax.cli._parsing import parse
 from aircomp_jax.cli.main import COMMANDS, main
-from aircomp_jax.cli.parsing import parse
-from aircomp_jax.errors import UsageError
 
 
 def settings(*words):

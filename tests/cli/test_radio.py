@@ -6,10 +6,10 @@ import time
 import numpy as np
 import pytest
 
+from aircomp_jax.cli._radio import _burst
 from aircomp_jax.cli.main import main
-from aircomp_jax.cli.radio import _burst
-from aircomp_jax.radio.iq_files import open_recording
-from aircomp_jax.radio.sigmf_writer import write_sigmf
+from aircomp_jax.iq.iq_files import open_recording
+from aircomp_jax.iq.sigmf_writer import write_sigmf
 from tests.radio import fake_pluto, fake_uhd
 
 SAMPLES = 40 * np.exp(0.1j * np.arange(30_000))

@@ -3,9 +3,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from aircomp_jax.cli import runtime
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.cli import _runtime as runtime
 from aircomp_jax.cli.main import run_command
-from aircomp_jax.errors import UsageError
 
 PROGRAMS = ["jit_a-00-cache", "jit_b-11-cache", "jit_c-22-cache", "jit_d-33-cache"]
 

@@ -10,11 +10,11 @@ import time
 
 import pytest
 
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.cli._sweep import curve_links
 from aircomp_jax.cli.main import main
-from aircomp_jax.cli.sweep import curve_links
-from aircomp_jax.errors import UsageError
+from aircomp_jax.link._link import Link
 from aircomp_jax.report.sweep_folder import load_sweep
-from aircomp_jax.schemes.link import Link
 from aircomp_jax.schemes.table import Table
 from aircomp_jax.sweep.driver import run_sweep
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from aircomp_jax.cli.main import main
-from aircomp_jax.fl.training import Training
+from aircomp_jax.fl._training import Training
 
 DESIGNED = ["snr_db", "run", "round", "accuracy", "loss", "error_rate", "nmse", "airtime_s"]
 

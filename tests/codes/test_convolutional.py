@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes.convolutional import MAX_LENGTH, PUNCTURING, ConvolutionalCode
-from aircomp_jax.errors import UsageError
 from tests.decoders import convolutional_reference as reference
 from tests.quick_jit import quick_jit
 

@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.codes.crc import append_crc8, crc8, crc8_holds
+from aircomp_jax.codes._crc import append_crc8, crc8, crc8_holds
 
 
 def shift_register(bits):

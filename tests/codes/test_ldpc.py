@@ -7,10 +7,10 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.codes._modular import inverse_matrix, next_prime
 from aircomp_jax.codes.ldpc import WIFI_LENGTHS, WIFI_RATES, QuasiCyclicCode, wifi_code
 from aircomp_jax.codes.ldpc_matrix import MatrixCode
-from aircomp_jax.codes.modular import inverse_matrix, next_prime
-from aircomp_jax.errors import UsageError
 from tests.quick_jit import quick_jit
 
 ALL_CODES = list(itertools.product(WIFI_LENGTHS, WIFI_RATES))

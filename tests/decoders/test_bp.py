@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel.noise import ebn0_to_snr_db
 from aircomp_jax.codes.ldpc import QuasiCyclicCode, wifi_code
 from aircomp_jax.codes.ldpc_matrix import MatrixCode
 from aircomp_jax.decoders.bp import Schedule
 from aircomp_jax.decoders.nonbinary_bp import nonbinary_bp
 from aircomp_jax.decoders.vector_bp import separate_bp, vector_bp
-from aircomp_jax.errors import UsageError
 from tests.quick_jit import quick_jit
 
 TREE = MatrixCode(5, ((0, 1, 3), (1, 2, 4)))

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from aircomp_jax.codes.polar import PolarCode
-from aircomp_jax.decoders.polar_sc import decode_polar
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.codes._polar import PolarCode
+from aircomp_jax.decoders._polar_sc import decode_polar
 
 
 def generator(length):

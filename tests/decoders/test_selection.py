@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.decoders.selection import select_best
-from aircomp_jax.decoders.trellis import UNREACHED
+from aircomp_jax.decoders._selection import select_best
+from aircomp_jax.decoders._trellis import UNREACHED
 from tests.quick_jit import quick_jit
 
 BLOCKS = 3

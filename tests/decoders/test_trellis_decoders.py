@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes.convolutional import ConvolutionalCode
+from aircomp_jax.decoders._exhaustive import exhaustive
+from aircomp_jax.decoders._trellis_plan import CHUNK_BYTES
 from aircomp_jax.decoders.bcjr import bcjr
-from aircomp_jax.decoders.exhaustive import exhaustive
-from aircomp_jax.decoders.trellis_plan import CHUNK_BYTES
 from aircomp_jax.decoders.viterbi import separate_viterbi, viterbi
-from aircomp_jax.errors import UsageError
 from tests.decoders import convolutional_reference as reference
 from tests.quick_jit import quick_jit
 

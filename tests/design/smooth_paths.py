@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.test_util import check_grads
 
-from aircomp_jax.channel.models import Channel
+from aircomp_jax.channel._channel import Channel
 from aircomp_jax.design.losses import soft_peak_db
+from aircomp_jax.fl.data.partitions import partition
 from aircomp_jax.fl.federation import Federation
-from aircomp_jax.fl.partitions import partition
 from aircomp_jax.fl.rules import FedAvg
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.analog import Analog
 from aircomp_jax.schemes.conv import Conv
 from aircomp_jax.schemes.lattice import Lattice
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
 from aircomp_jax.schemes.ppm_vote import PpmVote
 from tests.quick_jit import quick_jit
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.design._judging import peak_point_db
 from aircomp_jax.design.descent import tune
-from aircomp_jax.design.judging import peak_point_db
 from aircomp_jax.design.losses import equivocation
-from aircomp_jax.errors import UsageError
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
 from tests.quick_jit import quick_jit
 
 KEY = jax.random.key(0)

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 import pytest
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.ideal import Ideal
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
 from tests.design.smooth_paths import KEY, PATHS, SMOOTH, UPDATES, nmse
 from tests.quick_jit import quick_jit
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 from experiments.resuming import kept
 
 

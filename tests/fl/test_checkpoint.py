@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.fl.checkpoint import load_checkpoint, save_checkpoint
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.fl._checkpoint import load_checkpoint, save_checkpoint
 
 TREE = {"params": {"layers": {0: np.arange(6, dtype=np.float32).reshape(2, 3)}}, "history": np.ones((2, 7))}
 

@@ -10,9 +10,9 @@ import threading
 import numpy as np
 import pytest
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.fl import official_files
-from aircomp_jax.fl.datasets import load_dataset
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.fl.data import _official_files as official_files
+from aircomp_jax.fl.data.datasets import load_dataset
 
 RNG = np.random.default_rng(0)
 IMAGES = RNG.integers(0, 256, (12, 5, 4), np.uint8)

@@ -5,8 +5,8 @@ import threading
 
 import pytest
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.fl import download as module
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.fl.data import _download as module
 
 CHUNK = 1024
 DATA = random.Random(0).randbytes(10 * CHUNK + 7)

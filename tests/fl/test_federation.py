@@ -8,13 +8,13 @@ import numpy as np
 import optax
 import pytest
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.fl.data.partitions import Shards
 from aircomp_jax.fl.federation import Federation
-from aircomp_jax.fl.partitions import Shards
 from aircomp_jax.fl.rules import FedAvg, SignSGD
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.ideal import Ideal
-from aircomp_jax.schemes.link import Link
 from tests.quick_jit import quick_jit
 
 RNG = np.random.default_rng(0)

@@ -2,12 +2,12 @@ import jax
 import numpy as np
 import pytest
 
-from aircomp_jax.fl.lanes import Lanes
+from aircomp_jax.fl._lanes import ParallelRuns
 
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_runs_in_turn_and_side_by_side_give_each_its_own_result(backend, monkeypatch):
-    lanes = Lanes(3)
+    lanes = ParallelRuns(3)
     with monkeypatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: backend)
         stage = lanes.compile(lambda own, common: {"scaled": own.sum() * common})

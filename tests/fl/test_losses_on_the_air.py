@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import aircomp_jax as air
-from aircomp_jax.fl.partitions import Shards
-from aircomp_jax.pytree import pytree
-from aircomp_jax.schemes import nomographic
+from aircomp_jax._core.pytree import pytree
+from aircomp_jax.fl.data.partitions import Shards
+from aircomp_jax.link import nomographic
 from aircomp_jax.schemes.interface import Reception
 from tests.quick_jit import quick_jit
 

@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 import aircomp_jax as air
 from aircomp_jax.fl._model_state import merged
 from aircomp_jax.fl.classifier import Classifier
-from aircomp_jax.fl.examples import Dataset
+from aircomp_jax.fl.data._examples import Dataset
 from tests.quick_jit import quick_jit
 
 KEY, LINK = jax.random.key(0), air.Link(air.Ideal(users=4))

@@ -5,11 +5,11 @@ import pytest
 from flax import nnx
 from scipy.special import log_softmax
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.fl.classifier import Classifier
-from aircomp_jax.fl.examples import Dataset
-from aircomp_jax.fl.layers import correlate, depthwise, max_pool, relu_and_pool
+from aircomp_jax.fl.data._examples import Dataset
 from aircomp_jax.fl.models import MODELS
+from aircomp_jax.fl.models.layers import correlate, depthwise, max_pool, relu_and_pool
 from tests.quick_jit import quick_jit
 
 RNG = np.random.default_rng(0)

@@ -4,12 +4,12 @@ import numpy as np
 import optax
 import pytest
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.fl.over_the_air import over_the_air
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.ideal import Ideal
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
 from tests.quick_jit import quick_jit
 
 KEY = jax.random.key(0)

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.fl.partitions import PARTITIONS, partition
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.fl.data.partitions import PARTITIONS, partition
 
 LABELS = np.arange(5000) % 10
 

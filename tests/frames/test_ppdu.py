@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.frames import ppdu
-from aircomp_jax.frames.ppdu_receiver import receive
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.frames import _ppdu as ppdu
+from aircomp_jax.frames._ppdu_receiver import receive
 from aircomp_jax.protocol.sync_block import TRIGGER
 
 KNOWN_PAYLOAD = np.array([0] * 4 + [1] * 25)

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from aircomp_jax.frames import training
+from aircomp_jax.frames import _training as training
 
 
 @pytest.fixture(scope="module")

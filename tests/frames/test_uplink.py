@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.frames import training, uplink
-from aircomp_jax.frames.estimation import FREQUENCIES, smooth_channel
-from aircomp_jax.frames.uplink_receiver import SEARCH_SAMPLES, observe
+from aircomp_jax.frames import _training as training
+from aircomp_jax.frames import _uplink as uplink
+from aircomp_jax.frames._estimation import FREQUENCIES, smooth_channel
+from aircomp_jax.frames._uplink_receiver import SEARCH_SAMPLES, observe
 from tests.quick_jit import quick_jit
 
 USERS, SYMBOLS, NOISE = 3, 400, 0.03

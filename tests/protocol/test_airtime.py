@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._link import Link
 from aircomp_jax.protocol.airtime import BurstTiming, round_airtime_s
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.ideal import Ideal
-from aircomp_jax.schemes.link import Link
 
 # DIFS, the mean back-off, 74 or 75 bytes at the lowest rate (26 symbols) behind their preamble, and a SIFS.
 OVERHEAD_S = (58 + 97.5 + 40 + 26 * 8 + 32) * 1e-6

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.protocol.calibration import Measurement, capture_samples, measure, sounding
+from aircomp_jax.protocol._calibration import Measurement, capture_samples, measure, sounding
 
 
 def capture_of(lateness, devices=5, power=0.05, noise_power=0.01):

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.protocol.commands import Command, Kind, describe, example_commands, parse
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.protocol._commands import Command, Kind, describe, example_commands, parse
 
 
 def text(command):

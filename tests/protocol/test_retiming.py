@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.protocol.retiming import FREQUENCIES, retime
+from aircomp_jax.protocol._retiming import FREQUENCIES, retime
 
 TONES = np.array([-0.39, -0.11, 0.02, 0.27, 0.4])
 

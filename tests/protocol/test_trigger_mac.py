@@ -7,16 +7,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.frames import wifi
+from aircomp_jax.link._link import Link
 from aircomp_jax.protocol import trigger_mac
+from aircomp_jax.protocol._trigger_frame import Trigger, trigger_samples, trigger_waveform
 from aircomp_jax.protocol.airtime import BurstTiming
-from aircomp_jax.protocol.trigger_frame import Trigger, trigger_samples, trigger_waveform
 from aircomp_jax.protocol.trigger_mac import TriggerNetwork, lock_on
-from aircomp_jax.radio.emulated_network import USRPS, emulated_network, emulated_radios
+from aircomp_jax.radio._emulated_network import USRPS, emulated_network, emulated_radios
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
 from tests.protocol.faulty_radios import deafen, jam
 
 TRIGGER = Trigger((0, 1), "ldpc", 1296, 648, 18, 50, 100_000, 200_000, -13.98, -24.0)

@@ -4,16 +4,16 @@ import jax
 import numpy as np
 import pytest
 
-from aircomp_jax.channel.models import Channel
-from aircomp_jax.errors import UsageError
-from aircomp_jax.frames import ppdu
-from aircomp_jax.protocol import calibration
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.frames import _ppdu as ppdu
+from aircomp_jax.link._link import Link
+from aircomp_jax.protocol import _calibration as calibration
 from aircomp_jax.protocol.sync_block import Clock
 from aircomp_jax.protocol.voting import VotingNetwork
-from aircomp_jax.radio.emulated_network import PLUTOS, emulated_network
+from aircomp_jax.radio._emulated_network import PLUTOS, emulated_network
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.ideal import Ideal
-from aircomp_jax.schemes.link import Link
 from tests.protocol.faulty_radios import deafen, jam
 
 LINK = Link(FskVote(users=5), snr_db=20)

@@ -10,7 +10,7 @@ from unittest import mock
 
 import pytest
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.radio.pluto_radio import load_adi
 from tests.radio import fake_pluto, fake_uhd
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.protocol.radio import RadioError, saturated
 from aircomp_jax.protocol.sync_block import Mode
 from aircomp_jax.radio import pluto_radio

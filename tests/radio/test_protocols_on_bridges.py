@@ -9,18 +9,18 @@ import jax
 import numpy as np
 import pytest
 
+from aircomp_jax.link._link import Link
 from aircomp_jax.protocol.airtime import BurstTiming
 from aircomp_jax.protocol.sync_block import Mode
 from aircomp_jax.protocol.trigger_mac import TriggerNetwork
 from aircomp_jax.protocol.voting import VotingNetwork
 from aircomp_jax.radio import hardware, uhd_radio
-from aircomp_jax.radio.emulated_network import PLUTOS, emulated_radios
+from aircomp_jax.radio._emulated_network import PLUTOS, emulated_radios
 from aircomp_jax.radio.hardware import Tuning
 from aircomp_jax.radio.pluto_radio import PlutoRadio
 from aircomp_jax.radio.uhd_radio import UhdRadio
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
 from tests.radio import fake_pluto, fake_uhd
 from tests.test_docs import ROOT, examples, run
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.protocol.radio import Gap, RadioError
 from aircomp_jax.protocol.sync_block import TRIGGER, Mode
 from aircomp_jax.radio import uhd_radio

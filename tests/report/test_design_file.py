@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.report.design_file import load_design
 
 

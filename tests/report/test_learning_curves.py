@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from aircomp_jax.fl.training import MEASURES
-from aircomp_jax.report.learning_curves import Curves
+from aircomp_jax.fl._training import MEASURES
+from aircomp_jax.report._learning_curves import Curves
 
 HEALTHY = dict.fromkeys(MEASURES, 0.0) | {"accuracy": 0.9, "trusted": 1.0, "senders": 4.0}
 

@@ -1,6 +1,6 @@
 import pytest
 
-from aircomp_jax.report.plotting import figure, line_style, literal
+from aircomp_jax.report._plotting import figure, line_style, literal
 
 
 def test_a_label_that_is_broken_mathtext_is_drawn_as_text(tmp_path):

@@ -3,19 +3,19 @@ import json
 
 import pytest
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._link import Link
 from aircomp_jax.report import sweep_folder
-from aircomp_jax.report.plotting import figure
+from aircomp_jax.report._plotting import figure
+from aircomp_jax.report._sweep_table import time_left
 from aircomp_jax.report.sweep_folder import load_sweep, record_sweep
 from aircomp_jax.report.sweep_plot import curve_names, draw_sweep
-from aircomp_jax.report.sweep_table import time_left
-from aircomp_jax.schemes.link import Link
 from aircomp_jax.schemes.table import Table
+from aircomp_jax.sweep._plan import Curve, SweepPlan
+from aircomp_jax.sweep._stopping import Stopping
+from aircomp_jax.sweep._totals import Moments, Totals
 from aircomp_jax.sweep.driver import advance, run_sweep
-from aircomp_jax.sweep.plan import Curve, Plan
 from aircomp_jax.sweep.point import Point
-from aircomp_jax.sweep.stopping import Stopping
-from aircomp_jax.sweep.totals import Moments, Totals
 
 LINK = Link(Table(users=2, error_rate=1e-4))
 COLUMNS = (
@@ -94,7 +94,7 @@ def test_ctrl_c_saves_the_last_call(tmp_path, monkeypatch):
 
 
 def test_time_left_follows_the_failures_so_far():
-    plan = Plan.of(LINK, [1, 2, 3], 0, Stopping(100, 30_000))
+    plan = SweepPlan.of(LINK, [1, 2, 3], 0, Stopping(100, 30_000))
     point = Point(Curve.of(LINK), 1.0, Totals(1000, 25, blocks=Moments(25, 1000)), seconds=10)
     assert time_left(plan, point) == "time left: 30 s on this point, and at this pace up to 10 min on 2 more"
 

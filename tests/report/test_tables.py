@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.csv_reading import read_csv
-from aircomp_jax.report.tables import write_csv
+from aircomp_jax._io.csv_reading import read_csv
+from aircomp_jax.report._tables import write_csv
 
 
 def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path):

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._version import VERSION
-from aircomp_jax.errors import UsageError
-from aircomp_jax.report.workdir import open_workdir
+from aircomp_jax.report._workdir import open_workdir
 
 
 def run(folder, command="train", **settings):
@@ -106,7 +106,7 @@ def test_a_folder_of_the_first_release_brings_a_warning_every_time(tmp_path, ver
 def test_a_version_in_between_is_remembered_until_its_results_are_gone(tmp_path, monkeypatch):
     assert warnings_of(tmp_path, runs=2) == []
     with monkeypatch.context() as later:
-        later.setattr("aircomp_jax.report.workdir.VERSION", "9.0")
+        later.setattr("aircomp_jax.report._workdir.VERSION", "9.0")
         assert f"aircomp_jax {VERSION}, and this is version 9.0" in warnings_of(tmp_path)[0]
     assert "aircomp_jax 9.0, and" in warnings_of(tmp_path)[0]
     (tmp_path / "metrics.csv").unlink()
@@ -116,6 +116,6 @@ def test_a_version_in_between_is_remembered_until_its_results_are_gone(tmp_path,
 @pytest.mark.filterwarnings("error")
 def test_a_run_that_replaces_the_results_begins_the_folder_anew(tmp_path, monkeypatch):
     run(tmp_path)
-    monkeypatch.setattr("aircomp_jax.report.workdir.VERSION", "9.0")
+    monkeypatch.setattr("aircomp_jax.report._workdir.VERSION", "9.0")
     with open_workdir(tmp_path, "train", {}, outputs=["metrics.*"], resumes=False):
         assert json.loads((tmp_path / "run.json").read_text())["aircomp_versions"] == ["9.0"]

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from aircomp_jax.schemes.settings import link_from_settings
+from aircomp_jax.link.settings import link_from_settings
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 import pytest
 
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.settings import link_from_settings, settings_of
+from aircomp_jax.schemes._names import SCHEMES, scheme_class
 from aircomp_jax.schemes.interface import RadioScheme
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.names import SCHEMES, scheme_class
-from aircomp_jax.schemes.settings import link_from_settings, settings_of
 from tests.quick_jit import quick_jit
 from tests.schemes.cases import CASES, case_link
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy.special import exp1
 
-from aircomp_jax.channel.models import Channel
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.analog import Analog, equal_airtime_repeats
-from aircomp_jax.schemes.link import Link
 from tests.quick_jit import quick_jit
 from tests.schemes.counting import assert_within_sampling_error, nmse
 

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.schemes.conv import DECODERS, Conv
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.settings import link_from_settings
 from aircomp_jax.sweep.driver import run_sweep
 from tests.quick_jit import quick_jit
 

@@ -2,10 +2,10 @@ import jax
 import numpy as np
 import pytest
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.schemes.energy_vote import MAPPINGS
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._link import Link
+from aircomp_jax.schemes._energy_vote import MAPPINGS
 from aircomp_jax.schemes.fsk_vote import FskVote, broadcast
-from aircomp_jax.schemes.link import Link
 from aircomp_jax.schemes.obda import Obda
 from aircomp_jax.sweep.driver import run_sweep
 from aircomp_jax.theory import vote_error_rate

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import exp1
 
-from aircomp_jax.schemes.inversion import invert
+from aircomp_jax.transceiver._precoding import invert
 from tests.quick_jit import quick_jit
 
 jitted_invert = quick_jit(invert)

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 from scipy.stats import binom, norm
 
-from aircomp_jax.channel.models import Channel
-from aircomp_jax.errors import UsageError
-from aircomp_jax.modem import lattice
-from aircomp_jax.schemes.integers import sum_integers
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.integers import sum_integers
+from aircomp_jax.modem import _lattice as lattice
 from aircomp_jax.schemes.lattice import Lattice
-from aircomp_jax.schemes.link import Link
 from tests.quick_jit import quick_jit
 
 KEY = jax.random.key(0)

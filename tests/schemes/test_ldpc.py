@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from aircomp_jax.channel.models import Channel
+from aircomp_jax.channel._channel import Channel
 from aircomp_jax.codes.ldpc import wifi_code
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
 from experiments import receiver
 from tests.quick_jit import quick_jit
 

@@ -3,8 +3,8 @@ import pytest
 from scipy.special import exp1
 from scipy.stats import norm
 
-from aircomp_jax.channel.models import Channel
-from aircomp_jax.schemes.link import Link
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.obda import Obda
 from tests.schemes.counting import assert_within_sampling_error, error_rate
 

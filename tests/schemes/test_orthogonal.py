@@ -2,10 +2,10 @@ import jax
 import numpy as np
 import pytest
 
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.conv import Conv
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
 from aircomp_jax.schemes.orthogonal import Orthogonal
 from aircomp_jax.sweep.driver import run_sweep
 from tests.quick_jit import quick_jit

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from aircomp_jax.channel.models import Channel
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.peaks import data_waveforms
+from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.modem.pmepr import envelope
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.peaks import data_waveforms
 from aircomp_jax.schemes.ppm_vote import PpmVote
-from aircomp_jax.schemes.settings import link_from_settings
 from aircomp_jax.theory import vote_error_rate
 from tests.quick_jit import quick_jit
 from tests.schemes.counting import assert_within_sampling_error, error_rate

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aircomp_jax.errors import UsageError
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.settings import link_from_settings, settings_of
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.settings import link_from_settings, settings_of
 from aircomp_jax.schemes.table import Table
 
 TABLE = """scheme,decoder,users,snr_per,snr_db,blocks,block_errors,error_rate

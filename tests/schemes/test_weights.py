@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.channel.models import Channel
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.settings import link_from_settings, settings_of
 from aircomp_jax.schemes.ldpc import Ldpc
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.settings import link_from_settings, settings_of
 from tests.quick_jit import quick_jit
 
 KEY = jax.random.key(0)

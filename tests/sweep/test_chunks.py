@@ -3,9 +3,9 @@
 import jax
 import pytest
 
-from aircomp_jax.schemes.settings import link_from_settings
+from aircomp_jax.link.settings import link_from_settings
+from aircomp_jax.sweep._kernel import _chunk
 from aircomp_jax.sweep.driver import run_sweep
-from aircomp_jax.sweep.kernel import _chunk
 
 ON_THE_GRID = {
     "ldpc": {"users": 2, "channel": "random_phase", "snr_db": 1.5},

@@ -8,17 +8,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from aircomp_jax.channel.models import Channel
-from aircomp_jax.errors import UsageError
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import pytree
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.link._link import Link
 from aircomp_jax.modem.ofdm import Ofdm
-from aircomp_jax.pytree import pytree
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Transmission
-from aircomp_jax.schemes.link import Link
-from aircomp_jax.schemes.sources import Quantiser
-from aircomp_jax.sweep import kernel
+from aircomp_jax.sources import Quantiser
+from aircomp_jax.sweep import _kernel as kernel
+from aircomp_jax.sweep._plan import SweepPlan
+from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep.driver import advance, run_sweep
-from aircomp_jax.sweep.plan import Plan
-from aircomp_jax.sweep.stopping import Stopping
 
 TRACES = []
 
@@ -113,7 +113,7 @@ def test_a_call_that_runs_past_the_last_failure_is_taken_back(monkeypatch):
 
 @pytest.mark.parametrize("calls", [2, 3, 6])
 def test_an_interrupted_sweep_ends_with_the_same_counts(calls):
-    plan = Plan.of(STEADY, [6, 7], 0, Stopping(300, 50_000))
+    plan = SweepPlan.of(STEADY, [6, 7], 0, Stopping(300, 50_000))
     partial = list(itertools.islice(advance(plan, (), None, None), calls))
     resumed = run_sweep(STEADY, [6, 7], min_errors=300, max_blocks=50_000, earlier=partial)
     assert counts(resumed) == counts(run_sweep(STEADY, [6, 7], min_errors=300, max_blocks=50_000))
@@ -147,7 +147,7 @@ def test_a_new_snr_seed_or_leaf_does_not_compile():
     plain, loud = run_sweep({"plain": STEADY, "loud": louder}, 1.5, seed=9, min_errors=0, max_blocks=500)
     assert not TRACES
     assert loud.curve.label == "loud" and loud.error_rate < plain.error_rate / 10
-    assert Plan.of(louder, 0, 0, Stopping()).settings()["amplitude"] == 2.0
+    assert SweepPlan.of(louder, 0, 0, Stopping()).settings()["amplitude"] == 2.0
 
 
 def test_realisations_past_two_to_the_31_are_new_ones():

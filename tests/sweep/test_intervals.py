@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from aircomp_jax.sweep.intervals import error_interval
-from aircomp_jax.sweep.totals import Moments
+from aircomp_jax.sweep._intervals import error_interval
+from aircomp_jax.sweep._totals import Moments
 
 REPEATS = 1000
 

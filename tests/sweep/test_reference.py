@@ -5,7 +5,7 @@ import csv
 import pytest
 from scipy import stats
 
-from aircomp_jax.schemes.settings import link_from_settings
+from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.sweep.driver import run_sweep
 
 pytestmark = pytest.mark.slow

@@ -2,9 +2,9 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.sweep.kernel import split_range
-from aircomp_jax.sweep.stopping import Stopping
-from aircomp_jax.sweep.totals import Totals
+from aircomp_jax.sweep._kernel import split_range
+from aircomp_jax.sweep._stopping import Stopping
+from aircomp_jax.sweep._totals import Totals
 
 
 def end_of(stopping, failures, call_size):

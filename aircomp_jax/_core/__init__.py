@@ -1,0 +1,1 @@
+"""What every folder builds on: errors, pytrees and options, shared sequences, loops over rows."""

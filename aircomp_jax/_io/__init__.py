@@ -1,0 +1,1 @@
+"""Atomic files, text as people save it, CSV and NumPy archives."""

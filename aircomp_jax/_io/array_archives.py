@@ -1,0 +1,53 @@
+"""Versioned .npz files, which are never unpickled."""
+
+import zipfile
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io import containers as _containers
+from aircomp_jax._io.files import atomic_write
+
+MAX_BYTES = 1 << 30
+"""Of an archive's arrays, unpacked."""
+
+
+def write_arrays(path: Path, version: int, **arrays: np.ndarray) -> None:
+    """Replaces `path` in one step."""
+    with atomic_write(path) as file:
+        np.savez_compressed(file, allow_pickle=False, format_version=version, **arrays)
+
+
+def read_arrays(
+    path: Path, newest_version: int, required: Collection[str], max_bytes: int = MAX_BYTES
+) -> dict[str, np.ndarray]:
+    """An archive's arrays. One that a user made needs no `format_version`."""
+    try:
+        with open(path, "rb") as file:
+            container = _containers.identify(file.read(_containers.HEAD_BYTES))
+        if container and container.kind != "npz" and not zipfile.is_zipfile(path):
+            raise UsageError(
+                f"{path} is not a whole .npz file: it is {container.name}. Save arrays with np.savez."
+            )
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > max_bytes:
+                raise UsageError(f"{path} unpacks to more than the limit of {max_bytes >> 20} MiB.")
+        with np.load(path, allow_pickle=False) as content:
+            arrays = {name: np.asarray(content[name]) for name in content}
+        newer = int(arrays.get("format_version", 1)) > newest_version
+    except UsageError:
+        raise
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except (ValueError, TypeError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        raise UsageError(
+            f"{path} is not a whole .npz file, or holds pickled objects; save plain arrays."
+        ) from None
+    if newer:
+        raise UsageError(f"{path} was written by a newer aircomp_jax; upgrade to read it.")
+    if missing := [name for name in required if name not in arrays]:
+        raise UsageError(f"{path} has no array named {' or '.join(missing)}; is it the right file?")
+    return arrays

@@ -1,0 +1,1 @@
+"""Finding and decoding frames in a recording, and synthesising recordings."""

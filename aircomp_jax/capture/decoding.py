@@ -1,0 +1,94 @@
+"""Takes a recording from its file to its frames."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from aircomp_jax._core.pytree import check_options, option, pytree
+from aircomp_jax.capture._front_end import require_band
+from aircomp_jax.capture._resampling import resample, shift_frequency
+from aircomp_jax.capture._streaming import Format, Found, scan
+from aircomp_jax.frames import _outliers
+from aircomp_jax.iq._array_files import _MaybeBuffers
+from aircomp_jax.iq._recording import Recording, warn
+
+
+@pytree
+class Placement:
+    """Where in a recording the signal is."""
+
+    rx_channel: int = option("Which of a recording's channels to decode, from 0.", default=0, low=0)
+    offset_hz: float = option(
+        "How far above the recording's centre the signal lies.", default=0.0, low=-1e12, high=1e12
+    )
+    swap_iq: bool = option("Swap I and Q, which mirrors the spectrum.", default=False)
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+
+def find_frames(
+    recording: Recording,
+    kind: Format,
+    placement: Placement | None = None,
+    observe: Callable[[np.ndarray], None] = lambda block: None,
+) -> Iterator[Found]:
+    """Every frame of that kind, in order, with `start` and `samples` counted in the recording's own samples.
+
+    Args:
+        recording: taken to have the format's sample rate if it states none.
+        observe: is shown each block as it is read.
+    """
+    if placement is None:
+        _warn_of_channels(recording)
+    placement = placement or Placement()
+    rate_hz, native_hz = recording.sample_rate_hz or kind.ofdm.sample_rate_hz, kind.ofdm.sample_rate_hz
+    require_band(rate_hz, kind.ofdm, placement.offset_hz, "--offset_hz")
+    step = rate_hz / native_hz
+    # Short blocks keep a slow stream's progress moving and an upsampled one's memory low.
+    blocks = _cleaned(recording.blocks(placement.rx_channel, 1 << 18), recording, placement, observe)
+    blocks = resample(shift_frequency(blocks, -placement.offset_hz / rate_hz), step)
+    return (
+        dataclasses.replace(frame, start=round(frame.start * step), samples=round(frame.samples * step))
+        for frame in scan(blocks, kind)
+    )
+
+
+def _warn_of_channels(recording: Recording) -> None:
+    """For a user who has chosen none, and so may not know that there are several."""
+    if recording.channels > 1 and recording.is_complex:
+        warn(
+            f"{recording.path} is read as {recording.channels} channels of {recording.length:,} samples, and "
+            "only the first is decoded; see --rx_channel."
+            + " If they are buffers that follow each other, give --join_buffers."
+            * isinstance(recording, _MaybeBuffers)
+        )
+
+
+def _cleaned(
+    blocks: Iterable[np.ndarray],
+    recording: Recording,
+    placement: Placement,
+    observe: Callable[[np.ndarray], None],
+) -> Iterator[np.ndarray]:
+    outliers, silent = _outliers.OutlierFilter(), True
+    for block in outliers.apply(blocks):
+        silent = silent and not block.any()
+        observe(block)
+        if placement.offset_hz:
+            block = block - np.complex64(block.mean(dtype=complex))  # The shift would move DC into the band.
+        yield 1j * block.conj() if placement.swap_iq else block
+    if outliers.not_finite:
+        warn(
+            f"{outliers.not_finite:,} of the {recording.length:,} samples in {recording.path} are NaN or "
+            "infinite, and count as 0. If they are many, the datatype is probably wrong."
+        )
+    if outliers.found_absurd:
+        warn(
+            f"Sample {outliers.largest_at:,} of {recording.path} is {outliers.largest:.3g}. It and any "
+            f"others over {_outliers.MAX_RATIO:,} times the signal count as 0; a header or a wrong datatype "
+            "can cause them."
+        )
+    if silent and not (outliers.not_finite or outliers.largest):
+        warn(f"{recording.path} holds {'only zeros' if recording.length else 'no samples'}.")

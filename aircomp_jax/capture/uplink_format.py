@@ -1,0 +1,178 @@
+"""A scheme's multi-user frames as a format that a recording is searched for."""
+
+import bisect
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.fusion import power
+from aircomp_jax.capture import _slotted_frames as slotted_frames
+from aircomp_jax.capture import _triggered_frames as triggered_frames
+from aircomp_jax.capture._streaming import Format, Found
+from aircomp_jax.frames import _uplink as uplink
+from aircomp_jax.frames._detection import TINY
+from aircomp_jax.frames._excerpts import levelled
+from aircomp_jax.frames._uplink_receiver import observe
+from aircomp_jax.iq import _sigmf_fields
+from aircomp_jax.iq._recording import Recording
+from aircomp_jax.schemes.interface import RadioScheme, Reception, Scheme
+from aircomp_jax.schemes.orthogonal import Orthogonal
+
+ANNOUNCED = "aircomp:announced"
+"""The field of a SigMF annotation that holds the leaves of its frame's `Transmission.announced`."""
+_PLOTTED_SYMBOLS = 64
+
+Announcements = Callable[[int], Any]
+
+
+def radio_scheme(scheme: Scheme) -> RadioScheme:
+    """Refuses a scheme that has no samples."""
+    if not isinstance(scheme, RadioScheme):
+        raise UsageError(f"The {scheme.name} scheme has no samples to record; choose another --scheme.")
+    return scheme
+
+
+def is_triggered(scheme: RadioScheme) -> bool:
+    """Whether its frames are recorded between the server's triggers, having no preambles of their own."""
+    return not scheme.search_samples
+
+
+def trigger_amplitude(scheme: RadioScheme) -> float:
+    """A trigger arrives with the power of all devices together."""
+    return scheme.users**0.5
+
+
+def announcements(recording: Recording, scheme: RadioScheme, blocks: int) -> Announcements:
+    """What the control link told of the frame that starts near a sample, if the metadata has it."""
+    notes = [note for note in _sigmf_fields.entries(recording.metadata, "annotations") if ANNOUNCED in note]
+    if not notes:
+        return lambda start: None
+    users, native_hz = scheme.users, scheme.ofdm.sample_rate_hz
+
+    def announce(key: jax.Array) -> Any:
+        knowledge = jnp.ones((users, 1, len(scheme.ofdm.subcarriers)), complex) if scheme.device_csi else None
+        symbols = scheme.source.draw(key, (users, blocks, scheme.block_size))
+        return scheme.modulate(key, symbols, jnp.ones(users, bool), knowledge).announced
+
+    shapes, structure = jax.tree.flatten(jax.eval_shape(announce, jax.random.key(0)))
+    try:
+        told = [
+            [
+                np.array(leaf, like.dtype).reshape(like.shape)
+                for leaf, like in zip(note[ANNOUNCED], shapes, strict=True)
+            ]
+            for note in notes
+        ]
+    except (TypeError, ValueError, OverflowError):
+        raise UsageError(
+            f"{ANNOUNCED} in the metadata of {recording.path} does not fit this scheme; leave out the link "
+            "flags that differ from the recording's."
+        ) from None
+    starts = np.array(_sigmf_fields.annotation_starts(recording, notes), float)
+    order = np.argsort(starts)
+    starts = starts[order] * native_hz / (recording.sample_rate_hz or native_hz)
+    midpoints = (starts[1:] + starts[:-1]) / 2
+    return lambda start: jax.tree.unflatten(structure, told[order[bisect.bisect(midpoints, start)]])
+
+
+def uplink_format(scheme: RadioScheme, blocks: int, announced: Announcements = lambda start: None) -> Format:
+    """Frames of `blocks` blocks."""
+    return (_triggered_format if is_triggered(scheme) else _slotted_format)(scheme, blocks, announced)
+
+
+@functools.partial(jax.jit, static_argnames="blocks")
+def _receive(scheme: RadioScheme, window: Array, told: Any, blocks: int) -> tuple[Reception, Array]:
+    """The scheme's own reception, and the first data symbols as the strongest device sees them."""
+    reception = scheme.receive(window, blocks, told)
+    if is_triggered(scheme):
+        return reception, scheme.ofdm.demodulate(window[: _PLOTTED_SYMBOLS * scheme.ofdm.symbol_samples])
+    strongest = reception.estimates.snr_db.argmax()
+    if isinstance(scheme, Orthogonal):
+        period, scheme = _turn_period(scheme, blocks), scheme.single
+        size = scheme.frame_samples(blocks) + scheme.search_samples
+        window, strongest = jax.lax.dynamic_slice(window, [strongest * period], [size]), 0
+    seen = observe(window, scheme.users, scheme.data_symbols(blocks))
+    gains = seen.channels[strongest][None] * seen.turns[strongest, :_PLOTTED_SYMBOLS]
+    return reception, seen.data[:_PLOTTED_SYMBOLS] * gains.conj() / (power(gains) + TINY)
+
+
+def _turn_period(scheme: Orthogonal, blocks: int) -> int:
+    return scheme.single.frame_samples(blocks) + scheme.ofdm.symbol_samples
+
+
+def _device_fields(estimates: Any, senders: np.ndarray, delays: np.ndarray) -> dict[str, list[float | None]]:
+    measures = {
+        "snr_db": estimates.snr_db,
+        "cfo_hz": estimates.cfo_hz,
+        "delay_ns": delays * 1e9 / uplink.SAMPLE_RATE_HZ,
+        "clock_ppm": estimates.drift_ppm,
+    }
+    return {
+        name: [round(float(value), 1) if sent else None for value, sent in zip(values, senders, strict=True)]
+        for name, values in measures.items()
+    }
+
+
+def _slotted_format(scheme: RadioScheme, blocks: int, announced: Announcements) -> Format:
+    length = scheme.frame_samples(blocks)
+    search = functools.partial(slotted_frames.find_slotted, slots=scheme.users, length=length)
+    if isinstance(scheme, Orthogonal):
+        period, single = _turn_period(scheme, blocks), scheme.single.frame_samples(blocks)
+        search = functools.partial(
+            slotted_frames.find_turns, turns=scheme.users, period=period, length=single
+        )
+
+    def find(samples: np.ndarray, starts: range, offset: int) -> Iterator[Found]:
+        for frame in search(levelled(samples)[0], starts):
+            told = announced(offset + frame.start)
+            reception, points = jax.device_get(_receive(scheme, frame.window, told, blocks))
+            estimates, senders = reception.estimates, reception.senders
+            if senders.any():
+                delays = estimates.delay + frame.lags - slotted_frames.MARGIN
+                earliest = float(delays[senders].min())
+                fields = _device_fields(estimates, senders, delays - earliest)
+                start = frame.start + round(earliest)
+                found = _found(start, length, reception, fields, estimates.channel[senders], points)
+                yield dataclasses.replace(found, taken=frame.data_start - start)
+
+    return Format(uplink.OFDM, length, find)
+
+
+def _triggered_format(scheme: RadioScheme, blocks: int, announced: Announcements) -> Format:
+    length, ofdm = scheme.frame_samples(blocks), scheme.ofdm
+    no_channels = np.zeros((0, len(ofdm.subcarriers)))
+
+    def find(samples: np.ndarray, starts: range, offset: int) -> Iterator[Found]:
+        for frame in triggered_frames.find_triggered(levelled(samples)[0], starts, ofdm, length):
+            window, told = (
+                frame.window * np.float32(trigger_amplitude(scheme)),
+                announced(offset + frame.start),
+            )
+            reception, points = jax.device_get(_receive(scheme, window, told, blocks))
+            fields = {
+                "trigger_snr_db": round(frame.snr_db, 1),
+                "common_cfo_hz": round(frame.cfo * ofdm.sample_rate_hz),
+                "common_clock_ppm": round(1e6 * frame.drift, 1),
+            }
+            yield _found(frame.start, frame.samples, reception, fields, no_channels, points)
+
+    return Format(ofdm, length + 2 * triggered_frames.LEAD, find)
+
+
+def _found(
+    start: int, samples: int, reception: Any, fields: dict[str, Any], channels: np.ndarray, points: np.ndarray
+) -> Found:
+    arrays = {"sums": reception.sums, "trusted": reception.trusted, "senders": reception.senders}
+    counts = {
+        "heard": np.flatnonzero(reception.senders).tolist(),
+        "blocks": len(reception.trusted),
+        "trusted_blocks": int(reception.trusted.sum()),
+    }
+    return Found(start, samples, bool(reception.trusted.all()), counts | fields, channels, points, arrays)

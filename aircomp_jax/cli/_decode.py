@@ -1,0 +1,250 @@
+"""Finds and decodes the frames in a recording, and prints a line for each.
+
+  aircomp decode runs/synth/recording --workdir=runs/decoded
+  aircomp decode capture.dat --frame=wifi --datatype=sc16 --sample_rate=20e6 --pcap=capture.pcap
+
+FILE is SigMF (either file, the stem or an archive), raw samples, .npy, .npz, .mat, WAV or text.
+Recordings that aircomp wrote need no flags; a link flag, such as --decoder, overrides what they say.
+"""
+
+import contextlib
+import hashlib
+import json
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from absl import flags as absl
+
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.pytree import options_of
+from aircomp_jax.capture import _truth as truth
+from aircomp_jax.capture._streaming import Format, Found
+from aircomp_jax.capture.decoding import Placement, _warn_of_channels, find_frames
+from aircomp_jax.capture.packet_formats import ppdu_format, wifi_format
+from aircomp_jax.capture.uplink_format import announcements, radio_scheme, uplink_format
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.cli import _recording_flags as shared
+from aircomp_jax.cli._flags import define_link_flags, link_settings, parse_list, refuse_unused
+from aircomp_jax.iq._recording import Recording, warn
+from aircomp_jax.iq.iq_files import open_recording
+from aircomp_jax.iq.sigmf_writer import refuse_existing
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.settings import link_from_settings, settings_of
+from aircomp_jax.report import _recording_folder as folder
+from aircomp_jax.report._progress import progress_bar
+from aircomp_jax.report._recording_plot import Overview
+from aircomp_jax.report._workdir import open_workdir
+from aircomp_jax.schemes._names import DEFAULT_SCHEME, scheme_class
+
+ARGUMENTS = "FILE"
+_FILE_FLAGS = ("datatype", "sample_rate", "header_bytes", "num_channels", "variable", "columns")
+_LONG_FIELDS = ("psdu_hex", "bits_hex")
+_SHOWN_CHARACTERS = 32
+_HINTS = {
+    "uplink": "--frame, --datatype, --sample_rate and the scheme's flags",
+    "wifi": "--datatype, --sample_rate and --swap_iq; 802.11b, n and later are not decoded",
+    "ppdu": "--datatype, --sample_rate and --swap_iq",
+}
+
+
+def define_flags(flags: absl.FlagValues) -> None:
+    own: dict[str, Any] = {"flag_values": flags, "module_name": "decode"}
+    absl.DEFINE_string(
+        "frame", None, "uplink, wifi or ppdu. Needed unless aircomp wrote the recording.", **own
+    )
+    text = "How raw samples are stored: ci16_le, cf32_le, ci8, cu8, ... or sc16, fc32, rtlsdr, hackrf, pluto."
+    absl.DEFINE_string("datatype", None, text, **own)
+    absl.DEFINE_float("sample_rate", None, "Samples a second, such as 20e6, if the file does not say.", **own)
+    absl.DEFINE_boolean("json", False, "Print each frame as a line of JSON, with all of its data.", **own)
+    absl.DEFINE_string("workdir", None, "Folder for the frames, sums, channels and a plot.", **own)
+    absl.DEFINE_string("truth", None, "[uplink] The sums that were sent, as .npz or .npy.", **own)
+    absl.DEFINE_string("pcap", None, "[wifi] A file to write for Wireshark.", **own)
+    absl.DEFINE_boolean("overwrite", False, "[wifi] Replace the --pcap file if it exists.", **own)
+    text = "[wifi] The channel's width: 20, 10 or 5. The default is the widest that the sample rate holds."
+    absl.DEFINE_integer("width_mhz", None, text, **own)
+    shared.define_options(Placement, **own)
+    absl.DEFINE_integer("header_bytes", 0, "Bytes to skip at the start of a raw file.", **own)
+    absl.DEFINE_integer("num_channels", 1, "Channels that are interleaved in a raw file.", **own)
+    absl.DEFINE_string("variable", None, "The array to read from a .mat or .npz file.", **own)
+    text = "The array holds buffers that follow each other, and not channels."
+    absl.DEFINE_boolean("join_buffers", False, text, **own)
+    absl.DEFINE_string("columns", None, "The columns of I and Q in a text file, such as 2,3.", **own)
+    absl.DEFINE_boolean("verify", True, "Check a SigMF recording against its checksum.", **own)
+    define_link_flags(flags, refused={"channel", *options_of(Channel), *options_of(Link)} - {"frame_blocks"})
+
+
+def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
+    if len(arguments) != 1:
+        raise UsageError(f"Name one recording, as in `aircomp decode FILE`, not {len(arguments)}.")
+    if flags.frame is not None:
+        require_choice("--frame", flags.frame, shared.FRAMES)
+    placement, recording = Placement(**shared.given_options(Placement, flags)), _open(flags, arguments[0])
+    frame = flags.frame or recording.settings.get("frame") or _frame_from_flags(flags, recording)
+    require_choice("--frame", frame, shared.FRAMES)
+    unused = shared.present(flags, *() if frame == "wifi" else ("pcap", "width_mhz"))
+    unused += [] if frame == "uplink" else [*shared.present(flags, "truth"), *link_settings(flags)]
+    refuse_unused(unused, f"--frame={frame}")
+    refuse_unused(() if flags.pcap else shared.present(flags, "overwrite"), "Without --pcap, decode")
+    kind, settings, sent = _FORMATS[frame](flags, recording)
+    rate_hz = recording.sample_rate_hz or kind.ofdm.sample_rate_hz
+    if not recording.sample_rate_hz:
+        warn(f"{recording.path} gives no sample rate, so {rate_hz / 1e6:g}e6 is taken; see --sample_rate.")
+
+    if not (flags["rx_channel"].present or flags["num_channels"].present):
+        _warn_of_channels(recording)
+
+    overview = Overview(recording.length)
+    with contextlib.ExitStack() as stack:
+        update = stack.enter_context(progress_bar(recording.path.name, recording.length))
+
+        def observe(block: Any) -> None:
+            overview.add_samples(block)
+            update(overview.seen, f"{sum(overview.counts.values()):,} frames")
+
+        frames = find_frames(recording, kind, placement, observe)
+        settings = {"frame": frame, **_identity(flags, recording), **vars(placement), **settings}
+        sinks = stack.enter_context(_outputs(flags, recording, kind, settings, overview))
+        for found in map(sent.score, frames) if sent else frames:
+            for sink in sinks:
+                sink(found)
+            print(_json_line(found) if flags.json else _text_line(found), flush=sys.stdout.isatty())
+    print(_summary(frame, recording, overview, sent, flags), file=sys.stderr if flags.json else None)
+
+
+def _open(flags: absl.FlagValues, path: str) -> Recording:
+    return open_recording(
+        path,
+        datatype=flags.datatype,
+        sample_rate_hz=flags.sample_rate,
+        header_bytes=flags.header_bytes,
+        channels=flags.num_channels,
+        variable=flags.variable,
+        columns=parse_list("columns", flags.columns, int) if flags.columns else None,
+        verify=flags.verify,
+        join_buffers=flags.join_buffers,
+    )
+
+
+def _frame_from_flags(flags: absl.FlagValues, recording: Recording) -> str:
+    if link_settings(flags):
+        return "uplink"
+    recording.blocks(flags.rx_channel)  # A file that holds no I/Q is the first thing to tell of.
+    raise UsageError(f"{recording.path} does not say what it holds; give --frame=wifi, uplink or ppdu.")
+
+
+def _identity(flags: absl.FlagValues, recording: Recording) -> dict[str, Any]:
+    """Tells this recording from another that later takes its name."""
+    ends = [recording.read(start, 4096).tobytes() for start in (0, recording.length // 2)]
+    digest = hashlib.sha256(b"".join(ends)).hexdigest()[:16]
+    flagged = {name: flags[name].value for name in (*_FILE_FLAGS, "truth")}
+    flagged |= {"join_buffers": True} if flags.join_buffers else {}  # Older folders have no such setting.
+    return {"recording": f"{recording.path.name} ({recording.length} samples, {digest})", **flagged}
+
+
+Chosen = tuple[Format, dict[str, Any], truth.Truth | None]
+
+
+def _wifi(flags: absl.FlagValues, recording: Recording) -> Chosen:
+    width_mhz = flags.width_mhz or recording.settings.get("width_mhz")
+    if width_mhz is None:
+        held = [
+            width
+            for width in shared.WIFI_WIDTHS_MHZ
+            if 52 / 64 * width * 1e6 <= (recording.sample_rate_hz or 20e6)
+        ]
+        width_mhz = max(held, default=20)
+        if width_mhz != 20:
+            warn(f"This sample rate cannot hold a 20 MHz channel, so --width_mhz={width_mhz} is taken.")
+    require_choice("--width_mhz", width_mhz, shared.WIFI_WIDTHS_MHZ)
+    return wifi_format(1e6 * width_mhz), {"width_mhz": width_mhz}, None
+
+
+def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
+    given, stored = link_settings(flags), recording.settings.get("link", {})
+    if not isinstance(stored, Mapping):
+        raise UsageError(f"The link in the metadata of {recording.path} must be an object; correct it.")
+    name = given.get("scheme") or stored.get("scheme") or DEFAULT_SCHEME
+    usable = {"frame_blocks", *options_of(scheme_class(name))}
+    unusable = [flag for flag in given if flag not in {"scheme", *usable}]
+    refuse_unused(shared.present(flags, *unusable), f"Decoding {name}")
+    given = {flag: value for flag, value in given.items() if flag not in unusable}  # From a --design.
+    same = stored.get("scheme") == name
+    kept = {flag: value for flag, value in stored.items() if same and flag in usable}
+    if "decoder" in given:
+        kept.pop("states", None)  # It belongs to the stored decoder, and another may refuse it.
+    link = link_from_settings({"scheme": name} | kept | given)
+    scheme = radio_scheme(link.scheme)
+    if scheme.genie:
+        raise UsageError("A genie chooses by the truth, which no receiver has; give another --decoder.")
+    blocks = link.frame_blocks or scheme.max_frame_blocks
+    settings = {flag: value for flag, value in settings_of(link).items() if flag in {"scheme", *usable}}
+    if not same and not {"users", "frame_blocks"} <= set(given):
+        warn(f"Taking --scheme={name} --users={scheme.users} --frame_blocks={blocks}: the file does not say.")
+    path = Path(flags.truth).expanduser() if flags.truth else truth.path_beside(recording)
+    sent = truth.Truth(path, scheme.source, (blocks, scheme.block_size)) if path else None
+    return uplink_format(scheme, blocks, announcements(recording, scheme, blocks)), settings, sent
+
+
+_FORMATS = {"uplink": _uplink, "wifi": _wifi, "ppdu": lambda *_: (ppdu_format(), {}, None)}
+
+
+@contextlib.contextmanager
+def _outputs(
+    flags: absl.FlagValues, recording: Recording, kind: Format, settings: dict[str, Any], overview: Overview
+) -> Iterator[list[folder.Sink]]:
+    """Yields what each frame is to be handed to. The files appear when the block ends."""
+    rate_hz = recording.sample_rate_hz or kind.ofdm.sample_rate_hz
+    sinks: list[folder.Sink] = [overview.add_frame]
+    pcaps = [Path(flags.pcap).expanduser()] if flags.pcap else []
+    if not flags.overwrite:
+        refuse_existing(*pcaps)
+    if any(path.is_dir() or (path.exists() and path.samefile(recording.path)) for path in pcaps):
+        raise UsageError(f"--pcap={flags.pcap} is a folder or the recording itself; name a new file.")
+    with contextlib.ExitStack() as stack:
+        if flags.workdir is not None:
+            workdir = stack.enter_context(
+                open_workdir(flags.workdir, "decode", settings, outputs=folder.OUTPUTS, resumes=False)
+            )
+            sinks.append(stack.enter_context(folder.folder_sink(workdir.path, kind.ofdm)))
+            pcaps += [workdir.path / folder.PCAP_FILE] * (settings["frame"] == "wifi")
+        band = {"width_hz": kind.ofdm.sample_rate_hz, "offset_hz": settings["offset_hz"]}
+        sinks += [stack.enter_context(folder.pcap_sink(path, recording, rate_hz, **band)) for path in pcaps]
+        yield sinks
+        if flags.workdir is not None:
+            overview.save(workdir.path / folder.PLOT_FILE, recording.path.name, rate_hz, kind.ofdm)
+
+
+def _json_line(frame: Found) -> str:
+    arrays = {name: array.tolist() for name, array in frame.arrays.items()}
+    return json.dumps(folder.frame_fields(frame) | arrays)
+
+
+def _text_line(frame: Found) -> str:
+    words = []
+    for name, value in folder.frame_fields(frame).items():
+        text = (
+            f"{value:.6g}"
+            if isinstance(value, float)
+            else json.dumps(value, separators=(",", ":")).strip('"')
+        )
+        cut = name in _LONG_FIELDS and len(text) > _SHOWN_CHARACTERS
+        words.append(f"{name}={text[:_SHOWN_CHARACTERS] + '...' if cut else text}")
+    return " ".join(words)
+
+
+def _summary(
+    frame: str, recording: Recording, overview: Overview, sent: truth.Truth | None, flags: absl.FlagValues
+) -> str:
+    count, where = sum(overview.counts.values()), f"in the {recording.length:,} samples of {recording.path}"
+    good = {"uplink": "with every block trusted", "wifi": "with a good FCS", "ppdu": "with good CRCs"}[frame]
+    if not count:
+        return f"Found no frames {where}." + f" Check {_HINTS[frame]}." * bool(overview.energy.any())
+    lines = [f"Found {count:,} frame{'s' * (count != 1)}, {overview.counts[True]:,} {good}, {where}."]
+    lines += [sent.summary()] if sent else []
+    if flags.workdir is not None:
+        lines.append(f"Saved in {flags.workdir}")
+    elif frame == "uplink" and not flags.json:
+        lines.append("--workdir saves the sums, and --json prints them.")
+    return "\n".join(lines)

@@ -1,0 +1,77 @@
+"""Tunes a link by gradient descent, and judges the result by a sweep beside the hand designs.
+
+  aircomp design --tune=precoder --users=3 --workdir=runs/precoder
+  aircomp sweep --design=runs/precoder/design.json --channel=aligned --csi=perfect
+
+precoder:  each device's phase and power, at equal total power (ldpc; conv with --decoder=bcjr).
+bit_power: the power of each bit of a value, at equal energy (ldpc).
+pulse:     the PPM pulse, for low peaks (ppm_vote).
+
+Leaves design.json, design.png and the sweep's results in the work folder. It tunes at --snr_db, which by
+default suits the design, and with perfect CSI unless you give --csi.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from absl import flags as absl
+
+from aircomp_jax._core.errors import UsageError, require_choice, require_integer
+from aircomp_jax.channel.noise import to_total_db
+from aircomp_jax.cli._flags import define_link_flags, link_settings, refuse_unused
+from aircomp_jax.cli._runtime import use_all_cores
+from aircomp_jax.design._designs import DESIGNS, Design
+from aircomp_jax.design.descent import check_descent
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.settings import link_from_settings
+from aircomp_jax.report._design_folder import record_design
+
+MAX_BLOCKS = 1_000_000
+_UNUSED = ("aggregation", "downlink", "absentee_threshold", "votes_for")
+_DESCENT = {
+    "steps": (absl.DEFINE_integer, "Steps of Adam."),
+    "batch_size": (absl.DEFINE_integer, "Channel realisations a step."),
+    "learning_rate": (absl.DEFINE_float, "Size of the first step."),
+}
+
+
+def define_flags(flags: absl.FlagValues) -> None:
+    own: dict[str, Any] = {"flag_values": flags, "module_name": "design"}
+    absl.DEFINE_string("tune", None, f"What to tune: {', '.join(DESIGNS)}.", **own)
+    absl.DEFINE_string("workdir", None, "Folder for the results. Default: runs/design-TUNE.", **own)
+    absl.DEFINE_integer("seed", 0, "The same seed gives the same design.", **own)
+    for name, (define, text) in _DESCENT.items():
+        defaults = ", ".join(f"{design.descent[name]} for {tune}" for tune, design in DESIGNS.items())
+        define(name, None, f"{text} Default: {defaults}.", **own)  # type: ignore[operator]
+    text = "Blocks at each point of the sweep that judges the result; 0 skips it. Raise it to go on."
+    absl.DEFINE_integer("max_blocks", 500, text, **own)
+    define_link_flags(flags, refused=_UNUSED)
+    flags["snr_db"].help = flags["snr_db"].help.replace(f" Default: {Link.snr_db}.", "")
+
+
+def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
+    use_all_cores()
+    if flags.tune is None:
+        raise UsageError(f"Say what to tune: --tune={', '.join(DESIGNS)}.")
+    require_choice("--tune", flags.tune, DESIGNS)
+    require_integer("--seed", flags.seed, 0, 2**31 - 1)
+    require_integer("--max_blocks", flags.max_blocks, 0, MAX_BLOCKS)
+    design = _design(DESIGNS[flags.tune], link_settings(flags))
+    descent: dict[str, Any] = {name: flags[name].value for name in _DESCENT if flags[name].present}
+    check_descent(**design.descent | descent)
+    workdir = f"runs/design-{flags.tune}" if flags.workdir is None else flags.workdir
+    print(record_design(workdir, design, flags.seed, descent, flags.max_blocks))
+
+
+def _design(kind: type[Design], given: dict[str, Any]) -> Design:
+    settings = kind.usual | {"scheme": kind.schemes[0]} | given
+    if settings["scheme"] not in kind.schemes:
+        raise UsageError(f"--tune={kind.name} needs --scheme={' or '.join(kind.schemes)}.")
+    refuse_unused((name for name in (*kind.tuned, *_UNUSED) if name in given), f"--tune={kind.name}")
+    link = link_from_settings(settings)
+    if "snr_db" not in settings:
+        per_user_db = to_total_db(link.scheme.users, link.snr_per)
+        link = link_from_settings(
+            settings | {"snr_db": round(kind(link).usual_total_snr_db() - per_user_db, 1)}
+        )
+    return kind(link)

@@ -1,0 +1,103 @@
+"""Command lines, flag files and help."""
+
+import difflib
+import itertools
+import re
+import textwrap
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from absl import flags as absl
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.files import read_text
+
+HIDDEN = "hidden"
+"""The module name of flags that help leaves out."""
+
+_MAX_FLAGFILE_BYTES = 1 << 20
+_MAX_FLAGFILE_DEPTH = 8
+_MAX_FLAGFILES = 100
+# Within a quoted value nothing begins a comment or another flag.
+_MARK = re.compile(
+    r"""(?<=[=\s])(?P<quoted>"[^"]*"|'[^']*')(?!\S)|(?<!\S)(?:(?P<comment>#)|(?P<flag>--[A-Za-z]))"""
+)
+_NAME_AND_VALUE = re.compile(r"(-{1,2}\w+)(?:\s*=\s*|\s+)(.*)")
+
+
+def parse(flags: absl.FlagValues, words: Sequence[str]) -> list[str]:
+    """Sets `flags` from `words`, flag files included, and returns the words that are not flags."""
+    try:
+        return flags(["", *_expand(words, 0, itertools.count(1))])[1:]
+    except absl.UnrecognizedFlagError as error:
+        close = difflib.get_close_matches(error.flagname, list(flags), n=1)
+        hint = f"did you mean --{close[0]}?" if close else "see --help."
+        raise UsageError(f"There is no flag --{error.flagname}; {hint}") from None
+    except absl.Error as error:
+        raise UsageError(str(error)) from None
+
+
+def help_text(command: ModuleType, flags: absl.FlagValues, program: str) -> str:
+    """The command's description, its own flags, and then those of the link."""
+    arguments = getattr(command, "ARGUMENTS", "")
+    lines = [" ".join(filter(None, ["usage:", program, arguments, "[--flags] [--flagfile=FILE]"]))]
+    lines += ["", (command.__doc__ or "").strip()]
+    for module, defined in sorted(flags.flags_by_module_dict().items(), key=lambda item: item[0] == "link"):
+        heading = "The link ([...] names the schemes that take a flag):" if module == "link" else "Flags:"
+        lines += [] if module == HIDDEN else ["", heading, *map(_flag_help, defined)]
+    return "\n".join(lines)
+
+
+def _flag_help(flag: absl.Flag[Any]) -> str:
+    shown = str(flag.default_as_str).strip("'")
+    text = flag.help + ("" if flag.default in (None, "", []) else f" Default: {shown}.")
+    body = "\n".join(textwrap.fill(paragraph, 94) for paragraph in text.splitlines())
+    return f"  --{'[no]' * flag.boolean}{flag.name}\n{textwrap.indent(body, ' ' * 6)}"
+
+
+def _expand(words: Sequence[str], depth: int, opened: Iterator[int]) -> list[str]:
+    """`words` with each --flagfile replaced by its flags. absl's reader fails on files saved by Windows."""
+    expanded, remaining = [], iter(words)
+    for word in remaining:
+        name, equals, path = word.partition("=")
+        if name not in ("--flagfile", "-flagfile"):
+            expanded.append(word)
+            continue
+        path = path if equals else next(remaining, "")
+        if not path or depth == _MAX_FLAGFILE_DEPTH:
+            raise UsageError("--flagfile needs the name of a file that does not include itself.")
+        if next(opened) > _MAX_FLAGFILES:
+            raise UsageError(f"A command reads at most {_MAX_FLAGFILES} flag files; merge them.")
+        expanded += _expand(_read_flagfile(Path(path)), depth + 1, opened)
+    return expanded
+
+
+def _items(line: str) -> list[str]:
+    """A line's flags, each with its value, without a comment or a shell's closing backslash."""
+    starts, end = [0], 0 if line.lstrip().startswith("//") else len(line)
+    for mark in _MARK.finditer(line, 0, end):
+        if mark["comment"]:
+            end = mark.start()
+            break
+        starts += [mark.start()] if mark["flag"] else []
+    line = re.sub(r"(?<!\S)\\$", "", line[:end].rstrip())
+    return [item for start, stop in itertools.pairwise([*starts, end]) if (item := line[start:stop].strip())]
+
+
+def _read_flagfile(path: Path) -> list[str]:
+    words = []
+    for number, line in enumerate(read_text(path, _MAX_FLAGFILE_BYTES).splitlines(), 1):
+        for item in _items(line):
+            if "\ufffd" in item or "\0" in item:
+                raise UsageError(
+                    f"Line {number} of {path} has binary data or a character of an old code page, "
+                    f"in {item[:60]!r}; save it as UTF-8."
+                )
+            if match := _NAME_AND_VALUE.fullmatch(item):
+                name, value = match.groups()
+                quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "\"'"
+                item = f"{name}={value[1:-1] if quoted else value}"
+            words.append(item)
+    return words

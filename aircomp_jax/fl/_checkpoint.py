@@ -1,0 +1,47 @@
+"""Checkpoints: a `.npz` archive of plain arrays, each named by its path in a pytree.
+
+Format 1 holds `format_version` and one array for each leaf. Nothing is pickled.
+"""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.array_archives import read_arrays
+from aircomp_jax._io.files import atomic_write
+from aircomp_jax.fl.data._examples import MAX_BYTES
+
+FORMAT_VERSION = 1
+
+
+def _named_leaves(tree: PyTree) -> dict[str, np.ndarray]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): np.asarray(leaf) for path, leaf in leaves}
+
+
+def save_checkpoint(path: Path, tree: PyTree) -> None:
+    """Replaces `path` in one step. Weights hardly compress, so no time is spent on that."""
+    with atomic_write(path) as file:
+        np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **_named_leaves(tree))
+
+
+def load_checkpoint(path: Path, like: PyTree) -> PyTree:
+    """The saved tree, which must match `like` in structure, types and shapes.
+
+    An axis of length 0 in `like` may have any length in the file.
+    """
+    arrays = read_arrays(path, FORMAT_VERSION, ["format_version"], 2 * MAX_BYTES)
+    expected = _named_leaves(like)
+    for name, leaf in expected.items():
+        if name not in arrays or not _fits(arrays[name], leaf):
+            raise UsageError(f"{path} is from another run: its {name} does not fit. Use another --workdir.")
+    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in expected])
+
+
+def _fits(array: np.ndarray, like: np.ndarray) -> bool:
+    if array.dtype != like.dtype or array.ndim != like.ndim:
+        return False
+    return all(wanted in (0, size) for size, wanted in zip(array.shape, like.shape, strict=True))

@@ -1,0 +1,204 @@
+"""Training a classifier at several SNRs and seeds at once, with a record that a checkpoint can hold."""
+
+import functools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.fl._checkpoint import load_checkpoint, save_checkpoint
+from aircomp_jax.fl._lanes import ParallelRuns
+from aircomp_jax.fl.classifier import Classifier
+from aircomp_jax.fl.data._examples import MAX_BYTES, Dataset, Examples
+from aircomp_jax.fl.data.partitions import Shards
+from aircomp_jax.fl.federation import Federation, LocalUpdates, Report, State
+from aircomp_jax.link._aggregation import Aggregate
+from aircomp_jax.link._link import Link
+from aircomp_jax.protocol._network import Network
+from aircomp_jax.protocol.airtime import round_airtime_s
+from aircomp_jax.protocol.voting import VotingNetwork
+
+# What is recorded of every round. Accuracy and loss are NaN in a round that was not evaluated.
+MEASURES = ("accuracy", "loss", "airtime_s", *Report._fields)
+Record = dict[str, np.ndarray]
+
+
+class Run(NamedTuple):
+    """One training run. Runs of equal `seed` start alike and draw the same devices and batches."""
+
+    link: Link
+    shards: Shards
+    seed: UInt32[Array | np.ndarray, " 2"]
+
+
+class _Progress(NamedTuple):
+    """Replaced in one assignment, so an interrupt never leaves half a round."""
+
+    rounds: int
+    state: State
+    radios: list[dict[str, np.ndarray]]
+
+
+def _key(run: Run, number: Any) -> PRNGKeyArray:
+    """The key of a round; 0 gives that of the initial model. Nothing else need be saved to resume."""
+    return jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(run.seed), impl="threefry2x32"), number)
+
+
+def _stack(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+class Training:
+    """Drives all `runs` through one compiled round, after `start` or `restore`.
+
+    With `radios`, one network for each run, updates cross those on the host in place of `Link.aggregate`.
+    """
+
+    def __init__(
+        self,
+        federation: Federation,
+        classifier: Classifier,
+        dataset: Dataset,
+        runs: Sequence[Run],
+        radios: Sequence[Network] = (),
+    ) -> None:
+        self.federation, self.classifier, self.runs, self.radios = federation, classifier, runs, radios
+        if radios and federation.own_models and len(runs[0].shards.sizes) != len(radios[0].devices):
+            raise UsageError(
+                "With a downlink on radios each device needs its own; set devices equal to users."
+            )
+        self._lanes = lanes = ParallelRuns(len(runs))
+        self._shapes = state = jax.eval_shape(self._start, runs[0], None)
+        self.parameters = self._count(state.params)
+        self._require_room(state)
+        offer = jax.eval_shape(self._offer, (runs[0], state), (dataset.train, np.int32(1)))
+        self.cost = runs[0].link.cost(offer.payload)
+        self._airtime_s = round_airtime_s(runs[0].link, offer.payload)
+        # Each device reports its statistics in single precision, and the server announces their mean.
+        reports = 0 if federation.own_models else len(offer.active) + 1
+        self.statistics_bits = 32 * self._count(state.statistics) * reports
+
+        self._placed = lanes.place(_stack(runs))
+        self._train, self._test = lanes.share((dataset.train, dataset.test))
+        self._compiled = functools.cache(lanes.compile)
+        self._records: list[Record] = []
+
+    def start(self) -> None:
+        """Begins with fresh models."""
+        state = self._compiled(self._start, optimise=False)(self._placed, None)
+        self._progress = _Progress(0, state, [each.state() for each in self.radios])
+
+    @property
+    def rounds(self) -> int:
+        """How many are done."""
+        return self._progress.rounds
+
+    @property
+    def latest(self) -> Record:
+        """The last round's `MEASURES`, each with one entry for each run."""
+        return self._records[self.rounds - 1]
+
+    def history(self) -> Record:
+        """Each of `MEASURES`, shaped [runs, rounds]."""
+        done, count = self._records[: self.rounds], len(self.runs)
+        return {name: np.reshape([record[name] for record in done], (-1, count)).T for name in MEASURES}
+
+    def advance(self, evaluate: bool) -> None:
+        """Trains every run for one more round."""
+        number = self.rounds + 1
+        own, common = (self._placed, self._progress.state), (self._train, np.int32(number))
+        if self.radios:
+            state, report = self._round_on_radios(own, common, number)
+            airtime_s = [each.airtime_s for each in self.radios]
+        else:
+            state, report = self._compiled(self._round)(own, common)
+            airtime_s = [self._airtime_s] * len(self.runs)
+        scores = self._scores(state) if evaluate else np.full((2, len(self.runs)), np.nan)
+        measured = np.array([*scores, airtime_s, *self._lanes.fetch(report)], np.float64)
+        self._records[self.rounds :] = [dict(zip(MEASURES, measured, strict=True))]
+        self._progress = _Progress(number, state, [each.state() for each in self.radios])
+
+    def evaluate(self) -> None:
+        """Tests the models as they stand, unless the last round did."""
+        if np.isnan(self.latest["accuracy"]).any():
+            self.latest.update(zip(("accuracy", "loss"), self._scores(self._progress.state), strict=True))
+
+    def save(self, path: Path) -> None:
+        """Writes a checkpoint. Every array has a leading axis of runs, or that index in its name."""
+        state = self._lanes.fetch(self._progress.state)
+        save_checkpoint(path, {**state._asdict(), "history": self.history(), "radios": self._progress.radios})
+
+    def restore(self, path: Path) -> None:
+        """Carries on from what `save` wrote."""
+        count = len(self.runs)
+        like = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape), leaf.dtype), self._shapes._asdict())
+        like["history"] = dict.fromkeys(MEASURES, np.empty((count, 0)))
+        like["radios"] = [each.state() for each in self.radios]
+        saved = load_checkpoint(path, like)
+        history, radios = saved.pop("history"), saved.pop("radios")
+        if len({values.shape for values in history.values()}) > 1:
+            raise UsageError(f"{path} is damaged: its history is ragged. Use another --workdir.")
+        rounds = np.transpose([history[name] for name in MEASURES], (2, 0, 1))
+        self._records = [dict(zip(MEASURES, measured, strict=True)) for measured in rounds]
+        for each, radio_state in zip(self.radios, radios, strict=True):
+            each.restore(radio_state)
+        self._progress = _Progress(len(rounds), self._lanes.place(State(**saved)), radios)
+
+    def _scores(self, state: State) -> np.ndarray:
+        return np.array(self._lanes.fetch(self._compiled(self._score)(state, self._test)), np.float64)
+
+    def _round_on_radios(self, own: tuple[Run, State], common: Any, number: int) -> tuple[State, Report]:
+        offers = self._compiled(self._offer)(own, common)
+        fetched, outcomes = self._lanes.fetch(offers), []
+        for index, (run, radios) in enumerate(zip(self.runs, self.radios, strict=True)):
+            offer = jax.tree.map(lambda leaf, index=index: leaf[index], fetched)
+            _, uplink_key, _ = jax.random.split(_key(run, number), 3)
+            result = radios.aggregate(uplink_key, self.federation._on_air(offer, run.link), offer.active)
+            outcomes.append(
+                (result, cast(VotingNetwork, radios).feedback if self.federation.own_models else None)
+            )
+        return self._compiled(self._conclude)((own[1], offers, *self._lanes.place(_stack(outcomes))), None)
+
+    def _count(self, tree: PyTree) -> int:
+        """The numbers in one model's share of a state's `tree`."""
+        return sum(math.prod(leaf.shape[self.federation.own_models :]) for leaf in jax.tree.leaves(tree))
+
+    def _require_room(self, state: State) -> None:
+        run = self.runs[0]
+        held = len(self.runs) * sum(leaf.size for leaf in jax.tree.leaves((state, run.shards)))
+        sent = self.parameters * (self.federation.selected or run.link.scheme.users)
+        if 4 * (held + sent) > MAX_BYTES:
+            raise UsageError(
+                f"The models and updates would take more than the limit of {MAX_BYTES >> 30} GiB; "
+                "use fewer runs, SNRs or devices."
+            )
+
+    # The stages below are pure functions of one run, which `ParallelRuns.compile` lifts to all.
+
+    def _start(self, run: Run, _: None) -> State:
+        return self.federation.init(*self.classifier.init(_key(run, 0)), devices=len(run.shards.sizes))
+
+    def _round(self, own: tuple[Run, State], common: tuple[Examples, Array]) -> tuple[State, Report]:
+        (run, state), (train, number) = own, common
+        return self.federation.round(_key(run, number), state, run.link, train, run.shards)
+
+    def _offer(self, own: tuple[Run, State], common: tuple[Examples, Array]) -> LocalUpdates:
+        (run, state), (train, number) = own, common
+        local_key = jax.random.split(_key(run, number), 3)[0]
+        return self.federation.local_updates(local_key, state, run.link, train, run.shards)
+
+    def _conclude(self, own: tuple[State, LocalUpdates, Aggregate, PyTree], _: None) -> tuple[State, Report]:
+        return self.federation._conclude(*own)
+
+    def _score(self, state: State, test: Examples) -> tuple[Array, Array]:
+        model = state.params, state.statistics
+        if not self.federation.own_models:
+            return self.classifier.evaluate(*model, test)
+        accuracy, loss = jax.lax.map(lambda each: self.classifier.evaluate(each[0], each[1], test), model)
+        return accuracy.mean(), loss.mean()

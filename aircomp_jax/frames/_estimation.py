@@ -1,0 +1,71 @@
+"""Channel estimation from noisy gains on the 52 subcarriers of 802.11a, by smoothing over delay."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from aircomp_jax._core.fusion import power
+from aircomp_jax.channel._filters import phasor
+from aircomp_jax.frames._training import FFT_SIZE, USED_SUBCARRIERS
+
+FREQUENCIES = np.array(USED_SUBCARRIERS, np.float32) / FFT_SIZE
+
+_DELAYS = np.arange(-8, 24, 1 / 8, dtype=np.float32)
+_SPREADS = (0.04, 0.2, 0.5, 1.0, 2.0, 4.0)
+"""Decay constants, in samples, of the delay profiles that a channel may have after its strongest path."""
+
+
+class Smoothed(NamedTuple):
+    """Estimated channels.
+
+    Attributes:
+        gains: the posterior mean.
+        error: its mean squared error, averaged over subcarriers.
+        delay: of the strongest path, in samples.
+    """
+
+    gains: Complex[Array, "channels 52"]
+    error: Float[Array, " channels"]
+    delay: Float[Array, " channels"]
+
+
+def smooth_channel(
+    gains: Complex[Array, "channels 52"], energy: np.ndarray, noise_power: Float[Array, ""]
+) -> Smoothed:
+    """LMMSE estimates from least-squares `gains`, each measured with its column's training `energy` [52].
+
+    The delay spread is unknown, so several are tried and averaged by their evidence. The last of them
+    smooths nothing, for channels longer than the prefix.
+    """
+    steering = np.exp(2j * np.pi * np.outer(FREQUENCIES, _DELAYS)) * energy[:, None]
+    delay = jnp.asarray(_DELAYS)[power(jnp.matmul(gains, steering, precision="highest")).argmax(1)]
+    centring = phasor(delay[:, None] * FREQUENCIES[None])
+    whitened = gains * centring * np.sqrt(energy)[None]
+    level = power(whitened).sum(1) - len(energy) * noise_power
+    level = jnp.maximum(level, 0.1 * noise_power) / energy.sum()
+
+    variances, modes = _priors(tuple(energy))
+    parts = jnp.einsum("pfm,cf->cpm", modes.conj(), whitened, precision="highest")
+    signal = level[:, None, None] * variances[None]
+    total = signal + noise_power
+    evidence = jax.nn.softmax(-(power(parts) / total + jnp.log(total)).sum(2), axis=1)
+    kept = evidence[..., None] * signal / total
+    smoothed = jnp.einsum("pfm,cpm->cf", modes, kept * parts, precision="highest")
+    mode_error = (np.abs(modes) ** 2 / energy[None, :, None]).mean(1)
+    error = noise_power * (kept * mode_error[None]).sum((1, 2))
+    return Smoothed(smoothed * centring.conj() / np.sqrt(energy)[None], error, delay)
+
+
+@functools.lru_cache(maxsize=64)
+def _priors(energy: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues [priors, 52] and eigenvectors [priors, 52, 52] of each whitened covariance."""
+    lags = 2j * np.pi * (FREQUENCIES[:, None] - FREQUENCIES.astype(float))
+    # Each profile rises to the strongest path twice as fast as it decays after it.
+    covariances = [1 / ((1 + lags * spread) * (1 - lags * spread / 2)) for spread in _SPREADS]
+    whitening = np.sqrt(np.outer(energy, energy))
+    variances, modes = np.linalg.eigh(np.array([*covariances, np.eye(len(lags))]) * whitening)
+    return np.maximum(variances, 0), modes

@@ -1,0 +1,126 @@
+"""Each device's phase across a frame: carrier offset, sampling-clock drift and slow wander."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from aircomp_jax._core.fusion import power, without_fusion
+from aircomp_jax.channel._filters import carrier, phasor
+from aircomp_jax.frames._detection import TINY
+
+_DRIFTS = np.array([0, -25e-6, 25e-6, -50e-6, 50e-6], np.float32)
+"""Starting guesses. Half their spacing turns the outer pilots by half a radian at a long frame's ends."""
+_DRIFT_SPREAD = 30e-6
+_CFO_SPREAD = 4e-4
+"""Of a device about the common offset, in cycles a sample: 4 kHz at 10 Msps."""
+_REFINEMENTS = 3
+_TRAINING_WEIGHT = 32
+"""How many pilots the smoothed training is worth on one subcarrier."""
+_WANDER_SYMBOLS = 48
+
+
+class Track(NamedTuple):
+    """A device's gain at time t and frequency f is turned by exp(2πj (cfo + drift · f) t).
+
+    Attributes:
+        cfo: in cycles a sample.
+        drift: how much faster its sampling clock runs than the receiver's.
+    """
+
+    cfo: Float[Array, " users"]
+    drift: Float[Array, " users"]
+
+    def turns(self, frequencies: np.ndarray, first: np.ndarray, step: int, count: int) -> Array:
+        """[users, count, frequencies]: the turns at times `step` apart, from each device's `first`."""
+        rates = self.cfo[:, None] + self.drift[:, None] * frequencies[None]
+        starts = without_fusion(phasor, rates * first[:, None])
+        return without_fusion(jnp.multiply, starts[:, None], carrier(rates * step, count).swapaxes(1, 2))
+
+
+def fit_track(
+    received: Complex[Array, "symbols pilots"],
+    sent: np.ndarray,
+    gains: Complex[Array, "users pilots"],
+    frequencies: np.ndarray,
+    first: np.ndarray,
+    step: int,
+    noise_power: Float[Array, ""],
+) -> Track:
+    """The most likely track, by a periodogram and Gauss-Newton steps.
+
+    Args:
+        sent: [users, symbols, pilots]: ±1 where a pilot is the device's, else 0.
+        gains: at time 0, from the training.
+        first, step: in samples, the time of each device's first symbol, and from one symbol to the next.
+    """
+    symbols = len(received)
+    products = received[None] * sent * gains.conj()[:, None]
+    anchors = _TRAINING_WEIGHT * power(gains)
+    times = first[:, None] + step * np.arange(symbols, dtype=np.float32)
+    weight = (sent**2).sum(1) + _TRAINING_WEIGHT
+    centre = np.einsum("ksp,ks->kp", sent**2, times) / weight
+    lever, anchor_lever = 2 * np.pi * (times[..., None] - centre[:, None]), -2 * np.pi * centre
+    inertia = (((sent * lever) ** 2).sum(1) + _TRAINING_WEIGHT * anchor_lever**2) / weight
+    drift_prior = noise_power / (2 * _DRIFT_SPREAD**2)
+
+    def refine(track: Track, _: None) -> tuple[Track, None]:
+        """Each pilot is a tone whose frequency is measured alone; a line through them gives the track."""
+        residual = products * track.turns(frequencies, first, step, symbols).conj()
+        total = residual.sum(1) + anchors
+        strength = jnp.sqrt(power(total) + TINY)
+        slope = (((residual * lever).sum(1) + anchors * anchor_lever) * total.conj()).imag / strength
+        curvature = strength * inertia + noise_power
+        middle = (curvature * frequencies[None]).sum(1) / curvature.sum(1)
+        offsets = frequencies[None] - middle[:, None]
+        pull = (slope * offsets).sum(1) - drift_prior * track.drift
+        drift = pull / ((curvature * offsets**2).sum(1) + drift_prior)
+        return Track(track.cfo + slope.sum(1) / curvature.sum(1) - drift * middle, track.drift + drift), None
+
+    guess = jax.lax.stop_gradient(_search(products, anchors.sum(1), frequencies, times, step, noise_power))
+    return jax.lax.scan(refine, guess, length=_REFINEMENTS)[0]
+
+
+def _search(
+    products: Array, anchor: Array, frequencies: np.ndarray, times: np.ndarray, step: int, noise_power: Array
+) -> Track:
+    size = 2 ** int(np.ceil(np.log2(3 * (times.max() / step + 1))))
+    rates = np.fft.fftfreq(size, step).astype(np.float32)
+    guessed = np.exp(-2j * np.pi * np.einsum("d,ks,p->dksp", _DRIFTS, times, frequencies))
+    anchored = anchor[:, None] * np.exp(2j * np.pi * np.outer(times[:, 0], rates))
+    spectra = jnp.fft.fft((products[None] * guessed).sum(3), size) + anchored[None]
+    # The prior on the offset settles the aliases that hopping leaves when one pilot dominates.
+    prior = (_DRIFTS[:, None, None] / _DRIFT_SPREAD) ** 2 + (rates / _CFO_SPREAD) ** 2
+    likelihood = 2 * jnp.sqrt(power(spectra)) / noise_power - prior / 2
+    drift, rate = jnp.divmod(likelihood.swapaxes(0, 1).reshape(len(times), -1).argmax(1), size)
+    return Track(jnp.asarray(rates, float)[rate], jnp.asarray(_DRIFTS, float)[drift])
+
+
+def track_phase_noise(
+    pilots: Complex[Array, "users symbols"],
+    energy: Float[Array, "users symbols"],
+    noise_power: Float[Array, ""],
+) -> Complex[Array, "users symbols"]:
+    """Unit turns that follow phase noise, or ones as far as noise alone explains what the pilots show.
+
+    Args:
+        pilots: each symbol's received pilots times the conjugates of what the fitted track predicts.
+        energy: what that product would be without noise or wander.
+    """
+    symbols = pilots.shape[1]
+    distance = np.abs(np.arange(symbols)[:, None] - np.arange(0, symbols + 7, 8))
+    window = np.maximum(1 - distance / _WANDER_SYMBOLS, 0).astype(np.float32)
+    between = np.maximum(1 - distance / 8, 0).astype(np.float32)
+    local = jnp.matmul(pilots, window, precision="highest")
+    angles = jnp.arctan2(local.imag, jnp.where(power(local) > TINY, local.real, 1))
+    expected = jnp.matmul(energy, window, precision="highest") + TINY**0.5
+    chance = (
+        noise_power / 2 * (jnp.matmul(energy, window**2, precision="highest") / expected / expected).mean(1)
+    )
+    # James-Stein shrinkage, doubled so that a steady oscillator is nearly always left alone.
+    share = jnp.maximum(1 - 2 * chance / ((angles**2).mean(1) + TINY**0.5), 0)
+    return without_fusion(
+        phasor, jnp.matmul(angles * share[:, None], between.T, precision="highest") / (2 * np.pi)
+    )

@@ -1,0 +1,46 @@
+"""The multi-user uplink frame of You et al., section VI-A, built from parts of 802.11a at 10 Msps.
+
+Device k sends the 802.11a preamble in slot k and is silent in the other slots. Then all devices send
+their data symbols at once. Each pilot of each symbol belongs to one device.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.frames import _training as training
+from aircomp_jax.modem.ofdm import Ofdm
+
+SAMPLE_RATE_HZ = 10e6
+MAX_SYMBOLS = 500
+SLOT_SAMPLES = 2 * training.FIELD_SAMPLES
+
+OFDM = Ofdm(training.FFT_SIZE, training.PREFIX, SAMPLE_RATE_HZ, training.USED_SUBCARRIERS)
+DATA_OFDM = Ofdm(training.FFT_SIZE, training.PREFIX, SAMPLE_RATE_HZ, training.DATA_SUBCARRIERS)
+DATA_SUBCARRIERS = len(training.DATA_SUBCARRIERS)
+
+PREAMBLE = np.concatenate(
+    [training.training_field(training.SHORT_TRAINING), training.training_field(training.LONG_TRAINING)]
+)
+
+
+def pilots(users: int, symbols: int) -> np.ndarray:
+    """[users, symbols, 4]: pilot j of symbol s is device (j + s) mod users's, and zero for the others.
+
+    Hopping keeps one faded subcarrier from hiding a device, and shares the pilots beyond four devices.
+    """
+    owner = (np.arange(symbols)[:, None] + np.arange(len(training.PILOT_COLUMNS))) % users
+    return training.pilot_values(symbols) * (owner == np.arange(users)[:, None, None])
+
+
+def transmit(data: Complex[Array, "users symbols 48"]) -> Complex[Array, "users samples"]:
+    """Each device's frame: `users` slots, then the data symbols."""
+    users, symbols, _ = data.shape
+    if symbols > MAX_SYMBOLS:
+        raise UsageError(f"A frame holds at most {MAX_SYMBOLS} data symbols, not {symbols}.")
+    both = Ofdm(
+        OFDM.fft_size, OFDM.prefix, SAMPLE_RATE_HZ, DATA_OFDM.subcarriers + training.PILOT_SUBCARRIERS
+    )
+    grid = jnp.concatenate([data, pilots(users, symbols)], axis=2)
+    return jnp.concatenate([np.kron(np.eye(users, dtype=np.float32), PREAMBLE), both.modulate(grid)], axis=1)

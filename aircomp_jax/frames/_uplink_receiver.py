@@ -1,0 +1,195 @@
+"""The front half of the uplink receiver: from samples to the data grid and every device's gains on it.
+
+It knows only the number of slots and of symbols. Level, timing, who sent, channels, carrier offsets,
+clock drift and the noise level are all estimated.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.fusion import power
+from aircomp_jax.channel._filters import carrier, phasor
+from aircomp_jax.frames import _training as training
+from aircomp_jax.frames import _uplink as uplink
+from aircomp_jax.frames._detection import TINY
+from aircomp_jax.frames._estimation import FREQUENCIES, smooth_channel
+from aircomp_jax.frames._tracking import Track, fit_track, track_phase_noise
+from aircomp_jax.frames._training import DATA_COLUMNS, FFT_SIZE, PILOT_COLUMNS, PREFIX, SHORT_PERIOD
+from aircomp_jax.frames._uplink import OFDM, SLOT_SAMPLES
+
+SEARCH_SAMPLES = 64
+
+# Four FFT windows fit in a slot: two on each training field.
+_WINDOW_STARTS = np.array([32, 96, 192, 256])
+_TRAINING = np.stack([training.SHORT_TRAINING] * 2 + [training.LONG_TRAINING] * 2).astype(np.complex64)
+_TRAINING_ENERGY = (np.abs(_TRAINING) ** 2).sum(0)
+_TIME_ZERO = 144
+"""A device's gains refer to the window that would start here, in the middle of its slot's four."""
+_NOISE_FLOOR = 1e-5
+"""Of the received power: roughly the leakage that the model of the grid leaves out."""
+_MIN_EVIDENCE = 25.0
+"""Training energy over N0 that shows a sender. Noise reaches it in fewer than one slot in 10^7."""
+_MIN_RELATIVE_POWER = 1e-3
+
+
+class Estimates(NamedTuple):
+    """What the receiver found out about each device.
+
+    Attributes:
+        snr_db: its own power on a data subcarrier over N0.
+        cfo_hz: its carrier offset, the common one included.
+        delay: the sample at which the frame begins on its strongest path.
+        drift_ppm: how much faster its sampling clock runs than the receiver's.
+        channel: its gains on the 52 subcarriers, with the frame's mean power as the unit.
+    """
+
+    snr_db: Float[Array, " users"]
+    cfo_hz: Float[Array, " users"]
+    delay: Float[Array, " users"]
+    drift_ppm: Float[Array, " users"]
+    channel: Complex[Array, "users 52"]
+
+
+class Observation(NamedTuple):
+    """A frame on the grid: `data` is the sum over devices of channel · turn · symbol, plus noise.
+
+    Attributes:
+        channels: zero for a device that did not send.
+        noise_power: N0, with leakage.
+        channel_error: the mean squared error of `channels`, summed over the senders.
+    """
+
+    data: Complex[Array, "symbols 48"]
+    channels: Complex[Array, "users 48"]
+    turns: Complex[Array, "users symbols 48"]
+    senders: Bool[Array, " users"]
+    noise_power: Float[Array, ""]
+    channel_error: Float[Array, ""]
+    estimates: Estimates
+
+
+@compiled_once
+def observe(samples: Complex[Array, " samples"], users: int, symbols: int) -> Observation:
+    """Takes a frame of `symbols` data symbols that begins in the first `SEARCH_SAMPLES` samples."""
+    length = users * SLOT_SAMPLES + symbols * OFDM.symbol_samples
+    if np.shape(samples) != (length + SEARCH_SAMPLES,):
+        raise UsageError(
+            f"This frame needs {length + SEARCH_SAMPLES} samples, not shape {np.shape(samples)}."
+        )
+    samples = _levelled(jnp.asarray(samples))
+    common_cfo = _common_cfo(samples, users)
+    samples = jnp.pad(samples * carrier(-common_cfo, len(samples)), (PREFIX, 0))
+    start = _best_start(jax.lax.stop_gradient(samples), users)
+    frame = jax.lax.dynamic_slice(samples, [start], [length])
+    slots = frame[: users * SLOT_SAMPLES].reshape(users, SLOT_SAMPLES)
+    trained = OFDM.analyse(jnp.stack([slots[:, at : at + FFT_SIZE] for at in _WINDOW_STARTS], axis=1))
+    grid = OFDM.demodulate(frame[users * SLOT_SAMPLES :])
+    seen = _estimate(trained, grid[:, PILOT_COLUMNS], grid[:, DATA_COLUMNS])
+    estimates = seen.estimates._replace(
+        cfo_hz=seen.estimates.cfo_hz + common_cfo * OFDM.sample_rate_hz,
+        delay=seen.estimates.delay + start - PREFIX,
+    )
+    return seen._replace(estimates=estimates)
+
+
+def _levelled(samples: Array) -> Array:
+    """At unit mean power, with samples that are not finite taken as silence."""
+    samples = jnp.where(jnp.isfinite(samples), samples, 0)
+    peak = jax.lax.stop_gradient(jnp.maximum(jnp.abs(samples.real), jnp.abs(samples.imag)).max())
+    samples = samples * (1 / jnp.maximum(peak, TINY))
+    return samples * jax.lax.rsqrt(jax.lax.stop_gradient(power(samples).mean()) + TINY)
+
+
+def _common_cfo(samples: Array, users: int) -> Float[Array, ""]:
+    """In cycles a sample, from the parts of each training field that repeat wherever the frame begins."""
+    slots = samples[: users * SLOT_SAMPLES].reshape(users, SLOT_SAMPLES)
+    short, long = slots[:, SEARCH_SAMPLES // 2 : 176], slots[:, 160 + SEARCH_SAMPLES // 4 :]
+
+    def repeat(field: Array, lag: int) -> Array:
+        return jnp.sum(field[:, lag:] * field[:, :-lag].conj())
+
+    cfo = jnp.angle(repeat(short, SHORT_PERIOD)) / (2 * np.pi * SHORT_PERIOD)
+    for lag, fields in ((2 * SHORT_PERIOD, [short]), (FFT_SIZE, [short, long])):
+        turn = sum(repeat(field, lag) for field in fields) * phasor(-cfo * lag)
+        cfo += jnp.angle(turn) / (2 * np.pi * lag)
+    return cfo
+
+
+def _best_start(padded: Array, users: int) -> Int[Array, ""]:
+    """The timing that puts the most of all devices' energy inside the prefix, and near its middle."""
+    lags = SEARCH_SAMPLES + 2 * PREFIX
+    needed = (users + 1) * SLOT_SAMPLES
+    rows = jnp.pad(padded[:needed], (0, max(needed - len(padded), 0))).reshape(users + 1, SLOT_SAMPLES)
+    spans = jnp.concatenate([rows[:-1], rows[1:, :lags]], axis=1)
+    matched = np.fft.fft(uplink.PREAMBLE, 512).conj()[None]
+    profile = power(jnp.fft.ifft(jnp.fft.fft(spans, 512) * matched)[:, :lags]).sum(0)
+    window = 1 - 0.3 * np.linspace(-0.9, 1.1, PREFIX + 1) ** 2
+    return jnp.correlate(profile, window.astype(np.float32), precision="highest").argmax()
+
+
+def _estimate(
+    trained: Complex[Array, "users 4 52"],
+    pilots: Complex[Array, "symbols 4"],
+    data: Complex[Array, "symbols 48"],
+) -> Observation:
+    users, symbols = len(trained), len(pilots)
+    sent = uplink.pilots(users, symbols)
+    first = (SLOT_SAMPLES * (users - np.arange(users)) + PREFIX - _TIME_ZERO).astype(np.float32)
+    noise_power = power(trained[:, ::2] - trained[:, 1::2]).mean() / 2 + _NOISE_FLOOR
+    matched = (trained * _TRAINING.conj()[None]).sum(1)
+    rough = smooth_channel(matched / _TRAINING_ENERGY[None], _TRAINING_ENERGY, noise_power).gains
+    evidence = (matched * rough.conj()).real.sum(1)
+    track = fit_track(
+        pilots,
+        sent,
+        rough[:, PILOT_COLUMNS],
+        FREQUENCIES[PILOT_COLUMNS],
+        first,
+        OFDM.symbol_samples,
+        noise_power,
+    )
+
+    # With the track known, the pilots are training too: far more of it than the preamble has.
+    early = phasor(track.cfo[:, None] * (_WINDOW_STARTS - _TIME_ZERO)[None])[..., None] * _TRAINING[None]
+    later = sent * track.turns(FREQUENCIES[PILOT_COLUMNS], first, OFDM.symbol_samples, symbols)
+    gains = _pool(trained, early, pilots, later)
+    expected = later * gains[:, None, PILOT_COLUMNS]
+    wander = track_phase_noise((pilots[None] * expected.conj()).sum(2), power(expected).sum(2), noise_power)
+    later = later * wander[..., None]
+    energy = _TRAINING_ENERGY + np.isin(np.arange(len(FREQUENCIES)), PILOT_COLUMNS) * np.float32(
+        symbols / users
+    )
+    channel = smooth_channel(_pool(trained, early, pilots, later), energy, noise_power)
+
+    misfit = power(pilots - (later * channel.gains[:, None, PILOT_COLUMNS]).sum(0)).mean()
+    training_misfit = power(trained - early * channel.gains[:, None]).mean()
+    share = symbols / (symbols + 4 * users)
+    noise_power = share * misfit + (1 - share) * training_misfit + _NOISE_FLOOR
+    level = power(channel.gains[:, DATA_COLUMNS]).mean(1)
+    senders = (evidence > _MIN_EVIDENCE * noise_power) & (level > _MIN_RELATIVE_POWER * level.max())
+    return Observation(
+        data=data,
+        channels=jnp.where(senders[:, None], channel.gains[:, DATA_COLUMNS], 0),
+        turns=track.turns(FREQUENCIES[DATA_COLUMNS], first, OFDM.symbol_samples, symbols) * wander[..., None],
+        senders=senders,
+        noise_power=noise_power,
+        channel_error=jnp.where(senders, channel.error, 0).sum(),
+        estimates=_describe(track, level / noise_power, channel.delay, channel.gains),
+    )
+
+
+def _pool(trained: Array, early: Array, pilots: Array, later: Array) -> Complex[Array, "users 52"]:
+    """Least-squares gains from the training and the pilots, given what each device sent there."""
+    matched = (trained * early.conj()).sum(1).at[:, PILOT_COLUMNS].add((pilots[None] * later.conj()).sum(1))
+    return matched / power(early).sum(1).at[:, PILOT_COLUMNS].add(power(later).sum(1))
+
+
+def _describe(track: Track, snr: Array, delay: Array, gains: Array) -> Estimates:
+    snr_db = 10 * jnp.log10(snr + TINY)
+    return Estimates(snr_db, track.cfo * OFDM.sample_rate_hz, delay, track.drift * 1e6, gains)

@@ -1,0 +1,98 @@
+"""Opens a file of I/Q samples in whichever format it has."""
+
+import dataclasses
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from aircomp_jax._core.errors import UsageError, require_integer
+from aircomp_jax.iq import _file_kinds, _gnuradio_files
+from aircomp_jax.iq import _sigmf_reader as sigmf_reader
+from aircomp_jax.iq._array_files import _read_npz, read_mat, read_npy
+from aircomp_jax.iq._datatypes import Datatype
+from aircomp_jax.iq._recording import Recording, Segment, binary_recording, warn
+from aircomp_jax.iq._text_files import read_text_samples
+from aircomp_jax.iq._wav_files import read_wav
+
+_GQRX_NAME = re.compile(r"gqrx_\d+_\d+_\d+_(\d+)_fc\.raw")
+
+
+def _read_raw(path: Path, datatype: Datatype | None, header_bytes: int, channels: int) -> Recording:
+    require_integer("--header_bytes", header_bytes, 0, path.stat().st_size)
+    require_integer("--num_channels", channels, 1, sigmf_reader.MAX_CHANNELS)
+    gqrx = _GQRX_NAME.fullmatch(path.name)
+    datatype = datatype or (Datatype.parse("cf32_le") if gqrx else Datatype.from_extension(path))
+    if not datatype:
+        raise UsageError(
+            f"{path} does not say how its samples are stored; give --datatype: ci16_le (UHD's sc16, Pluto), "
+            "cf32_le (GNU Radio, UHD's fc32), cu8 (RTL-SDR) or ci8 (HackRF)."
+        )
+    segments = [Segment(0, header_bytes)]
+    recording = binary_recording(path, datatype, path.stat().st_size, segments=segments, channels=channels)
+    return dataclasses.replace(recording, sample_rate_hz=float(gqrx[1]) or None if gqrx else None)
+
+
+def open_recording(
+    path: str | os.PathLike[str],
+    *,
+    datatype: str | None = None,
+    sample_rate_hz: float | None = None,
+    header_bytes: int = 0,
+    channels: int = 1,
+    variable: str | None = None,
+    columns: Sequence[int] | None = None,
+    verify: bool = True,
+    join_buffers: bool = False,
+) -> Recording:
+    """Opens SigMF (a pair by either file or the stem, or an archive), raw, .npy, .npz, .mat, WAV or text.
+
+    GNU Radio's metadata headers are read too. Flaws that do not stop the reading draw a `RecordingWarning`.
+
+    Args:
+        datatype: how raw samples are stored. It overrides SigMF's, and scales arrays and text.
+        sample_rate_hz: overrides the file's.
+        header_bytes, channels: a raw file's leading bytes to skip, and its interleaved channels.
+        variable: the array to take from a .mat or .npz file.
+        columns: of I and Q in a text file, counted from 1.
+        verify: whether to check a SigMF recording's checksum.
+        join_buffers: whether an array holds buffers that follow each other, and not channels.
+    """
+    path = Path(path).expanduser()
+    stored = Datatype.parse(datatype) if datatype else None
+    if sample_rate_hz is not None and not 0 < sample_rate_hz < math.inf:
+        raise UsageError(
+            f"--sample_rate must be a positive number of samples a second, not {sample_rate_hz}."
+        )
+    readers = {
+        "sigmf": lambda: sigmf_reader.read_pair(path, stored, verify),
+        "archive": lambda: sigmf_reader.read_archive(path, stored, verify),
+        "raw": lambda: _read_raw(path, stored, header_bytes, channels),
+        "npy": lambda: read_npy(path, stored, join_buffers),
+        "npz": lambda: _read_npz(path, stored, variable, join_buffers),
+        "mat": lambda: read_mat(path, stored, variable, join_buffers),
+        "gnuradio": lambda: _gnuradio_files.read_gnuradio(path, stored),
+        "wav": lambda: read_wav(path),
+        "text": lambda: read_text_samples(path, stored, columns),
+    }
+    try:
+        kind = _file_kinds.kind_of(path, bool(datatype), bool(header_bytes))
+        unused = {
+            "header_bytes": header_bytes and kind != "raw",
+            "num_channels": channels != 1 and kind != "raw",
+            "variable": variable and kind not in ("mat", "npz"),
+            "join_buffers": join_buffers and kind not in ("npy", "npz", "mat"),
+            "columns": columns and kind != "text",
+            "datatype": datatype and kind == "wav",
+        }
+        if flag := next((flag for flag, given in unused.items() if given), None):
+            raise UsageError(f"--{flag} does not apply to {path}, which is read as {kind}; leave it out.")
+        recording = readers[kind]()
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror}.") from None
+    if sample_rate_hz is None:
+        return recording
+    if recording.sample_rate_hz and not math.isclose(recording.sample_rate_hz, sample_rate_hz):
+        warn(f"Taking {sample_rate_hz:.9g} samples a second; {path} says {recording.sample_rate_hz:.9g}.")
+    return dataclasses.replace(recording, sample_rate_hz=sample_rate_hz)

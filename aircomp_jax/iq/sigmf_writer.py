@@ -1,0 +1,140 @@
+"""Writes SigMF pairs."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.files import atomic_write
+from aircomp_jax.iq._datatypes import Datatype
+from aircomp_jax.iq._recording import warn
+from aircomp_jax.iq._sigmf_reader import FORMAT_VERSION, pair_paths
+
+
+def refuse_existing(*paths: Path) -> None:
+    """Stops before anything is written over."""
+    for path in paths:
+        if os.path.lexists(path):
+            raise UsageError(f"{path} exists; choose another name, or give --overwrite.")
+
+
+def writable_datatype(name: str) -> Datatype:
+    """The datatype of that name, if SigMF can hold I/Q in it."""
+    datatype = Datatype.parse(name)
+    if not datatype.is_complex or datatype.name.startswith("cf16"):
+        raise UsageError(f"SigMF does not store I/Q as {datatype.name}; choose cf32_le, ci16_le, ci8 or cu8.")
+    return datatype
+
+
+def write_sigmf(
+    path: str | os.PathLike[str],
+    samples: ArrayLike | Iterator[ArrayLike],
+    sample_rate_hz: float,
+    *,
+    datatype: str = "cf32_le",
+    settings: Mapping[str, Any] | None = None,
+    fields: Mapping[str, Any] | None = None,
+    captures: Sequence[Mapping[str, Any]] = (),
+    annotations: Sequence[Mapping[str, Any]] = (),
+    overwrite: bool = False,
+) -> Path:
+    """Writes one channel as a valid SigMF pair with a checksum, and returns the metadata file's path.
+
+    Args:
+        path: the stem, or either file.
+        samples: [samples] with full scale ±1, or an iterator of such blocks. Integers saturate.
+        settings: JSON values that come back as `Recording.settings`.
+        fields: more of the global object, such as `core:description` or `core:hw`.
+        captures, annotations: SigMF's, by its keys. They and `fields` are read after the last
+            block, so a generator may add to them as it runs.
+    """
+    # Imported here, since it takes a third of a second that most commands need not wait for.
+    import sigmf
+
+    meta_path, data_path = pair_paths(Path(path).expanduser())
+    stored = writable_datatype(datatype)
+    if not 0 < sample_rate_hz <= 1e12:
+        raise UsageError(f"The sample rate must be above 0 and at most 1e12 Hz, not {sample_rate_hz}.")
+    if not overwrite:
+        refuse_existing(meta_path, data_path)
+    digest, saturated = hashlib.sha512(), 0
+    try:
+        meta_path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(meta_path) as meta_file, atomic_write(data_path) as data_file:
+            for block in samples if isinstance(samples, Iterator) else [samples]:
+                if np.ndim(block) != 1:
+                    raise UsageError(f"Samples must be a vector, not of shape {np.shape(block)}.")
+                data, count = stored.encode(np.asarray(block))
+                digest.update(data)
+                data_file.write(data)
+                saturated += count
+            described = {"core:datatype": stored.name, "core:sha512": digest.hexdigest()}
+            defaults = {
+                "core:version": sigmf.__specification__,
+                **described,
+                "core:sample_rate": float(sample_rate_hz),
+                "core:recorder": "aircomp_jax",
+                "aircomp:version": FORMAT_VERSION,
+                "aircomp:data_bytes": data_file.tell(),
+                "aircomp:settings": dict(settings or {}),
+            }
+            _refuse_contradictions(described, [fields or {}, *captures])
+            meta_file.write(_metadata(defaults | dict(fields or {}), captures, annotations).encode())
+    except OSError as error:
+        raise UsageError(f"Cannot write {data_path}: {error.strerror or error}.") from error
+    if saturated:
+        warn(f"{saturated:,} values beyond ±1 saturated in {data_path}; lower the level, or use cf32_le.")
+    return meta_path
+
+
+def _refuse_contradictions(described: Mapping[str, Any], given: Sequence[Mapping[str, Any]]) -> None:
+    """Fields that say where and how the samples are stored must fit the file that is written."""
+    for entry in given:
+        for key in (
+            *described,
+            "core:dataset",
+            "core:metadata_only",
+            "core:trailing_bytes",
+            "core:header_bytes",
+        ):
+            if entry.get(key) and entry[key] != described.get(key):
+                raise UsageError(
+                    f"{key} = {entry[key]!r:.40} is not true of the file being written; leave it out."
+                )
+
+
+def _metadata(
+    fields: dict[str, Any], captures: Sequence[Mapping[str, Any]], annotations: Sequence[Mapping[str, Any]]
+) -> str:
+    import jsonschema
+    from sigmf.validate import validate
+
+    try:
+        others = [each for each in fields.get("core:extensions", ()) if each["name"] != "aircomp"]
+        own = {"name": "aircomp", "version": f"{FORMAT_VERSION}.0.0", "optional": True}
+        metadata = {
+            "global": fields | {"core:extensions": [own, *others]},
+            "captures": _in_order(captures or [{"core:sample_start": fields.get("core:offset", 0)}]),
+            "annotations": _in_order(annotations),
+        }
+        text = json.dumps(metadata, indent=1, allow_nan=False, default=lambda value: value.tolist())
+        validate(json.loads(text))
+    except jsonschema.ValidationError as error:
+        fault = f"{'/'.join(map(str, error.absolute_path))}: {error.message[:100]}"
+    except KeyError as error:
+        fault = f"an entry lacks {error}"
+    except (TypeError, ValueError, AttributeError) as error:
+        fault = f"a value is not plain JSON: {error}"
+    else:
+        return f"{text}\n"
+    raise UsageError(f"The metadata would not be valid SigMF ({fault}); correct it.")
+
+
+def _in_order(entries: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+    return sorted(map(dict, entries), key=lambda entry: entry["core:sample_start"])

@@ -1,0 +1,1 @@
+"""A scheme on a channel."""

@@ -1,0 +1,41 @@
+"""Exact sums of 32-bit whole numbers over any link that sends digits."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
+
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._link import Link
+from aircomp_jax.sources import Quantiser
+from aircomp_jax.sources._digits import digit_count, from_digit_sums, to_digits
+from aircomp_jax.sources._packing import Packing
+
+
+class IntegerSums(NamedTuple):
+    """Each sum is `high` · 2^32 + `low`: two words, since JAX has no 64-bit integers by default."""
+
+    high: UInt32[Array, " values"]
+    low: UInt32[Array, " values"]
+    trusted: Bool[Array, " values"]
+
+
+@compiled_once
+def sum_integers(link: Link, key: PRNGKeyArray, values: UInt32[Array, "users values"]) -> IntegerSums:
+    """The sum over the devices of each column of `values`."""
+    scheme, source = link.scheme, link.scheme.source
+    if not isinstance(source, Quantiser):
+        raise UsageError(f"This {scheme.name} link sends no digits; use ldpc, conv or lattice.")
+    if values.dtype != jnp.uint32 or values.ndim != 2 or len(values) != scheme.users or not values.size:
+        raise UsageError(
+            f"values must be uint32 with {scheme.users} rows, not {values.dtype}{list(values.shape)}."
+        )
+    frame_blocks = link.frame_blocks or scheme.max_frame_blocks
+    packing = Packing.of(values.shape[1], digit_count(32, source.base), scheme.block_size, frame_blocks)
+    symbols = packing.fill(to_digits(packing.pack(values), 32, source.base)).swapaxes(0, 1)
+    heard = jax.lax.map(lambda frame: link.send(*frame), (jax.random.split(key, packing.frames), symbols))
+    trusted = (heard.trusted & heard.senders.all(1, keepdims=True)).repeat(packing.block_values)
+    parts = (*from_digit_sums(packing.split(heard.sums), source.base), trusted)
+    return IntegerSums(*(part.reshape(-1)[: packing.values] for part in parts))

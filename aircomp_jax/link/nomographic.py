@@ -1,0 +1,153 @@
+"""Functions of the devices' values that one sum over the air can compute (Xie et al., eq. 3)."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import pytree, static
+from aircomp_jax.link._aggregation import (
+    Aggregate,
+    _over_heard_weight,
+    _warn_of_clients,
+    count_values,
+    taking_part,
+)
+from aircomp_jax.link._link import Link
+
+Mask = Bool[Array, " devices"]
+
+
+@pytree
+class Nomographic:
+    """f(s) = post(Σ w_k pre(s_k), Σ w_k), with both sums over the devices that take part.
+
+    The server knows who takes part from the control link, on which they report their ranges.
+
+    Attributes:
+        pre: φ, which each device applies to its own array. It may change the shape.
+        post: ψ, which the server applies to the sum and the total weight.
+        weights: one for each device, known to the server. None gives each device 1.
+    """
+
+    pre: Callable[[Array], Array] = static()
+    post: Callable[[Array, Array], Array] = static()
+    weights: Float[ArrayLike, " devices"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.weights is not None and not isinstance(self.weights, jax.core.Tracer):
+            weights = np.asarray(self.weights, np.float32)
+            if not (np.isfinite(weights) & (weights >= 0)).all():
+                raise UsageError("A device's weight must be a finite number, 0 or more.")
+            vars(self).update(weights=weights)
+
+    def compute(self, key: PRNGKeyArray, link: Link, values: PyTree, active: Mask | None = None) -> Aggregate:
+        """The function of `values`, a pytree with a leading axis of devices, in the result's `mean`.
+
+        The diagnostics describe the sum underneath, which tends to zero where the receiver is in doubt.
+        A device for which `pre` is not finite sits out.
+        """
+        if link.scheme.source.majority:
+            raise UsageError(f"{link.scheme.name} finds a majority, not a sum; choose a scheme such as ldpc.")
+        if active is None:
+            _warn_of_clients(values, link.scheme.users)
+        terms = self._terms(values)
+        active = taking_part(terms, active)
+        sent = self._weigh(terms, active)
+        result = self._renormalised(link.aggregate(key, sent, active), sent, active)
+        return dataclasses.replace(result, mean=self.finish(result.mean, active))
+
+    def prepare(self, values: PyTree, active: Mask) -> PyTree:
+        """The devices' half of `compute`: what each hands to the link."""
+        return self._weigh(self._terms(values), active)
+
+    def finish(self, mean: PyTree, active: Mask) -> PyTree:
+        """The server's half of `compute`, from the mean of what `prepare` gave on all `active` devices."""
+        total = self._live_weights(active).sum()
+        return jax.tree.map(lambda each: self.post(each * total.astype(each.dtype), total), mean)
+
+    def _terms(self, values: PyTree) -> PyTree:
+        count_values(values)
+        return jax.tree.map(lambda each: jax.vmap(self.pre)(jnp.asarray(each)), values)
+
+    def _live_weights(self, active: Mask) -> Float[Array, " devices"]:
+        if self.weights is not None and np.shape(self.weights) != active.shape:
+            raise UsageError(f"{len(active)} devices need one weight each, not {np.shape(self.weights)}.")
+        return jnp.where(active, 1.0 if self.weights is None else self.weights, 0.0)
+
+    def _factors(self, active: Mask) -> Float[Array, " devices"]:
+        """Factors of mean 1 make the link's plain mean the weighted one, and keep the terms' size."""
+        weights = self._live_weights(active)
+        return _divide(weights * active.sum(), weights.sum())
+
+    def _weigh(self, terms: PyTree, active: Mask) -> PyTree:
+        factors = self._factors(active)
+        return jax.tree.map(lambda each: jax.vmap(jnp.multiply)(each, factors), terms)
+
+    def _renormalised(self, result: Aggregate, sent: PyTree, active: Mask) -> Aggregate:
+        """The link's `result` for what was `sent`, with the weights shared among those that it heard."""
+        if self.weights is None:
+            return result
+        return _over_heard_weight(result, sent, active, self._factors(active))
+
+
+def _identity(value: Array) -> Array:
+    return value
+
+
+def _divide(total: Array, weight: Array) -> Array:
+    return total / jnp.where(weight > 0, weight, 1).astype(total.dtype)
+
+
+def _exp_of_mean(total: Array, weight: Array) -> Array:
+    return jnp.exp(_divide(total, weight))
+
+
+def _root(total: Array, weight: Array) -> Array:
+    # Quantisation or noise can push a sum of squares below zero.
+    return jnp.where(total > 0, jnp.sqrt(jnp.where(total > 0, total, 1)), 0)
+
+
+def _square(value: Array) -> Array:
+    return jnp.square(value.astype(float))
+
+
+def _whole_count(total: Array, weight: Array) -> Array:
+    return jnp.clip(jnp.round(total), 0, weight)
+
+
+def mean() -> Nomographic:
+    """The arithmetic mean."""
+    return Nomographic(_identity, _divide)
+
+
+def weighted_mean(weights: Float[ArrayLike, " devices"]) -> Nomographic:
+    """Σ w_k s_k / Σ w_k."""
+    return Nomographic(_identity, _divide, weights)
+
+
+def geometric_mean() -> Nomographic:
+    """(Π s_k)^(1/K), of positive values: a device that has any other sits out."""
+    return Nomographic(jnp.log, _exp_of_mean)
+
+
+def euclidean_norm() -> Nomographic:
+    """√(Σ s_k²), across the devices."""
+    return Nomographic(_square, _root)
+
+
+def histogram(edges: Float[ArrayLike, " bins+1"]) -> Nomographic:
+    """How many devices' values fall in each bin, on a new last axis. Bins are those of `numpy.histogram`."""
+    bounds = np.asarray(edges, np.float32)
+    if bounds.ndim != 1 or len(bounds) < 2 or not (bounds[1:] > bounds[:-1]).all():
+        raise UsageError("A histogram needs two or more edges, in increasing order.")
+
+    def indicate(value: Array) -> Array:
+        bins = jnp.searchsorted(bounds, value, side="right") - 1 - (value == bounds[-1])
+        return jax.nn.one_hot(bins, len(bounds) - 1)
+
+    return Nomographic(indicate, _whole_count)

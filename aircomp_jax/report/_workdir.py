@@ -1,0 +1,208 @@
+"""A run's folder: one run at a time, and a record of its settings in `run.json`."""
+
+import contextlib
+import dataclasses
+import errno
+import json
+import math
+import os
+import platform
+import sys
+import warnings
+from collections.abc import Collection, Iterator, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import IO, Any
+
+import jax
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.files import atomic_write, read_text
+from aircomp_jax._version import VERSION
+
+FORMAT_VERSION = 1
+RUN_FILE = "run.json"
+_HISTORY = "aircomp_versions"
+_RELEASE_WITHOUT_HISTORY = "0.1.0"
+_PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy")
+_NAMED_DIFFERENCES = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Workdir:
+    """An open folder.
+
+    Attributes:
+        path: where it is.
+        previous: the settings of the run whose results it holds, or None if it holds none.
+    """
+
+    path: Path
+    previous: dict[str, Any] | None
+
+
+@contextlib.contextmanager
+def open_workdir(
+    path: str | os.PathLike[str],
+    command: str,
+    settings: Mapping[str, Any],
+    *,
+    outputs: Collection[str],
+    extendable: Collection[str] = (),
+    resumes: bool = True,
+) -> Iterator[Workdir]:
+    """Makes or reopens a run's folder, records its settings and locks it until the block ends.
+
+    Args:
+        path: the folder. It may hold other files, which are left alone.
+        command: the name of what runs there. Another command's results are refused.
+        settings: everything that the results depend on, the seed included; see `to_plain`.
+        outputs: names or glob patterns of all that the run writes. Such files are refused if no
+            run made them, and the settings bind only once one of them exists.
+        extendable: the settings that may change between runs, such as a number of rounds.
+        resumes: whether the run builds on the results that it finds. If so, those of another
+            version of this package bring a warning.
+    """
+    if not str(path).strip():
+        raise UsageError("--workdir is empty; name a folder for the results.")
+    folder, plain = Path(path).expanduser(), to_plain(settings)
+    _previous_run(folder, command, outputs)  # Refuses a foreign folder before touching it.
+    with contextlib.ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            _lock(stack.enter_context(open(folder / ".lock", "a")), folder)
+            previous = _previous_run(folder, command, outputs)
+            if previous:
+                require_same_settings(folder, previous["settings"], plain, extendable)
+            history = _history(previous) if previous and resumes else [VERSION]
+            _warn_of_other_versions(folder, history)
+            for leftover in folder.glob(f".*.{'[0-9a-f]' * 8}.partial"):
+                leftover.unlink()
+            write_json(folder / RUN_FILE, _describe_run(command, plain, history))
+        except OSError as error:
+            raise UsageError(f"Cannot write in {folder}: {error.strerror}. Use another --workdir.") from None
+        yield Workdir(folder, previous["settings"] if previous else None)
+
+
+def require_same_settings(
+    folder: Path, old: Mapping[str, Any], new: Mapping[str, Any], extendable: Collection[str] = ()
+) -> None:
+    """Refuses, by name, the settings that differ. One that is absent counts as None."""
+    changed = [name for name in {**new, **old} if name not in extendable and old.get(name) != new.get(name)]
+    if changed:
+        named = [f"{name}={_brief(old.get(name))} (now {_brief(new.get(name))})" for name in changed]
+        listed = ", ".join(named[:_NAMED_DIFFERENCES] + changed[_NAMED_DIFFERENCES:])
+        raise UsageError(f"{folder} holds a run with {listed}. Repeat its settings or use another --workdir.")
+
+
+def to_plain(value: Any) -> Any:
+    """`value` as strict JSON data: dataclasses become dicts, arrays lists, paths and infinities text."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: to_plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        return {str(name): to_plain(item) for name, item in value.items()}
+    if hasattr(value, "tolist"):
+        return to_plain(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return [to_plain(item) for item in value]
+    if value is None or isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    return getattr(value, "__qualname__", None) or str(value)
+
+
+def write_json(path: Path, content: Any) -> None:
+    """Replaces `path` in one step."""
+    with atomic_write(path) as file:
+        file.write(json.dumps(content, indent=1, allow_nan=False).encode() + b"\n")
+
+
+def read_json(path: Path, newest_version: int) -> dict[str, Any]:
+    """A JSON object that carries a `format_version` of at most `newest_version`."""
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+        newer = content["format_version"] > newest_version
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise _unreadable(path) from None
+    if newer:
+        raise UsageError(f"{path} has format {content['format_version']}; upgrade aircomp_jax to read it.")
+    return content
+
+
+def _unreadable(path: Path) -> UsageError:
+    return UsageError(f"{path} is damaged, or is not from aircomp. Use another --workdir.")
+
+
+def _previous_run(folder: Path, command: str, outputs: Collection[str]) -> dict[str, Any] | None:
+    found = sorted(match.name for pattern in outputs for match in folder.glob(pattern))
+    if not os.path.exists(folder / RUN_FILE):
+        if found:
+            raise UsageError(f"{folder} has a {found[0]} that would be overwritten. Use another --workdir.")
+        return None
+    run = read_json(folder / RUN_FILE, FORMAT_VERSION)
+    if not isinstance(run.get("settings"), dict):
+        raise _unreadable(folder / RUN_FILE)
+    if run.get("command") != command:
+        raise UsageError(f"{folder} belongs to a run of `{run.get('command')}`. Use another --workdir.")
+    return run if found else None
+
+
+def _history(run: Mapping[str, Any]) -> list[str]:
+    """The versions that have worked in a folder, from the one that began it to this one."""
+    earlier, packages = run.get(_HISTORY), run.get("versions")
+    if not (isinstance(earlier, list) and earlier):
+        earlier = [_RELEASE_WITHOUT_HISTORY]
+    latest = packages.get("aircomp_jax", VERSION) if isinstance(packages, dict) else VERSION
+    return list(dict.fromkeys(map(str, [*earlier, latest, VERSION])))
+
+
+def _warn_of_other_versions(folder: Path, history: list[str]) -> None:
+    if others := [version for version in history if version != VERSION]:
+        message = (
+            f"{folder} holds results of aircomp_jax {' and '.join(others)}, and this is version {VERSION}. "
+            "They are kept and built on, with any faults that have been mended since; "
+            "use another --workdir for numbers that you will publish."
+        )
+        # `warnings.warn` would show it only once in a process.
+        warnings.warn_explicit(message, UserWarning, __file__, 0, module=__name__)
+
+
+def _lock(file: IO[str], folder: Path) -> None:
+    """Takes a lock that the system drops when the process ends, however it ends."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            raise UsageError(f"Another run is using {folder}. Wait, or use another --workdir.") from None
+        # Some cluster file systems are mounted without locks.
+        warnings.warn(f"Cannot lock {folder} ({error.strerror}); start no second run there.", stacklevel=1)
+
+
+def _describe_run(command: str, settings: dict[str, Any], history: list[str]) -> dict[str, Any]:
+    versions = {"python": platform.python_version(), "aircomp_jax": VERSION}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return {
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "seed": settings.get("seed"),
+        "settings": settings,
+        "versions": versions,
+        _HISTORY: history,
+        "devices": [f"{device.device_kind}:{device.id}" for device in jax.devices()],
+        "processes": jax.process_count(),
+        "platform": f"{platform.system()} {platform.machine()}",
+    }
+
+
+def _brief(value: Any) -> str:
+    text = "unset" if value is None else " ".join(str(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."

@@ -1,0 +1,93 @@
+"""What the schemes without a code or a preamble share. The server's trigger sets their timing."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax.channel._filters import PRECURSOR
+from aircomp_jax.modem.dft_s_ofdm import contiguous_ofdm
+from aircomp_jax.modem.ofdm import Ofdm
+from aircomp_jax.schemes.interface import RadioScheme, Reception
+
+_MAX_FFT_SIZE = 16_384
+_MAX_FRAME_SAMPLES = 2**24
+"""Of all devices together. Frames shorten as devices are added, which bounds memory."""
+_WIDEBAND_FRAME_BLOCKS = 140
+"""10 ms in the default numerology."""
+
+
+@pytree
+class UncodedScheme(RadioScheme):
+    """A scheme whose receiver never uses the channel, so that perfect CSI only spares it the samples."""
+
+    default_channel: ClassVar[str] = "epa"
+
+    @abc.abstractmethod
+    def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
+        """Decides from the received data symbols."""
+
+    def fitting_symbols(self, wanted: int) -> int:
+        """As many of `wanted` symbols as a frame has memory for."""
+        return max(1, min(wanted, _MAX_FRAME_SAMPLES // (self.users * self.ofdm.symbol_samples)))
+
+    @property
+    def _early_samples(self) -> int:
+        return min(PRECURSOR, self.ofdm.prefix // 4)
+
+    def receive(self, samples: Complex[Array, " samples"], blocks: int, announced: Any = None) -> Reception:
+        length, ofdm = self.frame_samples(blocks), self.ofdm
+        if samples.ndim != 1 or len(samples) < length:
+            raise UsageError(
+                f"{blocks} blocks take {length:,} samples, not an array of shape {samples.shape}."
+            )
+        return self.detect(ofdm.demodulate(samples[:length], self._early_samples), announced)
+
+    def receive_grid(
+        self,
+        grid: Complex[Array, "symbols subcarriers"],
+        gains: Complex[Array, "users symbols subcarriers"],
+        noise_power: Float[Array, ""],
+        blocks: int,
+        announced: Any = None,
+    ) -> Reception:
+        return self.detect(grid, announced)
+
+
+@pytree
+class WidebandScheme(UncodedScheme):
+    """On contiguous subcarriers: by default LTE's 20 MHz, as in Şahin, Everette and Hoque."""
+
+    subcarriers: int = option("Subcarriers, centred on DC.", default=1200, low=2, high=_MAX_FFT_SIZE)
+    fft_size: int = option("Samples in a symbol without its prefix.", default=2048, low=2, high=_MAX_FFT_SIZE)
+    prefix: int = option("Samples in the cyclic prefix.", default=144, low=0, high=_MAX_FFT_SIZE)
+    spacing_hz: float = option("Distance between subcarriers.", default=15e3, low=1, high=1_000_000)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("subcarriers", "prefix"):
+            if getattr(self, name) > self.fft_size:
+                raise UsageError(f"{name}={getattr(self, name)} must be at most fft_size={self.fft_size}.")
+
+    @property
+    def ofdm(self) -> Ofdm:
+        return contiguous_ofdm(self.subcarriers, self.fft_size, self.prefix, self.spacing_hz)
+
+    @property
+    def max_frame_blocks(self) -> int:
+        return self.fitting_symbols(_WIDEBAND_FRAME_BLOCKS)
+
+
+def to_iq(values: Float[Array, "*batch values"]) -> Complex[Array, "*batch subcarriers"]:
+    """Two neighbouring values on each subcarrier: the first on I, the second on Q."""
+    values = jnp.asarray(values, float)
+    return jax.lax.complex(values[..., 0::2], values[..., 1::2])
+
+
+def from_iq(grid: Complex[Array, "*batch subcarriers"]) -> Float[Array, "*batch values"]:
+    """Inverts `to_iq`."""
+    return jnp.stack([grid.real, grid.imag], axis=-1).reshape(*grid.shape[:-1], -1)

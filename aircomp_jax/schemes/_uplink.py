@@ -1,0 +1,102 @@
+"""What the schemes on the uplink frame share: a common scrambler and a common interleaver."""
+
+import abc
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Int, Shaped
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.fusion import take_last, without_fusion
+from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax._core.sequences import shared_permutation, shared_words
+from aircomp_jax.decoders.decision import Decision
+from aircomp_jax.frames import _uplink as uplink
+from aircomp_jax.frames._uplink_receiver import SEARCH_SAMPLES
+from aircomp_jax.modem.ofdm import Ofdm
+from aircomp_jax.schemes.interface import RadioScheme, Reception, Transmission
+from aircomp_jax.sources import MAX_BITS, Quantiser
+
+
+@pytree
+class UplinkScheme(RadioScheme):
+    """Blocks follow one another over the data subcarriers, each shuffled by the same permutation."""
+
+    search_samples: ClassVar[int] = SEARCH_SAMPLES
+    training_symbols: ClassVar[int] = 0
+    """Symbols at the start of the grid that carry no data."""
+
+    bits: int = option("Bits a value.", default=8, low=1, high=MAX_BITS)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_frame_blocks < 1:
+            raise UsageError(f"A block of {self.block_uses} subcarriers does not fit in a frame.")
+
+    @property
+    @abc.abstractmethod
+    def block_uses(self) -> int:
+        """Subcarriers that a block takes."""
+
+    @property
+    def source(self) -> Quantiser:
+        return Quantiser(self.bits)
+
+    @property
+    def ofdm(self) -> Ofdm:
+        return uplink.DATA_OFDM
+
+    @property
+    def max_frame_blocks(self) -> int:
+        return (uplink.MAX_SYMBOLS - self.training_symbols) * uplink.DATA_SUBCARRIERS // self.block_uses
+
+    @property
+    def preamble_samples(self) -> int:
+        return self.users * uplink.SLOT_SAMPLES
+
+    def data_symbols(self, blocks: int) -> int:
+        return self.training_symbols - (-blocks * self.block_uses // uplink.DATA_SUBCARRIERS)
+
+    def transmit(self, transmission: Transmission) -> Complex[Array, "users samples"]:
+        return uplink.transmit(transmission.grid)
+
+    def scrambled(self, digits: Int[Array, "users blocks k"]) -> Int[Array, "users blocks k"]:
+        """Mirrors the same half of every device's digits. Runs of equal digits would make peaks."""
+        return jnp.where(self._mirrored[None, None], self.source.base - 1 - digits, digits)
+
+    def unscrambled(self, decision: Decision, senders: Bool[Array, " users"]) -> Reception:
+        """Undoes `scrambled` on the sums: s becomes the largest possible sum less s."""
+        mirrored, top = self._mirrored[None], senders.sum() * (self.source.base - 1)
+        posterior, levels = decision.posterior, self.users * (self.source.base - 1) + 1
+        if posterior is not None:
+            posterior = posterior[:, :levels]
+            posterior = jnp.where(mirrored[None], posterior[:, (top - np.arange(levels)) % levels], posterior)
+        sums = jnp.where(mirrored, top - decision.sums, decision.sums).clip(0, top)
+        return Reception(sums, senders, decision.trusted & senders.any(), posterior, decision.iterations)
+
+    def to_grid(self, points: Shaped[Array, "users blocks uses"]) -> Shaped[Array, "users symbols 48"]:
+        """Interleaves. The last symbol is filled up with points from the start, which keeps its power."""
+        users = len(points)
+        stream = _shuffled(points, self._interleaver).reshape(users, -1)
+        filler = np.arange(-stream.shape[1] % uplink.DATA_SUBCARRIERS) % stream.shape[1]
+        return jnp.concatenate([stream, stream[:, filler]], axis=1).reshape(
+            users, -1, uplink.DATA_SUBCARRIERS
+        )
+
+    def from_grid(self, grid: Shaped[Array, "*batch symbols 48"], blocks: int) -> Array:
+        """[*batch, blocks, uses]: inverts `to_grid`."""
+        stream = grid.reshape(*grid.shape[:-2], -1)[..., : blocks * self.block_uses]
+        return _shuffled(stream.reshape(*grid.shape[:-2], blocks, -1), np.argsort(self._interleaver))
+
+    @property
+    def _mirrored(self) -> np.ndarray:
+        return (shared_words("scrambler", self.block_size) & 1).astype(bool)
+
+    @property
+    def _interleaver(self) -> np.ndarray:
+        return shared_permutation("interleaver", self.block_uses)
+
+
+def _shuffled(values: Array, order: np.ndarray) -> Array:
+    return without_fusion(lambda values: take_last(values, order), values)

@@ -1,0 +1,1 @@
+"""What devices do with what they know of their channels."""
