@@ -8,31 +8,49 @@ from aircomp_jax._version import VERSION as _VERSION
 
 if TYPE_CHECKING:
     from aircomp_jax._core.errors import UsageError as UsageError
+    from aircomp_jax._core.fusion import compiler_options as compiler_options
+    from aircomp_jax._core.pytree import option as option
+    from aircomp_jax._core.pytree import static as static
     from aircomp_jax.channel._channel import Channel as Channel
+    from aircomp_jax.channel._fading import Fading as Fading
+    from aircomp_jax.decoders.decision import Decision as Decision
     from aircomp_jax.design.descent import tune as tune
     from aircomp_jax.fl.data.partitions import partition as partition
     from aircomp_jax.fl.federation import Federation as Federation
     from aircomp_jax.fl.over_the_air import over_the_air as over_the_air
     from aircomp_jax.fl.rules import FedAvg as FedAvg
     from aircomp_jax.fl.rules import SignSGD as SignSGD
+    from aircomp_jax.link._aggregation import Aggregate as Aggregate
     from aircomp_jax.link._link import Link as Link
+    from aircomp_jax.modem.ofdm import Ofdm as Ofdm
     from aircomp_jax.schemes.analog import Analog as Analog
+    from aircomp_jax.schemes.coded import CodedScheme as CodedScheme
     from aircomp_jax.schemes.conv import Conv as Conv
     from aircomp_jax.schemes.fsk_vote import FskVote as FskVote
     from aircomp_jax.schemes.ideal import Ideal as Ideal
+    from aircomp_jax.schemes.interface import RadioScheme as RadioScheme
+    from aircomp_jax.schemes.interface import Reception as Reception
+    from aircomp_jax.schemes.interface import Transmission as Transmission
     from aircomp_jax.schemes.lattice import Lattice as Lattice
     from aircomp_jax.schemes.ldpc import Ldpc as Ldpc
     from aircomp_jax.schemes.obda import Obda as Obda
     from aircomp_jax.schemes.orthogonal import Orthogonal as Orthogonal
     from aircomp_jax.schemes.ppm_vote import PpmVote as PpmVote
     from aircomp_jax.schemes.table import Table as Table
+    from aircomp_jax.sources._interface import Source as Source
+    from aircomp_jax.sources._quantiser import Quantiser as Quantiser
+    from aircomp_jax.sources._reals import Reals as Reals
     from aircomp_jax.sweep.driver import run_sweep as run_sweep
 
 # Loaded on first use, so that the command line starts quickly and can configure JAX before importing it.
 _HOMES = {
+    "Aggregate": "link._aggregation",
     "Analog": "schemes.analog",
     "Channel": "channel._channel",
+    "CodedScheme": "schemes.coded",
     "Conv": "schemes.conv",
+    "Decision": "decoders.decision",
+    "Fading": "channel._fading",
     "FedAvg": "fl.rules",
     "Federation": "fl.federation",
     "FskVote": "schemes.fsk_vote",
@@ -41,14 +59,24 @@ _HOMES = {
     "Ldpc": "schemes.ldpc",
     "Link": "link._link",
     "Obda": "schemes.obda",
+    "Ofdm": "modem.ofdm",
     "Orthogonal": "schemes.orthogonal",
     "PpmVote": "schemes.ppm_vote",
+    "Quantiser": "sources._quantiser",
+    "RadioScheme": "schemes.interface",
+    "Reals": "sources._reals",
+    "Reception": "schemes.interface",
     "SignSGD": "fl.rules",
+    "Source": "sources._interface",
     "Table": "schemes.table",
+    "Transmission": "schemes.interface",
     "UsageError": "_core.errors",
+    "compiler_options": "_core.fusion",
+    "option": "_core.pytree",
     "over_the_air": "fl.over_the_air",
     "partition": "fl.data.partitions",
     "run_sweep": "sweep.driver",
+    "static": "_core.pytree",
     "tune": "design.descent",
 }
 __all__ = list(_HOMES)
@@ -57,7 +85,11 @@ __version__ = _VERSION
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        return _moved_names(__name__)(name)
+        return (
+            importlib.import_module(f"{__name__}.testing")
+            if name == "testing"
+            else _moved_names(__name__)(name)
+        )
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

@@ -7,6 +7,15 @@ from numpy.typing import ArrayLike
 
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 
+__all__ = [
+    "fedavg_convergence_bound",
+    "sign_error_rate",
+    "sum_error_rate",
+    "value_error_bound",
+    "vote_convergence_bound",
+    "vote_error_rate",
+]
+
 _MAX_USERS = 1024
 _MAX_ROUNDS = 10**9
 

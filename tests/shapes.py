@@ -74,8 +74,13 @@ class _Loader(importlib.machinery.SourceFileLoader):
         super().exec_module(module)
         own = [each for each in vars(module).values() if getattr(each, "__module__", None) == module.__name__]
         for owner in (module, *filter(inspect.isclass, own)):
+            # A dataclass's generated `__init__` is left out: `vmap` and stacking add axes to its fields.
             for name, member in list(vars(owner).items()):
-                if inspect.isfunction(member) and member.__module__ == module.__name__:
+                if (
+                    inspect.isfunction(member)
+                    and member.__code__.co_filename != "<string>"
+                    and member.__module__ == module.__name__
+                ):
                     setattr(owner, name, checked(member))
 
 

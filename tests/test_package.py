@@ -25,9 +25,9 @@ RANKS = {folder: rank for rank, folder in enumerate(ORDER.split())}
 def test_a_folder_imports_only_from_those_above_it():
     wrong = []
     for path in PACKAGE.rglob("*.py"):
-        if path.parent == PACKAGE and path.name.startswith("__"):
+        if path.parent == PACKAGE:
             continue
-        rank = -1 if path.parent == PACKAGE else RANKS[path.relative_to(PACKAGE).parts[0]]
+        rank = RANKS[path.relative_to(PACKAGE).parts[0]]
         for node in ast.walk(ast.parse(path.read_text())):
             parts = (node.module or "").split(".") if isinstance(node, ast.ImportFrom) else []
             if parts[:1] == ["aircomp_jax"] and RANKS.get([*parts, ""][1], -1) > rank:

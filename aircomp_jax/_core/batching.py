@@ -1,5 +1,6 @@
 """Running a function over many blocks, in chunks that suit the processor."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -33,32 +34,8 @@ def map_in_chunks(function: Callable[[Any], PyTree], inputs: PyTree, chunk: int)
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:])[:rows], outputs)
 
 
-def map_rows(function: Callable[[Any], PyTree], inputs: PyTree, chunk: int) -> PyTree:
-    """Applies `function` to each row, `chunk` of them side by side."""
-    return jax.lax.map(function, inputs) if chunk == 1 else map_in_chunks(jax.vmap(function), inputs, chunk)
-
-
-def folding_vmap(function: Callable[[Any], PyTree]) -> Callable[[Any], PyTree]:
-    """Makes `vmap` over `function`, which keeps the leading axis, merely lengthen that axis.
-
-    Plain `vmap` would widen every chunk, spill the cache, and run each loop as long as its slowest lane.
-    The result has no reverse-mode gradient, and `function` must close over nothing that is vmapped.
-    """
-    folded = jax.custom_batching.custom_vmap(function)
-
-    @folded.def_vmap
-    def fold(size: int, batched: list[PyTree], inputs: PyTree) -> tuple[PyTree, PyTree]:
-        def merge(leaf: jax.Array, has_axis: bool) -> jax.Array:
-            leaf = leaf if has_axis else jnp.broadcast_to(leaf, (size, *leaf.shape))
-            return leaf.reshape(size * leaf.shape[1], *leaf.shape[2:])
-
-        outputs = folded(jax.tree.map(merge, inputs, batched[0]))
-        outputs = jax.tree.map(lambda leaf: leaf.reshape(size, len(leaf) // size, *leaf.shape[1:]), outputs)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return folded
-
-
-def over_blocks(function: Callable[[Any], PyTree], inputs: PyTree, chunk: int) -> PyTree:
-    """`map_in_chunks`, with the axes of any outer `vmap` folded into the blocks; see `folding_vmap`."""
-    return folding_vmap(lambda blocks: map_in_chunks(function, blocks, chunk))(inputs)
+def rowwise(function: Callable[[Any], PyTree], chunk: int) -> Callable[[PyTree], PyTree]:
+    """`function` for each row of its input, `chunk` of them side by side."""
+    if chunk == 1:
+        return functools.partial(jax.lax.map, function)
+    return functools.partial(map_in_chunks, jax.vmap(function), chunk=chunk)

@@ -51,6 +51,14 @@ def compiled_once(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def compiled_outside_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`compiled_once` for the place of a call. Under `jit` it adds nothing to a traceback."""
+    return function if is_staging() else _compiled_once_each(function)
+
+
+_compiled_once_each: Any = functools.cache(compiled_once)
+
+
 def traced_each_time(function: Callable[..., T], *arguments: Any) -> T:
     """`function(*arguments)`, compiled only if its program is new.
 

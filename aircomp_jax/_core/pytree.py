@@ -6,16 +6,23 @@ An `option` is a field of either kind that the command line also offers as a fla
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
+from types import MappingProxyType
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
 from aircomp_jax._core.defaults import HasDefaults, Remarks
-from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.errors import UsageError, require_choice
 
 T = TypeVar("T")
+Scalar = float | Float[Array, ""]
+
+LAYOUTS: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {}
+"""The static fields and the leaves of each class that JAX knows."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +35,10 @@ class Option:
         load: for an option that names a file. It turns the flag's text into the field's value, and also
             what that value's `to_json()` returns, so that stored settings hold the content.
         low, high: bounds that a plain number must keep.
+
+    >>> import aircomp_jax as air
+    >>> options_of(air.Link)["snr_db"].metadata["option"].leaf
+    True
     """
 
     help: str
@@ -38,7 +49,17 @@ class Option:
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Marks a field as structure."""
+    """Marks a field as structure: it must be hashable, and a new value compiles anew.
+
+    Args:
+        default: its value unless one is given.
+
+    >>> import aircomp_jax as air, jax
+    >>> class Echo(air.Fading):
+    ...     delay_s: float = air.static(default=1e-6)
+    >>> jax.tree.leaves(Echo())
+    []
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -51,9 +72,40 @@ def option(
     low: float | None = None,
     high: float | None = None,
 ) -> Any:
-    """Marks a field as a flag of the same name; see `Option`. It is static unless `leaf`."""
+    """Marks a field as a flag and a setting of the same name.
+
+    Args:
+        help: the flag's text.
+        default: its value unless one is given.
+        leaf: whether it is an array leaf. Otherwise it is static.
+        load: turns the flag's text, such as the name of a file, into the value.
+        low, high: bounds on a number.
+
+    >>> import aircomp_jax as air
+    >>> class Echo(air.Fading):
+    ...     share: float = air.option("The echo's share of the power.", default=0.5, leaf=True, high=1)
+    >>> Echo(share=2)
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: share must be at most 1, not 2.
+    """
     metadata = {"static": not leaf, "option": Option(help, leaf, load, low, high)}
     return dataclasses.field(default=default, metadata=metadata)
+
+
+def marked(field: Any, **marks: Any) -> Any:
+    """An `option` with facts that generic code reads.
+
+    Args:
+        choices: all the values that it takes.
+        needs: another option's name, and those of its values with which this one has a use.
+        only: "sweep" or "train", if no other command has a use for it.
+        added: it is keyword-only, and settings leave it out at its default. Folders that were made before
+            it existed then still resume.
+        takes_schedule: it may be a function of the rounds.
+    """
+    field.metadata = MappingProxyType({**field.metadata, **marks})
+    field.kw_only = True if marks.get("added") else field.kw_only
+    return field
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, option))
@@ -62,30 +114,62 @@ def pytree(cls: type[T]) -> type[T]:
 
     JAX rebuilds instances around tracers and placeholders without calling `__init__`,
     so `__post_init__` validates what a user passes, once.
+
+    >>> import jax
+    >>> @pytree
+    ... class Amplifier:
+    ...     gain: float
+    ...     stages: int = static(default=2)
+    >>> jax.tree.leaves(Amplifier(3.0))
+    [3.0]
     """
-    cls = dataclasses.dataclass(frozen=True)(cls)
-    fields = [field for field in dataclasses.fields(cls) if "hidden" not in field.metadata]  # type: ignore[arg-type]
-    statics = tuple(field.name for field in fields if field.metadata.get("static"))
-    leaves = tuple(field.name for field in fields if not field.metadata.get("static"))
-
-    def flatten(node: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
-        remarks = [Remarks(node)] if isinstance(node, HasDefaults) else []
-        return children, (*(getattr(node, name) for name in statics), *remarks)
-
-    def unflatten(structure: tuple[Any, ...], children: Any) -> T:
-        node = object.__new__(cls)
-        vars(node).update(zip(statics + leaves, (*structure[: len(statics)], *children), strict=True))
-        for remarks in structure[len(statics) :]:
-            remarks.attach(node)
-        return node
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    prepare(cls.__mro__[1:])
+    register(dataclasses.dataclass(frozen=True)(cls))
     return cls
 
 
+def prepare(classes: Iterable[type]) -> None:
+    """Lets those of `classes` that are `Extensible` become pytrees, the last first."""
+    for cls in reversed(list(classes)):
+        if cls not in LAYOUTS and hasattr(cls, "_become_pytree"):
+            cls._become_pytree()
+
+
+def register(cls: type) -> None:
+    """Tells JAX of a dataclass's fields, or that their marks have changed."""
+    fields = [field for field in dataclasses.fields(cls) if "hidden" not in field.metadata]
+    statics = tuple(field.name for field in fields if field.metadata.get("static"))
+    if cls not in LAYOUTS:
+        jax.tree_util.register_pytree_with_keys(cls, _flatten, functools.partial(_unflatten, cls))
+    LAYOUTS[cls] = statics, tuple(field.name for field in fields if field.name not in statics)
+
+
+def _flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    statics, leaves = LAYOUTS[type(node)]
+    notes: list[Any] = [Remarks(node)] if isinstance(node, HasDefaults) else []
+    if attributes := hasattr(node, "_attributes") and node._attributes():
+        leaves += attributes.leaves
+        notes.append(attributes)
+    children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+    return children, (tuple((name, getattr(node, name)) for name in statics), leaves, *notes)
+
+
+def _unflatten(cls: type[T], structure: tuple[Any, ...], children: Any) -> T:
+    (statics, leaves, *notes), node = structure, object.__new__(cls)
+    vars(node).update(statics, **dict(zip(leaves, children, strict=True)))
+    for note in notes:
+        note.attach(node)
+    return node
+
+
 def options_of(cls: Any) -> dict[str, dataclasses.Field[Any]]:
-    """The `option` fields of a class or an instance, by name."""
+    """The `option` fields of `cls`, a class or an instance, by name.
+
+    >>> import aircomp_jax as air
+    >>> list(options_of(air.Ideal))
+    ['users', 'bits']
+    """
+    prepare(getattr(cls, "__mro__", ()))
     return {field.name: field for field in dataclasses.fields(cls) if "option" in field.metadata}
 
 
@@ -93,9 +177,14 @@ def check_options(instance: Any) -> None:
     """Refuses numbers that are not finite, not whole where they must be, or outside their option's bounds.
 
     It also refuses text as a switch, since even "false" would switch it on.
+
+    >>> import aircomp_jax as air
+    >>> check_options(instance=air.Ideal(users=2))
     """
     for name, field in options_of(instance).items():
         value, bounds = getattr(instance, name), field.metadata["option"]
+        if "choices" in field.metadata and value is not field.default:
+            require_choice(name, value, field.metadata["choices"])
         if value is None or isinstance(value, jax.core.Tracer):
             continue
         if field.type is bool and isinstance(value, str):

@@ -4,9 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import option
@@ -31,13 +29,6 @@ def settle_weights(owner: Any, name: str, count: int, meaning: str) -> None:
             raise UsageError(f"{name} needs a power that is not zero.")
     if weights.shape != (count,):
         raise UsageError(f"{name} needs {count} numbers, {meaning}; it has {weights.size}.")
-
-
-def amplitudes(powers: Float[Array, " parts"], shares: np.ndarray) -> Float[Array, " parts"]:
-    """Amplitudes with these relative powers and unit mean power, if each part takes its share of the uses."""
-    powers = jnp.asarray(powers) / jnp.max(powers)
-    mean = jnp.sum(powers * shares)
-    return jnp.where(powers > 0, jnp.sqrt(jnp.where(powers > 0, powers, 1) / mean), 0)
 
 
 def _loader(name: str) -> Callable[[Any], np.ndarray]:

@@ -13,6 +13,8 @@ from aircomp_jax.frames import _outliers
 from aircomp_jax.iq._array_files import _MaybeBuffers
 from aircomp_jax.iq._recording import Recording, warn
 
+__all__ = ["Placement", "find_frames"]
+
 
 @pytree
 class Placement:

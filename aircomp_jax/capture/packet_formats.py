@@ -12,6 +12,8 @@ from aircomp_jax.frames import wifi, wifi_receiver
 from aircomp_jax.frames._excerpts import levelled
 from aircomp_jax.protocol._commands import describe
 
+__all__ = ["ppdu_format", "wifi_format"]
+
 
 def wifi_format(sample_rate_hz: float = wifi.SAMPLE_RATE_HZ) -> Format:
     """802.11a/g. 10 and 5 Msps give the half- and quarter-clocked channels, with their lower bit rates."""

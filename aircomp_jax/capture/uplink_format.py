@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -23,7 +22,8 @@ from aircomp_jax.frames._uplink_receiver import observe
 from aircomp_jax.iq import _sigmf_fields
 from aircomp_jax.iq._recording import Recording
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Scheme
-from aircomp_jax.schemes.orthogonal import Orthogonal
+
+__all__ = ["announcements", "is_triggered", "radio_scheme", "trigger_amplitude", "uplink_format"]
 
 ANNOUNCED = "aircomp:announced"
 """The field of a SigMF annotation that holds the leaves of its frame's `Transmission.announced`."""
@@ -34,9 +34,7 @@ Announcements = Callable[[int], Any]
 
 def radio_scheme(scheme: Scheme) -> RadioScheme:
     """Refuses a scheme that has no samples."""
-    if not isinstance(scheme, RadioScheme):
-        raise UsageError(f"The {scheme.name} scheme has no samples to record; choose another --scheme.")
-    return scheme
+    return scheme._on_air()
 
 
 def is_triggered(scheme: RadioScheme) -> bool:
@@ -54,16 +52,10 @@ def announcements(recording: Recording, scheme: RadioScheme, blocks: int) -> Ann
     notes = [note for note in _sigmf_fields.entries(recording.metadata, "annotations") if ANNOUNCED in note]
     if not notes:
         return lambda start: None
-    users, native_hz = scheme.users, scheme.ofdm.sample_rate_hz
-
-    def announce(key: jax.Array) -> Any:
-        knowledge = jnp.ones((users, 1, len(scheme.ofdm.subcarriers)), complex) if scheme.device_csi else None
-        symbols = scheme.source.draw(key, (users, blocks, scheme.block_size))
-        return scheme.modulate(key, symbols, jnp.ones(users, bool), knowledge).announced
-
-    shapes, structure = jax.tree.flatten(jax.eval_shape(announce, jax.random.key(0)))
+    native_hz = scheme.ofdm.sample_rate_hz
+    shapes, structure = jax.tree.flatten(scheme._announced_shapes(blocks))
     try:
-        told = [
+        announcement = [
             [
                 np.array(leaf, like.dtype).reshape(like.shape)
                 for leaf, like in zip(note[ANNOUNCED], shapes, strict=True)
@@ -79,7 +71,7 @@ def announcements(recording: Recording, scheme: RadioScheme, blocks: int) -> Ann
     order = np.argsort(starts)
     starts = starts[order] * native_hz / (recording.sample_rate_hz or native_hz)
     midpoints = (starts[1:] + starts[:-1]) / 2
-    return lambda start: jax.tree.unflatten(structure, told[order[bisect.bisect(midpoints, start)]])
+    return lambda start: jax.tree.unflatten(structure, announcement[order[bisect.bisect(midpoints, start)]])
 
 
 def uplink_format(scheme: RadioScheme, blocks: int, announced: Announcements = lambda start: None) -> Format:
@@ -88,14 +80,14 @@ def uplink_format(scheme: RadioScheme, blocks: int, announced: Announcements = l
 
 
 @functools.partial(jax.jit, static_argnames="blocks")
-def _receive(scheme: RadioScheme, window: Array, told: Any, blocks: int) -> tuple[Reception, Array]:
+def _receive(scheme: RadioScheme, window: Array, announcement: Any, blocks: int) -> tuple[Reception, Array]:
     """The scheme's own reception, and the first data symbols as the strongest device sees them."""
-    reception = scheme.receive(window, blocks, told)
+    reception = scheme.receive(window, blocks, announcement)
     if is_triggered(scheme):
         return reception, scheme.ofdm.demodulate(window[: _PLOTTED_SYMBOLS * scheme.ofdm.symbol_samples])
     strongest = reception.estimates.snr_db.argmax()
-    if isinstance(scheme, Orthogonal):
-        period, scheme = _turn_period(scheme, blocks), scheme.single
+    if scheme._one_turn is not scheme:
+        period, scheme = _turn_period(scheme, blocks), scheme._one_turn
         size = scheme.frame_samples(blocks) + scheme.search_samples
         window, strongest = jax.lax.dynamic_slice(window, [strongest * period], [size]), 0
     seen = observe(window, scheme.users, scheme.data_symbols(blocks))
@@ -103,8 +95,8 @@ def _receive(scheme: RadioScheme, window: Array, told: Any, blocks: int) -> tupl
     return reception, seen.data[:_PLOTTED_SYMBOLS] * gains.conj() / (power(gains) + TINY)
 
 
-def _turn_period(scheme: Orthogonal, blocks: int) -> int:
-    return scheme.single.frame_samples(blocks) + scheme.ofdm.symbol_samples
+def _turn_period(scheme: RadioScheme, blocks: int) -> int:
+    return scheme._one_turn.frame_samples(blocks) + scheme.ofdm.symbol_samples
 
 
 def _device_fields(estimates: Any, senders: np.ndarray, delays: np.ndarray) -> dict[str, list[float | None]]:
@@ -123,16 +115,16 @@ def _device_fields(estimates: Any, senders: np.ndarray, delays: np.ndarray) -> d
 def _slotted_format(scheme: RadioScheme, blocks: int, announced: Announcements) -> Format:
     length = scheme.frame_samples(blocks)
     search = functools.partial(slotted_frames.find_slotted, slots=scheme.users, length=length)
-    if isinstance(scheme, Orthogonal):
-        period, single = _turn_period(scheme, blocks), scheme.single.frame_samples(blocks)
+    if scheme._one_turn is not scheme:
+        period, single = _turn_period(scheme, blocks), scheme._one_turn.frame_samples(blocks)
         search = functools.partial(
             slotted_frames.find_turns, turns=scheme.users, period=period, length=single
         )
 
     def find(samples: np.ndarray, starts: range, offset: int) -> Iterator[Found]:
         for frame in search(levelled(samples)[0], starts):
-            told = announced(offset + frame.start)
-            reception, points = jax.device_get(_receive(scheme, frame.window, told, blocks))
+            announcement = announced(offset + frame.start)
+            reception, points = jax.device_get(_receive(scheme, frame.window, announcement, blocks))
             estimates, senders = reception.estimates, reception.senders
             if senders.any():
                 delays = estimates.delay + frame.lags - slotted_frames.MARGIN
@@ -151,11 +143,11 @@ def _triggered_format(scheme: RadioScheme, blocks: int, announced: Announcements
 
     def find(samples: np.ndarray, starts: range, offset: int) -> Iterator[Found]:
         for frame in triggered_frames.find_triggered(levelled(samples)[0], starts, ofdm, length):
-            window, told = (
+            window, announcement = (
                 frame.window * np.float32(trigger_amplitude(scheme)),
                 announced(offset + frame.start),
             )
-            reception, points = jax.device_get(_receive(scheme, window, told, blocks))
+            reception, points = jax.device_get(_receive(scheme, window, announcement, blocks))
             fields = {
                 "trigger_snr_db": round(frame.snr_db, 1),
                 "common_cfo_hz": round(frame.cfo * ofdm.sample_rate_hz),

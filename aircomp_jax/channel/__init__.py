@@ -1,1 +1,5 @@
 """What the air does to the devices' signals."""
+
+from aircomp_jax._moved import moved_names as _moved_names
+
+__getattr__ = _moved_names(__name__)

@@ -44,7 +44,7 @@ def amplify_grid(
     return ofdm.analyse(_amplify_periods(bodies, ofdm, backoff_db, smoothness))
 
 
-def _compression(
+def bussgang_gain(
     grid: Complex[Array, "users symbols subcarriers"], amplified: Complex[Array, "users symbols subcarriers"]
 ) -> Complex[Array, "users 1 1"]:
     """Each amplifier's linear gain (Bussgang). The rest of its output is uncorrelated with `grid`."""

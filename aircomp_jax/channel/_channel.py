@@ -1,6 +1,10 @@
-"""The named channels, and the impairments that any of them can carry."""
+"""A fading model, with the antennas and the impairments that any of them can have."""
 
+import copy
+import dataclasses
 import math
+import os
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,39 +13,52 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from aircomp_jax._core.defaults import Defaults, HasDefaults
 from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax._core.pytree import check_options, option, pytree, static
+from aircomp_jax._core.extensible import check_shape, overrides
+from aircomp_jax._core.pytree import Scalar, check_options, marked, option, pytree, static
+from aircomp_jax.channel._fading import Fading, PathGains, Paths, draw_paths
 from aircomp_jax.channel._filters import PRECURSOR, delay_taps, frequency_response
-from aircomp_jax.channel._multipath import PROFILES, SCALED_PROFILES, delay_profile
-from aircomp_jax.channel.noise import complex_normal, random_phasors
+from aircomp_jax.channel._flat import Unfaded
+from aircomp_jax.channel._names import ALIASES, CHANNELS, FADINGS, recorded_fading
+from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.modem.ofdm import Ofdm
 
-GRID_CHANNELS = ("random_phase", "rayleigh")
-CHANNELS = ("aligned", *GRID_CHANNELS, *PROFILES)
-
-Scalar = float | Float[Array, ""]
-
-_OWN_DEFAULTS: dict[str, dict[str, float]] = {
-    "aligned": {"phase_deg": 0.0},
-    "testbed": {"cfo_hz": 2000.0, "delay_ns": 200.0, "power_spread_db": 1.0},
-    **{name: {"delay_spread_ns": 100.0} for name in SCALED_PROFILES},
+MAX_ANTENNAS = 256
+FADING_PARAMETERS = {
+    "phase_deg": "the aligned channel",
+    "delay_spread_ns": "the tdl channels",
+    "rician_k_db": "the flat channel",
 }
+"""Fields that a `Channel` hands on to a fading that has them."""
 _DELAY_ROOM_STEP_NS = 200
 
 
 @pytree
 class Channel(HasDefaults):
-    """A channel model, drawn anew and independently for each device and frame, with unit mean power.
+    """Fading that is drawn anew and independently for each device and frame, and what else the air does.
 
-    An impairment left at None is absent, except on `testbed`, which has its own.
+    An impairment left at None is absent, except on `testbed`, which has its own. A device's delay, carrier
+    offset and power error are common to all antennas.
 
     Attributes:
-        name: one of `CHANNELS`.
+        name: one of `names()`, the path of a `channels.npz`, or a `Fading`. It reads back as text.
+        phase_deg, delay_spread_ns, rician_k_db: parameters of the `aligned`, `tdl` and `flat` models.
+        cfo_hz, delay_ns, power_spread_db: bounds on each device's errors in carrier, timing and power.
+        device_csi_error_db: the power of the error in what devices know of their channels (CSIT).
+        backoff_db, rapp_smoothness: each device's power amplifier.
         delay_room_ns: the longest timing error that the filters have room for. It follows `delay_ns`;
             set it yourself when `delay_ns` is traced, since the room then stays as it was.
+        antennas: at the server. Each has its own fading and noise, and the SNR is that of one.
+        correlation: of a device's fading from one round to the next. With it, fading lasts for a whole
+            round and lives in the link's state.
+
+    >>> import aircomp_jax as air
+    >>> channel = air.Channel("flat", rician_k_db=6, cfo_hz=500, antennas=4)
+    >>> channel.fading
+    BlockFading(rician_k_db=6)
     """
 
-    name: str = static(default="testbed")
+    name: Any = static(default="testbed")
     phase_deg: Scalar | None = option(
         "On the aligned channel, device k is turned by k times this angle.", default=None, leaf=True
     )
@@ -85,20 +102,72 @@ class Channel(HasDefaults):
         "RMS delay spread of the tdl channels (100 unless given).", default=None, low=0, high=10_000
     )
     delay_room_ns: int = static(default=0)
+    rician_k_db: Scalar | None = marked(
+        option(
+            "On the flat channel, the power of the line of sight over the rest. By default it has none.",
+            default=None,
+            leaf=True,
+            low=-100,
+            high=100,
+        ),
+        added=True,
+    )
+    antennas: int = marked(
+        option("Antennas at the server. The SNR is that of one.", default=1, low=1, high=MAX_ANTENNAS),
+        added=True,
+    )
+    correlation: Scalar | None = marked(
+        option(
+            "Of a device's fading from round to round. By default every frame has fading of its own.",
+            default=None,
+            leaf=True,
+            low=0,
+            high=1,
+        ),
+        added=True,
+        only="train",
+    )
+    _own: Fading | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    """A fading that is not in the table of names."""
 
     def __post_init__(self) -> None:
         defaults = Defaults(self)
-        require_choice("channel", self.name, self.names())
+        self._settle_name(defaults)
         check_options(self)
-        own = _OWN_DEFAULTS.get(self.name, {})
-        for field, home in (("phase_deg", "the aligned channel"), ("delay_spread_ns", "the tdl channels")):
-            if getattr(self, field) is not None and field not in own:
-                raise UsageError(f"{field} applies only to {home}, not to {self.name}.")
+        fading = self._model
+        for name, home in FADING_PARAMETERS.items():
+            if getattr(self, name) is not None and not hasattr(fading, name):
+                raise UsageError(f"{name} applies only to {home}, not to {self.name}.")
+            if self._own is None and getattr(fading, name, None) is not None:
+                defaults.fill(**{name: getattr(fading, name)})
+        if self.correlation is not None and (fading.grid_only or not overrides(fading, Fading, "evolve")):
+            raise UsageError(f"The {self.name} channel does not say how it evolves; leave correlation out.")
         if self.backoff_db is not None:
-            own = own | {"rapp_smoothness": 2.0}
+            defaults.fill(rapp_smoothness=2.0)
         elif self.rapp_smoothness is not None:
             raise UsageError("rapp_smoothness needs backoff_db, which switches the amplifier on.")
-        defaults.fill(**own)
+        defaults.fill(**fading._impairments)
+        self._settle_delay_room(defaults)
+
+    def _settle_name(self, defaults: Defaults) -> None:
+        name: Any = os.fspath(self.name) if isinstance(self.name, os.PathLike) else self.name
+        own: Any = self._own
+        if isinstance(name, type):
+            raise UsageError(f"A channel needs an instance, such as {name.__name__}(), and not its class.")
+        if isinstance(name, Fading):
+            name._pin_delays()
+            name, own = name.name, name
+        elif own is None or own.name != name:  # Otherwise `replace` has copied both.
+            own = recorded_fading(name) if isinstance(name, str) and name not in self.names() else None
+        vars(self).update(name=name, _own=own)
+        if own is None:
+            require_choice("channel", name, self.names())
+        if own is None and name in ALIASES:
+            if self.phase_deg is not None and (isinstance(self.phase_deg, jax.core.Tracer) or self.phase_deg):
+                raise UsageError(f"{name} is {ALIASES[name]} at 0°; choose {ALIASES[name]} for a phase_deg.")
+            defaults.put("name", ALIASES[name])
+
+    def _settle_delay_room(self, defaults: Defaults) -> None:
         if isinstance(self.delay_ns, jax.core.Tracer):
             defaults.keep("delay_room_ns")
             if not self.delay_room_ns:
@@ -111,45 +180,65 @@ class Channel(HasDefaults):
 
     @classmethod
     def names(cls) -> tuple[str, ...]:
-        """The names that this class can draw."""
+        """The names of the built-in models."""
         return CHANNELS
+
+    @property
+    def fading(self) -> Fading:
+        """The model, with this channel's parameters."""
+        fading = copy.copy(self._model)
+        given = {name: getattr(self, name) for name in FADING_PARAMETERS}
+        vars(fading).update({name: value for name, value in given.items() if value is not None})
+        return fading
+
+    @property
+    def _model(self) -> Fading:
+        # A subclass with `names` and `paths` of its own has no model.
+        return FADINGS.get(self.name, Unfaded)() if self._own is None else self._own
 
     @property
     def grid_only(self) -> bool:
         """Whether it changes with every symbol, so that it has no form on samples and cannot be estimated."""
-        return self.name in GRID_CHANNELS
+        return self._model.grid_only
 
     @property
     def memoryless(self) -> bool:
         """Whether the blocks of a frame share nothing random."""
         impairments = (self.cfo_hz, self.delay_ns, self.power_spread_db, self.device_csi_error_db)
-        return self.name in ("aligned", *GRID_CHANNELS) and all(value is None for value in impairments)
+        return self._model.memoryless and all(value is None for value in impairments)
 
     def paths(
         self, key: PRNGKeyArray, users: int, ofdm: Ofdm
     ) -> tuple[Complex[Array, "users paths"], np.ndarray] | None:
-        """Multipath: each path's gain and its delay in samples. None on a flat channel."""
-        if self.name not in PROFILES:
-            return None
-        delays_ns, powers = delay_profile(self.name, self.delay_spread_ns or 0)
-        delays = delays_ns * 1e-9 * ofdm.sample_rate_hz
-        gains = complex_normal(key, (users, len(delays))) * np.sqrt(powers)[None]
-        if self.name == "testbed":
-            waves = np.exp(-2j * np.pi * np.outer(delays, ofdm.frequencies))
-            power = jnp.mean(jnp.abs(jnp.matmul(gains, waves, precision="highest")) ** 2, 1, keepdims=True)
-            gains = gains * jax.lax.rsqrt(power)
-        return gains, delays
+        """The multipath that `key` draws from `users` devices to the first antenna, on the band of `ofdm`.
+
+        Returns:
+            Each path's gain, and its delay in samples; or None on a channel without delay spread.
+        """
+        paths = self._fade(key, users, ofdm, 1, None)[1]
+        return paths and (paths[0][:, 0], paths[1])
 
     def draw(self, key: PRNGKeyArray, users: int, ofdm: Ofdm, symbols: int) -> Realisation:
-        """One frame's channels, for `symbols` data symbols on the subcarriers of `ofdm`."""
+        """The channels that `key` draws for `users` devices, on `symbols` data symbols of `ofdm`."""
+        return self._draw(key, users, ofdm, symbols, None)
+
+    def _draw(
+        self, key: PRNGKeyArray, users: int, ofdm: Ofdm, symbols: int, held: Array | None
+    ) -> Realisation:
+        """`held` are path gains from the link's state, which stand in for new ones."""
         fading_key, offset_key, error_key = jax.random.split(key, 3)
-        shape = (users, symbols, len(ofdm.subcarriers))
-        gains = self._gains(fading_key, shape)
-        paths = self.paths(fading_key, users, ofdm)
-        # Devices do not correct the turns of the aligned channel: they are what it is for.
-        knowledge = gains if self.grid_only else jnp.ones((users, 1, shape[2]), gains.dtype)
+        gains, paths = self._fade(fading_key, users, ofdm, symbols, held)
+        if overrides(self, Channel, "paths"):
+            if self.antennas > 1 or held is not None:
+                raise UsageError("antennas and correlation need a subclass of Fading, not one of Channel.")
+            paths = (own := self.paths(fading_key, users, ofdm)) and (own[0][:, None], own[1])
+
+        knowledge = jnp.ones_like(gains) if self._model._aligned else gains
         if paths is not None:
-            knowledge = frequency_response(_filters(*paths, jnp.zeros(users), 0), ofdm.frequencies)[:, None]
+            knowledge = frequency_response(_filters(*paths, jnp.zeros(users), 0), ofdm.frequencies)[
+                :, :, None
+            ]
+        knowledge = jnp.broadcast_to(knowledge, (*knowledge.shape[:3], len(ofdm.subcarriers)))
         if self.device_csi_error_db is not None:
             knowledge += 10 ** (self.device_csi_error_db / 20) * complex_normal(error_key, knowledge.shape)
 
@@ -158,27 +247,37 @@ class Channel(HasDefaults):
         if paths is not None or self.delay_ns is not None:
             samples_per_ns = 1e-9 * ofdm.sample_rate_hz
             late = timing * (0 if self.delay_ns is None else self.delay_ns * samples_per_ns)
-            direct = (jnp.ones((users, 1), gains.dtype), np.zeros(1))
-            path_gains, delays = paths or direct
+            path_gains, delays = paths or Unfaded().paths(key, users, self.antennas)
             taps = _filters(path_gains, delays, late, self.delay_room_ns * samples_per_ns)
         if self.cfo_hz is not None:
             cfo = (2 * frequency - 1) * self.cfo_hz / ofdm.sample_rate_hz
         if self.power_spread_db is not None:
-            gains = gains * 10 ** ((2 * power[:, None, None] - 1) * self.power_spread_db / 20)
+            gains = gains * 10 ** ((2 * power[:, None, None, None] - 1) * self.power_spread_db / 20)
+        if self.antennas == 1:
+            gains, taps, knowledge = jax.tree.map(lambda part: part[:, 0], (gains, taps, knowledge))
         return Realisation(gains, taps, cfo, knowledge)
 
-    def _gains(self, key: PRNGKeyArray, shape: tuple[int, int, int]) -> Array:
-        if self.name == "random_phase":
-            return random_phasors(key, shape)
-        if self.name == "rayleigh":
-            return complex_normal(key, shape)
-        step = 0.0 if self.phase_deg is None else jnp.deg2rad(self.phase_deg)
-        return jnp.exp(1j * step * jnp.arange(shape[0]))[:, None, None]
+    def _fade(
+        self, key: PRNGKeyArray, users: int, ofdm: Ofdm, symbols: int, held: Array | None
+    ) -> tuple[Complex[Array, "users antennas #symbols #subcarriers"], Paths | None]:
+        """Gains on the grid, and the multipath that they multiply, with its delays in samples."""
+        fading, subcarriers = self.fading, len(ofdm.subcarriers)
+        if fading.grid_only:
+            gains = fading.grid_gains(key, users, self.antennas, symbols, subcarriers)
+            grid = {"symbols": {1, symbols}, "subcarriers": {1, subcarriers}}
+            check_shape(fading, "grid_gains' result", gains, devices=users, antennas=self.antennas, **grid)
+            return jnp.asarray(gains, complex), None
+        gains, delays_s = draw_paths(fading, key, users, self.antennas)
+        delays = delays_s * ofdm.sample_rate_hz
+        gains = fading._on_band(gains if held is None else held, delays, ofdm)
+        if not delays.any():
+            return gains.sum(2)[..., None, None], None
+        return jnp.ones((users, self.antennas, 1, 1), complex), (gains, delays)
 
 
 def _filters(
-    gains: Complex[Array, "users paths"], delays: np.ndarray, late: Float[Array, " users"], room: float
-) -> Complex[Array, "users taps"]:
+    gains: PathGains, delays: np.ndarray, late: Float[Array, " devices"], room: float
+) -> Complex[Array, "devices antennas taps"]:
     """Paths as filter taps, each device `late` by at most `room` samples."""
     length = 2 * PRECURSOR + math.ceil(delays.max() + room) + 1
-    return (gains[..., None] * delay_taps(delays[None] + late[:, None], length)).sum(1)
+    return (gains[..., None] * delay_taps(delays[None] + late[:, None], length)[:, None]).sum(2)

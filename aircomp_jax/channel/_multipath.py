@@ -1,10 +1,21 @@
-"""Power delay profiles: the delay and mean power of each Rayleigh path."""
+"""Tapped delay lines: Rayleigh paths with the delays and mean powers of a profile."""
 
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from aircomp_jax._core.pytree import Scalar, pytree, static
+from aircomp_jax.channel._fading import Fading, PathGains, Paths, gauss_markov
+from aircomp_jax.channel.noise import complex_normal
+from aircomp_jax.modem.ofdm import Ofdm
 
 # fmt: off
 # Delays in ns and powers in dB, from 3GPP TS 36.104 annex B.2.
-_FIXED = {
+LTE_PROFILES = {
     "epa": (
         (0, 30, 70, 90, 110, 190, 410),
         (0, -1, -2, -3, -8, -17.2, -20.8),
@@ -19,7 +30,7 @@ _FIXED = {
     ),
 }
 # Delays in units of the RMS delay spread and powers in dB, from 3GPP TR 38.901 section 7.7.2.
-_SCALED = {
+TDL_PROFILES = {
     "tdl_a": (
         (0, 0.3819, 0.4025, 0.5868, 0.461, 0.5375, 0.6708, 0.575, 0.7618, 1.5375, 1.8978, 2.2242,
          2.1718, 2.4942, 2.5119, 3.0582, 4.081, 4.4579, 4.5695, 4.7966, 5.0066, 5.3043, 9.6586),
@@ -42,17 +53,66 @@ _SCALED = {
 }
 # fmt: on
 
-SCALED_PROFILES = tuple(_SCALED)
-PROFILES = ("testbed", *_FIXED, *_SCALED)
-_TESTBED_DECAY_NS = 50
+
+@pytree
+class Multipath(Fading):
+    """Independent Rayleigh paths, with unit power on average."""
+
+    name: str = static()  # type: ignore[misc]
+    delays_ns: tuple[float, ...] = static()
+    powers_db: tuple[float, ...] = static()
+
+    @property
+    def profile(self) -> tuple[np.ndarray, np.ndarray]:
+        """Delays in ns, and powers that sum to one."""
+        powers = 10 ** (np.array(self.powers_db, float) / 10)
+        return np.array(self.delays_ns, float), powers / powers.sum()
+
+    def paths(self, key: PRNGKeyArray, devices: int, antennas: int) -> Paths:
+        delays_ns, powers = self.profile
+        gains = complex_normal(key, (devices, antennas, len(powers))) * np.sqrt(powers)[None, None]
+        return gains, delays_ns * 1e-9
+
+    def evolve(self, key: PRNGKeyArray, gains: PathGains, correlation: Scalar) -> PathGains:
+        return gauss_markov(gains, self.paths(key, *gains.shape[:2])[0], correlation)
+
+    def _rms_delay_s(self) -> float:
+        delays_ns, powers = self.profile
+        return 1e-9 * float(np.sqrt(powers @ (delays_ns - powers @ delays_ns) ** 2))
 
 
-def delay_profile(name: str, delay_spread_ns: float) -> tuple[np.ndarray, np.ndarray]:
-    """Delays in ns, and powers that sum to one. Only `SCALED_PROFILES` use `delay_spread_ns`."""
-    if name == "testbed":
-        delays = np.arange(50) * 10.0
-        powers = np.exp(-delays / _TESTBED_DECAY_NS)
-    else:
-        delays, powers_db = np.array(_FIXED[name] if name in _FIXED else _SCALED[name], float)
-        delays, powers = delays * (delay_spread_ns if name in _SCALED else 1), 10 ** (powers_db / 10)
-    return delays, powers / powers.sum()
+@pytree
+class ScaledMultipath(Multipath):
+    """Its `delays_ns` are those of a delay spread of 1 ns."""
+
+    delay_spread_ns: float = static(default=100.0)
+
+    @property
+    def profile(self) -> tuple[np.ndarray, np.ndarray]:
+        delays_ns, powers = super().profile
+        return delays_ns * self.delay_spread_ns, powers
+
+
+@pytree
+class Testbed(Multipath):
+    """The USRPs of You et al.: power that decays as exp(-delay / 50 ns), and unit power at each antenna."""
+
+    _impairments: ClassVar[Mapping[str, float]] = {
+        "cfo_hz": 2000.0,
+        "delay_ns": 200.0,
+        "power_spread_db": 1.0,
+    }
+
+    name: str = static(default="testbed")  # type: ignore[misc]
+    delays_ns: tuple[float, ...] = static(default=tuple(range(0, 500, 10)))
+    powers_db: tuple[float, ...] = static(default=tuple(np.arange(50) * -2 / np.log(10)))
+
+    def _on_band(self, gains: PathGains, delays: np.ndarray, ofdm: Ofdm) -> PathGains:
+        return with_unit_power(gains, delays, ofdm)
+
+
+def with_unit_power(gains: PathGains, delays: np.ndarray, ofdm: Ofdm) -> PathGains:
+    """Scales each response to unit mean power over the subcarriers. `delays` are in samples."""
+    waves = np.exp(-2j * np.pi * np.outer(delays, ofdm.frequencies))
+    power = jnp.mean(jnp.abs(jnp.matmul(gains, waves, precision="highest")) ** 2, -1, keepdims=True)
+    return gains * jax.lax.rsqrt(power)

@@ -2,19 +2,18 @@
 
 import dataclasses
 import functools
-import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, PRNGKeyArray
+from jaxtyping import Complex, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax._io.array_archives import read_arrays, write_arrays
-from aircomp_jax.channel._channel import CHANNELS, Channel
+from aircomp_jax.channel._fading import Fading, PathGains, Paths
+from aircomp_jax.channel._multipath import with_unit_power
 from aircomp_jax.channel.noise import random_phasors
 from aircomp_jax.modem.ofdm import Ofdm
 
@@ -86,56 +85,41 @@ def _load(path: Path, _stamp: tuple[int, int]) -> _Measured:
 
 
 @pytree
-class RecordedChannel(Channel):
-    """Gives each device, in each frame, one of the responses in a file, with a new phase and unit power.
+class Recorded(Fading):
+    """Gives each device and antenna one of the responses in a file, with a new phase and unit power.
 
     The recording's delays, carrier offsets and levels are left out: `Channel`'s options add those.
-
-    Attributes:
-        name: a `channels.npz`, or the folder that holds it.
     """
 
-    measured: Any = static(default=None)
+    name: str = static()  # type: ignore[misc]
+    measured: _Measured = static()
 
-    def __post_init__(self) -> None:
-        path = Path(self.name).expanduser()
+    @classmethod
+    def load(cls, name: str) -> "Recorded":
+        """From a `channels.npz`, or the folder that holds it."""
+        path = Path(name).expanduser()
         path = path / FILE_NAME if path.is_dir() else path
         if not path.is_file():
             raise UsageError(
                 f"{path} does not exist; `aircomp decode --workdir` writes it if it finds frames."
             )
-        stamp = (path.stat().st_mtime_ns, path.stat().st_size)
-        vars(self).update(name=str(self.name), measured=_load(path.resolve(), stamp))
-        super().__post_init__()
+        return cls(name, _load(path.resolve(), (path.stat().st_mtime_ns, path.stat().st_size)))
 
-    def names(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (self.name,)
-
-    def paths(
-        self, key: PRNGKeyArray, users: int, ofdm: Ofdm
-    ) -> tuple[Complex[Array, "users paths"], np.ndarray]:
-        measured, edge_hz = self.measured, np.abs(ofdm.frequencies).max() * ofdm.sample_rate_hz
-        if edge_hz > _MAX_BAND_EXCESS * measured.edge_hz:
-            raise UsageError(
-                f"{self.name} covers ±{measured.edge_hz / 1e6:.1f} MHz, but the scheme uses "
-                f"±{edge_hz / 1e6:.1f} MHz; replay a wider recording."
-            )
-        delays, count = measured.delays_s * ofdm.sample_rate_hz, len(measured.gains)
-        waves = np.exp(-2j * np.pi * np.outer(delays, ofdm.frequencies))
-        power = np.sum(measured.gains @ (waves @ waves.conj().T) * measured.gains.conj(), axis=1).real
-        gains = jnp.asarray(measured.gains / np.sqrt(power / waves.shape[1])[:, None])
+    def paths(self, key: PRNGKeyArray, devices: int, antennas: int) -> Paths:
+        count, wanted = len(self.measured.gains), devices * antennas
         first_key, step_key, phase_key = jax.random.split(key, 3)
         # Two devices on one response would be aligned on every subcarrier; a walk in steps of 1 to
-        # count / users visits distinct ones without shuffling them all.
-        steps = jax.random.randint(step_key, (users,), 1, max(count // users, 1) + 1)
+        # count / wanted visits distinct ones without shuffling them all.
+        steps = jax.random.randint(step_key, (wanted,), 1, max(count // wanted, 1) + 1)
         chosen = (jax.random.randint(first_key, (), 0, count) + steps.cumsum()) % count
-        return gains[chosen] * random_phasors(phase_key, (users, 1)), delays
+        gains = jnp.asarray(self.measured.gains)[chosen] * random_phasors(phase_key, (wanted, 1))
+        return gains.reshape(devices, antennas, -1), self.measured.delays_s
 
-
-def channel_named(name: str | os.PathLike[str], **options: Any) -> Channel:
-    """A named channel model, or the recorded channels in a file or folder of that name."""
-    text = os.fspath(name)
-    is_path = text not in ("", *CHANNELS) and (
-        text.endswith(".npz") or os.path.exists(os.path.expanduser(text))
-    )
-    return (RecordedChannel if is_path else Channel)(text, **options)
+    def _on_band(self, gains: PathGains, delays: np.ndarray, ofdm: Ofdm) -> PathGains:
+        edge_hz = np.abs(ofdm.frequencies).max() * ofdm.sample_rate_hz
+        if edge_hz > _MAX_BAND_EXCESS * self.measured.edge_hz:
+            raise UsageError(
+                f"{self.name} covers ±{self.measured.edge_hz / 1e6:.1f} MHz, but the scheme uses "
+                f"±{edge_hz / 1e6:.1f} MHz; replay a wider recording."
+            )
+        return with_unit_power(gains, delays, ofdm)

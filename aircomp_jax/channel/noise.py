@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, UInt32
 from aircomp_jax._core.fusion import without_fusion
 from aircomp_jax.channel._threefry import random_words
 
+__all__ = ["complex_normal", "ebn0_to_snr_db", "noise_power", "random_phasors", "to_total_db"]
+
 MIN_NOISE_POWER = 1e-20
 """Keeps likelihoods finite in single precision at any SNR."""
 

@@ -1,5 +1,8 @@
 """One draw of every device's channel, and what it does to a frame."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -9,10 +12,12 @@ from aircomp_jax._core.pytree import pytree
 from aircomp_jax.channel._filters import carrier, convolve, frequency_response
 from aircomp_jax.modem.ofdm import Ofdm
 
+__all__ = ["Realisation"]
+
 
 @pytree
 class Realisation:
-    """The channels of one frame.
+    """The channels of one frame. The axis of antennas is there only if the server has several.
 
     Attributes:
         gains: flat gains, or a gain for each symbol and subcarrier on a channel that exists only on the grid.
@@ -20,31 +25,42 @@ class Realisation:
         cfo: carrier offsets in cycles a sample, or None.
         knowledge: what each device believes its gains to be. It never holds the timing error, CFO or
             power error.
+
+    >>> import numpy as np
+    >>> halved = Realisation(np.full((2, 1, 1), 0.5j), None, None, np.ones((2, 1, 48)))
+    >>> halved.superpose(np.ones((2, 3))).tolist()
+    [1j, 1j, 1j]
     """
 
-    gains: Complex[Array, "users #symbols #subcarriers"]
-    taps: Complex[Array, "users taps"] | None
+    gains: Complex[Array, "users *antennas #symbols #subcarriers"]
+    taps: Complex[Array, "users *antennas taps"] | None
     cfo: Float[Array, " users"] | None
-    knowledge: Complex[Array, "users #symbols subcarriers"]
+    knowledge: Complex[Array, "users *antennas #symbols subcarriers"]
 
     def response(
         self, ofdm: Ofdm, symbols: int, start: int = 0
-    ) -> Complex[Array, "users symbols subcarriers"]:
-        """The gains on the grid of `symbols` that begin `start` samples into the frame (You et al., eq. 3).
+    ) -> Complex[Array, "users *antennas symbols subcarriers"]:
+        """The gains on `symbols` symbols of `ofdm` that begin `start` samples into the frame.
 
-        It leaves out the leakage between subcarriers and symbols, which `superpose` has.
+        This is eq. 3 of You et al. It leaves out the leakage between subcarriers and symbols, which
+        `superpose` has.
         """
         gains = self.gains
         if self.taps is not None:
-            gains = gains * frequency_response(self.taps, ofdm.frequencies)[:, None]
+            gains = gains * frequency_response(self.taps, ofdm.frequencies)[..., None, :]
         if self.cfo is not None:
             middles = start + ofdm.prefix + (ofdm.fft_size - 1) / 2 + np.arange(symbols) * ofdm.symbol_samples
-            turns = without_fusion(jnp.exp, 2j * jnp.pi * self.cfo[:, None] * middles[None])
-            gains = gains * turns[..., None]
-        return jnp.broadcast_to(gains, (len(gains), symbols, len(ofdm.subcarriers)))
+            rotations = without_fusion(jnp.exp, 2j * jnp.pi * self.cfo[:, None] * middles[None])
+            gains = gains * rotations.reshape(len(gains), *[1] * (gains.ndim - 3), symbols, 1)
+        return jnp.broadcast_to(gains, (*gains.shape[:-2], symbols, len(ofdm.subcarriers)))
 
-    def superpose(self, samples: Complex[Array, "users time"]) -> Complex[Array, " time"]:
-        """What the server's antenna receives from all devices, before noise."""
+    def superpose(self, samples: Complex[Array, "users time"]) -> Complex[Array, "*antennas time"]:
+        """What the server receives of all devices' `samples`, before noise."""
+        if self.gains.ndim == 4:
+            alone = jax.vmap(
+                lambda gains, taps: dataclasses.replace(self, gains=gains, taps=taps).superpose(samples), 1
+            )
+            return alone(self.gains, self.taps)
         flat = self.gains.reshape(len(samples), 1)
         arriving = samples * flat if self.taps is None else convolve(samples, self.taps * flat)
         if self.cfo is not None:

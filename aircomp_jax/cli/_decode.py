@@ -31,7 +31,7 @@ from aircomp_jax.iq._recording import Recording, warn
 from aircomp_jax.iq.iq_files import open_recording
 from aircomp_jax.iq.sigmf_writer import refuse_existing
 from aircomp_jax.link._link import Link
-from aircomp_jax.link.settings import link_from_settings, settings_of
+from aircomp_jax.link.settings import _scheme_fields, link_from_settings, settings_of
 from aircomp_jax.report import _recording_folder as folder
 from aircomp_jax.report._progress import progress_bar
 from aircomp_jax.report._recording_plot import Overview
@@ -165,21 +165,32 @@ def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
     given, stored = link_settings(flags), recording.settings.get("link", {})
     if not isinstance(stored, Mapping):
         raise UsageError(f"The link in the metadata of {recording.path} must be an object; correct it.")
-    name = given.get("scheme") or stored.get("scheme") or DEFAULT_SCHEME
-    usable = {"frame_blocks", *options_of(scheme_class(name))}
+    if "scheme_source" in stored and "scheme" not in given:
+        raise UsageError(
+            f"{recording.path} holds frames of {stored.get('scheme')!s:.40}, a scheme of somebody's own. No "
+            "recording loads code; give it as --scheme=file.py:Name."
+        )
+    kind = scheme_class(given.get("scheme") or stored.get("scheme") or DEFAULT_SCHEME)
+    name, fields = kind.name, _scheme_fields(kind)
+    usable = {"frame_blocks", *fields}
     unusable = [flag for flag in given if flag not in {"scheme", *usable}]
     refuse_unused(shared.present(flags, *unusable), f"Decoding {name}")
     given = {flag: value for flag, value in given.items() if flag not in unusable}  # From a --design.
     same = stored.get("scheme") == name
     kept = {flag: value for flag, value in stored.items() if same and flag in usable}
-    if "decoder" in given:
-        kept.pop("states", None)  # It belongs to the stored decoder, and another may refuse it.
-    link = link_from_settings({"scheme": name} | kept | given)
+    for flag, field in fields.items():
+        if field.metadata.get("needs", [None])[0] in given:
+            kept.pop(flag, None)  # It belongs to the stored decoder, and another may refuse it.
+    link = link_from_settings({"scheme": kind} | kept | given)
     scheme = radio_scheme(link.scheme)
     if scheme.genie:
         raise UsageError("A genie chooses by the truth, which no receiver has; give another --decoder.")
     blocks = link.frame_blocks or scheme.max_frame_blocks
-    settings = {flag: value for flag, value in settings_of(link).items() if flag in {"scheme", *usable}}
+    settings = {
+        flag: value
+        for flag, value in settings_of(link).items()
+        if flag in {"scheme", "scheme_source", *usable}
+    }
     if not same and not {"users", "frame_blocks"} <= set(given):
         warn(f"Taking --scheme={name} --users={scheme.users} --frame_blocks={blocks}: the file does not say.")
     path = Path(flags.truth).expanduser() if flags.truth else truth.path_beside(recording)

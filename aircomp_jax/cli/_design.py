@@ -18,16 +18,15 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax.channel.noise import to_total_db
-from aircomp_jax.cli._flags import define_link_flags, link_settings, refuse_unused
-from aircomp_jax.cli._runtime import use_all_cores
+from aircomp_jax.cli._flags import define_link_flags, link_settings, only_for, refuse_unused
 from aircomp_jax.design._designs import DESIGNS, Design
 from aircomp_jax.design.descent import check_descent
-from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.report._design_folder import record_design
 
+USES_ALL_CORES = True
 MAX_BLOCKS = 1_000_000
-_UNUSED = ("aggregation", "downlink", "absentee_threshold", "votes_for")
+_UNUSED = ("aggregation", *only_for("train", "sweep"))
 _DESCENT = {
     "steps": (absl.DEFINE_integer, "Steps of Adam."),
     "batch_size": (absl.DEFINE_integer, "Channel realisations a step."),
@@ -45,12 +44,10 @@ def define_flags(flags: absl.FlagValues) -> None:
         define(name, None, f"{text} Default: {defaults}.", **own)  # type: ignore[operator]
     text = "Blocks at each point of the sweep that judges the result; 0 skips it. Raise it to go on."
     absl.DEFINE_integer("max_blocks", 500, text, **own)
-    define_link_flags(flags, refused=_UNUSED)
-    flags["snr_db"].help = flags["snr_db"].help.replace(f" Default: {Link.snr_db}.", "")
+    define_link_flags(flags, refused=_UNUSED, own_snr=True)
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
-    use_all_cores()
     if flags.tune is None:
         raise UsageError(f"Say what to tune: --tune={', '.join(DESIGNS)}.")
     require_choice("--tune", flags.tune, DESIGNS)

@@ -30,13 +30,28 @@ _NAME_AND_VALUE = re.compile(r"(-{1,2}\w+)(?:\s*=\s*|\s+)(.*)")
 def parse(flags: absl.FlagValues, words: Sequence[str]) -> list[str]:
     """Sets `flags` from `words`, flag files included, and returns the words that are not flags."""
     try:
-        return flags(["", *_expand(words, 0, itertools.count(1))])[1:]
+        return flags(["", *expanded(words)])[1:]
     except absl.UnrecognizedFlagError as error:
         close = difflib.get_close_matches(error.flagname, list(flags), n=1)
         hint = f"did you mean --{close[0]}?" if close else "see --help."
         raise UsageError(f"There is no flag --{error.flagname}; {hint}") from None
     except absl.Error as error:
         raise UsageError(str(error)) from None
+
+
+def expanded(words: Sequence[str]) -> list[str]:
+    """`words` with each --flagfile replaced by its flags."""
+    return _expand(words, 0, itertools.count(1))
+
+
+def last_value(name: str, words: Sequence[str]) -> str | None:
+    """What `parse` will take as a flag's text, found before all flags are defined."""
+    value, words = None, list(itertools.takewhile(lambda word: word != "--", words))
+    for word, following in itertools.zip_longest(words, words[1:]):
+        flag, equals, text = word.partition("=")
+        if flag in (f"--{name}", f"-{name}"):
+            value = text if equals else following
+    return value
 
 
 def help_text(command: ModuleType, flags: absl.FlagValues, program: str) -> str:
@@ -59,19 +74,19 @@ def _flag_help(flag: absl.Flag[Any]) -> str:
 
 def _expand(words: Sequence[str], depth: int, opened: Iterator[int]) -> list[str]:
     """`words` with each --flagfile replaced by its flags. absl's reader fails on files saved by Windows."""
-    expanded, remaining = [], iter(words)
+    found, remaining = [], iter(words)
     for word in remaining:
         name, equals, path = word.partition("=")
         if name not in ("--flagfile", "-flagfile"):
-            expanded.append(word)
+            found.append(word)
             continue
         path = path if equals else next(remaining, "")
         if not path or depth == _MAX_FLAGFILE_DEPTH:
             raise UsageError("--flagfile needs the name of a file that does not include itself.")
         if next(opened) > _MAX_FLAGFILES:
             raise UsageError(f"A command reads at most {_MAX_FLAGFILES} flag files; merge them.")
-        expanded += _expand(_read_flagfile(Path(path)), depth + 1, opened)
-    return expanded
+        found += _expand(_read_flagfile(Path(path)), depth + 1, opened)
+    return found
 
 
 def _items(line: str) -> list[str]:

@@ -17,27 +17,26 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.cli._flags import (
-    _warn_of_idle_snr,
     define_link_flags,
     link_settings,
+    only_for,
     parse_list,
     refuse_unused,
+    warn_of_idle_snr,
 )
-from aircomp_jax.cli._runtime import use_all_cores
 from aircomp_jax.link._link import Link
-from aircomp_jax.link.settings import link_from_settings
+from aircomp_jax.link.settings import _fading_fields, _scheme_fields, link_from_settings
 from aircomp_jax.report._sweep_table import format_sweep
 from aircomp_jax.report.sweep_folder import record_sweep
 from aircomp_jax.report.sweep_plot import QUANTITIES
 from aircomp_jax.schemes._names import DEFAULT_SCHEME, scheme_class
-from aircomp_jax.schemes.conv import REDUCED
-from aircomp_jax.schemes.interface import RadioScheme
 from aircomp_jax.sweep._cluster import join_cluster, stopping_together
 from aircomp_jax.sweep._plan import MAX_POINTS
 from aircomp_jax.sweep._stopping import Stopping
 
+USES_ALL_CORES = True
 _AXES = ("decoder", "users", "phase_deg")
-_TRAINING_ONLY = ("downlink", "absentee_threshold")
+_TRAINING_ONLY = only_for("train")
 _DEFAULT_SNR_DB = "0:12:2"
 
 
@@ -60,13 +59,11 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_string("coordinator", None, text, **own)
     absl.DEFINE_integer("processes", None, "For several processes: how many.", **own)
     absl.DEFINE_integer("process_id", None, "For several processes: this one's number, from 0.", **own)
-    define_link_flags(flags, lists=("scheme", "snr_db", *_AXES), refused=_TRAINING_ONLY)
-    flags["snr_db"].help = flags["snr_db"].help.replace(f" Default: {Link.snr_db}.", "")
+    define_link_flags(flags, lists=("scheme", "snr_db", *_AXES), refused=_TRAINING_ONLY, own_snr=True)
     flags.set_default("snr_db", _DEFAULT_SNR_DB)
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
-    use_all_cores()
     cluster = (flags.coordinator, flags.processes, flags.process_id)
     if any(value is not None for value in cluster):
         if None in cluster:
@@ -96,53 +93,54 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     )
     if jax.process_index() == 0:
         print(f"{format_sweep(points)}\nSaved in {flags.workdir}")
-        _warn_of_idle_snr(link.scheme for link in links)
+        warn_of_idle_snr(link.scheme for link in links)
 
 
 def curve_links(settings: Mapping[str, Any]) -> list[Link]:
     """A link for each combination of the lists in `settings`. What no scheme can use is refused."""
     shared = {name: value for name, value in settings.items() if name != "scheme"}
-    schemes = settings.get("scheme", [DEFAULT_SCHEME])
+    schemes = [scheme_class(scheme) for scheme in settings.get("scheme", [DEFAULT_SCHEME])]
     each = {scheme: _usable(scheme, shared) if len(schemes) > 1 else shared for scheme in schemes}
     for name, value in shared.items():
         taken = [own[name] for own in each.values() if name in own]
         unused = [item for item in value if not any(item in own for own in taken)] if name in _AXES else []
         if unused or not taken:
             given = f"--{name}={unused[0]}" if unused else f"--{name}"
-            raise UsageError(f"None of {', '.join(schemes)} has a use for {given}; leave it out.")
-    curves = (curve for scheme, own in each.items() for curve in _combinations(own | {"scheme": scheme}))
+            raise UsageError(
+                f"None of {', '.join(kind.name for kind in schemes)} has a use for {given}; leave it out."
+            )
+    curves = (curve for scheme, own in each.items() for curve in _combinations(scheme, own))
     limited = list(itertools.islice(curves, MAX_POINTS + 1))
     if len(limited) > MAX_POINTS:
         raise UsageError(f"A sweep has at most {MAX_POINTS:,} points; shorten the lists.")
     return [link_from_settings(curve) for curve in limited]
 
 
-def _usable(scheme: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    kind = scheme_class(scheme)
-    known = {*options_of(kind), *options_of(Link)} - {"csi"}
-    if issubclass(kind, RadioScheme):
-        known |= {"channel", "csi", *options_of(Channel)}
+def _usable(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+    fields = _scheme_fields(kind)
+    known = {*fields, *options_of(Link)} - {"csi"}
+    if kind.default_channel is not None:
+        known |= {"channel", "csi", *options_of(Channel), *_fading_fields(settings.get("channel"), kind)}
     usable = {name: value for name, value in settings.items() if name in known}
     if "decoder" in usable:
         # If it knows none of them, the scheme itself will say which it does.
-        usable["decoder"] = [name for name in usable["decoder"] if _decodes(kind, name)] or usable["decoder"]
+        own = [name for name in usable["decoder"] if name in fields["decoder"].metadata.get("choices", ())]
+        usable["decoder"] = own or usable["decoder"]
     return usable
 
 
-def _decodes(kind: Any, decoder: str) -> bool:
-    try:
-        kind(decoder=decoder)
-    except UsageError as error:
-        return not str(error).startswith(f"decoder={decoder} is unknown")
-    return True
-
-
-def _combinations(settings: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def _combinations(kind: type, settings: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """A flag that only some values of a list can use, as --states some decoders, goes to those alone."""
     axes = [name for name in _AXES if name in settings]
-    some_take_states = any(decoder in REDUCED for decoder in settings.get("decoder", ()))
+    needs = {
+        name: field.metadata["needs"] for name, field in options_of(kind).items() if "needs" in field.metadata
+    }
     for values in itertools.product(*(settings[name] for name in axes)):
-        curve = settings | dict(zip(axes, values, strict=True))
-        yield curve | {"states": None} if some_take_states and curve["decoder"] not in REDUCED else curve
+        curve = settings | dict(zip(axes, values, strict=True)) | {"scheme": kind}
+        for name, (axis, fitting) in needs.items():
+            if set(settings.get(axis, ())) & set(fitting) and curve[axis] not in fitting:
+                curve[name] = None
+        yield curve
 
 
 def _count(name: str, text: str) -> int:

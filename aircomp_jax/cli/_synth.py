@@ -21,14 +21,19 @@ from aircomp_jax.capture import _truth as truth
 from aircomp_jax.capture._front_end import FrontEnd
 from aircomp_jax.capture._synthesis import Traffic
 from aircomp_jax.capture.uplink_format import ANNOUNCED, radio_scheme
-from aircomp_jax.channel._recorded import channel_named
 from aircomp_jax.cli import _recording_flags as shared
-from aircomp_jax.cli._flags import define_link_flags, link_settings, parse_list, refuse_unused
+from aircomp_jax.cli._flags import define_link_flags, link_settings, only_for, parse_list, refuse_unused
 from aircomp_jax.frames import _ppdu as ppdu
 from aircomp_jax.frames import wifi
 from aircomp_jax.iq._sigmf_reader import META
 from aircomp_jax.iq.sigmf_writer import writable_datatype, write_sigmf
-from aircomp_jax.link.settings import link_from_settings, settings_of
+from aircomp_jax.link.settings import (
+    _channel_settings,
+    _fading_fields,
+    _take_channel,
+    link_from_settings,
+    settings_of,
+)
 from aircomp_jax.report._progress import progress_bar
 from aircomp_jax.report._workdir import open_workdir, to_plain
 
@@ -38,8 +43,16 @@ MAX_DEVICE_FILES = 128
 _STEM = "recording"
 _OUTPUTS = (f"{_STEM}.sigmf-*", "device_*.sigmf-*", "trigger.sigmf-*", truth.FILE_NAME)
 _PACKET_SNR_DB = 30.0
-_PACKET_LINK = ("channel", "snr_db", "cfo_hz", "delay_ns", "power_spread_db", "delay_spread_ns")
-_UNUSED = ("csi", "aggregation", "downlink", "absentee_threshold")
+_PACKET_LINK = (
+    "channel",
+    "snr_db",
+    "cfo_hz",
+    "delay_ns",
+    "power_spread_db",
+    "delay_spread_ns",
+    "rician_k_db",
+)
+_UNUSED = ("csi", "aggregation", "antennas", *only_for("train"))
 _WIFI_FLAGS = ("rate_mbps", "length", "width_mhz")
 
 
@@ -117,11 +130,14 @@ def _uplink(flags: absl.FlagValues) -> tuple[Traffic, dict[str, Any]]:
 def _packets(flags: absl.FlagValues) -> tuple[Traffic, dict[str, Any]]:
     given: dict[str, Any] = {"channel": "aligned", "snr_db": _PACKET_SNR_DB} | link_settings(flags)
     unused = shared.present(flags, "senders", *(_WIFI_FLAGS if flags.frame == "ppdu" else ()))
-    refuse_unused(unused + [name for name in given if name not in _PACKET_LINK], f"--frame={flags.frame}")
-    options = {name: value for name, value in given.items() if name not in ("channel", "snr_db")}
+    usable = {*_PACKET_LINK, *_fading_fields(given["channel"])}
+    refuse_unused(unused + [name for name in given if name not in usable], f"--frame={flags.frame}")
     if not given["snr_db"] >= -200:
         raise UsageError(f"--snr_db must be a number of at least -200, not {given['snr_db']}.")
-    air = (channel_named(given["channel"], **options), given["snr_db"], flags.seed)
+    channel = _take_channel(dict(given))
+    if isinstance(given["channel"], type):
+        given |= _channel_settings(channel)
+    air = (channel, given["snr_db"], flags.seed)
     settings = {"frame": flags.frame, "link": given, "payload_hex": flags.payload_hex}
     if flags.frame == "ppdu":
         return synthesis.ppdu_traffic(*air, payload=_payload(flags, ppdu.MAX_BITS // 8)), settings
@@ -166,8 +182,8 @@ class _Writer:
             for burst in self._bursts(path):
                 length = burst.sent.shape[1]
                 marks = {"core:sample_start": round(start / step), "core:sample_count": int(length / step)}
-                told = {ANNOUNCED: burst.announced} if burst.announced else {}
-                annotations.append(marks | {"core:label": self.settings["frame"]} | told)
+                announced = {ANNOUNCED: burst.announced} if burst.announced else {}
+                annotations.append(marks | {"core:label": self.settings["frame"]} | announced)
                 truths.append(burst.truth | {"starts": marks["core:sample_start"]})
                 yield burst.arriving, length
                 start += length + self.gap

@@ -15,8 +15,7 @@ from typing import Any
 from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.cli._flags import _warn_of_idle_snr
-from aircomp_jax.cli._runtime import use_all_cores
+from aircomp_jax.cli._flags import warn_of_idle_snr
 from aircomp_jax.cli._train_plan import TrainingPlan, define_flags, make_plan
 from aircomp_jax.fl._training import Training
 from aircomp_jax.report._learning_curves import Curves
@@ -25,6 +24,7 @@ from aircomp_jax.report._workdir import open_workdir, to_plain
 
 __all__ = ["define_flags", "run"]
 
+USES_ALL_CORES = True
 CHECKPOINT, METRICS, PLOT = "checkpoint.npz", "metrics.csv", "training.png"
 _OUTPUTS = (CHECKPOINT, METRICS, PLOT, "training.pdf")
 # The data is recognised by its digest, so its file may move.
@@ -35,7 +35,6 @@ _SAVE_EVERY_S = 5.0
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     """Trains, or resumes, and reports."""
     started = time.monotonic()
-    use_all_cores()
     plan = make_plan(flags)
     settings = plan.settings
     training = Training(plan.federation, plan.classifier, plan.dataset, plan.runs, plan.radios)
@@ -50,7 +49,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
             raise UsageError(f"{folder} has results but no {CHECKPOINT} to resume. Use another --workdir.")
         print(_introduction(plan, training, folder), flush=True)
         if flags["snr_db"].present or flags["snr_per"].present:
-            _warn_of_idle_snr([plan.runs[0].link.scheme])
+            warn_of_idle_snr([plan.runs[0].link.scheme])
         _train(plan, training, folder)
         curves = _curves(plan, training)
         curves.plot(folder / PLOT, f"{_link_name(plan)}; {settings['model']} on {settings['dataset']}")
@@ -110,6 +109,8 @@ def _link_name(plan: TrainingPlan) -> str:
     if link.csi and not link.scheme.source.majority:  # A vote's receiver uses none.
         parts.append(f"{link.csi} CSI")
     parts.append(f"{link.scheme.users} at once")
+    if link.channel and link.channel.antennas > 1:
+        parts.append(f"{link.channel.antennas} antennas")
     return ", ".join([*parts, f"{radio} radios"] if radio else parts)
 
 

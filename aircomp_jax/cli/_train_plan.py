@@ -12,7 +12,7 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax._core.pytree import options_of
-from aircomp_jax.cli._flags import DEFINE, define_link_flags, link_settings
+from aircomp_jax.cli._flags import DEFINE, define_link_flags, link_settings, only_for
 from aircomp_jax.fl._training import Run
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.data._download import DownloadProgress
@@ -53,7 +53,7 @@ _PARTITION_FLAGS = {"dirichlet": ("concentration", 0.5), "label_windows": ("wind
 
 def define_flags(flags: absl.FlagValues) -> None:
     """Defines the link's flags and those of training. Defaults that depend on other flags are None here."""
-    define_link_flags(flags, lists=("snr_db",), refused=("votes_for",))
+    define_link_flags(flags, lists=("snr_db",), refused=only_for("sweep"))
 
     def define(kind: type, name: str, default: Any, text: str) -> None:
         if name in flags:  # The vote schemes have an absentee_threshold too.
@@ -122,7 +122,7 @@ def make_plan(flags: absl.FlagValues) -> TrainingPlan:
     require_choice("model", flags.model, MODELS)
     seeds = [(flags.seed, run) for run in range(flags.runs)]
     radios = _radios(flags.radio, links, seeds)
-    own_models = bool(settings.get("downlink"))
+    own_models = scheme._has_downlink
     federation = Federation(Classifier.loss, rule, flags.selected, flags.dropout, own_models)
 
     with _download_progress() as progress:
@@ -130,7 +130,7 @@ def make_plan(flags: absl.FlagValues) -> TrainingPlan:
     classifier = Classifier.for_dataset(flags.model, dataset)
     labels, devices = dataset.train.labels, flags.devices
     if devices is None:
-        crowd = min(_FEDAVG_DEVICES, len(labels)) if isinstance(rule, FedAvg) else 1
+        crowd = min(_FEDAVG_DEVICES, len(labels)) if rule._sends_values else 1
         devices = max(crowd, flags.selected or scheme.users)
     shards = [partition(labels, devices, flags.partition, seed=seed, **split) for seed in seeds]
     selected = flags.selected or min(scheme.users, devices)
@@ -152,9 +152,9 @@ def make_plan(flags: absl.FlagValues) -> TrainingPlan:
 
 def _links(flags: absl.FlagValues) -> list[Link]:
     given = link_settings(flags)
-    if "votes_for" in given:
+    for name in given.keys() & set(only_for("sweep")):
         raise UsageError(
-            "--votes_for is for sweep: in training the gradients decide the votes. Leave it out."
+            f"--{name} is for sweep: in training the gradients decide what is sent. Leave it out."
         )
     snrs_db, threshold = given.pop("snr_db", [None]), given.pop("absentee_threshold", None)
     if link_from_settings(given).scheme.source.majority:

@@ -2,6 +2,7 @@
 
 A command is a module with a docstring, `define_flags(flags)` and `run(flags, arguments)`.
 `arguments` are the words that are not flags; a command takes them if it names them in `ARGUMENTS`.
+One that sets `USES_ALL_CORES` gets a CPU device for each core.
 """
 
 import importlib
@@ -16,7 +17,9 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._version import VERSION
-from aircomp_jax.cli._parsing import help_text, parse
+from aircomp_jax.cli._parsing import expanded, help_text, parse
+
+__all__ = ["main"]
 
 COMMANDS = {
     "train": "federated learning over a simulated link",
@@ -30,7 +33,12 @@ _HELP = {"-h", "-?", "--help", "-help", "--helpshort", "--helpfull"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs `aircomp COMMAND --flags` and returns its exit status."""
+    """Runs `aircomp COMMAND --flags`, or the words of `argv`, and returns its exit status.
+
+    >>> main(["--version"])
+    aircomp ...
+    0
+    """
     # jaxlib 0.10 logs a false alarm about CPU features for each program that it takes from the compile cache.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     name, *words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
@@ -50,7 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run_command(command: ModuleType, words: Sequence[str], program: str) -> int:
     """Parses `words` for `command`, runs it, and turns a user's mistake into a message and an exit status."""
-    from aircomp_jax.cli._runtime import collect_garbage_rarely, use_compile_cache
+    from aircomp_jax.cli._flags import define_plugin_flags
+    from aircomp_jax.cli._runtime import collect_garbage_rarely, use_all_cores, use_compile_cache
 
     def show_warning(message: Any, *_: Any, **__: Any) -> None:
         print(f"{program}: warning: {message}", file=sys.stderr)
@@ -58,16 +67,19 @@ def run_command(command: ModuleType, words: Sequence[str], program: str) -> int:
     flags = absl.FlagValues()
     command.define_flags(flags)
     try:
-        if _HELP & set(words):
-            print(help_text(command, flags, program))
-            return 0
-        arguments = parse(flags, words)
-        if arguments and not hasattr(command, "ARGUMENTS"):
-            raise UsageError(f"Unexpected argument {arguments[0]}; flags are written --name=value.")
-        use_compile_cache()
-        collect_garbage_rarely()
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
+            use_compile_cache()
+            collect_garbage_rarely()
+            if getattr(command, "USES_ALL_CORES", False):
+                use_all_cores()  # Before a plug-in can compute anything, which would fix the devices.
+            define_plugin_flags(flags, words := expanded(words))
+            if _HELP & set(words):
+                print(help_text(command, flags, program))
+                return 0
+            arguments = parse(flags, words)
+            if arguments and not hasattr(command, "ARGUMENTS"):
+                raise UsageError(f"Unexpected argument {arguments[0]}; flags are written --name=value.")
             return command.run(flags, arguments) or 0
     except BrokenPipeError:
         sys.stdout = None  # The reader has gone; Python would otherwise complain as it flushes at exit.

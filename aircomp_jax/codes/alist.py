@@ -9,6 +9,8 @@ from aircomp_jax._io.files import read_text
 from aircomp_jax.codes import _dense_text
 from aircomp_jax.codes.ldpc_matrix import MatrixCode, require_size
 
+__all__ = ["load_code", "read_alist"]
+
 
 def read_alist(path: str | os.PathLike[str]) -> MatrixCode:
     """The code in a text file of up to 64 MiB: an alist, or zeros and ones with a check on each line.

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, Int
 from aircomp_jax._core.eager import compiled_once
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 
+__all__ = ["ConvolutionalCode"]
+
 # Which bits of the stream A0 B0 A1 B1 ... are sent, repeated for as long as the block lasts.
 PUNCTURING = {
     "1/2": (1, 1),

@@ -15,6 +15,8 @@ from aircomp_jax._core.fusion import take_last, unrolled_sum, without_fusion
 from aircomp_jax._core.sequences import shared_words
 from aircomp_jax.codes._modular import inverse_matrix, is_prime, reduce_mod
 
+__all__ = ["LdpcCode", "QuasiCyclicCode", "wifi_code"]
+
 WIFI_LENGTHS = (648, 1296, 1944)
 WIFI_RATES = ("1/2", "2/3", "3/4", "5/6")
 MAX_MODULUS = 257

@@ -12,6 +12,8 @@ from jaxtyping import Array, Int
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes.ldpc import LdpcCode
 
+__all__ = ["MatrixCode", "require_size"]
+
 MAX_LENGTH = 24_000
 """What one uplink frame holds."""
 MAX_CHECK_DEGREE = 128

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aircomp_jax._core.batching import over_blocks
 from aircomp_jax._core.eager import compiled_once
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import unrolled_sum
 from aircomp_jax.codes.convolutional import ConvolutionalCode
+from aircomp_jax.decoders._batching import over_blocks
 from aircomp_jax.decoders._trellis import count_users, relative
 from aircomp_jax.decoders.decision import Decision
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from aircomp_jax._core.fusion import without_fusion
+from aircomp_jax._core.fusion import unrolled_sum, without_fusion
 from aircomp_jax.decoders._kernels import look_up
 from aircomp_jax.decoders._trellis import UNREACHED, best_of
 
@@ -89,7 +89,7 @@ def _threshold(planes: Planes, keep: int) -> tuple[Int[Array, " blocks"], Int[Ar
 
     def bisect(done: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         trial = found[0] | 2 ** (GRADE_BITS - 1) >> done
-        count = _fold(total, without_fusion(lambda trial: _count(_below(planes, trial)), trial))
+        count = _fold(unrolled_sum, without_fusion(lambda trial: _count(_below(planes, trial)), trial))
         return jnp.where(count <= keep, trial, found[0]), jnp.where(count <= keep, count, found[1])
 
     nothing = jnp.zeros(planes.shape[-1], jnp.int32)

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from aircomp_jax._core.batching import chunk_size, over_blocks
+from aircomp_jax._core.batching import chunk_size
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax.codes.convolutional import ConvolutionalCode
+from aircomp_jax.decoders._batching import over_blocks
 from aircomp_jax.decoders._full_state import search_all
 from aircomp_jax.decoders._reduced_state import count_places, search_best
 from aircomp_jax.decoders._trellis import Combine, Search, Trellis

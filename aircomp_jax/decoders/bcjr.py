@@ -14,6 +14,8 @@ from aircomp_jax.decoders._trellis_plan import TrellisPlan, plan_search
 from aircomp_jax.decoders._trust import expected_mistakes, overconfidence
 from aircomp_jax.decoders.decision import Decision
 
+__all__ = ["bcjr"]
+
 # A block is trusted while it is expected to hold fewer wrong sums than this.
 MAX_WRONG_SUMS = 1.5
 

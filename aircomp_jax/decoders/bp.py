@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from aircomp_jax._core.batching import chunk_size, folding_vmap, map_rows
+from aircomp_jax._core.batching import chunk_size, rowwise
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax._core.fusion import materialise, unrolled_sum, without_fusion
 from aircomp_jax.codes.ldpc import LdpcCode
+from aircomp_jax.decoders._batching import folding_vmap
 from aircomp_jax.decoders._bp_groups import Group, most_likely
 from aircomp_jax.decoders._bp_layout import Layout, layout_of, row_of
 from aircomp_jax.decoders.decision import Decision
+
+__all__ = ["Schedule"]
 
 SCHEDULES = ("layered", "flooding")
 MAX_ITERATIONS = 10_000
@@ -92,9 +95,9 @@ def decode_sums(
 
     blocks, chunk = jnp.asarray(log_likelihoods), chunk_size(1, 1024)
     if schedule.stop_early:
-        return folding_vmap(lambda blocks: map_rows(engine.decode, blocks, chunk))(_without_gradient(blocks))
+        return folding_vmap(rowwise(engine.decode, chunk))(_without_gradient(blocks))
     # A gradient then holds the iterations of one chunk at a time.
-    return map_rows(jax.checkpoint(engine.decode) if len(blocks) > chunk else engine.decode, blocks, chunk)
+    return rowwise(jax.checkpoint(engine.decode) if len(blocks) > chunk else engine.decode, chunk)(blocks)
 
 
 @jax.custom_jvp

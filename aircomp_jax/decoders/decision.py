@@ -11,6 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from aircomp_jax.modem._constellations import combination_bits as combination_bits
+
+__all__ = ["Decision", "combination_bits", "separate_likelihoods", "sum_of_bits"]
+
 
 class Decision(NamedTuple):
     """Decoded sums of the devices' source symbols.
@@ -26,11 +30,6 @@ class Decision(NamedTuple):
     posterior: Float[Array, "blocks levels positions"] | None
     trusted: Bool[Array, " blocks"]
     iterations: Int[Array, " blocks"]
-
-
-def combination_bits(users: int) -> np.ndarray:
-    """[2^users, users]: each device's bit in each combination."""
-    return np.arange(2**users)[:, None] >> np.arange(users) & 1
 
 
 def separate_likelihoods(

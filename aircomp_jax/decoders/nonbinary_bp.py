@@ -10,6 +10,8 @@ from aircomp_jax.decoders.bp import Schedule, SumModel, decode_sums
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.vector_bp import vector_bp
 
+__all__ = ["nonbinary_bp"]
+
 
 @compiled_once
 def nonbinary_bp(

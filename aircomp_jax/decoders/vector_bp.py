@@ -12,6 +12,8 @@ from aircomp_jax.decoders._bp_groups import BitVectors
 from aircomp_jax.decoders.bp import Schedule, SumModel, decode_sums
 from aircomp_jax.decoders.decision import Decision, separate_likelihoods, sum_of_bits
 
+__all__ = ["require_few_users", "separate_bp", "vector_bp"]
+
 MAX_USERS = 6
 
 

@@ -14,6 +14,8 @@ from aircomp_jax.decoders._trellis_plan import TrellisPlan, plan_search
 from aircomp_jax.decoders._trust import expected_mistakes, overconfidence
 from aircomp_jax.decoders.decision import Decision, separate_likelihoods
 
+__all__ = ["best_path", "separate_viterbi", "viterbi"]
+
 # A block is trusted while it is expected to hold fewer wrong turns than this.
 MAX_WRONG_TURNS = 0.25
 

@@ -1,1 +1,5 @@
 """Tuning a link by gradient descent."""
+
+from aircomp_jax._moved import moved_names as _moved_names
+
+__getattr__ = _moved_names(__name__)

@@ -10,9 +10,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from aircomp_jax._core.batching import chunk_size, map_rows
+from aircomp_jax._core.batching import chunk_size, rowwise
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.fusion import compiler_options
+
+__all__ = ["Tuned", "check_descent", "tune"]
 
 MAX_STEPS = 1_000_000
 MAX_BATCH_SIZE = 100_000
@@ -57,7 +59,7 @@ def tune(
         parameters: PyTree, memory: optax.OptState, number: Array
     ) -> tuple[PyTree, optax.OptState, Array]:
         keys = jax.random.split(jax.random.fold_in(key, number), batch_size)
-        each = map_rows(functools.partial(jax.value_and_grad(loss), parameters), keys, chunk_size(1, 64))
+        each = rowwise(functools.partial(jax.value_and_grad(loss), parameters), chunk_size(1, 64))(keys)
         value, gradient = jax.tree.map(lambda rows: rows.mean(0), each)
         change, memory = optimizer.update(gradient, memory, parameters)
         return optax.apply_updates(parameters, change), memory, value

@@ -1,6 +1,7 @@
 """Smooth measures of a link, each from one realisation of random symbols."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,10 @@ from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.decoders.decision import combination_bits
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.peaks import data_waveforms
+from aircomp_jax.modem._constellations import bpsk, joint_log_likelihoods
 from aircomp_jax.modem.pmepr import envelope
-from aircomp_jax.schemes.coded import CodedScheme, joint_log_likelihoods
-from aircomp_jax.schemes.interface import RadioScheme
+
+__all__ = ["aggregate_error", "equivocation", "soft_peak_db", "sum_log_loss"]
 
 _LEAST_CHANCE = 1e-4
 """Bounds the pull of one confident mistake."""
@@ -35,13 +37,17 @@ def sum_log_loss(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
 
 def equivocation(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
     """What one received point leaves unknown of all devices' coded bits, in nats. It needs no decoder."""
-    scheme, (bit_key, channel_key, noise_key) = link.scheme, jax.random.split(key, 3)
-    assert isinstance(scheme, CodedScheme)
+    scheme: Any = link.scheme
+    if not hasattr(scheme, "precoded") or link.channel.antennas > 1:
+        raise UsageError(
+            "The equivocation is that of BPSK codewords at one antenna; use ldpc or conv, with one."
+        )
+    bit_key, channel_key, noise_key = jax.random.split(key, 3)
     users, symbols = scheme.users, _EQUIVOCATION_SYMBOLS
     gains = link.channel.draw(channel_key, users, scheme.ofdm, symbols).response(scheme.ofdm, symbols)
     gains = scheme.precoded(gains)
     sent = jax.random.randint(bit_key, gains.shape[1:], 0, 2**users)
-    signs = 2.0 * jnp.asarray(combination_bits(users).T)[:, sent] - 1
+    signs = bpsk(jnp.asarray(combination_bits(users).T)[:, sent])
     received = (gains * signs).sum(0) + jnp.sqrt(link.noise_power) * complex_normal(noise_key, sent.shape)
     fits = joint_log_likelihoods(received, gains, link.noise_power, jnp.ones(users, bool))
     return -jnp.take_along_axis(jax.nn.log_softmax(fits, axis=1), sent[:, None], axis=1).mean()
@@ -56,7 +62,6 @@ def aggregate_error(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
 def soft_peak_db(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
     """A smooth upper bound on the largest PMEPR in a frame."""
     waveforms = data_waveforms(link, key)
-    assert isinstance(link.scheme, RadioScheme)
-    power = envelope(waveforms, link.scheme.ofdm)
+    power = envelope(waveforms, link.scheme._on_air().ofdm)
     levels_db = 10 * jnp.log10(power / power.mean() + _LEAST_CHANCE)
     return jax.nn.logsumexp(_PEAK_SHARPNESS * levels_db) / _PEAK_SHARPNESS

@@ -1,6 +1,7 @@
 """Checkpoints: a `.npz` archive of plain arrays, each named by its path in a pytree.
 
-Format 1 holds `format_version` and one array for each leaf. Nothing is pickled.
+It holds `format_version` and one array for each leaf. Nothing is pickled. Format 2 adds the state of a link
+that has one, under `link/` and `started`; format 1 had no such link, and so reads as it is.
 """
 
 from pathlib import Path
@@ -14,7 +15,7 @@ from aircomp_jax._io.array_archives import read_arrays
 from aircomp_jax._io.files import atomic_write
 from aircomp_jax.fl.data._examples import MAX_BYTES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _named_leaves(tree: PyTree) -> dict[str, np.ndarray]:

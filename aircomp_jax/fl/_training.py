@@ -77,7 +77,7 @@ class Training:
         self._shapes = state = jax.eval_shape(self._start, runs[0], None)
         self.parameters = self._count(state.params)
         self._require_room(state)
-        offer = jax.eval_shape(self._offer, (runs[0], state), (dataset.train, np.int32(1)))
+        offer = jax.eval_shape(self._local_updates, (runs[0], state), (dataset.train, np.int32(1)))
         self.cost = runs[0].link.cost(offer.payload)
         self._airtime_s = round_airtime_s(runs[0].link, offer.payload)
         # Each device reports its statistics in single precision, and the server announces their mean.
@@ -148,13 +148,13 @@ class Training:
         self._records = [dict(zip(MEASURES, measured, strict=True)) for measured in rounds]
         for each, radio_state in zip(self.radios, radios, strict=True):
             each.restore(radio_state)
-        self._progress = _Progress(len(rounds), self._lanes.place(State(**saved)), radios)
+        self._progress = _Progress(len(rounds), self._lanes.place(type(self._shapes)(**saved)), radios)
 
     def _scores(self, state: State) -> np.ndarray:
         return np.array(self._lanes.fetch(self._compiled(self._score)(state, self._test)), np.float64)
 
     def _round_on_radios(self, own: tuple[Run, State], common: Any, number: int) -> tuple[State, Report]:
-        offers = self._compiled(self._offer)(own, common)
+        offers = self._compiled(self._local_updates)(own, common)
         fetched, outcomes = self._lanes.fetch(offers), []
         for index, (run, radios) in enumerate(zip(self.runs, self.radios, strict=True)):
             offer = jax.tree.map(lambda leaf, index=index: leaf[index], fetched)
@@ -182,13 +182,14 @@ class Training:
     # The stages below are pure functions of one run, which `ParallelRuns.compile` lifts to all.
 
     def _start(self, run: Run, _: None) -> State:
-        return self.federation.init(*self.classifier.init(_key(run, 0)), devices=len(run.shards.sizes))
+        model = self.classifier.init(_key(run, 0))
+        return self.federation.init(*model, devices=len(run.shards.sizes), link=run.link)
 
     def _round(self, own: tuple[Run, State], common: tuple[Examples, Array]) -> tuple[State, Report]:
         (run, state), (train, number) = own, common
         return self.federation.round(_key(run, number), state, run.link, train, run.shards)
 
-    def _offer(self, own: tuple[Run, State], common: tuple[Examples, Array]) -> LocalUpdates:
+    def _local_updates(self, own: tuple[Run, State], common: tuple[Examples, Array]) -> LocalUpdates:
         (run, state), (train, number) = own, common
         local_key = jax.random.split(_key(run, number), 3)[0]
         return self.federation.local_updates(local_key, state, run.link, train, run.shards)

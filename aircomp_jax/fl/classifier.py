@@ -16,6 +16,8 @@ from aircomp_jax._core.errors import require_choice
 from aircomp_jax.fl.data._examples import Dataset, Examples
 from aircomp_jax.fl.models import MODELS, ModelBuilder
 
+__all__ = ["Classifier"]
+
 # Test examples go through the model this many at a time, which bounds memory and stays in cache.
 _EVALUATION_BATCH = 100
 _SAMPLED_VALUES = 1 << 23

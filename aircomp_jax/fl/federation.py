@@ -1,96 +1,43 @@
 """One round of federated learning, for any pytree of parameters and any loss."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from aircomp_jax._core.batching import chunk_size, map_rows
+from aircomp_jax._core.batching import chunk_size, rowwise
 from aircomp_jax._core.eager import traced_each_time
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import check_options, option, pytree, static
 from aircomp_jax.fl._local_steps import train_device
-from aircomp_jax.fl._model_state import check_model, measured, merged, weighted_average, with_own_keys
+from aircomp_jax.fl._model_state import check_model, measured, merged, with_own_keys
+from aircomp_jax.fl._state import LinkedState, LocalUpdates, Report, Scheduled, State
 from aircomp_jax.fl.data.partitions import Shards
 from aircomp_jax.fl.rules import FedAvg, Rule
 from aircomp_jax.link._aggregation import Aggregate
-from aircomp_jax.link._link import Link
-from aircomp_jax.link.nomographic import weighted_mean
-from aircomp_jax.schemes.fsk_vote import broadcast
+from aircomp_jax.link._link import Link, take_step
+from aircomp_jax.link._state import needs_state
+from aircomp_jax.link._weights import over_heard_weight
+from aircomp_jax.link.downlink import broadcast
+
+__all__ = ["Federation", "LocalUpdates", "Offer", "Report", "State"]
 
 MAX_SELECTED = 4096
 MAX_ROUND_EXAMPLES = 1 << 27
-_MODEL_STREAM = 3
+_MODEL_STREAM, _LINK_STREAM = 3, 4
 """Beyond the three keys that a round's key is split into."""
-
-
-class State(NamedTuple):
-    """What lasts from round to round. With `own_models`, every array has a leading axis of devices.
-
-    Attributes:
-        statistics: what the model keeps and does not learn, such as batch statistics, counters and
-            dropout keys; or None.
-        optimizer: the state of the server's optimiser and, under a schedule, the count of rounds.
-    """
-
-    params: PyTree
-    statistics: PyTree
-    optimizer: optax.OptState
-
-
-class _Scheduled(NamedTuple):
-    """`State.optimizer` under a schedule."""
-
-    rounds: Int[Array, ""]
-    memory: optax.OptState
-
-
-class LocalUpdates(NamedTuple):
-    """What the selected devices have ready after their local steps.
-
-    Attributes:
-        payload: what each hands to the link.
-        active: those that send: they have not dropped out, and their results are finite.
-        sizes: how many examples each holds.
-    """
-
-    payload: PyTree
-    statistics: PyTree
-    devices: Int[Array, " selected"]
-    active: Bool[Array, " selected"]
-    diverged: Bool[Array, " selected"]
-    sizes: Float[Array, " selected"]
-    loss: Float[Array, " selected"]
-
 
 Offer = LocalUpdates  # Its released name.
 
 
-class Report(NamedTuple):
-    """A round's diagnostics: the senders' mean loss, the link's own (see `Aggregate`), and a count of
-    the devices whose results were not finite."""
-
-    train_loss: Float[Array, ""]
-    error_rate: Float[Array, ""]
-    nmse: Float[Array, ""]
-    trusted: Float[Array, ""]
-    senders: Int[Array, ""]
-    diverged: Int[Array, ""]
-
-    @classmethod
-    def of(cls, offer: LocalUpdates, result: Aggregate) -> "Report":
-        """Gathers the two halves of a round."""
-        loss = weighted_average(offer.loss, offer.active.astype(float))
-        return cls(loss, result.error_rate, result.nmse, result.trusted, result.senders, offer.diverged.sum())
-
-
 @pytree
 class Federation:
-    """How devices train together. `round` is `local_updates`, then `link.aggregate`, then `server_step`.
+    """How devices train together. `round` is `local_updates`, then `link.step`, then `server_step`.
 
     Between the last two it allows for what the link lost: FedAvg's weights are shared among the devices
     that were heard, and a value that nobody was heard on stays as it is.
@@ -98,7 +45,18 @@ class Federation:
     Attributes:
         loss: `loss(params, batch) -> scalar`. If the state has statistics,
             `loss(params, statistics, batch) -> (scalar, statistics)`.
+        rule: `FedAvg` or `SignSGD`.
+        selected: devices drawn each round; by default the scheme's `users`.
+        dropout: the chance that a selected device misses the round.
         own_models: each device keeps a model, and steps by what it hears on the scheme's noisy downlink.
+
+    >>> import aircomp_jax as air, jax, numpy as np
+    >>> federation = air.Federation(lambda w, batch: ((w - batch) ** 2).mean(), air.FedAvg(0.5))
+    >>> data, shards = np.full(8, 3.0), air.partition(np.zeros(8, int), devices=4)
+    >>> link, state = air.Link(air.Ideal()), federation.init(0.0)
+    >>> state, report = jax.jit(federation.round)(jax.random.key(0), state, link, data, shards)
+    >>> state.params.item(), report.senders.item()
+    (3.0, 4)
     """
 
     loss: Callable[..., Any] = static()
@@ -119,60 +77,92 @@ class Federation:
         if isinstance(self.rule, optax.GradientTransformation):
             raise UsageError("An optimiser is no rule; give FedAvg(optimizer=...) or SignSGD().")
 
-    def init(self, params: PyTree, statistics: PyTree = None, *, devices: int | None = None) -> State:
-        """The state before the first round. `own_models` needs the number of `devices`."""
+    def init(
+        self,
+        params: PyTree,
+        statistics: PyTree = None,
+        *,
+        devices: int | None = None,
+        link: Link | None = None,
+    ) -> Any:
+        """The `State` before the first round.
+
+        Args:
+            params, statistics: the model; see `State`.
+            devices: how many there are, which `own_models` and a link with a state need.
+            link: the one that `round` will get. If it has a state, the result holds that as `link`.
+        """
         params, statistics = jax.tree.map(jnp.asarray, (params, statistics))
         check_model(params, statistics)
-        if isinstance(self.rule, FedAvg):
-            self.rule._warn_of_restarts(params)
+        self.rule._warn_of_restarts(params)
         memory = self.rule._after(0).on_server().init(params)
-        optimizer = _Scheduled(jnp.int32(0), memory) if self.rule._schedules else memory
+        optimizer = Scheduled(jnp.int32(0), memory) if self.rule._schedules else memory
         state = State(params, statistics, optimizer)
-        if not self.own_models:
+        linked = link is not None and needs_state(link.channel)
+        if devices is None and (self.own_models or linked):
+            raise UsageError("With own_models, or a link that has a state, init needs the number of devices.")
+        if self.own_models:
+            state = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (devices, *leaf.shape)), state)
+        if link is None or not linked:
             return state
-        if devices is None:
-            raise UsageError("With own_models, init needs the number of devices.")
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (devices, *leaf.shape)), state)
+        updates = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape), leaf.dtype), params)
+        return LinkedState(
+            *state, link.init(jax.random.key(0), updates, population=devices), jnp.array(False)
+        )
 
     def round(
-        self, key: PRNGKeyArray, state: State, link: Link, data: PyTree, shards: Shards
-    ) -> tuple[State, Report]:
+        self, key: PRNGKeyArray, state: Any, link: Link, data: PyTree, shards: Shards
+    ) -> tuple[Any, Report]:
         """Trains for one round.
 
         Args:
+            key: draws the devices, their batches and the air.
+            state: from `init`, or from the last round.
+            link: what carries the updates.
             data: any pytree with a leading axis of examples. `loss` gets batches of the same structure.
             shards: which device holds which examples; see `partition`.
         """
         local_key, uplink_key, downlink_key = jax.random.split(key, 3)
         offer = self.local_updates(local_key, state, link, data, shards)
-        result = link.aggregate(uplink_key, self._on_air(offer, link), offer.active)
+        payload, memory = self._on_air(offer, link), None
+        if isinstance(state, LinkedState):
+            if len(jax.tree.leaves(state.link)[0]) != len(shards.sizes):
+                raise UsageError(f"The shards are of {len(shards.sizes)} devices; give init that number.")
+            # `init` has no key, and runs with other seeds must not share their channels.
+            first = link.init(jax.random.fold_in(key, _LINK_STREAM), payload, population=len(shards.sizes))
+            memory = jax.tree.map(functools.partial(jnp.where, state.started), state.link, first)
+        result, memory = take_step(link, uplink_key, memory, payload, offer.active, devices=offer.devices)
+        if isinstance(state, LinkedState):
+            state = state._replace(link=memory, started=jnp.array(True))
         feedback = broadcast(link, downlink_key, result.mean, len(shards.sizes)) if self.own_models else None
         return self._conclude(state, offer, result, feedback)
 
     def local_updates(
         self, key: PRNGKeyArray, state: State, link: Link, data: PyTree, shards: Shards
     ) -> LocalUpdates:
-        """Draws the round's devices and trains each. On a CPU they take turns, which bounds memory."""
+        """Draws the round's devices and trains each. On a CPU they take turns, which bounds memory.
+
+        See `round` for `key`, `state`, `link`, `data` and `shards`.
+        """
         shards, data = jax.tree.map(jnp.asarray, (shards, data))
         selected, majority = self._count_selected(link, data, shards), link.scheme.source.majority
-        return traced_each_time(Federation._offer, self, key, state, data, shards, selected, majority)
+        return traced_each_time(
+            Federation._train_selected, self, key, state, data, shards, selected, majority
+        )
 
     def server_step(self, state: State, offer: LocalUpdates, mean: PyTree) -> State:
-        """Applies a plain `mean` of the active devices' payloads; with `own_models`, each device's own copy.
+        """Steps `state` by a plain `mean` of the active payloads in `offer`; per device with `own_models`.
 
         Statistics bypass the air: they are merged exactly, on the control link, or stay on the device.
         """
         rule = self._rule_now(state)
-        if isinstance(rule, FedAvg):
-            mean = rule.exchange(state.params, weighted_mean(offer.sizes).finish(mean, offer.active))
-        else:
-            mean = rule._tallied(mean, offer.payload, offer.active)
+        mean = rule._update(state.params, mean, offer)
 
         def step(params: PyTree, optimizer: optax.OptState, mean: PyTree) -> tuple[PyTree, optax.OptState]:
             mean = jax.tree.map(lambda each, like: each.astype(like.dtype), mean, params)
-            scheduled = isinstance(optimizer, _Scheduled)
+            scheduled = isinstance(optimizer, Scheduled)
             change, memory = rule.on_server().update(mean, optimizer[1] if scheduled else optimizer, params)
-            optimizer = _Scheduled(optimizer[0] + 1, memory) if scheduled else memory
+            optimizer = Scheduled(optimizer[0] + 1, memory) if scheduled else memory
             return optax.apply_updates(params, change), optimizer
 
         def merge(old: Array, new: Array) -> Array:
@@ -181,13 +171,14 @@ class Federation:
             return merged(old, new, offer.sizes * offer.active)
 
         params, optimizer = (jax.vmap(step) if self.own_models else step)(state.params, state.optimizer, mean)
-        stepped = State(params, jax.tree.map(merge, state.statistics, offer.statistics), optimizer)
+        statistics = jax.tree.map(merge, state.statistics, offer.statistics)
+        stepped = state._replace(params=params, statistics=statistics, optimizer=optimizer)
         return _taken_if(offer.active.any() & _is_finite(params), stepped, state)
 
     def _on_air(self, offer: LocalUpdates, link: Link) -> PyTree:
         """Ballots go as whole numbers, for which a quantiser has a level at zero."""
         source = link.scheme.source
-        if isinstance(self.rule, FedAvg) or source.majority or not source.discrete:
+        if self.rule._sends_values or source.majority or not source.discrete:
             return offer.payload
         return jax.tree.map(lambda ballots: ballots.astype(jnp.int8), offer.payload)
 
@@ -195,16 +186,14 @@ class Federation:
         self, state: State, offer: LocalUpdates, result: Aggregate, feedback: PyTree
     ) -> tuple[State, Report]:
         """The rest of a round. With `own_models`, `feedback` is what each device heard of `result`."""
-        if isinstance(self.rule, FedAvg):
-            result = weighted_mean(offer.sizes)._renormalised(result, offer.payload, offer.active)
+        if self.rule._sends_values:
+            result = over_heard_weight(result, offer.payload, offer.sizes, offer.active)
         mean, report = feedback if self.own_models else result.mean, Report.of(offer, result)
         if result._heard is None:
             return self.server_step(state, offer, mean), report
         blocks = result._heard.weight(offer.active.astype(float)) > 0
         arrived = result._heard.spread(blocks, result.mean)
-        if isinstance(self.rule, FedAvg) and self.rule.payload == "weights":
-            mean = jax.tree.map(jnp.where, arrived, mean, state.params)
-        stepped = self.server_step(state, offer, mean)
+        stepped = self.server_step(state, offer, self.rule._unheard(mean, arrived, state.params))
         if not self.own_models:  # Devices cannot tell which values the server missed.
             stepped = stepped._replace(params=jax.tree.map(jnp.where, arrived, stepped.params, state.params))
         return _taken_if(blocks.any(), stepped, state._replace(statistics=stepped.statistics)), report
@@ -212,11 +201,11 @@ class Federation:
     def _rule_now(self, state: State) -> Rule:
         if not self.rule._schedules:
             return self.rule
-        if not isinstance(state.optimizer, _Scheduled):
+        if not isinstance(state.optimizer, Scheduled):
             raise UsageError("A schedule counts rounds in the state; make that with this federation's init.")
         return self.rule._after(state.optimizer.rounds.max())
 
-    def _offer(
+    def _train_selected(
         self, key: PRNGKeyArray, state: State, data: PyTree, shards: Shards, selected: int, majority: bool
     ) -> LocalUpdates:
         choice_key, dropout_key, batch_key = jax.random.split(key, 3)
@@ -233,21 +222,18 @@ class Federation:
             params, statistics = jax.tree.map(lambda leaf: leaf[device], model) if self.own_models else model
             statistics = with_own_keys(statistics, jax.random.fold_in(model_key, device))
             update, left, loss = train_device(self.loss, optimizer, params, statistics, data, batches)
-            sent = self.rule.exchange(params, update) if isinstance(self.rule, FedAvg) else update
+            sent = self.rule._sent(params, update)
             return (sent, left, loss), _is_finite((sent, measured(statistics, left), loss))
 
         batches = shards.order[starts[:, None, None] + draws]
-        (updates, statistics, loss), finite = map_rows(train, (devices, batches), chunk_size(1, 16))
+        (updates, statistics, loss), finite = rowwise(train, chunk_size(1, 16))((devices, batches))
         active, sizes = present & finite, sizes.astype(float)
-        if isinstance(self.rule, FedAvg):
-            payload = weighted_mean(sizes).prepare(updates, active)
-        else:
-            payload = updates if majority else self.rule.ballots(updates)
+        payload = self.rule._payload(updates, sizes, active, majority)
         return LocalUpdates(payload, statistics, devices, active, present & ~active, sizes, loss)
 
     def _count_selected(self, link: Link, data: PyTree, shards: Shards) -> int:
         self.rule.check_scheme(link.scheme)
-        if self.own_models != getattr(link.scheme, "downlink", False):
+        if self.own_models != link.scheme._has_downlink:
             raise UsageError("own_models and a scheme with downlink=True go together; set both or neither.")
         if {leaf.shape[:1] for leaf in jax.tree.leaves(data)} != {shards.order.shape}:
             raise UsageError(f"Every array of data must list the {len(shards.order)} examples of the shards.")
@@ -270,6 +256,6 @@ def _is_finite(tree: PyTree) -> Bool[Array, ""]:
 
 def _taken_if(condition: Bool[Array, ""], new: State, old: State) -> State:
     """`new` or `old`. Either way the round counts for a schedule."""
-    if isinstance(new.optimizer, _Scheduled):
+    if isinstance(new.optimizer, Scheduled):
         old = old._replace(optimizer=old.optimizer._replace(rounds=new.optimizer.rounds))  # type: ignore[union-attr]
     return jax.tree.map(lambda after, before: jnp.where(condition, after, before), new, old)

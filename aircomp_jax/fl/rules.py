@@ -5,7 +5,6 @@ Optax optimiser as if it were a gradient (Reddi et al., "Adaptive federated opti
 """
 
 import copy
-import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -15,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax._core.pytree import check_options, option, options_of, pytree, static
-from aircomp_jax.link._aggregation import device_rows
+from aircomp_jax._core.pytree import check_options, marked, option, options_of, pytree, static
+from aircomp_jax.link._updates import device_rows
+from aircomp_jax.link.nomographic import weighted_mean
 from aircomp_jax.schemes.interface import Scheme
+
+__all__ = ["FedAvg", "SignSGD"]
 
 MAX_LOCAL_STEPS = 100_000
 MAX_BATCH_SIZE = 100_000
@@ -31,8 +33,7 @@ Optimizer = Callable[[Any], optax.GradientTransformation]
 
 def _rate(default: float, help: str = "Size of a step.") -> Any:
     """A number, or a function of the rounds done so far."""
-    field = option(help, default=default, leaf=True, low=0.0, high=1e3)
-    return dataclasses.field(default=default, metadata={**field.metadata, "takes_schedule": True})
+    return marked(option(help, default=default, leaf=True, low=0.0, high=1e3), takes_schedule=True)
 
 
 def _batch_size(default: int) -> Any:
@@ -40,7 +41,9 @@ def _batch_size(default: int) -> Any:
 
 
 class _Rates:
-    """What both rules do with rates that are schedules."""
+    """What both rules share. `_sends_values` is false for one that sends signs, which have no weights."""
+
+    _sends_values: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -52,6 +55,17 @@ class _Rates:
     def _schedules(self) -> dict[str, Callable[[Any], Any]]:
         rates = [name for name, field in options_of(self).items() if "takes_schedule" in field.metadata]
         return {name: getattr(self, name) for name in rates if callable(getattr(self, name))}
+
+    def _warn_of_restarts(self, params: PyTree) -> None:
+        """Of a schedule that would start again in every round."""
+
+    def _sent(self, params: PyTree, update: PyTree) -> PyTree:
+        """What a device makes of its own update."""
+        return update
+
+    def _unheard(self, mean: PyTree, arrived: PyTree, params: PyTree) -> PyTree:
+        """`mean`, with what stands for no change wherever nothing `arrived`."""
+        return mean
 
     def _after(self, rounds: Int[Array, ""] | int) -> Self:
         """The rule with the rates that hold once so many rounds are done."""
@@ -71,6 +85,8 @@ class FedAvg(_Rates):
         optimizer, server_optimizer: a function of the rate, such as `optax.adam`, or an optimiser that is
             built and has its own rate, such as `optax.adam(1e-3)`.
     """
+
+    _sends_values: ClassVar[bool] = True
 
     learning_rate: float = _rate(0.1)
     local_steps: int = option("Steps that a device takes a round.", default=20, low=1, high=MAX_LOCAL_STEPS)
@@ -122,6 +138,19 @@ class FedAvg(_Rates):
         """Turns updates to `params` into payloads, and a mean of payloads back into an update."""
         return jax.tree.map(jnp.subtract, params, values) if self.payload == "weights" else values
 
+    def _sent(self, params: PyTree, update: PyTree) -> PyTree:
+        return self.exchange(params, update)
+
+    def _payload(self, sent: PyTree, sizes: Array, active: Array, majority: bool) -> PyTree:
+        return weighted_mean(sizes).prepare(sent, active)
+
+    def _unheard(self, mean: PyTree, arrived: PyTree, params: PyTree) -> PyTree:
+        return jax.tree.map(jnp.where, arrived, mean, params) if self.payload == "weights" else mean
+
+    def _update(self, params: PyTree, mean: PyTree, local: Any) -> PyTree:
+        """What the server's optimiser gets for a plain `mean` of the `LocalUpdates`."""
+        return self.exchange(params, weighted_mean(local.sizes).finish(mean, local.active))
+
     def on_device(self) -> optax.GradientTransformation:
         """The optimiser of the local steps."""
         return _built(self.optimizer, self.learning_rate)
@@ -163,9 +192,12 @@ class SignSGD(_Rates):
         """Votes of -1, 0 or 1 for a scheme that sums values; a vote scheme takes signs by itself."""
         return jax.tree.map(lambda each: jnp.sign(each) * (abs(each) >= self.absentee_threshold), gradients)
 
-    def _tallied(self, mean: PyTree, payload: PyTree, active: Bool[Array, " devices"]) -> PyTree:
+    def _payload(self, sent: PyTree, sizes: Array, active: Array, majority: bool) -> PyTree:
+        return sent if majority else self.ballots(sent)
+
+    def _update(self, params: PyTree, mean: PyTree, local: Any) -> PyTree:
         """A mean of ballots, with margins of less than half a vote set to zero: they are the link's error."""
-        rows = jnp.concatenate(device_rows(payload), axis=1)
+        rows, active = jnp.concatenate(device_rows(local.payload), axis=1), local.active
         are_ballots, voters = ((jnp.sign(rows) == rows) | ~active[:, None]).all(), active.sum()
         return jax.tree.map(lambda each: jnp.where(are_ballots & (abs(each) * voters < 0.5), 0, each), mean)
 

@@ -1,1 +1,5 @@
 """Frame formats, and the receivers that find and measure them."""
+
+from aircomp_jax._moved import moved_names as _moved_names
+
+__getattr__ = _moved_names(__name__)

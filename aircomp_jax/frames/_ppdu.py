@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes._crc import append_crc8
 from aircomp_jax.codes._polar import PolarCode
+from aircomp_jax.modem._constellations import bpsk
 from aircomp_jax.modem.ofdm import Ofdm
 
 SAMPLE_RATE_HZ = 20e6
@@ -102,7 +103,7 @@ def modulate(words: UInt8[Array, "words 56"]) -> Complex[Array, " samples"]:
     """The PPDU whose header is the first of `words`."""
     count = len(words)
     grid = jnp.zeros((count, len(TRAINING)), jnp.complex64).at[:, PILOT_COLUMNS].set(PILOTS[None])
-    grid = grid.at[:, DATA_COLUMNS].set((2.0 * codewords(words) - 1) * SCRAMBLER[None])
+    grid = grid.at[:, DATA_COLUMNS].set(bpsk(codewords(words)) * SCRAMBLER[None])
     before = np.array([0, *range(1 + WORDS_PER_ESTIMATE, count, WORDS_PER_ESTIMATE)])
     rows = np.insert(np.arange(count), before, count)
     grid = jnp.concatenate([grid, TRAINING[None]])[rows]

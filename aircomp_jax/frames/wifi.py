@@ -12,8 +12,20 @@ from jaxtyping import Array, Complex, Int
 from aircomp_jax._core.errors import require_choice, require_integer
 from aircomp_jax.codes.convolutional import PUNCTURING, ConvolutionalCode
 from aircomp_jax.frames import _training as training
+from aircomp_jax.modem._constellations import qam_levels
 from aircomp_jax.modem._sequences import wifi_scrambler
 from aircomp_jax.modem.ofdm import Ofdm
+
+__all__ = [
+    "Rate",
+    "descramble",
+    "frame_samples",
+    "has_good_fcs",
+    "parse_signal",
+    "signal_bits",
+    "transmit",
+    "with_fcs",
+]
 
 SAMPLE_RATE_HZ = 20e6
 OFDM = Ofdm(training.FFT_SIZE, training.PREFIX, SAMPLE_RATE_HZ, training.USED_SUBCARRIERS)
@@ -53,11 +65,7 @@ class Rate:
     @functools.cached_property
     def levels(self) -> np.ndarray:
         """[2, 8]: the Gray-coded level of each label on I and on Q. A label's first bit is its highest."""
-        bits = max(self.cell_bits // 2, 1)
-        gray = np.arange(2**LABEL_BITS) >> LABEL_BITS - bits
-        axis = 2.0 * (gray ^ gray >> 1 ^ gray >> 2) - (2**bits - 1)
-        levels = np.stack([axis, axis * (self.cell_bits > 1)])
-        return (levels / np.sqrt(2 * np.mean(levels**2))).astype(np.float32)
+        return qam_levels(self.cell_bits, LABEL_BITS)
 
     @functools.cached_property
     def layout(self) -> np.ndarray:
@@ -136,7 +144,7 @@ def descramble(bits: np.ndarray, length: int) -> bytes:
     return np.packbits(bits[SERVICE_BITS:][: 8 * length] ^ sequence, bitorder="little").tobytes()
 
 
-def _encoded(bits: Int[Array, " steps"]) -> Int[Array, " 2*steps"]:
+def _encoded(bits: Int[Array, " steps"]) -> Int[Array, " coded"]:
     return ConvolutionalCode(2 * len(bits), terminated=False).encode(bits)
 
 

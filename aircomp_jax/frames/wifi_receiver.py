@@ -22,6 +22,8 @@ from aircomp_jax.frames._training import DATA_COLUMNS, FFT_SIZE, PILOT_COLUMNS, 
 from aircomp_jax.frames._wifi_tracking import SLACK, Rows, Starts, Tracked, track
 from aircomp_jax.frames.wifi import OFDM, RATES, Rate
 
+__all__ = ["receive"]
+
 _LONG_START = PREAMBLE_SAMPLES - 2 * FFT_SIZE
 _HEAD_ROWS = 3
 """Two long training symbols and SIGNAL."""

@@ -16,6 +16,8 @@ from aircomp_jax.iq._recording import Recording, Segment, binary_recording, warn
 from aircomp_jax.iq._text_files import read_text_samples
 from aircomp_jax.iq._wav_files import read_wav
 
+__all__ = ["open_recording"]
+
 _GQRX_NAME = re.compile(r"gqrx_\d+_\d+_\d+_(\d+)_fc\.raw")
 
 

@@ -16,6 +16,8 @@ from aircomp_jax.iq._datatypes import Datatype
 from aircomp_jax.iq._recording import warn
 from aircomp_jax.iq._sigmf_reader import FORMAT_VERSION, pair_paths
 
+__all__ = ["refuse_existing", "writable_datatype", "write_sigmf"]
+
 
 def refuse_existing(*paths: Path) -> None:
     """Stops before anything is written over."""

@@ -1,6 +1,6 @@
 """Exact sums of 32-bit whole numbers over any link that sends digits."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 from aircomp_jax._core.eager import compiled_once
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._link import Link
-from aircomp_jax.sources import Quantiser
 from aircomp_jax.sources._digits import digit_count, from_digit_sums, to_digits
 from aircomp_jax.sources._packing import Packing
+
+__all__ = ["IntegerSums", "sum_integers"]
 
 
 class IntegerSums(NamedTuple):
@@ -25,8 +26,9 @@ class IntegerSums(NamedTuple):
 @compiled_once
 def sum_integers(link: Link, key: PRNGKeyArray, values: UInt32[Array, "users values"]) -> IntegerSums:
     """The sum over the devices of each column of `values`."""
-    scheme, source = link.scheme, link.scheme.source
-    if not isinstance(source, Quantiser):
+    scheme = link.scheme
+    source: Any = scheme.source
+    if not source._even_levels:
         raise UsageError(f"This {scheme.name} link sends no digits; use ldpc, conv or lattice.")
     if values.dtype != jnp.uint32 or values.ndim != 2 or len(values) != scheme.users or not values.size:
         raise UsageError(

@@ -10,14 +10,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import pytree, static
-from aircomp_jax.link._aggregation import (
-    Aggregate,
-    _over_heard_weight,
-    _warn_of_clients,
-    count_values,
-    taking_part,
-)
-from aircomp_jax.link._link import Link
+from aircomp_jax.link._aggregation import Aggregate
+from aircomp_jax.link._link import Link, take_step
+from aircomp_jax.link._updates import count_values, taking_part, warn_of_clients
+from aircomp_jax.link._weights import checked_weights, live_weights, weighed
+
+__all__ = ["Nomographic", "euclidean_norm", "geometric_mean", "histogram", "mean", "weighted_mean"]
 
 Mask = Bool[Array, " devices"]
 
@@ -39,11 +37,8 @@ class Nomographic:
     weights: Float[ArrayLike, " devices"] | None = None
 
     def __post_init__(self) -> None:
-        if self.weights is not None and not isinstance(self.weights, jax.core.Tracer):
-            weights = np.asarray(self.weights, np.float32)
-            if not (np.isfinite(weights) & (weights >= 0)).all():
-                raise UsageError("A device's weight must be a finite number, 0 or more.")
-            vars(self).update(weights=weights)
+        if self.weights is not None:
+            vars(self).update(weights=checked_weights(self.weights))
 
     def compute(self, key: PRNGKeyArray, link: Link, values: PyTree, active: Mask | None = None) -> Aggregate:
         """The function of `values`, a pytree with a leading axis of devices, in the result's `mean`.
@@ -54,45 +49,26 @@ class Nomographic:
         if link.scheme.source.majority:
             raise UsageError(f"{link.scheme.name} finds a majority, not a sum; choose a scheme such as ldpc.")
         if active is None:
-            _warn_of_clients(values, link.scheme.users)
+            warn_of_clients(values, link.scheme.users)
         terms = self._terms(values)
         active = taking_part(terms, active)
-        sent = self._weigh(terms, active)
-        result = self._renormalised(link.aggregate(key, sent, active), sent, active)
+        # Whole numbers would be taken for ballots, which get a quantiser of their own.
+        terms = jax.tree.map(lambda each: each.astype(jnp.result_type(each, float)), terms)
+        result, _ = take_step(link, key, None, terms, active, weights=self.weights)
         return dataclasses.replace(result, mean=self.finish(result.mean, active))
 
     def prepare(self, values: PyTree, active: Mask) -> PyTree:
         """The devices' half of `compute`: what each hands to the link."""
-        return self._weigh(self._terms(values), active)
+        return weighed(self._terms(values), self.weights, active)
 
     def finish(self, mean: PyTree, active: Mask) -> PyTree:
         """The server's half of `compute`, from the mean of what `prepare` gave on all `active` devices."""
-        total = self._live_weights(active).sum()
+        total = live_weights(self.weights, active).sum()
         return jax.tree.map(lambda each: self.post(each * total.astype(each.dtype), total), mean)
 
     def _terms(self, values: PyTree) -> PyTree:
         count_values(values)
         return jax.tree.map(lambda each: jax.vmap(self.pre)(jnp.asarray(each)), values)
-
-    def _live_weights(self, active: Mask) -> Float[Array, " devices"]:
-        if self.weights is not None and np.shape(self.weights) != active.shape:
-            raise UsageError(f"{len(active)} devices need one weight each, not {np.shape(self.weights)}.")
-        return jnp.where(active, 1.0 if self.weights is None else self.weights, 0.0)
-
-    def _factors(self, active: Mask) -> Float[Array, " devices"]:
-        """Factors of mean 1 make the link's plain mean the weighted one, and keep the terms' size."""
-        weights = self._live_weights(active)
-        return _divide(weights * active.sum(), weights.sum())
-
-    def _weigh(self, terms: PyTree, active: Mask) -> PyTree:
-        factors = self._factors(active)
-        return jax.tree.map(lambda each: jax.vmap(jnp.multiply)(each, factors), terms)
-
-    def _renormalised(self, result: Aggregate, sent: PyTree, active: Mask) -> Aggregate:
-        """The link's `result` for what was `sent`, with the weights shared among those that it heard."""
-        if self.weights is None:
-            return result
-        return _over_heard_weight(result, sent, active, self._factors(active))
 
 
 def _identity(value: Array) -> Array:

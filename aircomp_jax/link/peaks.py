@@ -4,22 +4,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Num, PRNGKeyArray
 
-from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._link import Link
 from aircomp_jax.modem.pmepr import OVERSAMPLING, pmepr_db
-from aircomp_jax.schemes.interface import RadioScheme
+
+__all__ = ["data_waveforms", "frame_pmepr_db"]
 
 
 def data_waveforms(
-    link: Link, key: PRNGKeyArray, symbols: Num[Array, "users blocks symbols"] | None = None
+    link: Link, key: PRNGKeyArray, symbols: Num[Array, "users blocks block_size"] | None = None
 ) -> Complex[Array, "users samples"]:
     """One frame as it enters each device's amplifier, from its first data symbol on.
 
     Devices that precode do so for a channel drawn from `link`. The default is a frame of random symbols.
     """
-    scheme = link.scheme
-    if not isinstance(scheme, RadioScheme):
-        raise UsageError(f"The {scheme.name} scheme has no waveform; choose one that has.")
+    scheme = link.scheme._on_air()
     source_key, air_key = jax.random.split(key)
     if symbols is None:
         blocks = link.frame_blocks or scheme.max_frame_blocks
@@ -31,10 +29,9 @@ def data_waveforms(
 def frame_pmepr_db(
     link: Link,
     key: PRNGKeyArray,
-    symbols: Num[Array, "users blocks symbols"] | None = None,
+    symbols: Num[Array, "users blocks block_size"] | None = None,
     oversampling: int = OVERSAMPLING,
 ) -> Float[Array, "users symbols"]:
     """`pmepr_db` of `data_waveforms`: each symbol's peak over the mean power of all devices."""
     waveforms = data_waveforms(link, key, symbols)
-    assert isinstance(link.scheme, RadioScheme)
-    return pmepr_db(waveforms, link.scheme.ofdm, oversampling)
+    return pmepr_db(waveforms, link.scheme._on_air().ofdm, oversampling)

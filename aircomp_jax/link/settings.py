@@ -8,36 +8,64 @@ import numpy as np
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
-from aircomp_jax.channel._channel import Channel
-from aircomp_jax.channel._recorded import channel_named
+from aircomp_jax.channel._channel import FADING_PARAMETERS, Channel
+from aircomp_jax.channel._fading import Fading
 from aircomp_jax.link._link import Link
-from aircomp_jax.schemes._names import DEFAULT_SCHEME, scheme_class
-from aircomp_jax.schemes.interface import RadioScheme, Scheme
+from aircomp_jax.schemes._names import DEFAULT_SCHEME, SCHEMES, scheme_class
+from aircomp_jax.schemes.interface import Scheme
+
+__all__ = ["link_from_settings", "option_type", "scheme_settings", "settings_of"]
+
+_SOURCE_DIGESTS: dict[type, str] = {}
+"""Of each class that a flag has loaded."""
 
 
 def settings_of(link: Link) -> dict[str, Any]:
-    """Every setting of `link`, defaults included. `link_from_settings` inverts it."""
-    settings = {"scheme": link.scheme.name, **_values(link.scheme), **_values(link)}
-    if link.channel is not None:
-        settings |= {"channel": link.channel.name, **_values(link.channel)}
-    return settings
+    """The settings of `link`, defaults included. `link_from_settings` inverts it.
+
+    `antennas`, `correlation` and `rician_k_db` are left out at their defaults.
+
+    >>> import aircomp_jax as air
+    >>> settings_of(air.Link(air.Ideal(), snr_db=3))
+    {'scheme': 'ideal', 'users': 4, 'bits': None, 'snr_db': 3.0, 'snr_per': 'total', ...}
+    """
+    scheme = link.scheme
+    settings = _identity("scheme", scheme) | _values(scheme, _scheme_fields(type(scheme))) | _values(link)
+    return settings if link.channel is None else settings | _channel_settings(link.channel, type(scheme))
 
 
 def scheme_settings(scheme: Scheme) -> dict[str, Any]:
-    """The scheme's name, its users, and those of its other settings that are not at their defaults."""
-    fields = options_of(scheme)
-    changed = {name: value for name, value in _values(scheme).items() if value != fields[name].default}
+    """The name of `scheme`, its users, and those of its other settings that are not at their defaults.
+
+    >>> import aircomp_jax as air
+    >>> scheme_settings(air.Ldpc(bits=4))
+    {'scheme': 'ldpc', 'users': 4, 'bits': 4}
+    """
+    fields = _scheme_fields(type(scheme))
+    changed = {
+        name: value for name, value in _values(scheme, fields).items() if value != fields[name].default
+    }
     return {"scheme": scheme.name, "users": scheme.users, **changed}
 
 
 def link_from_settings(settings: Mapping[str, Any]) -> Link:
-    """The link that `settings` describe. A missing or None entry takes its default."""
+    """The link that `settings` describe. A missing or None entry takes its default.
+
+    It imports nothing: for a scheme or channel of your own, put its class in place of its name.
+
+    >>> link_from_settings({"scheme": "conv", "channel": "flat", "cfo_hz": 100}).channel.cfo_hz
+    100.0
+    """
     left = {name: value for name, value in settings.items() if value is not None}
     kind = scheme_class(left.pop("scheme", DEFAULT_SCHEME))
-    scheme_options, link_options = _take(kind, left), _take(Link, left)
+    scheme_options, link_options = (
+        _take(kind, _scheme_fields(kind), left),
+        _take(Link, options_of(Link), left),
+    )
     channel = None
-    if issubclass(kind, RadioScheme):
-        channel = channel_named(str(left.pop("channel", kind.default_channel)), **_take(Channel, left))
+    if kind.default_channel is not None:
+        left.setdefault("channel", kind.default_channel)
+        channel = _take_channel(left, kind)
     if left:
         names = ", ".join(f"--{name}" for name in left)
         raise UsageError(
@@ -47,24 +75,90 @@ def link_from_settings(settings: Mapping[str, Any]) -> Link:
 
 
 def option_type(field: dataclasses.Field[Any]) -> type:
-    """The plain type of an option's setting: bool, int, float or str."""
+    """The plain type of the setting of an option's `field`: bool, int, float or str.
+
+    >>> import aircomp_jax as air
+    >>> option_type(options_of(air.Link)["frame_blocks"])
+    <class 'int'>
+    """
     if field.metadata["option"].leaf and not field.metadata["option"].load:
         return float
     kinds = get_args(field.type) or (field.type,)
     return next((kind for kind in (bool, int, float) if kind in kinds), str)
 
 
-def _values(part: Any) -> dict[str, Any]:
-    values = {name: getattr(part, name) for name in options_of(part)}
+Fields = Mapping[str, dataclasses.Field[Any]]
+
+
+def _scheme_fields(kind: type) -> Fields:
+    """A scheme's options by their flags. One that the link or the channel has too becomes `scheme_NAME`."""
+    taken = {"scheme", "channel", *options_of(Link), *options_of(Channel)}
+    return {"scheme_" * (name in taken) + name: field for name, field in options_of(kind).items()}
+
+
+def _fading_fields(kind: Any, *schemes: type) -> Fields:
+    """A fading's options by their flags. One that anything else in a link has too becomes `channel_NAME`."""
+    if not (isinstance(kind, type) and (own := options_of(kind))):
+        return {}
+    others = (Link, Channel, *schemes, *map(scheme_class, SCHEMES))
+    taken = {"scheme", "channel", *(name for other in others for name in options_of(other))}
+    taken -= FADING_PARAMETERS.keys()
+    return {"channel_" * (name in taken) + name: field for name, field in own.items()}
+
+
+def _identity(role: str, part: Any) -> dict[str, Any]:
+    digest = _SOURCE_DIGESTS.get(type(part))
+    return {role: part.name} | ({f"{role}_source": digest} if digest else {})
+
+
+def _channel_settings(channel: Channel, *schemes: type) -> dict[str, Any]:
+    fading = channel.fading
+    handed_on = {
+        name: _plain(value)
+        for name in FADING_PARAMETERS
+        if (value := getattr(fading, name, None)) is not None
+    }
+    own = _values(fading, _fading_fields(type(fading), *schemes))
+    return _identity("channel", fading) | {"channel": channel.name} | _values(channel) | handed_on | own
+
+
+def _take_channel(settings: dict[str, Any], *schemes: type) -> Channel:
+    """Takes what describes the channel out of `settings`."""
+    model = settings.pop("channel")
+    if isinstance(model, type):
+        model = model(**_take(model, _fading_fields(model, *schemes), settings))
+    options = _take(Channel, options_of(Channel), settings)
+    if isinstance(model, Channel):
+        return dataclasses.replace(model, **options)
+    return Channel(model if isinstance(model, Fading) else str(model), **options)
+
+
+def _values(part: Any, fields: Fields | None = None) -> dict[str, Any]:
+    values = {
+        name: (field, getattr(part, field.name)) for name, field in (fields or options_of(part)).items()
+    }
     return {
-        name: value.to_json() if hasattr(value, "to_json") else np.asarray(value).tolist()
-        for name, value in values.items()
+        name: _plain(value)
+        for name, (field, value) in values.items()
+        if not (field.metadata.get("added") and np.array_equal(value, field.default))  # type: ignore[arg-type]
     }
 
 
-def _take(kind: type, settings: dict[str, Any]) -> dict[str, Any]:
-    fields = options_of(kind)
-    return {name: _convert(fields[name], settings.pop(name)) for name in fields if name in settings}
+def _plain(value: Any) -> Any:
+    return value.to_json() if hasattr(value, "to_json") else np.asarray(value).tolist()
+
+
+def _take(kind: type, fields: Fields, settings: dict[str, Any]) -> dict[str, Any]:
+    taken = {
+        field.name: _convert(field, settings.pop(name)) for name, field in fields.items() if name in settings
+    }
+    for field in dataclasses.fields(kind) if kind is not Link else ():
+        if field.name not in taken and field.default is field.default_factory is dataclasses.MISSING:
+            flag = next(
+                (f"--{name}" for name in fields if fields[name] is field), f"a default for {field.name}"
+            )
+            raise UsageError(f"{kind.__name__} needs {flag}.")
+    return taken
 
 
 def _convert(field: dataclasses.Field[Any], value: Any) -> Any:

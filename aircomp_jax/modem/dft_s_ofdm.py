@@ -9,6 +9,8 @@ from jaxtyping import Array, Complex
 
 from aircomp_jax.modem.ofdm import Ofdm
 
+__all__ = ["contiguous_ofdm", "despread", "spread"]
+
 
 def contiguous_ofdm(subcarriers: int, fft_size: int, prefix: int, spacing_hz: float) -> Ofdm:
     """A numerology whose subcarriers are centred on DC and include it."""

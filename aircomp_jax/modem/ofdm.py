@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+__all__ = ["Ofdm"]
+
 
 @dataclasses.dataclass(frozen=True)
 class Ofdm:

@@ -7,6 +7,8 @@ from aircomp_jax._core.errors import require_integer
 from aircomp_jax._core.fusion import power
 from aircomp_jax.modem.ofdm import Ofdm
 
+__all__ = ["ccdf", "envelope", "pmepr_db", "resample_period"]
+
 OVERSAMPLING = 4
 """Enough to find a peak to about 0.1 dB on average."""
 

@@ -1,1 +1,5 @@
 """What the server and the devices say to each other, and when."""
+
+from aircomp_jax._moved import moved_names as _moved_names
+
+__getattr__ = _moved_names(__name__)

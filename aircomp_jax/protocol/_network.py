@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.link._aggregation import Aggregate, count_values
+from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._link import Link
+from aircomp_jax.link._updates import count_values
 from aircomp_jax.protocol.radio import Radio
 from aircomp_jax.protocol.sync_block import TRIGGER, Mode
 from aircomp_jax.schemes.interface import RadioScheme, Reception
@@ -46,8 +47,12 @@ class Network(abc.ABC):
     """
 
     def __init__(self, link: Link, server: Radio, devices: Sequence[Radio]) -> None:
-        assert isinstance(link.scheme, RadioScheme)
-        self.link, self.scheme, self.server, self.devices = link, link.scheme, server, tuple(devices)
+        self.link, self.scheme, self.server, self.devices = (
+            link,
+            link.scheme._on_air(),
+            server,
+            tuple(devices),
+        )
         if len(self.devices) != self.scheme.users:
             raise UsageError(
                 f"users={self.scheme.users} needs as many device radios, not {len(self.devices)}."

@@ -15,7 +15,8 @@ _VERSION = 1
 _SERVER = bytes.fromhex("02 41 43 00 00 00")  # A locally administered address.
 # A data frame to everybody, then LLC/SNAP with the EtherType that IEEE 802 keeps for experiments.
 _HEADER = b"\x08\x00\x00\x00" + 6 * b"\xff" + 2 * _SERVER + b"\x00\x00" + bytes.fromhex("aaaa03000000 88b5")
-_FIELDS = struct.Struct("<B10sIIHHIIhh")
+_NAME_BYTES = 10
+_FIELDS = struct.Struct(f"<B{_NAME_BYTES}sIIHHIIhh")
 _FCS_BYTES = 4
 
 
@@ -68,6 +69,11 @@ class Trigger:
         name = scheme.rstrip(b"\0").decode(errors="replace")
         fields: list[Any] = [tuple(body[_FIELDS.size :]), name, *counts, sent / 100, target / 100]
         return cls(*fields)
+
+
+def carried_name(scheme: str) -> str:
+    """As much of a scheme's name as a trigger has room for."""
+    return scheme.encode()[:_NAME_BYTES].decode(errors="ignore")
 
 
 def trigger_samples(devices: int) -> int:

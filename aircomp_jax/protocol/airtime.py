@@ -6,9 +6,11 @@ import math
 from jaxtyping import PyTree
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.link._aggregation import count_values
 from aircomp_jax.link._link import Link
+from aircomp_jax.link._updates import count_values
 from aircomp_jax.protocol._trigger_frame import trigger_samples
+
+__all__ = ["BurstTiming", "round_airtime_s"]
 
 # 802.11's figures for a 10 MHz channel, which the testbed used.
 _SAMPLE_RATE_HZ = 10e6

@@ -8,6 +8,8 @@ import numpy as np
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.protocol.sync_block import Mode
 
+__all__ = ["Capture", "Gap", "Radio", "RadioError", "saturated"]
+
 
 class RadioError(UsageError):
     """A radio did not do as it was asked."""

@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from aircomp_jax._core.errors import UsageError
 
+__all__ = ["Mode"]
+
 CLOCK_HZ = 100e6
 OPEN_S = 0.05
 """How long a device's receive path, and later its transmit path, is open in the paper."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -12,12 +12,13 @@ from aircomp_jax.frames import wifi_receiver
 from aircomp_jax.link._link import Link
 from aircomp_jax.protocol._network import Network, reception_of
 from aircomp_jax.protocol._retiming import retime
-from aircomp_jax.protocol._trigger_frame import Trigger, trigger_samples, trigger_waveform
+from aircomp_jax.protocol._trigger_frame import Trigger, carried_name, trigger_samples, trigger_waveform
 from aircomp_jax.protocol.airtime import BurstTiming
 from aircomp_jax.protocol.radio import Radio
 from aircomp_jax.protocol.sync_block import TRIGGER, TRIGGER_FIRES
-from aircomp_jax.schemes.coded import CodedScheme
 from aircomp_jax.schemes.interface import Reception
+
+__all__ = ["Lock", "TriggerNetwork", "lock_on"]
 
 BACK_OFF = 0.2
 """The factor on everything that is sent. It leaves 14 dB for OFDM's peaks."""
@@ -102,11 +103,12 @@ class TriggerNetwork(Network):
     def __init__(
         self, link: Link, server: Radio, devices: Sequence[Radio], timing: BurstTiming | None = None
     ) -> None:
-        if not isinstance(link.scheme, CodedScheme):
+        if link.scheme._protocol != "trigger":
             raise UsageError(f"The trigger MAC carries ldpc and conv, not {link.scheme.name}.")
         super().__init__(link, server, devices)
         self.timing = timing or BurstTiming(reply_s=0.01)
-        self._code = link.scheme.name, link.scheme.block_uses, link.scheme.block_size
+        coded: Any = link.scheme
+        self._code = carried_name(coded.name), coded.block_uses, coded.block_size
         self._locks: dict[int, Lock] = {}
         self._opening = 0
         # Compiles the receiver before time matters.

@@ -22,9 +22,10 @@ from aircomp_jax.protocol._commands import MAX_DEVICES, Command, Kind, parse
 from aircomp_jax.protocol._network import Network, reception_of, waveforms
 from aircomp_jax.protocol.radio import Radio
 from aircomp_jax.protocol.sync_block import OPEN_S
-from aircomp_jax.schemes._votes import Votes
-from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.interface import Reception
+from aircomp_jax.sources._votes import Votes
+
+__all__ = ["VotingNetwork"]
 
 BACK_OFF = 10 ** (-8 / 20)
 """The factor on everything that is sent."""
@@ -54,7 +55,7 @@ class VotingNetwork(Network):
     """
 
     def __init__(self, link: Link, server: Radio, devices: Sequence[Radio], delay_s: float = 0.8) -> None:
-        if not isinstance(link.scheme, FskVote):
+        if link.scheme._protocol != "voting":
             raise UsageError(f"The voting protocol carries fsk_vote, not {link.scheme.name}.")
         require_integer("users, on radios,", link.scheme.users, 1, MAX_DEVICES)
         if not 2 * OPEN_S <= delay_s <= 40:
@@ -64,7 +65,7 @@ class VotingNetwork(Network):
         self.feedback: PyTree = None
         users = self.scheme.users
         self._everybody = tuple(range(users))
-        self._soloist = dataclasses.replace(link.scheme, users=1, votes_for=None)
+        self._soloist = link.scheme._server()
         self._memory |= {
             "delay_s": np.full(users, delay_s),
             "attenuation_db": np.full(users, _FIRST_ATTENUATION_DB),

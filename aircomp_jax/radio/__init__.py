@@ -1,1 +1,5 @@
 """USRPs, Plutos and emulated radios."""
+
+from aircomp_jax._moved import moved_names as _moved_names
+
+__getattr__ = _moved_names(__name__)

@@ -16,8 +16,6 @@ from aircomp_jax.protocol._network import Network
 from aircomp_jax.protocol._retiming import FREQUENCIES, MAX_DELAY
 from aircomp_jax.protocol.sync_block import Clock
 from aircomp_jax.radio._emulated_radio import EmulatedRadio, Hardware, Medium
-from aircomp_jax.schemes.coded import CodedScheme
-from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.interface import RadioScheme
 
 _DC_OFFSET = 0.008 + 0.006j
@@ -59,10 +57,10 @@ def emulated_network(link: Link, seed: int = 0, testbed: Testbed | None = None) 
     multipath, which stays as it is and is the same both ways.
     """
     scheme = link.scheme
-    if isinstance(scheme, FskVote):
+    if scheme._protocol == "voting":
         radios = emulated_radios(link, seed, testbed or PLUTOS)
         network: Network = voting.VotingNetwork(link, radios[0], radios[1:])
-    elif isinstance(scheme, CodedScheme):
+    elif scheme._protocol == "trigger":
         radios = emulated_radios(link, seed, testbed or USRPS)
         network = trigger_mac.TriggerNetwork(link, radios[0], radios[1:])
     else:
@@ -77,11 +75,10 @@ def emulated_network(link: Link, seed: int = 0, testbed: Testbed | None = None) 
 
 def emulated_radios(link: Link, seed: int, testbed: Testbed) -> Sequence[EmulatedRadio]:
     """The server's radio, and then one for each user."""
-    scheme, random = link.scheme, np.random.default_rng(seed)
-    assert isinstance(scheme, RadioScheme)
+    scheme, random = link.scheme._on_air(), np.random.default_rng(seed)
     _check_channel(link)
     # The power of a unit symbol as it should arrive, and as it leaves.
-    if isinstance(scheme, FskVote):
+    if scheme._protocol == "voting":
         arriving, leaving = voting.RECEIVED_POWER / scheme.users, voting.BACK_OFF**2 / scheme.users
     else:
         arriving, leaving = 10 ** (trigger_mac.TARGET_DB / 10), trigger_mac.BACK_OFF**2
@@ -109,8 +106,9 @@ def _check_channel(link: Link) -> None:
         raise UsageError(f"The {channel.name} channel has no samples for radios to hear; choose another.")
     if link.csi == "perfect":
         raise UsageError("Radios have no perfect CSI; leave csi out.")
-    for name in options_of(Channel).keys() - {"delay_spread_ns"}:
-        if getattr(channel, name) != getattr(dataclasses.replace(channel, **{name: None}), name):
+    for name, field in options_of(Channel).items():
+        plain = dataclasses.replace(channel, **{name: field.default})
+        if name != "delay_spread_ns" and getattr(channel, name) != getattr(plain, name):
             raise UsageError(
                 f"{name} has no use on emulated radios, whose own hardware sets that; leave it out."
             )

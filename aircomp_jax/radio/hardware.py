@@ -17,6 +17,8 @@ from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax.protocol.radio import RadioError, saturated
 from aircomp_jax.protocol.sync_block import Mode
 
+__all__ = ["HardwareRadio", "Tuning", "require_granted"]
+
 T = TypeVar("T")
 
 

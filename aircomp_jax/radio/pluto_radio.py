@@ -16,6 +16,8 @@ from aircomp_jax.protocol.sync_block import CLOCK_HZ, Mode, State, Timers
 from aircomp_jax.radio.hardware import HardwareRadio, Tuning, require_granted
 from aircomp_jax.radio.sync_registers import Register, Registers
 
+__all__ = ["PlutoRadio", "load_adi"]
+
 _SILENT_DB = -89.75
 _SETTLE_S = 0.02
 """Time for a buffer to be made, or for a trigger to be counted."""

@@ -11,6 +11,8 @@ from typing import NamedTuple
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.protocol.radio import RadioError
 
+__all__ = ["Register", "Registers", "ssh_registers"]
+
 _BASE = 0x43C00000
 _DONE = "aircomp-status "
 

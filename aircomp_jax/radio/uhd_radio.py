@@ -15,6 +15,8 @@ from aircomp_jax.protocol.radio import Capture, Gap, RadioError
 from aircomp_jax.protocol.sync_block import TRIGGER, Mode, first_trigger
 from aircomp_jax.radio.hardware import HardwareRadio, Tuning, require_granted
 
+__all__ = ["UhdRadio", "load_uhd"]
+
 _PIECE = 1 << 16
 _CAPTURE_LEAD_S = 0.01
 _SEND_LEAD_S = 0.03

@@ -12,6 +12,8 @@ from aircomp_jax._io.files import read_text
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.report._workdir import to_plain, write_json
 
+__all__ = ["load_design", "read_design", "save_design"]
+
 DESIGN_FILE = "design.json"
 DESIGN_VERSION = 1
 _MAX_BYTES = 64 << 20

@@ -22,6 +22,8 @@ from aircomp_jax.sweep._totals import Totals
 from aircomp_jax.sweep.driver import advance
 from aircomp_jax.sweep.point import COLUMNS, Point
 
+__all__ = ["load_sweep", "record_sweep"]
+
 COUNTS_VERSION = 1
 _COUNTS, _RESULTS, _PLOT = "counts.json", "results.csv", "results.png"
 _OUTPUTS = (_COUNTS, _RESULTS, _PLOT, "results.pdf")

@@ -12,6 +12,8 @@ from aircomp_jax.report._plotting import figure, line_style, literal
 from aircomp_jax.sweep._plan import Curve
 from aircomp_jax.sweep.point import Point
 
+__all__ = ["curve_names", "draw_sweep", "plot_sweep"]
+
 QUANTITIES = {"error_rate": "SUM error rate", "block_error_rate": "Block error rate", "nmse": "NMSE"}
 _SNR_AXES = {"total": "Total SNR (dB)", "user": "SNR per device (dB)"}
 _LEGEND_INSIDE = 4

@@ -1,1 +1,5 @@
 """Aggregation schemes, and the link that runs them over a channel."""
+
+from aircomp_jax._moved import moved_names as _moved_names
+
+__getattr__ = _moved_names(__name__)

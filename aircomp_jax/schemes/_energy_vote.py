@@ -8,32 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
-from aircomp_jax._core.errors import require_choice
-from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax._core.pytree import marked, option, pytree
 from aircomp_jax._core.sequences import shared_permutation
+from aircomp_jax.modem._constellations import random_qpsk
 from aircomp_jax.schemes._votes import VoteScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 
 MAPPINGS = ("adjacent", "halves", "scattered")
-_QPSK = np.array([1, 1j, -1, -1j])
 
 
 @pytree
 class EnergyVote(VoteScheme):
     """Needs no channel knowledge at either end. A symbol has `2 * block_size` positions."""
 
-    mapping: str = option(
-        "Where a vote's two positions lie. adjacent: side by side, as in the papers. halves: half a symbol "
-        "apart. scattered: anywhere in the frame.",
-        default="adjacent",
+    mapping: str = marked(
+        option(
+            "Where a vote's two positions lie. adjacent: side by side, as in the papers. halves: half a "
+            "symbol apart. scattered: anywhere in the frame.",
+            default="adjacent",
+        ),
+        choices=MAPPINGS,
     )
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_choice("mapping", self.mapping, MAPPINGS)
-
     def positions(self, blocks: int) -> Int[np.ndarray, "blocks votes 2"]:
-        """Each vote's positions for -1 and for +1, counted through the frame: the papers' function f.
+        """Each vote's positions for -1 and +1, counted through `blocks` blocks: the papers' function f.
 
         A subclass may return any permutation.
         """
@@ -47,29 +45,42 @@ class EnergyVote(VoteScheme):
 
     @abc.abstractmethod
     def fill(self, phasors: Complex[Array, "users blocks positions"]) -> Array:
-        """[users, blocks, subcarriers]: the grid, with unit mean power when half the positions are filled."""
+        """[users, blocks, subcarriers]: the grid, with unit mean power if half the `phasors` are zero."""
 
     @abc.abstractmethod
     def energies(self, grid: Complex[Array, "blocks subcarriers"]) -> Float[Array, "blocks positions"]:
-        """The energy received in each position."""
+        """The energy that a received `grid` has in each position."""
 
     def modulate(
         self,
         key: PRNGKeyArray,
-        symbols: Num[Array, "users blocks symbols"],
+        symbols: Num[Array, "users blocks block_size"],
         active: Bool[Array, " users"],
         knowledge: Complex[Array, "users #symbols subcarriers"] | None,
     ) -> Transmission:
         users, blocks, _ = symbols.shape
         # Random phases make the voters' powers add on average, even on a channel that never changes.
-        phasors = jnp.asarray(_QPSK)[jax.random.bits(key, symbols.shape, jnp.uint8) & 3]
+        phasors = random_qpsk(key, symbols.shape)
         pairs = jnp.stack([jnp.where(symbols < 0, phasors, 0), jnp.where(symbols > 0, phasors, 0)], axis=-1)
         placed = _reorder(pairs.reshape(users, -1), np.argsort(self.positions(blocks).ravel()))
         return Transmission(self.fill(placed.reshape(users, blocks, -1)), announced=active)
 
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
-        positions = self.positions(len(grid))
-        pairs = _reorder(self.energies(grid).ravel(), positions.ravel()).reshape(positions.shape)
+        return self._compare(self.energies(grid), announced)
+
+    def receive_array(
+        self,
+        grid: Complex[Array, "antennas symbols subcarriers"],
+        gains: Complex[Array, "users antennas symbols subcarriers"],
+        noise_power: Float[Array, ""],
+        blocks: int,
+        announced: Any = None,
+    ) -> Reception:
+        return self._compare(jax.vmap(self.energies)(grid).sum(0), announced)
+
+    def _compare(self, energies: Float[Array, "blocks positions"], announced: Any) -> Reception:
+        positions = self.positions(len(energies))
+        pairs = _reorder(energies.ravel(), positions.ravel()).reshape(positions.shape)
         return self.decide(pairs[..., 1] - pairs[..., 0], announced)
 
 

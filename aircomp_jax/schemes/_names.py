@@ -1,8 +1,10 @@
 """The table of scheme names."""
 
 import pkgutil
+from typing import Any
 
-from aircomp_jax._core.errors import require_choice
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.pytree import prepare
 from aircomp_jax.schemes.interface import Scheme
 
 SCHEMES = {
@@ -20,7 +22,12 @@ SCHEMES = {
 DEFAULT_SCHEME = "ldpc"
 
 
-def scheme_class(name: str) -> type[Scheme]:
-    """The class that `--scheme=name` stands for."""
+def scheme_class(name: Any) -> type[Scheme]:
+    """The class that `--scheme=name` stands for. A class stands for itself."""
+    if isinstance(name, type) and issubclass(name, Scheme):
+        prepare(name.__mro__)
+        return name
+    if isinstance(name, str) and ":" in name:
+        raise UsageError(f"scheme={name:.80} names code, which no stored file may load; give it as --scheme.")
     require_choice("scheme", name, SCHEMES)
     return pkgutil.resolve_name(f"aircomp_jax.schemes.{SCHEMES[name]}")

@@ -3,8 +3,6 @@
 import abc
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from aircomp_jax._core.errors import UsageError
@@ -29,7 +27,7 @@ class UncodedScheme(RadioScheme):
 
     @abc.abstractmethod
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
-        """Decides from the received data symbols."""
+        """Decides from the received `grid`, and what the devices have `announced`."""
 
     def fitting_symbols(self, wanted: int) -> int:
         """As many of `wanted` symbols as a frame has memory for."""
@@ -80,14 +78,3 @@ class WidebandScheme(UncodedScheme):
     @property
     def max_frame_blocks(self) -> int:
         return self.fitting_symbols(_WIDEBAND_FRAME_BLOCKS)
-
-
-def to_iq(values: Float[Array, "*batch values"]) -> Complex[Array, "*batch subcarriers"]:
-    """Two neighbouring values on each subcarrier: the first on I, the second on Q."""
-    values = jnp.asarray(values, float)
-    return jax.lax.complex(values[..., 0::2], values[..., 1::2])
-
-
-def from_iq(grid: Complex[Array, "*batch subcarriers"]) -> Float[Array, "*batch values"]:
-    """Inverts `to_iq`."""
-    return jnp.stack([grid.real, grid.imag], axis=-1).reshape(*grid.shape[:-1], -1)

@@ -14,13 +14,14 @@ from aircomp_jax._core.sequences import shared_permutation, shared_words
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.frames._uplink_receiver import SEARCH_SAMPLES
-from aircomp_jax.modem.ofdm import Ofdm
+from aircomp_jax.schemes._quantised import Quantised
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Transmission
-from aircomp_jax.sources import MAX_BITS, Quantiser
+from aircomp_jax.sources import Source
+from aircomp_jax.sources._quantiser import MAX_BITS
 
 
 @pytree
-class UplinkScheme(RadioScheme):
+class UplinkScheme(Quantised, RadioScheme):
     """Blocks follow one another over the data subcarriers, each shuffled by the same permutation."""
 
     search_samples: ClassVar[int] = SEARCH_SAMPLES
@@ -31,6 +32,7 @@ class UplinkScheme(RadioScheme):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        _ = self.source
         if self.max_frame_blocks < 1:
             raise UsageError(f"A block of {self.block_uses} subcarriers does not fit in a frame.")
 
@@ -40,12 +42,12 @@ class UplinkScheme(RadioScheme):
         """Subcarriers that a block takes."""
 
     @property
-    def source(self) -> Quantiser:
-        return Quantiser(self.bits)
+    def source(self) -> Source:
+        return self._digit_source()
 
     @property
-    def ofdm(self) -> Ofdm:
-        return uplink.DATA_OFDM
+    def _base(self) -> int:
+        return getattr(self.source, "base", 2)
 
     @property
     def max_frame_blocks(self) -> int:
@@ -62,13 +64,13 @@ class UplinkScheme(RadioScheme):
         return uplink.transmit(transmission.grid)
 
     def scrambled(self, digits: Int[Array, "users blocks k"]) -> Int[Array, "users blocks k"]:
-        """Mirrors the same half of every device's digits. Runs of equal digits would make peaks."""
-        return jnp.where(self._mirrored[None, None], self.source.base - 1 - digits, digits)
+        """Mirrors the same half of every device's `digits`. Runs of equal digits would make peaks."""
+        return jnp.where(self._mirrored[None, None], self._base - 1 - digits, digits)
 
     def unscrambled(self, decision: Decision, senders: Bool[Array, " users"]) -> Reception:
-        """Undoes `scrambled` on the sums: s becomes the largest possible sum less s."""
-        mirrored, top = self._mirrored[None], senders.sum() * (self.source.base - 1)
-        posterior, levels = decision.posterior, self.users * (self.source.base - 1) + 1
+        """Undoes `scrambled` in a `decision`: a sum s becomes the largest that `senders` reach, less s."""
+        mirrored, top = self._mirrored[None], senders.sum() * (self._base - 1)
+        posterior, levels = decision.posterior, self.users * (self._base - 1) + 1
         if posterior is not None:
             posterior = posterior[:, :levels]
             posterior = jnp.where(mirrored[None], posterior[:, (top - np.arange(levels)) % levels], posterior)
@@ -76,7 +78,7 @@ class UplinkScheme(RadioScheme):
         return Reception(sums, senders, decision.trusted & senders.any(), posterior, decision.iterations)
 
     def to_grid(self, points: Shaped[Array, "users blocks uses"]) -> Shaped[Array, "users symbols 48"]:
-        """Interleaves. The last symbol is filled up with points from the start, which keeps its power."""
+        """Interleaves `points`. The last symbol is filled up from the start, which keeps its power."""
         users = len(points)
         stream = _shuffled(points, self._interleaver).reshape(users, -1)
         filler = np.arange(-stream.shape[1] % uplink.DATA_SUBCARRIERS) % stream.shape[1]
@@ -85,7 +87,7 @@ class UplinkScheme(RadioScheme):
         )
 
     def from_grid(self, grid: Shaped[Array, "*batch symbols 48"], blocks: int) -> Array:
-        """[*batch, blocks, uses]: inverts `to_grid`."""
+        """[*batch, blocks, uses]: inverts `to_grid` for a `grid` of `blocks` blocks."""
         stream = grid.reshape(*grid.shape[:-2], -1)[..., : blocks * self.block_uses]
         return _shuffled(stream.reshape(*grid.shape[:-2], blocks, -1), np.argsort(self._interleaver))
 

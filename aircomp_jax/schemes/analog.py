@@ -8,22 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Num, PRNGKeyArray
 
-from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax._core.pytree import option, pytree
-from aircomp_jax.channel._channel import Scalar
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import Scalar, marked, option, pytree
 from aircomp_jax.channel.noise import random_phasors
-from aircomp_jax.frames._uplink import DATA_OFDM, DATA_SUBCARRIERS, MAX_SYMBOLS
-from aircomp_jax.modem.ofdm import Ofdm
-from aircomp_jax.schemes._uncoded import UncodedScheme, from_iq, to_iq
+from aircomp_jax.frames._uplink import DATA_SUBCARRIERS, MAX_SYMBOLS
+from aircomp_jax.modem._constellations import from_iq, to_iq
+from aircomp_jax.schemes._uncoded import UncodedScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
-from aircomp_jax.sources import Reals
+from aircomp_jax.sources._reals import NormScaled
 from aircomp_jax.transceiver._precoding import (
+    Inverting,
     alignment_bits,
     invert,
     power_control_bits,
-    require_knowledge,
-    with_default_truncation,
+    precoding_option,
+    truncation_option,
 )
+
+__all__ = ["Analog", "NormScaled", "equal_airtime_repeats"]
 
 _VALUES_PER_USE = 2
 _MAX_CHOSEN_TRUNCATION = 0.5
@@ -34,19 +36,8 @@ def equal_airtime_repeats(bits: int = 8, code_rate: float = 0.5) -> int:
     return round(_VALUES_PER_USE * bits / code_rate)
 
 
-@dataclasses.dataclass(frozen=True)
-class NormScaled(Reals):
-    """Values in units of the largest RMS among the devices, so that every tensor gets the same power."""
-
-    def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
-        # Dividing by the peak first keeps the squares inside single precision.
-        peak = super().agree_range(tensors)
-        squares = (tensors / jnp.where(peak > 0, peak, 1)) ** 2
-        return peak * jnp.sqrt(jnp.max(squares.sum(1)) / max(tensors.shape[1], 1))
-
-
 @pytree
-class Analog(UncodedScheme):
+class Analog(Inverting, UncodedScheme):
     """Broadband analog aggregation with the power scaled to the updates' norm, on the uplink's numerology.
 
     A block's repeats follow one another, each moved along the band so that it meets other gains.
@@ -61,49 +52,28 @@ class Analog(UncodedScheme):
         low=1,
         high=MAX_SYMBOLS,
     )
-    decoder: str = option(
-        "average: combine the repeats. genie: take each frame's repeat that is nearest the true sum, "
-        "as You et al. do and no receiver can.",
-        default="average",
+    decoder: str = marked(
+        option(
+            "average: combine the repeats. genie: take each frame's repeat that is nearest the true sum, "
+            "as You et al. do and no receiver can.",
+            default="average",
+        ),
+        choices=("average", "genie"),
     )
-    precoding: str = option(
-        "inversion: devices know their channels and undo them. none: they do not. random: each subcarrier "
-        "starts the frame at a random phase, as in You et al.'s Analog-Random-CFO.",
-        default="inversion",
-    )
-    truncation: Scalar | None = option(
-        "A device is silent where its power gain |h|² is below this. The default follows the SNR.",
-        default=None,
-        leaf=True,
-        low=0,
-    )
+    precoding: str = precoding_option("inversion", "none", "random")
+    truncation: Scalar | None = truncation_option("The default follows the SNR.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("decoder", self.decoder, ("average", "genie"))
-        require_choice("precoding", self.precoding, ("inversion", "none", "random"))
-        if self.truncation is not None and not self.device_csi:
-            raise UsageError("truncation applies only to precoding=inversion.")
+        self._check_truncation()
 
     @property
     def source(self) -> NormScaled:
         return NormScaled()
 
     @property
-    def ofdm(self) -> Ofdm:
-        return DATA_OFDM
-
-    @property
     def block_size(self) -> int:
         return _VALUES_PER_USE * DATA_SUBCARRIERS
-
-    @property
-    def max_frame_blocks(self) -> int:
-        return MAX_SYMBOLS // self.repeats
-
-    @property
-    def device_csi(self) -> bool:
-        return self.precoding == "inversion"
 
     @property
     def genie(self) -> bool:
@@ -124,40 +94,37 @@ class Analog(UncodedScheme):
         """
         repeats = 1 if self.genie else self.repeats
         best = noise_power / (self.users * repeats)
-        return with_default_truncation(self, jnp.minimum(best, _MAX_CHOSEN_TRUNCATION))
+        return self._with_default_truncation(jnp.minimum(best, _MAX_CHOSEN_TRUNCATION))
 
     def modulate(
         self,
         key: PRNGKeyArray,
-        symbols: Num[Array, "users blocks symbols"],
+        symbols: Num[Array, "users blocks block_size"],
         active: Bool[Array, " users"],
         knowledge: Complex[Array, "users #symbols subcarriers"] | None,
     ) -> Transmission:
         grid = to_iq(symbols)[..., self._columns()].reshape(self.users, -1, DATA_SUBCARRIERS)
         if self.device_csi:
-            truncation = 0.0 if self.truncation is None else self.truncation
-            return Transmission(*invert(grid, active, require_knowledge(knowledge), truncation))
+            return Transmission(*invert(grid, active, knowledge, self._truncation(0.0)))
         # Inverting a unit gain only sets the power, and turns the phase.
         shape = (self.users, 1, DATA_SUBCARRIERS)
-        turns = random_phasors(key, shape) if self.precoding == "random" else jnp.ones(shape, grid.dtype)
-        return Transmission(*invert(grid, active, turns, 0.0))
+        phases = random_phasors(key, shape) if self.precoding == "random" else jnp.ones(shape, grid.dtype)
+        return Transmission(*invert(grid, active, phases, 0.0))
 
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
         """`Reception.estimates` holds the sums as each repeat alone has them: [repeats, blocks, symbols]."""
         if announced is None:
             raise UsageError("The analog receiver needs the frame's announced amplitude and senders.")
-        voices = jnp.broadcast_to(announced.heard.sum(0), grid.shape)
-        copies, voices = self._by_repeat(grid / announced.amplitude), self._by_repeat(voices)
+        heard = jnp.broadcast_to(announced.heard.sum(0), grid.shape)
+        copies, heard = self._by_repeat(grid / announced.amplitude), self._by_repeat(heard)
 
-        def scale_to_all(partial: Array, voices: Array) -> Array:
-            # Those who were heard stand in for those who were truncated.
-            return from_iq(
-                partial * jnp.where(voices > 0, announced.senders.sum() / jnp.maximum(voices, 1), 0)
-            )
+        def scale_to_all(partial: Array, heard: Array) -> Array:
+            # On each subcarrier, the sum is scaled by K over the number of devices above the threshold.
+            return from_iq(partial * jnp.where(heard > 0, announced.senders.sum() / jnp.maximum(heard, 1), 0))
 
-        sums = scale_to_all(jnp.where(voices > 0, copies, 0).sum(0), voices.sum(0))
-        trusted = voices.any((0, 2))
-        alone, shares = scale_to_all(copies, voices), self._shares(announced, sums.shape)
+        sums = scale_to_all(jnp.where(heard > 0, copies, 0).sum(0), heard.sum(0))
+        trusted = heard.any((0, 2))
+        alone, shares = scale_to_all(copies, heard), self._shares(announced, sums.shape)
         return Reception(sums, announced.senders, trusted, estimates=alone, _shares=shares)
 
     def _shares(self, announced: Any, shape: tuple[int, ...]) -> Float[Array, "users blocks symbols"] | None:

@@ -4,29 +4,47 @@ import abc
 import dataclasses
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
-import numpy as np
+import jax
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
-from aircomp_jax._core.fusion import unrolled_sum, without_fusion
+from aircomp_jax._core.extensible import check_shape
 from aircomp_jax._core.pytree import option, pytree
-from aircomp_jax._core.sequences import shared_words
-from aircomp_jax._core.weights import amplitudes, settle_weights, weights_option
-from aircomp_jax.decoders.decision import Decision, combination_bits
+from aircomp_jax._core.weights import settle_weights, weights_option
+from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.frames._uplink_receiver import observe
+from aircomp_jax.modem._constellations import bpsk, joint_log_likelihoods
 from aircomp_jax.schemes._uplink import UplinkScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
+from aircomp_jax.transceiver._precoding import dithered, with_device_gains
 
-# Beyond 60 dB, rounding would pass for evidence and path metrics would outgrow single precision.
-_MIN_NOISE_POWER = 1e-6
-_RULED_OUT = 1e3
+__all__ = ["CodedScheme", "joint_log_likelihoods"]
 
 
 @pytree
 class CodedScheme(UplinkScheme):
-    """A subclass gives the code: `block_size` (k), `block_uses` (n), `encode` and `decode`."""
+    """BPSK on the uplink frame. A subclass gives `block_size` (k), `block_uses` (n), `encode` and `decode`.
+
+    Attributes:
+        users: devices that transmit at once.
+        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        dither: turns each device's points by a known phase sequence of its own.
+        device_phase_deg, device_power: a fixed precoder, with one entry per device.
+
+    >>> import aircomp_jax as air, jax, jax.numpy as jnp
+    >>> class Uncoded(air.CodedScheme):
+    ...     block_size = block_uses = 96
+    ...     def encode(self, source):
+    ...         return source
+    ...     def decode(self, log_likelihoods):
+    ...         sums = jax.lax.population_count(log_likelihoods.argmax(1))
+    ...         passes = jnp.ones(len(sums), int)
+    ...         return air.Decision(sums, posterior=None, trusted=passes > 0, iterations=passes)
+    >>> Uncoded(users=2).data_symbols(blocks=3)
+    6
+    """
 
     default_channel: ClassVar[str] = "testbed"
+    _protocol: ClassVar[str | None] = "trigger"
 
     dither: bool = option(
         "Turn each device's points by a known phase sequence of its own, so that no two stay aligned.",
@@ -46,11 +64,11 @@ class CodedScheme(UplinkScheme):
 
     @abc.abstractmethod
     def encode(self, source: Int[Array, "users blocks k"]) -> Int[Array, "users blocks n"]:
-        """Codewords. The all-zero source must give the all-zero word."""
+        """The codewords of `source` bits. All zeros must give the all-zero word."""
 
     @abc.abstractmethod
     def decode(self, log_likelihoods: Float[Array, "blocks combinations n"]) -> Decision:
-        """The sums of the devices' source bits."""
+        """The sums of the devices' source bits, from the `log_likelihoods` of their coded bits."""
 
     def modulate(
         self,
@@ -59,72 +77,57 @@ class CodedScheme(UplinkScheme):
         active: Bool[Array, " users"],
         knowledge: Array | None,
     ) -> Transmission:
-        points = 2.0 * self.encode(self.scrambled(symbols)) - 1
-        return Transmission(self.to_grid(self._turned(points)).astype(complex))
+        codewords = self.encode(self.scrambled(symbols))
+        check_shape(self, "encode's result", codewords, users=self.users, blocks=None, n=self.block_uses)
+        return Transmission(self.to_grid(self._apply_precoder(bpsk(codewords))).astype(complex))
 
     def receive(self, samples: Complex[Array, " samples"], blocks: int, announced: Any = None) -> Reception:
         seen = observe(samples, self.users, self.data_symbols(blocks))
         gains = seen.channels[:, None] * seen.turns
         reception = self._decide(
-            seen.data, gains, seen.noise_power + seen.channel_error, seen.senders, blocks
+            seen.data[None], gains[:, None], seen.noise_power + seen.channel_error, seen.senders, blocks
         )
         return dataclasses.replace(reception, estimates=seen.estimates)
 
-    def receive_grid(
+    def receive_array(
         self,
-        grid: Complex[Array, "symbols 48"],
-        gains: Complex[Array, "users symbols 48"],
+        grid: Complex[Array, "antennas symbols 48"],
+        gains: Complex[Array, "users antennas symbols 48"],
         noise_power: Float[Array, ""],
         blocks: int,
         announced: Any = None,
     ) -> Reception:
-        return self._decide(grid, gains, noise_power, (gains[:, 0] != 0).any(1), blocks)
+        return self._decide(grid, gains, noise_power, (gains[:, :, 0] != 0).any((1, 2)), blocks)
+
+    @property
+    def _soft(self) -> bool:
+        """Whether the decoder gives a posterior, and so can have a gradient."""
+        return True
+
+    def side_bits(self, blocks: int) -> int:
+        return 0
 
     def precoded(self, values: Num[Array, "users rows columns"]) -> Num[Array, "users rows columns"]:
         """`values` times each device's gain from `device_phase_deg` and `device_power`."""
-        if self.device_phase_deg is not None:
-            values = values * jnp.exp(1j * jnp.deg2rad(self.device_phase_deg))[:, None, None]
-        if self.device_power is not None:
-            values = values * amplitudes(self.device_power, np.array(1 / self.users))[:, None, None]
-        return values
+        return with_device_gains(values, self.device_phase_deg, self.device_power)
 
-    def _turned(self, values: Array) -> Array:
-        """[users, blocks, n] values times the known gain of each device at each position."""
-        values = self.precoded(values)
-        if not self.dither:
-            return values
-        turns = shared_words("dither", self.users * self.block_uses).reshape(self.users, 1, -1) / 2**32
-        return values * np.exp(2j * np.pi * turns)
+    def _apply_precoder(self, values: Num[Array, "users blocks n"]) -> Num[Array, "users blocks n"]:
+        return dithered(self.precoded(values)) if self.dither else self.precoded(values)
 
     def _decide(
         self, grid: Array, gains: Array, noise_power: Array, senders: Array, blocks: int
     ) -> Reception:
-        gains = self._turned(self.from_grid(gains, blocks))
-        decision = self.decode(
-            joint_log_likelihoods(self.from_grid(grid, blocks), gains, noise_power, senders)
-        )
+        def demap(grid: Array, gains: Array) -> Array:
+            gains = self._apply_precoder(self.from_grid(gains, blocks))
+            return joint_log_likelihoods(self.from_grid(grid, blocks), gains, noise_power, senders)
+
+        # Each antenna has its own noise, so their log-likelihoods add.
+        log_likelihoods = demap(grid[0], gains[:, 0])
+        if len(grid) > 1:
+            others = grid[1:], gains[:, 1:].swapaxes(0, 1)
+            log_likelihoods, _ = jax.lax.scan(
+                lambda sum, each: (sum + demap(*each), None), log_likelihoods, others
+            )
+        decision = self.decode(log_likelihoods)
+        check_shape(self, "decode's sums", decision.sums, blocks=blocks, k=self.block_size)
         return self.unscrambled(decision, senders)
-
-
-def joint_log_likelihoods(
-    received: Complex[Array, "blocks n"],
-    gains: Complex[Array, "users blocks n"],
-    noise_power: Float[Array, ""],
-    senders: Bool[Array, " users"],
-) -> Float[Array, "blocks combinations n"]:
-    """-|y - Σ h_k x_k|² / N0 for every combination of bits (You et al., eq. 12, with N0 for its α).
-
-    A device that did not send is held to the all-zero word, which adds nothing to the sums.
-    """
-    bits = combination_bits(len(gains))
-    signs = (2.0 * bits - 1).T[:, None, :, None]
-
-    def miss(received: Array, gains: Array) -> Array:
-        return received[:, None] - unrolled_sum(
-            gain[:, None] * sign for gain, sign in zip(gains, signs, strict=True)
-        )
-
-    real, imaginary = without_fusion(lambda y, h: ((y.real, h.real), (y.imag, h.imag)), received, gains)
-    ruled_out = _RULED_OUT * (bits * ~senders[None]).sum(1)
-    scale = -1 / jnp.maximum(noise_power, _MIN_NOISE_POWER)
-    return (miss(*real) ** 2 + miss(*imaginary) ** 2) * scale - ruled_out[None, :, None]

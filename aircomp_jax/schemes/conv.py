@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from aircomp_jax._core.defaults import Defaults, HasDefaults
-from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax._core.pytree import check_options, option, pytree
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import check_options, marked, option, pytree
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders._exhaustive import exhaustive, require_tiny
 from aircomp_jax.decoders._trellis_plan import MAX_STATES, plan_search
@@ -17,6 +17,8 @@ from aircomp_jax.decoders.bcjr import bcjr
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.viterbi import separate_viterbi, viterbi
 from aircomp_jax.schemes.coded import CodedScheme
+
+__all__ = ["Conv"]
 
 DECODERS = ("full", "reduced", "bcjr", "reduced_bcjr", "separate", "exhaustive")
 # Those that take `states`.
@@ -29,16 +31,23 @@ class Conv(CodedScheme, HasDefaults):
 
     name: ClassVar[str] = "conv"
 
-    decoder: str | None = option(
-        "full or reduced (joint Viterbi), bcjr or reduced_bcjr (each sum's posterior), separate (each device "
-        "alone) or exhaustive (tiny blocks). The default is full up to two users, and reduced beyond.",
-        default=None,
+    decoder: str | None = marked(
+        option(
+            "full or reduced (joint Viterbi), bcjr or reduced_bcjr (each sum's posterior), separate (each "
+            "device alone) or exhaustive (tiny blocks). The default is full up to two users, and reduced "
+            "beyond.",
+            default=None,
+        ),
+        choices=DECODERS,
     )
-    states: int | None = option(
-        "Joint states that a reduced decoder keeps: 256, 1024 and 4096 for 2, 3 and 4 users unless given.",
-        default=None,
-        low=1,
-        high=MAX_STATES,
+    states: int | None = marked(
+        option(
+            "Joint states that a reduced decoder keeps: 256, 1024, 4096 for 2, 3, 4 users unless given.",
+            default=None,
+            low=1,
+            high=MAX_STATES,
+        ),
+        needs=("decoder", REDUCED),
     )
     block_length: int = option("Coded bits a block, the tail included.", default=1296)
     code_rate: str = option("1/2, 2/3, 3/4 or 5/6.", default="1/2")
@@ -53,7 +62,6 @@ class Conv(CodedScheme, HasDefaults):
         check_options(self)
         vars(self).update(generators=_in_octal(self.generators))
         defaults.fill(decoder="full" if self.users <= 2 and self.states is None else "reduced")
-        require_choice("decoder", self.decoder, DECODERS)
         if self.decoder in REDUCED:
             defaults.fill(states=4 ** (int(self.users) + 2))
         elif self.states is not None:

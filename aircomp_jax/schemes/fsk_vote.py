@@ -3,20 +3,16 @@
 import dataclasses
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Complex, Float
 
-from aircomp_jax._core.eager import compiled_once
-from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import power
-from aircomp_jax._core.pytree import option, pytree
-from aircomp_jax.channel.noise import to_total_db
+from aircomp_jax._core.pytree import marked, option, pytree
+from aircomp_jax._moved import moved_names
 from aircomp_jax.frames import _ppdu as ppdu
-from aircomp_jax.link._link import Link
 from aircomp_jax.modem.ofdm import Ofdm
 from aircomp_jax.schemes._energy_vote import EnergyVote
-from aircomp_jax.schemes._votes import Votes
+
+__all__ = ["FskVote"]
 
 
 @pytree
@@ -24,10 +20,14 @@ class FskVote(EnergyVote):
     """A position is one subcarrier (eqs. 4 to 6), in the numerology of the paper's radios."""
 
     name: ClassVar[str] = "fsk_vote"
+    _protocol: ClassVar[str | None] = "voting"
 
-    downlink: bool = option(
-        "In training, send the majority back by FSK too, so that each device keeps a model of its own.",
-        default=False,
+    downlink: bool = marked(
+        option(
+            "In training, send the majority back by FSK too, so that each device keeps a model of its own.",
+            default=False,
+        ),
+        only="train",
     )
 
     @property
@@ -48,27 +48,12 @@ class FskVote(EnergyVote):
     def energies(self, grid: Complex[Array, "blocks subcarriers"]) -> Float[Array, "blocks positions"]:
         return power(grid)
 
+    @property
+    def _has_downlink(self) -> bool:
+        return self.downlink
 
-@compiled_once
-def broadcast(link: Link, key: PRNGKeyArray, votes: PyTree, devices: int) -> PyTree:
-    """What each of `devices` devices makes of the signs of `votes`, which the server sends by FSK.
+    def _server(self) -> "FskVote":
+        return dataclasses.replace(self, users=1, absentee_threshold=0.0, votes_for=None)
 
-    Each has a channel of its own, independent of the uplink's. The server sends at the power of one device,
-    and the noise is that of `link`. The result is `votes` as ±1, with a leading axis of devices.
-    """
-    if not isinstance(link.scheme, FskVote):
-        raise UsageError(f"The FSK downlink belongs to fsk_vote, not to {link.scheme.name}.")
-    server = dataclasses.replace(link.scheme, users=1, absentee_threshold=0.0, votes_for=None)
-    users = link.scheme.users
-    snr_db = link.snr_db - (to_total_db(users, "user") - to_total_db(users, link.snr_per))
-    downlink = dataclasses.replace(link, scheme=server, snr_db=snr_db)
 
-    # The server breaks its ties once, for all devices.
-    tie_key, air_key = jax.random.split(key)
-    tensors, structure = jax.tree.flatten(votes)
-    signs = [
-        Votes().encode(jax.random.fold_in(tie_key, index), jnp.asarray(tensor))[None, ..., 0]
-        for index, tensor in enumerate(tensors)
-    ]
-    heard = jax.lax.map(lambda own: downlink.aggregate(own, signs).mean, jax.random.split(air_key, devices))
-    return jax.tree.unflatten(structure, heard)
+__getattr__ = moved_names(__name__)

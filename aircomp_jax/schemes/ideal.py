@@ -6,12 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Num, PRNGKeyArray
 
 from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax.schemes._quantised import Quantised
 from aircomp_jax.schemes.interface import EmulatedScheme, Reception
-from aircomp_jax.sources import MAX_BITS, Quantiser, Reals, Source
+from aircomp_jax.sources import Reals, Source
+from aircomp_jax.sources._quantiser import MAX_BITS
+
+__all__ = ["Ideal"]
 
 
 @pytree
-class Ideal(EmulatedScheme):
+class Ideal(Quantised, EmulatedScheme):
     """Exact sums at no cost: of the values themselves, or of their quantised levels if `bits` is given."""
 
     name: ClassVar[str] = "ideal"
@@ -20,7 +24,7 @@ class Ideal(EmulatedScheme):
 
     @property
     def source(self) -> Source:
-        return Reals() if self.bits is None else Quantiser(self.bits)
+        return Reals() if self.bits is None and self.quantiser is None else self._digit_source()
 
     @property
     def block_size(self) -> int:

@@ -1,16 +1,22 @@
-"""What every scheme offers. A new one subclasses `RadioScheme` and takes a line in `names.py`."""
+"""What every scheme offers. A new waveform subclasses `RadioScheme`."""
 
 import abc
 import dataclasses
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
-from aircomp_jax._core.pytree import check_options, option, pytree
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.extensible import Named, overrides
+from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax.channel._channel import Channel
+from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.modem.ofdm import Ofdm
 from aircomp_jax.sources import Source
+
+__all__ = ["Cost", "EmulatedScheme", "RadioScheme", "Reception", "Scheme", "Transmission"]
 
 MAX_USERS = 1024
 
@@ -25,7 +31,10 @@ class Reception:
         trusted: the blocks whose sums it believes.
         posterior: P(sum = level), from a decoder that has it.
         iterations: decoder passes over each block.
-        estimates: what it found out about the channel.
+        estimates: diagnostics of the receiver's own, which the link does not read.
+
+    >>> import aircomp_jax as air, numpy as np
+    >>> air.Reception(sums=np.zeros((1, 96)), senders=np.ones(4, bool), trusted=np.ones(1, bool)).posterior
     """
 
     sums: Num[Array, "blocks symbols"]
@@ -47,6 +56,10 @@ class Transmission:
     Attributes:
         grid: the data symbols, with unit mean power for each device.
         announced: what the server learns on the error-free control link. `Scheme.side_bits` counts it.
+
+    >>> import aircomp_jax as air, numpy as np
+    >>> air.Transmission(np.ones((4, 1, 48), complex), announced=np.ones(4, bool)).grid.shape
+    (4, 1, 48)
     """
 
     grid: Complex[Array, "users symbols subcarriers"]
@@ -63,6 +76,10 @@ class Cost:
         frames: how many are sent.
         side_bits: bits on the error-free control link, in both directions.
         device_csi: whether devices must know their channels.
+
+    >>> import aircomp_jax as air, numpy as np
+    >>> air.Link(air.Ldpc(users=4)).cost(np.zeros((4, 81)))
+    Cost(channel_uses=1296, airtime_s=0.000344, frames=1, side_bits=160, device_csi=False)
     """
 
     channel_uses: int
@@ -73,15 +90,25 @@ class Cost:
 
 
 @pytree
-class Scheme(abc.ABC):
-    """A way to get the sum of `users` devices' symbols to the server, a frame of blocks at a time."""
+class Scheme(Named, abc.ABC):
+    """A way to get the sum of devices' symbols to the server, a frame of blocks at a time.
 
-    name: ClassVar[str]
+    Attributes:
+        users: devices that transmit at once.
+        name: what results call it; by default the class's name.
+        default_channel: the channel that its paper assumes, or None if it is not on the air.
+
+    >>> import aircomp_jax as air
+    >>> scheme = air.Ldpc(users=2)
+    >>> scheme.name, scheme.default_channel, scheme.block_size
+    ('ldpc', 'testbed', 648)
+    """
+
+    default_channel: ClassVar[Any] = None
+    _protocol: ClassVar[str | None] = None
+    """What carries it on radios: "voting" or "trigger"."""
 
     users: int = option("Devices that transmit at once.", default=4, low=1, high=MAX_USERS)
-
-    def __post_init__(self) -> None:
-        check_options(self)
 
     @property
     @abc.abstractmethod
@@ -108,13 +135,31 @@ class Scheme(abc.ABC):
         """Whether every SNR gives the same result, so that the commands must not report one."""
         return False
 
+    @property
+    def _has_downlink(self) -> bool:
+        """Whether training sends the aggregate back over the air."""
+        return False
+
+    def _server(self) -> "RadioScheme":
+        """The one-user scheme with which the server sends the aggregate back."""
+        raise UsageError(f"The FSK downlink belongs to fsk_vote, not to {self.name}.")
+
+    def _on_air(self) -> "RadioScheme":
+        """Itself, for what needs a waveform."""
+        raise UsageError(f"The {self.name} scheme has no samples and no waveform; choose one that has.")
+
 
 @pytree
 class EmulatedScheme(Scheme):
-    """A scheme that stands in for a radio link and has no samples."""
+    """A scheme that stands in for a radio link and has no samples. Only `users` is its own field.
+
+    >>> import aircomp_jax as air
+    >>> isinstance(air.Ideal(), EmulatedScheme)
+    True
+    """
 
     def check_snr(self, total_snr_db: float) -> None:
-        """Refuses an SNR that the scheme cannot stand in for."""
+        """Refuses a `total_snr_db` that the scheme cannot stand in for."""
 
     @abc.abstractmethod
     def emulate(
@@ -124,26 +169,44 @@ class EmulatedScheme(Scheme):
         active: Bool[Array, " users"],
         snr_db: Float[Array, ""],
     ) -> Reception:
-        """What the server gets of one frame, at this total SNR."""
+        """What the server gets of the `active` devices' `symbols` at a total `snr_db`, drawn with `key`."""
 
 
 @pytree
 class RadioScheme(Scheme):
-    """A transmitter and a receiver, with samples between them.
+    """A transmitter and a receiver, with the air between them.
+
+    A subclass gives `source`, `block_size`, `modulate` and a receiver: `receive_grid` for perfect CSI,
+    `receive_array` for that with several antennas, and `receive` if it also works on samples.
 
     Attributes:
-        default_channel: the name of the channel that its paper assumes.
+        users: devices that transmit at once.
         search_samples: `receive` finds a frame that begins anywhere in so many samples.
             With 0, the server's trigger sets the time.
+
+    >>> import aircomp_jax as air, jax.numpy as jnp
+    >>> class Plain(air.RadioScheme):
+    ...     source, block_size = air.Reals(), 48
+    ...     def modulate(self, key, symbols, active, knowledge):
+    ...         return air.Transmission(3**0.5 * symbols + 0j, announced=active)
+    ...     def receive_grid(self, grid, gains, noise_power, blocks, announced=None):
+    ...         return air.Reception(grid.real / 3**0.5, announced, jnp.ones(blocks, bool))
+    >>> air.Link(Plain(users=8)).csi
+    'perfect'
     """
 
-    default_channel: ClassVar[str]
+    default_channel: ClassVar[Any] = "awgn"
     search_samples: ClassVar[int] = 0
 
     @property
-    @abc.abstractmethod
     def ofdm(self) -> Ofdm:
-        """The numerology. Its subcarriers are those that carry data."""
+        """The numerology. Its subcarriers are those that carry data: by default 802.11a's 48, at 10 Msps."""
+        return uplink.DATA_OFDM
+
+    @property
+    def max_frame_blocks(self) -> int:
+        """The most blocks that a frame holds: by default what 500 symbols do."""
+        return max(uplink.MAX_SYMBOLS // self.data_symbols(1), 1)
 
     @property
     def device_csi(self) -> bool:
@@ -156,11 +219,11 @@ class RadioScheme(Scheme):
         return False
 
     def ask_genie(self, reception: Reception, truth: Num[Array, "blocks symbols"]) -> Reception:
-        """Improves a reception with knowledge of the true sums."""
+        """Improves a `reception` with knowledge of the `truth`, the true sums."""
         return reception
 
     def at_noise(self, noise_power: Float[Array, ""]) -> Self:
-        """The scheme as its devices would set it up for this N0, before they `modulate`."""
+        """The scheme as its devices would set it up for this `noise_power` (N0), before they `modulate`."""
         return self
 
     @property
@@ -173,39 +236,63 @@ class RadioScheme(Scheme):
         return blocks
 
     def frame_samples(self, blocks: int) -> int:
-        """Length of what `transmit` gives."""
+        """Length of what `transmit` gives for `blocks` blocks."""
         return self.preamble_samples + self.data_symbols(blocks) * self.ofdm.symbol_samples
 
     def side_bits(self, blocks: int) -> int:
-        """Size of a frame's `Transmission.announced`."""
-        return 0
+        """Size of `Transmission.announced` in a frame of `blocks` blocks: by default that of its arrays."""
+        leaves = jax.tree.leaves(self._announced_shapes(blocks))
+        return sum(leaf.size * (1 if leaf.dtype == bool else 8 * leaf.dtype.itemsize) for leaf in leaves)
+
+    def _announced_shapes(self, blocks: int) -> Any:
+        def announce(key: PRNGKeyArray) -> Any:
+            knowledge = (
+                jnp.ones((self.users, 1, len(self.ofdm.subcarriers)), complex) if self.device_csi else None
+            )
+            symbols = self.source.draw(key, (self.users, blocks, self.block_size))
+            return (
+                self.at_noise(jnp.ones(()))
+                .modulate(key, symbols, jnp.ones(self.users, bool), knowledge)
+                .announced
+            )
+
+        return jax.eval_shape(lambda: announce(jax.random.key(0)))
 
     def on_channel(self, channel: Channel) -> Self:
-        """The scheme with the defaults that depend on the channel filled in."""
+        """The scheme with the defaults that depend on the `channel` filled in."""
         return self
 
     def check_channel(self, channel: Channel) -> None:
-        """Refuses, or warns of, a channel that does not suit the scheme."""
+        """Refuses, or warns of, a `channel` that does not suit the scheme."""
 
     @abc.abstractmethod
     def modulate(
         self,
         key: PRNGKeyArray,
-        symbols: Num[Array, "users blocks symbols"],
+        symbols: Num[Array, "users blocks block_size"],
         active: Bool[Array, " users"],
         knowledge: Complex[Array, "users #symbols subcarriers"] | None,
     ) -> Transmission:
-        """Every device's data symbols. `knowledge` is None unless `device_csi`."""
+        """Every device's data symbols, `data_symbols(blocks)` of them.
+
+        Args:
+            key: for whatever the devices draw at random.
+            symbols: what the source made of their values.
+            active: who sends. The air ignores the others' rows.
+            knowledge: their gains to the first antenna, as they know them; None unless `device_csi`.
+        """
 
     def transmit(self, transmission: Transmission) -> Complex[Array, "users samples"]:
-        """Every device's whole frame."""
+        """Every device's whole frame of samples, from its `transmission`."""
         return self.ofdm.modulate(transmission.grid)
 
-    @abc.abstractmethod
     def receive(self, samples: Complex[Array, " samples"], blocks: int, announced: Any = None) -> Reception:
-        """Decodes `frame_samples(blocks) + search_samples` samples, knowing nothing of the channel."""
+        """Decodes `blocks` blocks from `frame_samples(blocks) + search_samples` `samples`.
 
-    @abc.abstractmethod
+        It knows nothing of the channel, and of the devices only what they have `announced`.
+        """
+        raise UsageError(f"The {self.name} scheme exists only on the grid, since it has no method receive.")
+
     def receive_grid(
         self,
         grid: Complex[Array, "symbols subcarriers"],
@@ -214,7 +301,55 @@ class RadioScheme(Scheme):
         blocks: int,
         announced: Any = None,
     ) -> Reception:
-        """Decodes the data symbols, given the true channel. An absent device's gains are zero."""
+        """Decodes one antenna's data symbols with perfect CSI.
+
+        Args:
+            grid: y = Σ h x + n.
+            gains: the true h, which is zero for an absent device.
+            noise_power: N0.
+            blocks: how many the frame holds.
+            announced: see `Transmission`.
+        """
+        if not overrides(self, RadioScheme, "receive_array"):
+            raise UsageError(f"{type(self).__name__} needs a method receive_grid or receive_array.")
+        return self.receive_array(grid[None], gains[:, None], noise_power, blocks, announced)
+
+    def receive_array(
+        self,
+        grid: Complex[Array, "antennas symbols subcarriers"],
+        gains: Complex[Array, "users antennas symbols subcarriers"],
+        noise_power: Float[Array, ""],
+        blocks: int,
+        announced: Any = None,
+    ) -> Reception:
+        """`receive_grid` with an axis of antennas in `grid` and `gains`. By default it serves one antenna.
+
+        `noise_power` is that of each antenna; `blocks` and `announced` are as there.
+        """
+        self._require_antennas(len(grid), served=False)
+        return self.receive_grid(grid[0], gains[:, 0], noise_power, blocks, announced)
+
+    def _require_antennas(self, antennas: int, served: bool = True) -> None:
+        """Refuses several antennas unless `receive_array` is the scheme's latest word on receiving."""
+        receivers = {"receive_array", "receive_grid", "detect"}
+        latest = next(kind for kind in type(self).__mro__ if receivers & vars(kind).keys())
+        if antennas > 1 and not (served and latest is not RadioScheme and "receive_array" in vars(latest)):
+            raise UsageError(
+                f"The {self.name} scheme receives on one antenna; leave antennas out, or choose a scheme "
+                "that has a method receive_array, such as ldpc."
+            )
+
+    @property
+    def _grid_only(self) -> bool:
+        return not overrides(self, RadioScheme, "receive")
+
+    @property
+    def _one_turn(self) -> "RadioScheme":
+        """The scheme of the devices that send at the same time."""
+        return self
+
+    def _on_air(self) -> "RadioScheme":
+        return self
 
     @property
     def _early_samples(self) -> int:
@@ -230,5 +365,5 @@ class RadioScheme(Scheme):
     def waveforms(
         self, transmission: Transmission, active: Bool[Array, " users"]
     ) -> Complex[Array, "users samples"]:
-        """`transmit`, with silence from absent devices."""
+        """`transmit` for a `transmission`, with silence from devices that are not `active`."""
         return jnp.where(active[:, None], self.transmit(transmission), 0)

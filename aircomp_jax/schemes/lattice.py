@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from aircomp_jax._core.defaults import Defaults, HasDefaults, with_default
-from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import power
-from aircomp_jax._core.pytree import check_options, option, pytree
+from aircomp_jax._core.pytree import Scalar, check_options, marked, option, pytree
 from aircomp_jax._core.sequences import shared_words
-from aircomp_jax.channel._channel import Channel, Scalar
+from aircomp_jax.channel._channel import Channel
 from aircomp_jax.codes._modular import is_prime, next_prime
 from aircomp_jax.codes.ldpc import MAX_MODULUS, QuasiCyclicCode, wifi_code
 from aircomp_jax.decoders._digit_prior import PRIORS, log_digit_prior, log_of
@@ -27,16 +27,19 @@ from aircomp_jax.modem import _lattice as lattice
 from aircomp_jax.schemes._uplink import UplinkScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.schemes.ldpc import LdpcOptions
-from aircomp_jax.sources import Quantiser
+from aircomp_jax.sources import Source
 from aircomp_jax.transceiver._precoding import (
     Alignment,
+    Inverting,
     alignment_bits,
     inverse_gains,
     precode,
-    require_knowledge,
+    precoding_option,
+    truncation_option,
     usable,
-    with_default_truncation,
 )
+
+__all__ = ["Lattice"]
 
 MAX_USERS = 64
 _ERASED_SHARE = 0.15
@@ -54,7 +57,7 @@ class _KnownAlignment(Alignment):
 
 
 @pytree
-class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
+class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
     """Devices send digits in `base`, coded over Z_modulus. The cost of decoding grows with the modulus."""
 
     name: ClassVar[str] = "lattice"
@@ -68,11 +71,19 @@ class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
     dimensions: int = option("Lattice coordinates on a subcarrier: 1 or 2.", default=2, low=1, high=2)
     coded: bool = option("Use the LDPC code. Without it a block is one OFDM symbol.", default=True)
     code_seed: int = option("Picks the code's coefficients.", default=0, low=0)
-    decoder: str = option(
-        "direct: weigh each sum of points by its chance. modulo: the paper's demodulator.", default="direct"
+    decoder: str = marked(
+        option(
+            "direct: weigh each sum of points by its chance. modulo: the paper's demodulator.",
+            default="direct",
+        ),
+        choices=("direct", "modulo"),
     )
-    prior: str = option(
-        "Of digit sums: learned from each block, uniform_digits as in the paper, or flat.", default="learned"
+    prior: str = marked(
+        option(
+            "Of digit sums: learned from each block, uniform_digits as in the paper, or flat.",
+            default="learned",
+        ),
+        choices=PRIORS,
     )
     residual_phase_deg: Scalar | None = option(
         "Each device's block is turned by a uniform angle within ± this.",
@@ -81,15 +92,12 @@ class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
         low=0,
         high=180,
     )
-    precoding: str | None = option(
-        "inversion or none. The default inverts unless the channel is aligned.", default=None
+    precoding: str | None = precoding_option(
+        "inversion", "none", default=None, remark="The default inverts unless the channel is aligned."
     )
-    truncation: Scalar | None = option(
-        "Subcarriers where any device's power gain is below this are erased. The default is 0.15 / users, "
-        "and falls with the noise above the waterfall.",
-        default=None,
-        leaf=True,
-        low=0,
+    truncation: Scalar | None = truncation_option(
+        "All then leave that subcarrier empty. The default is 0.15 / users, and is proportional to N0 above "
+        "the waterfall."
     )
 
     def __post_init__(self) -> None:
@@ -97,12 +105,7 @@ class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
         self._check_modulus()
         _ = self.block_size  # It refuses a length that no code has.
         super().__post_init__()
-        require_choice("decoder", self.decoder, ("direct", "modulo"))
-        require_choice("prior", self.prior, PRIORS)
-        if self.precoding is not None:
-            require_choice("precoding", self.precoding, ("inversion", "none"))
-        if self.truncation is not None and self.precoding == "none":
-            raise UsageError("truncation has no use where devices invert nothing.")
+        self._check_truncation()
         code_settings = [field.name for field in dataclasses.fields(LdpcOptions)] + ["code_seed"]
         if not self.coded and (
             given := [n for n in code_settings if getattr(self, n) != getattr(Lattice, n)]
@@ -137,8 +140,12 @@ class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
         return wifi_code(self.block_length, self.code_rate, self.q, self.code_seed)
 
     @property
-    def source(self) -> Quantiser:
-        return Quantiser(self.bits, self.base)
+    def source(self) -> Source:
+        return self._digit_source(self.base)
+
+    @property
+    def _base(self) -> int:
+        return self.base
 
     @property
     def block_size(self) -> int:
@@ -148,21 +155,17 @@ class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
     def block_uses(self) -> int:
         return self.block_length // self.dimensions if self.coded else uplink.DATA_SUBCARRIERS
 
-    @property
-    def device_csi(self) -> bool:
-        return self.precoding == "inversion"
-
     def side_bits(self, blocks: int) -> int:
         return alignment_bits(self.users, uplink.DATA_SUBCARRIERS) if self.device_csi else 0
 
     def on_channel(self, channel: Channel) -> Self:
-        inverts = channel.name != "aligned" or channel.device_csi_error_db is not None
+        inverts = not channel.fading._aligned or channel.device_csi_error_db is not None
         return with_default(self, "precoding", "inversion" if inverts else "none")
 
     def at_noise(self, noise_power: Float[Array, ""]) -> Self:
         """Spends spare SNR on deeper fades: a fixed truncation erases whole frames of a flat channel."""
         spare = jnp.minimum(noise_power / (_WATERFALL_NOISE * self._spacing**2), 1)
-        return with_default_truncation(self, spare * _ERASED_SHARE / self.users)
+        return self._with_default_truncation(spare * _ERASED_SHARE / self.users)
 
     def modulate(
         self,
@@ -183,10 +186,9 @@ class Lattice(LdpcOptions, UplinkScheme, HasDefaults):
         grid = grid * _signs(grid.shape[1])[None]
         if not self.device_csi:
             return Transmission(grid)
-        knowledge = require_knowledge(knowledge)
-        truncation = _ERASED_SHARE / self.users if self.truncation is None else self.truncation
+        truncation = self._truncation(_ERASED_SHARE / self.users)
         served = (usable(knowledge, active, truncation) | ~active[:, None, None]).all(0, keepdims=True)
-        return Transmission(*precode(grid, active, knowledge, served & active[:, None, None]))
+        return Transmission(*precode(grid, active, jnp.asarray(knowledge), served & active[:, None, None]))
 
     def receive(
         self, samples: Complex[Array, " samples"], blocks: int, announced: Alignment | None = None

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax._core.pytree import option, pytree
-from aircomp_jax._core.weights import amplitudes, settle_weights, weights_option
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import marked, option, pytree
+from aircomp_jax._core.weights import settle_weights, weights_option
 from aircomp_jax.codes.alist import load_code
 from aircomp_jax.codes.ldpc import LdpcCode, wifi_code
 from aircomp_jax.codes.ldpc_matrix import MatrixCode
@@ -16,6 +16,9 @@ from aircomp_jax.decoders.bp import MAX_ITERATIONS, Schedule
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.vector_bp import require_few_users, separate_bp, vector_bp
 from aircomp_jax.schemes.coded import CodedScheme
+from aircomp_jax.transceiver._precoding import amplitudes
+
+__all__ = ["Ldpc", "LdpcOptions"]
 
 DECODERS = {"joint": vector_bp, "separate": separate_bp}
 
@@ -53,7 +56,9 @@ class Ldpc(LdpcOptions, CodedScheme):
 
     name: ClassVar[str] = "ldpc"
 
-    decoder: str = option("joint (vector BP) or separate (each device alone).", default="joint")
+    decoder: str = marked(
+        option("joint (vector BP) or separate (each device alone).", default="joint"), choices=tuple(DECODERS)
+    )
     code: Any = option(
         "A parity-check matrix to use instead of an 802.11n code: an alist file, or text of zeros and ones.",
         default=None,
@@ -67,10 +72,11 @@ class Ldpc(LdpcOptions, CodedScheme):
     )
 
     def __post_init__(self) -> None:
-        require_choice("decoder", self.decoder, DECODERS)
         if self.code is not None:
             self._adopt_code()
-        settle_weights(self, "bit_power", self.bits + 1, "one for each of the bits and one for the parity")
+        if self.bit_power is not None:
+            planes = self.source.symbols_per_value + 1
+            settle_weights(self, "bit_power", planes, "one for each of the bits and one for the parity")
         super().__post_init__()
         require_few_users(self.users)
         _ = self.bp_schedule
@@ -106,14 +112,14 @@ class Ldpc(LdpcOptions, CodedScheme):
     @property
     def bit_planes(self) -> Int[np.ndarray, " n"]:
         """Each position's entry of `bit_power`. Source bits after the last whole value count as parity."""
-        used = self.block_size // self.bits * self.bits
-        planes = np.full(self.block_uses, self.bits)
-        planes[self.ldpc_code.source_positions[:used]] = np.arange(used) % self.bits
+        bits = self.source.symbols_per_value
+        used, planes = self.block_size // bits * bits, np.full(self.block_uses, bits)
+        planes[self.ldpc_code.source_positions[:used]] = np.arange(used) % bits
         return planes
 
-    def _turned(self, values: Array) -> Array:
+    def _apply_precoder(self, values: Array) -> Array:
         if self.bit_power is not None:
             planes = self.bit_planes
-            shares = np.bincount(planes, minlength=self.bits + 1) / len(planes)
+            shares = np.bincount(planes, minlength=len(self.bit_power)) / len(planes)
             values = values * amplitudes(self.bit_power, shares)[planes][None, None]
-        return super()._turned(values)
+        return super()._apply_precoder(values)

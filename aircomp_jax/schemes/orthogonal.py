@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
-from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax._core.pytree import option, options_of, pytree
-from aircomp_jax.modem.ofdm import Ofdm
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import marked, option, options_of, pytree
+from aircomp_jax.schemes._quantised import Quantised
 from aircomp_jax.schemes.coded import CodedScheme
 from aircomp_jax.schemes.conv import Conv
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Transmission
 from aircomp_jax.schemes.ldpc import Ldpc, LdpcOptions
 from aircomp_jax.sources import Source
+
+__all__ = ["Orthogonal"]
 
 MAX_TURNS = 16
 """Every device's waveform spans all turns, so memory grows with their square."""
@@ -28,7 +30,7 @@ def _option_of(scheme: type, name: str) -> Any:
 
 
 @pytree
-class Orthogonal(LdpcOptions, RadioScheme):
+class Orthogonal(Quantised, LdpcOptions, RadioScheme):
     """Each of `users` devices sends a whole one-user frame in its turn, one empty symbol after the last.
 
     A device has unit power on average over all turns, so it sends at `users` times that, and the total SNR
@@ -39,7 +41,10 @@ class Orthogonal(LdpcOptions, RadioScheme):
     default_channel: ClassVar[str] = CodedScheme.default_channel
     search_samples: ClassVar[int] = CodedScheme.search_samples
 
-    coding: str = option("The scheme whose code each device uses: ldpc or conv.", default="ldpc")
+    coding: str = marked(
+        option("The scheme whose code each device uses: ldpc or conv.", default="ldpc"),
+        choices=tuple(_CODINGS),
+    )
     bits: int = _option_of(Ldpc, "bits")
     code: Any = _option_of(Ldpc, "code")
     generators: str = _option_of(Conv, "generators")
@@ -47,7 +52,6 @@ class Orthogonal(LdpcOptions, RadioScheme):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("coding", self.coding, _CODINGS)
         if self.users > MAX_TURNS:
             raise UsageError(f"orthogonal takes at most {MAX_TURNS} users; more devices can send in groups.")
         taken = {"coding", *options_of(_CODINGS[self.coding])}
@@ -62,7 +66,7 @@ class Orthogonal(LdpcOptions, RadioScheme):
         """The scheme of one turn."""
         kind: Any = _CODINGS[self.coding]
         shared = options_of(self).keys() & options_of(kind).keys()
-        return kind(**{name: getattr(self, name) for name in shared} | {"users": 1})
+        return kind(**{name: getattr(self, name) for name in shared} | {"users": 1}, quantiser=self.quantiser)
 
     @property
     def source(self) -> Source:
@@ -77,8 +81,8 @@ class Orthogonal(LdpcOptions, RadioScheme):
         return self.single.max_frame_blocks
 
     @property
-    def ofdm(self) -> Ofdm:
-        return self.single.ofdm
+    def _one_turn(self) -> RadioScheme:
+        return self.single
 
     @property
     def preamble_samples(self) -> int:
@@ -86,6 +90,9 @@ class Orthogonal(LdpcOptions, RadioScheme):
 
     def data_symbols(self, blocks: int) -> int:
         return self.users * self.single.data_symbols(blocks)
+
+    def side_bits(self, blocks: int) -> int:
+        return self.users * self.single.side_bits(blocks)
 
     def frame_samples(self, blocks: int) -> int:
         return self.users * self._turn_samples(blocks) - self.ofdm.symbol_samples
@@ -114,17 +121,17 @@ class Orthogonal(LdpcOptions, RadioScheme):
         windows = jnp.pad(samples, (0, spare)).reshape(self.users, self._turn_samples(blocks))[:, :-spare]
         return _added(jax.vmap(lambda window: self.single.receive(window, blocks))(windows))
 
-    def receive_grid(
+    def receive_array(
         self,
-        grid: Complex[Array, "symbols subcarriers"],
-        gains: Complex[Array, "users symbols subcarriers"],
+        grid: Complex[Array, "antennas symbols subcarriers"],
+        gains: Complex[Array, "users antennas symbols subcarriers"],
         noise_power: Float[Array, ""],
         blocks: int,
         announced: Any = None,
     ) -> Reception:
-        gains = self._own_turns(gains) * math.sqrt(self.users)
-        alone = jax.vmap(lambda turn, own: self.single.receive_grid(turn, own[None], noise_power, blocks))
-        return _added(alone(grid.reshape(gains.shape), gains))
+        gains = jax.vmap(self._own_turns, 1, 1)(gains) * math.sqrt(self.users)
+        alone = jax.vmap(lambda turn, own: self.single.receive_array(turn, own[None], noise_power, blocks))
+        return _added(alone(grid.reshape(len(grid), self.users, *gains.shape[2:]).swapaxes(0, 1), gains))
 
     def _turn_samples(self, blocks: int) -> int:
         return self.single.frame_samples(blocks) + self.ofdm.symbol_samples

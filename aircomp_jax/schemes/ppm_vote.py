@@ -15,10 +15,11 @@ from aircomp_jax._core.fusion import power
 from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax._core.weights import weights_option
 from aircomp_jax.channel._channel import Channel
-from aircomp_jax.channel._multipath import PROFILES, delay_profile
 from aircomp_jax.modem.dft_s_ofdm import despread, spread
 from aircomp_jax.schemes._energy_vote import EnergyVote
 from aircomp_jax.schemes._uncoded import WidebandScheme
+
+__all__ = ["PpmVote"]
 
 _MAX_BINS = 8192
 _EXCESS_DELAY_IN_RMS_SPREADS = 4
@@ -81,9 +82,8 @@ class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
             )
         elif not isinstance(channel.delay_ns, jax.core.Tracer):
             bin_ns = 1e9 / (self.subcarriers * self.spacing_hz)
-            needed_ns = _excess_delay_ns(channel) + (
-                0 if channel.delay_ns is None else np.max(channel.delay_ns)
-            )
+            needed_ns = _EXCESS_DELAY_IN_RMS_SPREADS * 1e9 * channel.fading._rms_delay_s()
+            needed_ns += 0 if channel.delay_ns is None else np.max(channel.delay_ns)
             if self.gap_size * bin_ns < needed_ns:
                 warnings.warn(
                     f"The gap of {self.gap_size * bin_ns:.0f} ns is shorter than the {needed_ns:.0f} ns of "
@@ -102,10 +102,3 @@ class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
     def energies(self, grid: Complex[Array, "blocks subcarriers"]) -> Float[Array, "blocks positions"]:
         bins = despread(grid)[:, : 2 * self.block_size * self.position_size]
         return power(bins).reshape(len(grid), -1, self.position_size).sum(-1)
-
-
-def _excess_delay_ns(channel: Channel) -> float:
-    if channel.name not in PROFILES:
-        return 0.0
-    delays_ns, powers = delay_profile(channel.name, channel.delay_spread_ns or 0)
-    return _EXCESS_DELAY_IN_RMS_SPREADS * math.sqrt(powers @ (delays_ns - powers @ delays_ns) ** 2)

@@ -7,18 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import marked, option, pytree
 from aircomp_jax.channel._error_table import ErrorTable, Row
+from aircomp_jax.schemes._quantised import Quantised
 from aircomp_jax.schemes.interface import EmulatedScheme, Reception
-from aircomp_jax.sources import MAX_BITS, Quantiser, Source
+from aircomp_jax.sources import Source
+from aircomp_jax.sources._quantiser import MAX_BITS
+
+__all__ = ["Table"]
 
 _SNR_SLACK_DB = 1e-3
 _LARGEST_WORD = 2.0**32 - 256  # That float32 can hold.
 
 
 @pytree
-class Table(EmulatedScheme):
+class Table(Quantised, EmulatedScheme):
     """Sums of quantised bits, wrong as often as a sweep found. In a wrong sum, one sender's bit is flipped.
 
     Between the table's SNRs the rate is interpolated on a log scale, or linearly beside a zero.
@@ -36,10 +40,13 @@ class Table(EmulatedScheme):
         "Picks among the table's curves for these --users, for instance decoder=joint,phase_deg=90.",
         default=None,
     )
-    table_errors: str = option(
-        "independent: each sum is wrong by itself and every block is trusted, as in the paper. "
-        "bursts: blocks fail at the table's block error rate, hold all the errors, and are not trusted.",
-        default="independent",
+    table_errors: str = marked(
+        option(
+            "independent: each sum is wrong by itself and every block is trusted, as in the paper. "
+            "bursts: blocks fail at the table's block error rate, hold all the errors, and are not trusted.",
+            default="independent",
+        ),
+        choices=("independent", "bursts"),
     )
     error_rate: float | Float[Array, ""] | None = option(
         "One SUM error rate for every SNR, in place of --table.", default=None, leaf=True, low=0, high=1
@@ -47,7 +54,6 @@ class Table(EmulatedScheme):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("table_errors", self.table_errors, ("independent", "bursts"))
         if (self.table is None) == (self.error_rate is None):
             raise UsageError("--scheme=table needs either --table=results.csv from a sweep, or --error_rate.")
         if self.table is None:
@@ -61,7 +67,7 @@ class Table(EmulatedScheme):
 
     @property
     def source(self) -> Source:
-        return Quantiser(self.bits)
+        return self._digit_source()
 
     @property
     def block_size(self) -> int:

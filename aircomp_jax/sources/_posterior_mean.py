@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from aircomp_jax.sources import Quantiser
+from aircomp_jax.sources._quantiser import Quantiser
 
 _SCALES = np.array([*2.0 ** np.arange(-8, -1), np.inf])
 """Mean magnitudes, in units of the range. The last stands for uniform values."""

@@ -16,6 +16,7 @@ from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import settings_of
+from aircomp_jax.sources import Source
 from aircomp_jax.sweep._stopping import Stopping
 
 MAX_POINTS = 10_000
@@ -115,12 +116,15 @@ def _levels(snr_db: Any) -> tuple[float, ...]:
 
 
 def _link_settings(link: Link) -> dict[str, Any]:
-    """`settings_of`, and a digest of each field of a user's own scheme or channel that is no option."""
+    """`settings_of`, and a digest of all else that a user's own scheme, channel or fading holds."""
     settings = settings_of(link)
-    for part in filter(None, (link.scheme, link.channel)):
+    for part in filter(None, (link.scheme, link.channel, link.channel and link.channel._own)):
         known = options_of(part).keys() | {field.name for field in dataclasses.fields(Channel)}
-        for name in (field.name for field in dataclasses.fields(part) if field.name not in known):
-            settings[name] = _digest(getattr(part, name))
+        names = [field.name for field in dataclasses.fields(part)]
+        if attributes := hasattr(part, "_attributes") and part._attributes():
+            names += [*attributes.leaves, *attributes.constants]
+        for name in (name for name in names if name not in known and getattr(part, name) is not None):
+            settings["channel_" * (name in settings) + name] = _digest(getattr(part, name))
     return settings
 
 
@@ -129,6 +133,6 @@ def _digest(value: Any) -> Any:
         return value
     leaves = [
         leaf.tolist() if hasattr(leaf, "tolist") else getattr(leaf, "__qualname__", leaf)
-        for leaf in jax.tree.leaves(value)
+        for leaf in jax.tree.leaves(value, is_leaf=lambda node: isinstance(node, Source))
     ]
     return hashlib.sha256(repr(leaves).encode()).hexdigest()[:16]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float32, UInt32
 
-from aircomp_jax.link._link import Trial
+from aircomp_jax.link._trial import Trial
 
 MAX_CHUNK = 1 << 15  # So many digits, and the one that they are added to, fit a word.
 _DIGIT_BITS, _DIGIT_MASK = 16, 0xFFFF

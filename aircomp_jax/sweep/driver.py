@@ -18,6 +18,8 @@ from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._totals import Totals
 from aircomp_jax.sweep.point import Point
 
+__all__ = ["advance", "run_sweep"]
+
 _CALL_SECONDS = 0.5  # Long enough to hide the host's share, short enough for Ctrl-C.
 _MAX_GROWTH = 16
 

@@ -9,6 +9,8 @@ from aircomp_jax.sweep._intervals import error_interval
 from aircomp_jax.sweep._plan import Curve
 from aircomp_jax.sweep._totals import Totals, real
 
+__all__ = ["Point"]
+
 COLUMNS = (
     *("scheme", "decoder", "users", "channel", "phase_deg", "csi", "snr_per", "snr_db"),
     *("blocks", "block_errors", "error_rate", "error_rate_low", "error_rate_high", "nmse", "seconds"),

@@ -1,20 +1,67 @@
-"""Truncated channel inversion (Zhu, Wang and Huang's broadband analog aggregation), with power control."""
+"""All that devices multiply their points by: fixed gains, and the inverse of their channels.
+
+The inversion is truncated, as in Zhu, Wang and Huang's broadband analog aggregation, and has power control.
+"""
 
 import copy
-from typing import TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Num
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import power
-from aircomp_jax._core.pytree import pytree
-
-T = TypeVar("T")
+from aircomp_jax._core.pytree import marked, option, pytree
+from aircomp_jax._core.sequences import shared_words
 
 _NUMBER_BITS = 32
 _WEAKEST_GAIN = 1e-12
+_PRECODINGS = {
+    "inversion": "devices know their channels and undo them",
+    "none": "they do not",
+    "random": "each subcarrier starts the frame at a random phase, as in You et al.'s Analog-Random-CFO",
+}
+
+
+def precoding_option(*choices: str, default: str | None = "inversion", remark: str = "") -> Any:
+    """The field `precoding` of an `Inverting` scheme."""
+    text = " ".join(f"{choice}: {_PRECODINGS[choice]}." for choice in choices)
+    return marked(option(f"{text} {remark}".strip(), default=default), choices=choices)
+
+
+def truncation_option(remark: str) -> Any:
+    """The field `truncation` of an `Inverting` scheme."""
+    text = f"A device is silent where its power gain |h|² is below this. {remark}"
+    return option(text, default=None, leaf=True, low=0)
+
+
+class Inverting:
+    """What schemes share whose devices may invert their channels.
+
+    Each declares the two fields itself, since their place among its arguments is fixed.
+    """
+
+    precoding: Any
+    truncation: Any
+
+    @property
+    def device_csi(self) -> bool:
+        """Whether devices must know their channels."""
+        return self.precoding == "inversion"
+
+    def _check_truncation(self) -> None:
+        if self.truncation is not None and self.precoding not in (None, "inversion"):
+            raise UsageError("truncation applies only to precoding=inversion.")
+
+    def _with_default_truncation(self, truncation: ArrayLike) -> Self:
+        scheme = copy.copy(self)
+        vars(scheme).update(truncation=self._truncation(truncation))
+        return scheme
+
+    def _truncation(self, default: ArrayLike) -> ArrayLike:
+        return default if self.truncation is None else self.truncation
 
 
 @pytree
@@ -42,28 +89,14 @@ def alignment_bits(users: int, subcarriers: int) -> int:
     return power_control_bits(users) + users * (subcarriers + 1)
 
 
-def require_knowledge(knowledge: Array | None) -> Array:
-    """Refuses to go on without the devices' knowledge of their channels."""
-    if knowledge is None:
-        raise UsageError("Devices cannot invert channels that they do not know; use precoding=none.")
-    return knowledge
-
-
-def with_default_truncation(scheme: T, truncation: ArrayLike) -> T:
-    """`scheme`, with this `truncation` unless the user gave one."""
-    if vars(scheme)["truncation"] is not None:
-        return scheme
-    tuned = copy.copy(scheme)
-    vars(tuned).update(truncation=truncation)
-    return tuned
-
-
 def usable(
-    knowledge: Complex[Array, "users #symbols subcarriers"],
+    knowledge: Complex[Array, "users #symbols subcarriers"] | None,
     active: Bool[Array, " users"],
     truncation: ArrayLike,
 ) -> Bool[Array, "users #symbols subcarriers"]:
     """Where an active device believes its power gain |h|² to be at least `truncation`."""
+    if knowledge is None:
+        raise UsageError("Devices cannot invert channels that they do not know; use precoding=none.")
     return (power(knowledge) >= jnp.maximum(truncation, _WEAKEST_GAIN)) & active[:, None, None]
 
 
@@ -94,8 +127,35 @@ def precode(
 def invert(
     grid: Complex[Array, "users symbols subcarriers"],
     active: Bool[Array, " users"],
-    knowledge: Complex[Array, "users #symbols subcarriers"],
+    knowledge: Complex[Array, "users #symbols subcarriers"] | None,
     truncation: ArrayLike,
 ) -> tuple[Complex[Array, "users symbols subcarriers"], Alignment]:
     """`precode`, with each device silent where it finds its own channel too weak."""
-    return precode(grid, active, knowledge, usable(knowledge, active, truncation))
+    heard = usable(knowledge, active, truncation)
+    return precode(grid, active, jnp.asarray(knowledge), heard)
+
+
+def amplitudes(powers: Float[Array, " parts"], shares: np.ndarray) -> Float[Array, " parts"]:
+    """Amplitudes with these relative powers and unit mean power, if each part takes its share of the uses."""
+    powers = jnp.asarray(powers) / jnp.max(powers)
+    mean = jnp.sum(powers * shares)
+    return jnp.where(powers > 0, jnp.sqrt(jnp.where(powers > 0, powers, 1) / mean), 0)
+
+
+def with_device_gains(
+    points: Num[Array, "users rows columns"],
+    phase_deg: Float[Array, " users"] | None,
+    powers: Float[Array, " users"] | None,
+) -> Num[Array, "users rows columns"]:
+    """`points` times each device's fixed gain. The total power stays the same."""
+    if phase_deg is not None:
+        points = points * jnp.exp(1j * jnp.deg2rad(phase_deg))[:, None, None]
+    if powers is not None:
+        points = points * amplitudes(powers, np.array(1 / len(points)))[:, None, None]
+    return points
+
+
+def dithered(points: Num[Array, "users blocks n"]) -> Complex[Array, "users blocks n"]:
+    """Each device's `points` turned by a phase sequence of its own, which the server knows."""
+    cycles = shared_words("dither", len(points) * points.shape[2]).reshape(len(points), 1, -1) / 2**32
+    return points * np.exp(2j * np.pi * cycles)

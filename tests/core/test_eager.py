@@ -16,8 +16,8 @@ from aircomp_jax.decoders.bcjr import bcjr
 from aircomp_jax.decoders.vector_bp import vector_bp
 from aircomp_jax.decoders.viterbi import viterbi
 from aircomp_jax.link import nomographic
+from aircomp_jax.link.downlink import broadcast
 from aircomp_jax.link.integers import sum_integers
-from aircomp_jax.schemes.fsk_vote import broadcast
 
 KEY, ONES = jax.random.key(0), np.ones((2, 3), np.float32)
 HAMMING = MatrixCode.from_matrix(np.arange(1, 8)[None] >> np.arange(3)[:, None] & 1)

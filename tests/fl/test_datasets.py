@@ -53,7 +53,9 @@ def mirror(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     for name, source in official_files.SOURCES.items():
         checksums = {file: hashlib.md5(packed.get(file, b"")).hexdigest() for file in source.checksums}
-        local = official_files.Source(f"http://127.0.0.1:{server.server_port}", checksums, source.subfolders)
+        local = official_files.Publisher(
+            f"http://127.0.0.1:{server.server_port}", checksums, source.subfolders
+        )
         monkeypatch.setitem(official_files.SOURCES, name, local)
     yield functools.partial(write, folder, packed)
     server.shutdown()

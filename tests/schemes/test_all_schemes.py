@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 
+from aircomp_jax import testing
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import link_from_settings, settings_of
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
@@ -16,8 +17,7 @@ from tests.quick_jit import quick_jit
 from tests.schemes.cases import CASES, case_link
 
 RADIO_SCHEMES = [name for name in SCHEMES if issubclass(scheme_class(name), RadioScheme)]
-LANES = ("everybody", "first absent", "nobody", "not finite", "noisy")
-CLEAN_DB, NOISY_DB, MEASURED_DB = 80.0, -25.0, 7.0
+MEASURED_DB = 7.0
 MEASURED_BLOCKS, MEASURED_FRAMES = 2, 12
 
 every_scheme = pytest.mark.parametrize("name", SCHEMES)
@@ -37,35 +37,16 @@ every_receiver = pytest.mark.parametrize(
 )
 
 
-def awkward_updates(link):
-    """A short last group, a short last frame, a short last block, and tensors of several ranks and sizes."""
-    devices, rng = link.scheme.users + 1, np.random.default_rng(0)
-    shapes = {"matrix": (3, 5), "scalar": (), "vector": (2 * link.packing(1).block_values + 1,)}
-    updates = {
-        name: rng.uniform(-1, 1, (devices, *shape)).astype(np.float32) for name, shape in shapes.items()
-    }
-    if link.scheme.source.majority:
-        updates = {name: np.abs(tensor) * np.sign(tensor[:1]) for name, tensor in updates.items()}
-    return updates
-
-
 @functools.cache
-def aggregated(name, csi):
-    """The link, its updates, and each of `LANES`' results from one vmapped call."""
+def checked(name, csi):
+    """The link, its updates, and the result and slope in each of the public suite's cases."""
     link = case_link(name, csi=csi, frame_blocks=2)
-    updates = awkward_updates(link)
-    batch = jax.tree.map(lambda tensor: np.stack([tensor] * len(LANES)), updates)
-    batch["matrix"][LANES.index("not finite"), 0, 1, 2] = np.nan
-    active = np.ones(batch["scalar"].shape, bool)
-    active[LANES.index("first absent"), 0] = active[LANES.index("nobody")] = False
-    snr_db = np.where(np.array(LANES) == "noisy", NOISY_DB, CLEAN_DB)
+    return link, *testing._aggregate_cases(link)
 
-    def lane(snr_db, updates, active):
-        return dataclasses.replace(link, snr_db=snr_db).aggregate(jax.random.key(0), updates, active)
 
-    results = jax.device_get(quick_jit(jax.vmap(lane))(snr_db, batch, active))
-    lanes = {lane: jax.tree.map(lambda leaf, at=at: leaf[at], results) for at, lane in enumerate(LANES)}
-    return link, updates, lanes
+def aggregated(name, csi):
+    link, updates, cases = checked(name, csi)
+    return link, updates, {case: result for case, (result, _) in cases.items()}
 
 
 def assert_recovers(name, link, result, updates):
@@ -84,18 +65,25 @@ def test_it_has_a_case_and_its_own_name(name):
 
 
 @every_receiver
+def test_it_passes_the_public_suite(name, csi, monkeypatch):
+    link, *outcome = checked(name, csi)
+    monkeypatch.setattr(testing, "_aggregate_cases", lambda same: outcome)  # Compiled once for all tests.
+    testing.check_scheme(link.scheme, link.channel, csi=csi, tolerance=1e-6)
+
+
+@every_receiver
 def test_noiseless_recovery_of_odd_sizes_under_jit_and_vmap(name, csi):
-    link, updates, lanes = aggregated(name, csi)
-    assert_recovers(name, link, lanes["everybody"], updates)
+    link, updates, cases = aggregated(name, csi)
+    assert_recovers(name, link, cases["everybody"], updates)
 
 
 @every_receiver
 def test_empty_slots_are_left_out_of_the_mean(name, csi):
-    link, updates, lanes = aggregated(name, csi)
+    link, updates, cases = aggregated(name, csi)
     others = {part: tensor[1:] for part, tensor in updates.items()}
-    assert_recovers(name, link, lanes["first absent"], others)
-    assert_recovers(name, link, lanes["not finite"], others)
-    assert not any(np.any(leaf) for leaf in jax.tree.leaves(lanes["nobody"]))
+    assert_recovers(name, link, cases["first absent"], others)
+    assert_recovers(name, link, cases["not finite"], others)
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves(cases["nobody"]))
 
 
 @every_receiver

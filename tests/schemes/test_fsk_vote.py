@@ -4,8 +4,9 @@ import pytest
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._link import Link
+from aircomp_jax.link.downlink import broadcast
 from aircomp_jax.schemes._energy_vote import MAPPINGS
-from aircomp_jax.schemes.fsk_vote import FskVote, broadcast
+from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.obda import Obda
 from aircomp_jax.sweep.driver import run_sweep
 from aircomp_jax.theory import vote_error_rate

@@ -8,10 +8,10 @@ from hypothesis.extra.numpy import arrays
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import link_from_settings
-from aircomp_jax.schemes._votes import Votes
 from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.obda import Obda
 from aircomp_jax.schemes.ppm_vote import PpmVote
+from aircomp_jax.sources._votes import Votes
 from tests.quick_jit import quick_jit
 
 KEY = jax.random.key(0)

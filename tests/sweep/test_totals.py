@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aircomp_jax.link._link import Trial
+from aircomp_jax.link._trial import Trial
 from aircomp_jax.sweep._totals import MAX_CHUNK, Totals, add_trials, empty_tally, read_tally, real
 
 COUNTS = ("symbols", "symbol_errors", "blocks", "block_errors", "trusted_blocks", "iterations")

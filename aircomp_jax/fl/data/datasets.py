@@ -13,6 +13,8 @@ from aircomp_jax.fl.data._download import DownloadProgress
 from aircomp_jax.fl.data._examples import MAX_BYTES, Dataset, require_fits
 from aircomp_jax.fl.data._official_files import SOURCES, load_official
 
+__all__ = ["load_dataset"]
+
 # Keras's names, then MedMNIST's, then one unsplit pair.
 _NPZ_LAYOUTS = (
     ("x_train", "y_train", "x_test", "y_test"),

@@ -7,6 +7,8 @@ from jaxtyping import Array, Int
 
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 
+__all__ = ["Shards", "partition"]
+
 PARTITIONS = ("iid", "mixed", "dirichlet", "label_windows")
 
 

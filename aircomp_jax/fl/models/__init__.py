@@ -12,6 +12,8 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax.fl.models._shufflenet import ShuffleNetV2
 from aircomp_jax.fl.models.layers import Conv, batch_norm, max_pool
 
+__all__ = ["cnn", "mlp", "shufflenet", "small_cnn"]
+
 # Called with the shape of one input, the number of classes and the keys.
 ModelBuilder = Callable[[tuple[int, ...], int, nnx.Rngs], nnx.Module]
 

@@ -13,6 +13,8 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, Float
 
+__all__ = ["Conv", "Depthwise", "batch_norm", "correlate", "depthwise", "max_pool", "relu_and_pool"]
+
 Images = Float[Array, "batch height width channels"]
 
 # Up to this many input channels, patches and a matrix product beat the library's convolution.

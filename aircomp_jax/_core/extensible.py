@@ -1,0 +1,194 @@
+"""The base of what users subclass: no decorator, no name, and annotated fields that become settings.
+
+A class becomes a pytree at its first use and not as it is defined, since a decorator may still follow.
+"""
+
+import copy
+import dataclasses
+import functools
+import typing
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import chex
+import jax
+import numpy as np
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import LAYOUTS, Option, check_options, marked, prepare, register
+
+_FLAG_TYPES = (bool, int, float, str)
+
+
+class _ClassName:
+    def __get__(self, instance: Any, owner: type) -> str:
+        return owner.__name__
+
+
+@dataclasses.dataclass(frozen=True)
+@typing.dataclass_transform(frozen_default=True)
+class Extensible:
+    """Floats and arrays among a subclass's fields are leaves; sizes, switches and text are static."""
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        prepare(cls.__mro__)
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+    @classmethod
+    def _become_pytree(cls) -> None:
+        inherited = {} if cls is Extensible else _fields(cls.__mro__[1:])
+        if "__dataclass_fields__" not in vars(cls) and not any(map(_has_own_init, cls.__mro__)):
+            _make_dataclass(cls, inherited)
+        for field in dataclasses.fields(cls):
+            if not field.metadata and field is not inherited.get(field.name):
+                _mark(cls, field, inherited.get(field.name))
+        register(cls)
+
+    def _attributes(self) -> "_Attributes | None":
+        """What `__init__` or `__post_init__` has set beside the fields, which must outlive a `jit`."""
+        kind, fields = type(self), _fields(type(self).__mro__)
+        own = {
+            name: value
+            for name, value in vars(self).items()
+            if name not in fields and not isinstance(getattr(kind, name, None), functools.cached_property)
+        }
+        return _Attributes(own) if own else None
+
+
+class Named(Extensible):
+    """Results carry a subclass's own name unless it sets `name`."""
+
+    if typing.TYPE_CHECKING:
+        name: ClassVar[str]
+    else:
+        name = _ClassName()
+
+
+class _Attributes:
+    """Attributes as part of a pytree's structure. JAX arrays are leaves, and the rest constants."""
+
+    def __init__(self, own: dict[str, Any]) -> None:
+        arrays = tuple(name for name, value in own.items() if isinstance(value, jax.Array))
+        self.leaves: tuple[str, ...] = own.pop("_leaf_attributes", arrays)
+        self.constants = {name: value for name, value in own.items() if name not in self.leaves}
+
+    def attach(self, owner: Any) -> None:
+        vars(owner).update(self.constants, _leaf_attributes=self.leaves)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Attributes) or self.constants.keys() != other.constants.keys():
+            return False
+        pairs = ((value, other.constants[name]) for name, value in self.constants.items())
+        return all(
+            a is b or (isinstance(a, (*_FLAG_TYPES, np.ndarray)) and np.array_equal(a, b)) for a, b in pairs
+        )
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.constants))
+
+
+def overrides(instance: Any, base: type, method: str) -> bool:
+    """Whether `instance` has a `method` other than that of `base`."""
+    return getattr(type(instance), method, None) is not getattr(base, method)
+
+
+def check_shape(owner: Any, what: str, array: Any, **axes: int | set[int] | None) -> None:
+    """Refuses an `array` that a user's code gave unless its `axes` have these lengths; None is any."""
+    try:
+        chex.assert_shape(array if hasattr(array, "shape") else np.empty(()), tuple(axes.values()))
+    except AssertionError:
+        wanted = ", ".join(name if size is None else f"{name}={size}" for name, size in axes.items())
+        found = f"shape {array.shape}" if hasattr(array, "shape") else type(array).__name__
+        raise UsageError(f"{type(owner).__name__}.{what} must be an array [{wanted}], not {found}.") from None
+
+
+def check_real(owner: Any, what: str, array: Any) -> None:
+    """Refuses an `array` of complex numbers that a user's code gave, half of which would be dropped."""
+    if np.iscomplexobj(array):
+        raise UsageError(f"{type(owner).__name__}.{what} must be real; take the real part.")
+
+
+def pin_untraceable(instance: Any, use: Callable[[Any], Any]) -> None:
+    """Makes static those of a class's unmarked floats whose values `use(instance)` needs while it traces."""
+
+    def traces(name: str | None) -> bool:
+        def run(value: Any) -> Any:
+            probe = copy.copy(concrete)
+            vars(probe).update({name: value} if name else {})
+            return use(probe)
+
+        try:
+            jax.eval_shape(run, getattr(concrete, name) if name else None)
+        except Exception:  # What is wrong in any case is reported where it is used.
+            return False
+        return True
+
+    undecided = [field for field in dataclasses.fields(instance) if field.metadata.get("undecided")]
+    if not undecided or type(instance) not in LAYOUTS:
+        return
+    concrete = jax.tree.map(
+        lambda x: np.full(x.shape, 0.5) if isinstance(x, jax.core.Tracer) else x, instance
+    )
+    if traces(None):
+        for field in undecided:
+            marked(field, static=not traces(field.name), undecided=False)
+        for cls in list(LAYOUTS):
+            if issubclass(cls, Extensible):
+                register(cls)
+
+
+def _fields(classes: tuple[type, ...]) -> dict[str, dataclasses.Field[Any]]:
+    """With the class variables that have an annotation."""
+    return {name: f for cls in classes[::-1] for name, f in vars(cls).get("__dataclass_fields__", {}).items()}
+
+
+def _has_own_init(cls: type) -> bool:
+    return "__init__" in vars(cls) and "__dataclass_fields__" not in vars(cls) and issubclass(cls, Extensible)
+
+
+def _make_dataclass(cls: Any, inherited: dict[str, dataclasses.Field[Any]]) -> None:
+    own, fields = vars(cls), {field.name for field in dataclasses.fields(cls)}
+    # `users = 8` sets a new default, and `name: str = "mine"` is no field.
+    hints = {name: inherited[name].type for name in own if name in fields} | own.get("__annotations__", {})
+    constants = inherited.keys() - fields | {"name"}
+    cls.__annotations__ = {name: hint for name, hint in hints.items() if name not in constants}
+    for name, hint in cls.__annotations__.items():
+        if "ClassVar" in str(hint):
+            continue
+        if name not in own:
+            setattr(cls, name, dataclasses.field(kw_only=bool(fields)))
+        elif own[name].__hash__ is None:
+            setattr(cls, name, dataclasses.field(default_factory=lambda default=own[name]: default))  # type: ignore[misc]
+    if issubclass(cls, Named) and cls is not Named and "name" not in own:
+        cls.name = _ClassName()
+    dataclasses.dataclass(frozen=True)(cls)
+    del cls.__setattr__  # Its `__post_init__` may set attributes in the usual way.
+
+
+def _mark(cls: type, field: dataclasses.Field[Any], inherited: dataclasses.Field[Any] | None) -> None:
+    """Gives a plain field the marks that its annotation, or else its default, suggests."""
+    if inherited and inherited.metadata:
+        marked(field, **inherited.metadata)
+        return
+    try:
+        field.type = typing.get_type_hints(cls)[field.name] if isinstance(field.type, str) else field.type
+    except (NameError, TypeError):
+        field.type = type(field.default)
+    parts = typing.get_args(field.type)
+    if typing.get_origin(field.type) is typing.Literal:
+        marked(field, choices=parts)
+        field.type = type(parts[0])
+    kinds = parts if type(None) in parts or "Union" in str(type(field.type)) else (field.type,)
+    default = field.default_factory() if callable(field.default_factory) else field.default
+    if kind := next((kind for kind in (float, bool, int, str) if kind in kinds), None):
+        text = f"A field of {cls.__name__}."
+        marked(field, option=Option(text, leaf=kind is float), static=kind is not float)
+    else:
+        values = [] if default is dataclasses.MISSING else jax.tree.leaves(default)
+        numeric = all(isinstance(value, float | np.ndarray | jax.Array) for value in values)
+        is_code = any(word in str(field.type) for word in ("tuple", "Tuple", "Callable"))
+        marked(field, static=is_code or not numeric)
+    marked(field, undecided=not field.metadata["static"])

@@ -1,0 +1,122 @@
+"""What every channel model offers."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.extensible import Named, check_shape, overrides, pin_untraceable
+from aircomp_jax._core.pytree import Scalar
+from aircomp_jax.modem.ofdm import Ofdm
+
+MAX_DELAY_S = 1e-3
+
+PathGains = Complex[Array, "devices antennas paths"]
+Paths = tuple[PathGains, Float[np.ndarray, " paths"]]
+
+
+class Fading(Named):
+    """A channel model. A subclass gives `paths`, or `grid_gains` if it changes with every symbol.
+
+    Its annotated fields are its parameters. A float is an array leaf, unless the delays depend on it.
+    The SNR assumes a mean power gain of 1.
+
+    Attributes:
+        name: what results call it; by default the class's name.
+        memoryless: whether no two blocks of a frame share anything random, so that a sweep may count each
+            block as a realisation of its own.
+
+    >>> import aircomp_jax as air
+    >>> from aircomp_jax.channel.noise import complex_normal
+    >>> class Echo(air.Fading):
+    ...     def paths(self, key, devices, antennas):
+    ...         return complex_normal(key, (devices, antennas, 2)) * 0.5**0.5, [0.0, 3e-7]
+    >>> air.Link(air.Ldpc(), Echo()).channel.name
+    'Echo'
+    """
+
+    memoryless: ClassVar[bool] = False
+    _aligned: ClassVar[bool] = False
+    """Whether devices take their gain to be 1, and so have nothing to invert."""
+    _impairments: ClassVar[Mapping[str, float]] = {}
+    """Defaults for the fields of a `Channel` that has this fading."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._pin_delays()
+
+    def paths(self, key: PRNGKeyArray, devices: int, antennas: int) -> Paths:
+        """One frame's multipath, drawn with `key`, from so many `devices` to so many `antennas`.
+
+        Returns:
+            The paths' gains, and their delays in seconds. The delays size filters, so they are not random.
+        """
+        raise UsageError(f"{type(self).__name__} needs a method paths(key, devices, antennas).")
+
+    def grid_gains(
+        self, key: PRNGKeyArray, devices: int, antennas: int, symbols: int, subcarriers: int
+    ) -> Complex[Array, "devices antennas #symbols #subcarriers"]:
+        """In place of `paths`: one frame's gains on the grid, drawn with `key`. They have no samples.
+
+        The axes are `devices`, `antennas`, `symbols` and `subcarriers`; the last two may have length 1.
+        """
+        raise UsageError(f"{type(self).__name__} has no method grid_gains.")
+
+    def evolve(self, key: PRNGKeyArray, gains: PathGains, correlation: Scalar) -> PathGains:
+        """The next round's path gains, drawn with `key`, given this round's `gains` and their `correlation`.
+
+        A model without this method refuses a correlation.
+        """
+        raise UsageError(f"The {self.name} channel does not say how it evolves; leave correlation out.")
+
+    @property
+    def grid_only(self) -> bool:
+        """Whether it has no form on samples, and so cannot be estimated."""
+        return overrides(self, Fading, "grid_gains")
+
+    def _on_band(self, gains: PathGains, delays: np.ndarray, ofdm: Ofdm) -> PathGains:
+        """Paths as a scheme on these subcarriers meets them. Here `delays` are in samples."""
+        return gains
+
+    def _rms_delay_s(self) -> float:
+        """The delay spread, or 0 if it is not known."""
+        return 0.0
+
+    def _pin_delays(self) -> None:
+        if not self.grid_only:
+            pin_untraceable(self, lambda probe: draw_paths(probe, jax.random.key(0), 2, 1)[0])
+
+
+def draw_paths(fading: Fading, key: PRNGKeyArray, devices: int, antennas: int) -> Paths:
+    """`fading.paths`, checked."""
+    drawn: Any = fading.paths(key, devices, antennas)
+    who = f"{type(fading).__name__}.paths"
+    if not isinstance(drawn, tuple | list) or len(drawn) != 2:
+        raise UsageError(f"{who} must return two things: the gains, and the delays in seconds.")
+    gains, delays = drawn
+    if _is_traced(delays):
+        # Under `jit` even a constant is traced if `jax.numpy` made it.
+        with jax.ensure_compile_time_eval():
+            delays = fading.paths(key, devices, antennas)[1]
+    if _is_traced(delays):
+        raise UsageError(f"The delays of {who} size filters, so they cannot be random or traced.")
+    delays = np.atleast_1d(np.asarray(delays, float))
+    if delays.ndim != 1 or not delays.size or not ((delays >= 0) & (delays <= MAX_DELAY_S)).all():
+        raise UsageError(
+            f"{who} must give a list of delays in seconds, from 0 to {MAX_DELAY_S}, not {delays}."
+        )
+    check_shape(fading, "paths' gains", gains, devices=devices, antennas=antennas, paths=len(delays))
+    return jnp.asarray(gains, complex), delays
+
+
+def _is_traced(values: Any) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in jax.tree.leaves(values))
+
+
+def gauss_markov(gains: PathGains, fresh: PathGains, correlation: Scalar) -> PathGains:
+    """ρ h + √(1 - ρ²) w, which keeps the law of Gaussian gains."""
+    return correlation * gains + jnp.sqrt(1 - correlation**2) * fresh

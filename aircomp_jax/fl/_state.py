@@ -1,0 +1,99 @@
+"""What lasts from round to round, and what passes between the halves of one."""
+
+from typing import Any, NamedTuple
+
+import optax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from aircomp_jax.fl._model_state import weighted_average
+from aircomp_jax.link import Aggregate
+
+
+class State(NamedTuple):
+    """What lasts from round to round. With `own_models`, every array has a leading axis of devices.
+
+    Attributes:
+        params: what the model learns.
+        statistics: what the model keeps and does not learn, such as batch statistics, counters and
+            dropout keys; or None.
+        optimizer: the state of the server's optimiser and, under a schedule, the count of rounds.
+
+    >>> import aircomp_jax as air
+    >>> air.Federation(loss=None).init({"w": 2.0}).params["w"].item()
+    2.0
+    """
+
+    params: PyTree
+    statistics: PyTree
+    optimizer: optax.OptState
+
+
+class LinkedState(NamedTuple):
+    """A `State` beside that of a link. It is a type of its own, since programs unpack `State` into three.
+
+    Attributes:
+        started: whether a round has drawn `link`, which until then only has the right shapes.
+    """
+
+    params: PyTree
+    statistics: PyTree
+    optimizer: optax.OptState
+    link: Any
+    started: Bool[Array, ""]
+
+
+class Scheduled(NamedTuple):
+    """`State.optimizer` under a schedule."""
+
+    rounds: Int[Array, ""]
+    memory: optax.OptState
+
+
+class LocalUpdates(NamedTuple):
+    """What the selected devices have ready after their local steps.
+
+    Attributes:
+        payload: what each hands to the link.
+        statistics, loss: each one's own, after its local steps.
+        devices: who they are.
+        diverged: those whose results are not finite.
+        active: those that send: they have not dropped out, and their results are finite.
+        sizes: how many examples each holds.
+
+    >>> LocalUpdates._fields
+    ('payload', 'statistics', 'devices', 'active', 'diverged', 'sizes', 'loss')
+    """
+
+    payload: PyTree
+    statistics: PyTree
+    devices: Int[Array, " selected"]
+    active: Bool[Array, " selected"]
+    diverged: Bool[Array, " selected"]
+    sizes: Float[Array, " selected"]
+    loss: Float[Array, " selected"]
+
+
+class Report(NamedTuple):
+    """A round's diagnostics.
+
+    Attributes:
+        train_loss: the senders' mean.
+        error_rate, nmse, trusted, senders: see `Aggregate`.
+        diverged: how many devices' results were not finite.
+
+    >>> Report._fields[:3]
+    ('train_loss', 'error_rate', 'nmse')
+    """
+
+    train_loss: Float[Array, ""]
+    error_rate: Float[Array, ""]
+    nmse: Float[Array, ""]
+    trusted: Float[Array, ""]
+    senders: Int[Array, ""]
+    diverged: Int[Array, ""]
+
+    @classmethod
+    def of(cls, offer: LocalUpdates, result: Aggregate) -> "Report":
+        """Gathers the devices' half of a round, `offer`, and the link's `result`."""
+        loss = weighted_average(offer.loss, offer.active.astype(float))
+        return cls(loss, result.error_rate, result.nmse, result.trusted, result.senders, offer.diverged.sum())

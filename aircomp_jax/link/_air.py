@@ -1,0 +1,136 @@
+"""What carries one frame: the simulated air, or a scheme's own emulation of it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Num, PRNGKeyArray
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.extensible import check_real, check_shape
+from aircomp_jax._core.fusion import power
+from aircomp_jax.channel._amplifier import amplify, amplify_grid, bussgang_gain
+from aircomp_jax.channel.noise import complex_normal
+from aircomp_jax.channel.realisation import Realisation
+from aircomp_jax.schemes.interface import EmulatedScheme, RadioScheme, Reception, Scheme, Transmission
+
+# The random streams of a frame.
+_CHANNEL, _DEVICES, _NOISE, _START = range(4)
+
+Symbols = Num[Array, "users blocks block_size"]
+Active = Bool[Array, " users"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Emulation:
+    scheme: EmulatedScheme
+    total_snr_db: Float[Array, ""]
+
+    def send(self, key: PRNGKeyArray, symbols: Symbols, active: Active) -> Reception:
+        return _checked(self.scheme, self.scheme.emulate(key, symbols, active, self.total_snr_db), symbols)
+
+
+@dataclasses.dataclass(frozen=True)
+class Air:
+    """y = Σ h x + n, on samples or, with perfect CSI, on the grid. A key gives both the same channel."""
+
+    scheme: RadioScheme
+    channel: Any
+    noise_power: Float[Array, ""]
+    perfect_csi: bool
+
+    def send(
+        self, key: PRNGKeyArray, symbols: Symbols, active: Active, fading: Array | None = None
+    ) -> Reception:
+        """One frame. `fading` has the devices' path gains, if the link keeps them from round to round."""
+        scheme, blocks = self.scheme, symbols.shape[1]
+        transmission, realisation = self.modulate(key, symbols, active, fading)
+        if self.perfect_csi:
+            grid, gains, noise_power = self._on_grid(key, transmission, realisation, active)
+            announced = scheme._with_perfect_csi(transmission.announced, self._knowledge(realisation))
+            if len(grid) == 1:
+                reception = scheme.receive_grid(grid[0], gains[:, 0], noise_power, blocks, announced)
+            else:
+                reception = scheme.receive_array(grid, gains, noise_power, blocks, announced)
+        else:
+            samples = self.capture(key, self.radiate(transmission, active), realisation)
+            reception = scheme.receive(samples, blocks, transmission.announced)
+        reception = _checked(scheme, reception, symbols)
+        return (
+            scheme.ask_genie(reception, scheme.source.truth(symbols, active)) if scheme.genie else reception
+        )
+
+    def modulate(
+        self, key: PRNGKeyArray, symbols: Symbols, active: Active, fading: Array | None = None
+    ) -> tuple[Transmission, Realisation]:
+        """The devices' grid, and the channel that it was prepared for."""
+        scheme, channel, rows = self.scheme, self.channel, self.scheme.data_symbols(symbols.shape[1])
+        frame = jax.random.fold_in(key, _CHANNEL), scheme.users, scheme.ofdm, rows
+        realisation = channel.draw(*frame) if fading is None else channel._draw(*frame, fading)
+        knowledge = self._knowledge(realisation) if scheme.device_csi else None
+        sent = scheme.at_noise(self.noise_power).modulate(
+            jax.random.fold_in(key, _DEVICES), symbols, active, knowledge
+        )
+        if not isinstance(sent, Transmission):
+            raise UsageError(f"{type(scheme).__name__}.modulate must return a Transmission.")
+        axes = {"users": scheme.users, "data_symbols": rows, "subcarriers": len(scheme.ofdm.subcarriers)}
+        check_shape(scheme, "modulate's grid", sent.grid, **axes)
+        return sent, realisation
+
+    def radiate(self, transmission: Transmission, active: Active) -> Complex[Array, "users samples"]:
+        """Each device's frame at its antenna."""
+        channel, sent = self.channel, self.scheme.waveforms(transmission, active)
+        if channel.backoff_db is None:
+            return sent
+        return amplify(sent, self.scheme.ofdm, channel.backoff_db, channel.rapp_smoothness)
+
+    def capture(
+        self, key: PRNGKeyArray, sent: Complex[Array, "users samples"], realisation: Realisation
+    ) -> Complex[Array, " window"]:
+        """The window that the server records of one frame."""
+        search = self.scheme.search_samples
+        arriving = realisation.superpose(jnp.pad(sent, [(0, 0), (0, search)]))
+        if search:
+            # The second half of the search is left for the channel's own delay.
+            start = jax.random.randint(jax.random.fold_in(key, _START), (), 0, search // 2)
+            arriving = jax.lax.dynamic_slice(jnp.pad(arriving, (search, 0)), [search - start], arriving.shape)
+        return self._with_noise(key, arriving)
+
+    def _on_grid(
+        self, key: PRNGKeyArray, transmission: Transmission, realisation: Realisation, active: Active
+    ) -> tuple[
+        Complex[Array, "antennas symbols columns"], Complex[Array, "users antennas symbols columns"], Array
+    ]:
+        """The received grid, and what perfect CSI knows: the gains and N0."""
+        scheme, channel, sent = self.scheme, self.channel, transmission.grid
+        gains = realisation.response(
+            scheme.ofdm, sent.shape[1], scheme.preamble_samples - scheme._early_samples
+        )
+        gains = jnp.where(active[:, None, None, None], gains if channel.antennas > 1 else gains[:, None], 0)
+        if channel.backoff_db is None:
+            return self._with_noise(key, (gains * sent[:, None]).sum(0)), gains, self.noise_power
+        # Pilots would show an amplifier as a lower gain and more noise, so perfect CSI includes both.
+        amplified = amplify_grid(sent, scheme.ofdm, channel.backoff_db, channel.rapp_smoothness)
+        arriving, gains = (gains * amplified[:, None]).sum(0), gains * bussgang_gain(sent, amplified)[:, None]
+        distortion = power(arriving - (gains * sent[:, None]).sum(0)).mean()
+        return self._with_noise(key, arriving), gains, self.noise_power + distortion
+
+    def _knowledge(self, realisation: Realisation) -> Complex[Array, "users #symbols subcarriers"]:
+        return realisation.knowledge[:, 0] if self.channel.antennas > 1 else realisation.knowledge
+
+    def _with_noise(self, key: PRNGKeyArray, signal: Array) -> Array:
+        return signal + jnp.sqrt(self.noise_power) * complex_normal(
+            jax.random.fold_in(key, _NOISE), signal.shape
+        )
+
+
+def _checked(scheme: Scheme, reception: Any, symbols: Symbols) -> Reception:
+    if not isinstance(reception, Reception):
+        raise UsageError(f"The receiver of {type(scheme).__name__} must return a Reception.")
+    users, blocks, block_size = symbols.shape
+    check_shape(scheme, "Reception.sums", reception.sums, blocks=blocks, block_size=block_size)
+    check_shape(scheme, "Reception.senders", reception.senders, users=users)
+    check_shape(scheme, "Reception.trusted", reception.trusted, blocks=blocks)
+    check_real(scheme, "Reception.sums", reception.sums)
+    return reception

@@ -1,0 +1,62 @@
+"""Weighted means. Devices scale their updates, and the server divides by the weight that it heard."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._aggregation import Aggregate, nmse
+from aircomp_jax.link._updates import device_rows
+
+
+def checked_weights(weights: Any) -> Any:
+    if any(isinstance(w, jax.core.Tracer) for w in jax.tree.leaves(weights)):
+        return jnp.asarray(weights, float)
+    weights = np.asarray(weights, np.float32)
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise UsageError("A device's weight must be a finite number, 0 or more.")
+    return weights
+
+
+def live_weights(weights: Any, active: Bool[Array, " devices"]) -> Float[Array, " devices"]:
+    """0 for a device that sits out. Without `weights`, 1 for the others."""
+    if weights is not None and np.shape(weights) != active.shape:
+        raise UsageError(f"{len(active)} devices need one weight each, not {np.shape(weights)}.")
+    return jnp.where(active, 1.0 if weights is None else weights, 0.0)
+
+
+def weighed(updates: PyTree, weights: Any, active: Bool[Array, " devices"]) -> PyTree:
+    """Updates of the same size on average, whose plain mean is the weighted one."""
+    factors = _factors(weights, active)
+    return jax.tree.map(lambda each: jax.vmap(jnp.multiply)(jnp.asarray(each), factors), updates)
+
+
+def _factors(weights: Any, active: Bool[Array, " devices"]) -> Float[Array, " devices"]:
+    weights = live_weights(weights, active)
+    return weights * active.sum() / jnp.where(weights.sum() > 0, weights.sum(), 1)
+
+
+def over_heard_weight(
+    result: Aggregate, updates: PyTree, weights: Any, active: Bool[Array, " devices"]
+) -> Aggregate:
+    """`result` for `updates` that were `weighed`.
+
+    The link divides by the number of devices that it heard. Where some were lost, that is not their weight.
+    """
+    if (heard := result._heard) is None:
+        return result
+    weight = heard.weight(_factors(weights, active))
+    scales = jnp.where(weight > 0, heard.slots.sum(0) / jnp.where(weight > 0, weight, 1), 0)
+    mean = jax.tree.map(
+        lambda each, scale: (each * scale).astype(each.dtype), result.mean, heard.spread(scales, result.mean)
+    )
+    rows = jnp.where(active[:, None], jnp.concatenate(device_rows(updates), axis=1), 0)
+    exact = rows.sum(0) / jnp.maximum(active.sum(), 1)
+    flat = jnp.concatenate([jnp.ravel(tensor) for tensor in jax.tree.leaves(mean)])
+    peak = jax.lax.stop_gradient(jnp.abs(rows).max())
+    unit = jnp.where(peak > 0, peak, 1)
+    return dataclasses.replace(result, mean=mean, nmse=nmse(flat / unit, exact / unit, jnp.ones(())))

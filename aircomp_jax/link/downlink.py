@@ -1,0 +1,45 @@
+"""The server's noisy broadcast of a majority."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray, PyTree
+
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax.channel.noise import to_total_db
+from aircomp_jax.link._link import Link
+from aircomp_jax.sources._votes import Votes
+
+__all__ = ["broadcast"]
+
+
+@compiled_once
+def broadcast(link: Link, key: PRNGKeyArray, votes: PyTree, devices: int) -> PyTree:
+    """What each of `devices` devices makes of the signs of `votes`, which the server sends by FSK.
+
+    Each has one antenna and a channel of its own, drawn with `key` and independent of the uplink's.
+    The server sends at the power of one device, and the noise is that of `link`.
+
+    Returns:
+        `votes` as ±1, with a leading axis of devices.
+
+    >>> import aircomp_jax as air, jax, numpy as np
+    >>> link = air.Link(air.FskVote(), "awgn", snr_db=30, csi="perfect")
+    >>> broadcast(link, jax.random.key(0), np.array([0.3, -2.0]), devices=2).tolist()
+    [[1.0, -1.0], [1.0, -1.0]]
+    """
+    server, users = link.scheme._server(), link.scheme.users
+    snr_db = link.snr_db - (to_total_db(users, "user") - to_total_db(users, link.snr_per))
+    channel = dataclasses.replace(link.channel, antennas=1, correlation=None)
+    downlink = dataclasses.replace(link, scheme=server, channel=channel, snr_db=snr_db)
+
+    # The server breaks its ties once, for all devices.
+    tie_key, air_key = jax.random.split(key)
+    tensors, structure = jax.tree.flatten(votes)
+    signs = [
+        Votes().encode(jax.random.fold_in(tie_key, index), jnp.asarray(tensor))[None, ..., 0]
+        for index, tensor in enumerate(tensors)
+    ]
+    heard = jax.lax.map(lambda own: downlink.aggregate(own, signs).mean, jax.random.split(air_key, devices))
+    return jax.tree.unflatten(structure, heard)

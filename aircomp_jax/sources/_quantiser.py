@@ -1,0 +1,73 @@
+"""The uniform quantiser."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Num, PRNGKeyArray
+
+from aircomp_jax._core.errors import require_integer
+from aircomp_jax._core.pytree import pytree, static
+from aircomp_jax.sources._digits import digit_count, to_digits
+from aircomp_jax.sources._interface import Source
+
+MAX_BITS = 16
+
+
+@pytree
+class Quantiser(Source):
+    """Unbiased stochastic rounding to 2^bits even levels on [-1, 1] (You et al., section III).
+
+    Attributes:
+        bits: 1 to 16.
+        base: a level is sent as its digits in this base, the least significant first.
+
+    >>> import aircomp_jax as air, numpy as np
+    >>> air.Quantiser(bits=2).decode(np.array([[0, 0], [2, 2]]), senders=2).tolist()
+    [-2.0, 2.0]
+    """
+
+    _even_levels: ClassVar[bool] = True
+
+    bits: int = static(default=8)
+    base: int = static(default=2)
+
+    def __post_init__(self) -> None:
+        require_integer("bits", self.bits, 1, MAX_BITS)
+        require_integer("base", self.base, 2, 256)
+
+    @property
+    def symbols_per_value(self) -> int:
+        return digit_count(self.bits, self.base)
+
+    @property
+    def step(self) -> float:
+        """The distance between levels."""
+        return 2 / self._top_level
+
+    @property
+    def _top_level(self) -> int:
+        return 2**self.bits - 1
+
+    def _for_whole_numbers(self) -> Source:
+        return _MidTread(self.bits, self.base) if type(self) is Quantiser and self.bits > 1 else self
+
+    def encode(self, key: PRNGKeyArray, values: Float[Array, "*shape"]) -> Int[Array, "*shape symbols"]:
+        position = (values + 1) * (1 / self.step)
+        below = jnp.floor(position)
+        level = below + (jax.random.uniform(key, values.shape) < position - below)
+        return to_digits(jnp.clip(level, 0, self._top_level).astype(jnp.uint32), self.bits, self.base)
+
+    def decode(self, sums: Num[Array, "*shape symbols"], senders: Int[Array, ""]) -> Float[Array, "*shape"]:
+        places = jnp.broadcast_to(float(self.base) ** np.arange(self.symbols_per_value), sums.shape)
+        return ((sums * places).sum(-1) - senders / self.step) * self.step
+
+
+@pytree
+class _MidTread(Quantiser):
+    """Gives up the top level, which puts one at zero."""
+
+    @property
+    def _top_level(self) -> int:
+        return 2**self.bits - 2
