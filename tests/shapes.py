@@ -12,7 +12,7 @@ import types
 import typing
 
 import jax
-from jaxtyping import AbstractArray, PRNGKeyArray, Shaped, jaxtyped
+from jaxtyping import AbstractArray, AnnotationError, PRNGKeyArray, Shaped, jaxtyped
 
 
 def install():
@@ -64,9 +64,12 @@ def _shape(hint):
 def _fits(value, shape):
     if isinstance(shape, tuple):
         return value is None or all(_fits(*pair) for pair in zip(value, shape, strict=True))
-    return (
-        shape is None or not (hasattr(value, "shape") and hasattr(value, "dtype")) or isinstance(value, shape)
-    )
+    if shape is None or not (hasattr(value, "shape") and hasattr(value, "dtype")):
+        return True
+    try:
+        return isinstance(value, shape)
+    except AnnotationError:  # The rank fits, and a length such as 2*steps has a name that no other axis has.
+        return True
 
 
 class _Loader(importlib.machinery.SourceFileLoader):

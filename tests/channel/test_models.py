@@ -11,7 +11,6 @@ from scipy import stats
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel._channel import CHANNELS, Channel
 from aircomp_jax.channel._filters import PRECURSOR, carrier, convolve, delay_taps, frequency_response
-from aircomp_jax.channel._multipath import delay_profile
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.frames._uplink import DATA_OFDM
 from tests.quick_jit import quick_jit
@@ -30,7 +29,9 @@ def draw(channel, users=DEVICES, symbols=1):
 @pytest.mark.parametrize("name", ["EPA", "EVA", "ETU", "TDL-A", "TDL-B", "TDL-C"])
 def test_profiles_are_those_of_3gpp(shared, name):
     table = json.loads((shared / "data/reference/delay_profiles.json").read_text())[name]
-    delays, powers = delay_profile(name.lower().replace("-", "_"), 1)
+    delays, powers = Channel(
+        name.lower().replace("-", "_"), delay_spread_ns=1 if "TDL" in name else None
+    ).fading.profile
     np.testing.assert_allclose(delays, table.get("delays_ns") or table["delays_normalized"])
     np.testing.assert_allclose(np.diff(10 * np.log10(powers)), np.diff(table["powers_db"]), atol=1e-9)
 
@@ -43,7 +44,7 @@ def test_every_channel_has_unit_mean_power(name):
 
 def test_fading_has_the_frequency_correlation_of_its_profile():
     gains = draw(Channel("eva"))[1][:, 0]
-    delays, powers = delay_profile("eva", 0)
+    delays, powers = Channel("eva").fading.profile
     spacing_hz = (DATA_OFDM.frequencies - DATA_OFDM.frequencies[0]) * 10e6
     expected = np.exp(-2j * np.pi * np.outer(spacing_hz, delays * 1e-9)) @ powers
     np.testing.assert_allclose((gains * gains[:, :1].conj()).mean(0), expected, atol=4 / np.sqrt(DEVICES))
@@ -118,7 +119,11 @@ def test_new_offsets_keep_the_structure():
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"name": "awgn"}, "choose from aligned"),
+        ({"name": "gaussian"}, "choose from awgn, aligned, flat"),
+        ({"name": "awgn", "phase_deg": 3}, "choose aligned"),
+        ({"name": "epa", "rician_k_db": 3}, "only to the flat channel"),
+        ({"name": "rayleigh", "correlation": 0.5}, "how it evolves"),
+        ({"antennas": 0}, "antennas must be at least 1"),
         ({"name": "epa", "phase_deg": 3}, "phase_deg applies only"),
         ({"name": "epa", "delay_spread_ns": 3}, "tdl"),
         ({"cfo_hz": -1}, "cfo_hz must be at least"),

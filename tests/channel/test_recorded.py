@@ -6,7 +6,7 @@ import pytest
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel._channel import Channel
-from aircomp_jax.channel._recorded import channel_named, save_channels
+from aircomp_jax.channel._recorded import save_channels
 from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.frames import wifi
 from tests.quick_jit import quick_jit
@@ -29,7 +29,7 @@ def folder(tmp_path):
 
 @pytest.mark.parametrize("ofdm", [wifi.OFDM, uplink.DATA_OFDM], ids=["same band", "half the band"])
 def test_devices_get_distinct_measured_responses_at_unit_power(folder, ofdm):
-    channel = channel_named(folder)
+    channel = Channel(folder)
     draw = jax.vmap(lambda key: channel.draw(key, 3, ofdm, 1).response(ofdm, 1)[:, 0])
     drawn = np.abs(quick_jit(draw)(jax.random.split(jax.random.key(0), 40)))
     measured = np.abs(responses(ofdm.frequencies * ofdm.sample_rate_hz))
@@ -40,16 +40,15 @@ def test_devices_get_distinct_measured_responses_at_unit_power(folder, ofdm):
     assert len(np.unique(misfit.argmin(axis=2))) == 6
 
 
-def test_names_of_models_pass_through_and_impairments_apply(folder):
-    assert channel_named("epa") == Channel("epa")
-    assert channel_named(folder / "channels.npz", cfo_hz=500.0).cfo_hz == 500
+def test_impairments_apply_and_a_misspelt_model_is_no_file(folder):
+    assert Channel(folder / "channels.npz", cfo_hz=500.0).cfo_hz == 500
     with pytest.raises(UsageError, match="choose from"):
-        channel_named("epb")
+        Channel("epb")
 
 
 def test_bad_files_and_too_wide_a_scheme_are_refused(folder):
     with pytest.raises(UsageError, match="wider recording"):
-        channel_named(folder).paths(jax.random.key(0), 2, dataclasses.replace(wifi.OFDM, sample_rate_hz=40e6))
+        Channel(folder).paths(jax.random.key(0), 2, dataclasses.replace(wifi.OFDM, sample_rate_hz=40e6))
     path = folder / "other.npz"
     for message, arrays in {
         "no array named": {"sums": [1]},
@@ -59,6 +58,6 @@ def test_bad_files_and_too_wide_a_scheme_are_refused(folder):
     }.items():
         np.savez(path, **arrays)
         with pytest.raises(UsageError, match=message):
-            channel_named(path)
+            Channel(path)
     with pytest.raises(UsageError, match="does not exist"):
-        channel_named(folder / "missing.npz")
+        Channel(folder / "missing.npz")

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import inspect
 import json
 import pickle
 from dataclasses import replace
@@ -14,14 +15,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import aircomp_jax as air
-from aircomp_jax._core.pytree import pytree
+from aircomp_jax._core.pytree import options_of, pytree
 from aircomp_jax.link.settings import settings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (gap|.* channel smears)")
 
 # Values for each field, which include those that it would take by default.
 VALUES = {
-    "name": ["testbed", "epa", "aligned", "rayleigh", "tdl_a"],
+    "name": ["testbed", "epa", "aligned", "rayleigh", "tdl_a", "flat", "awgn"],
+    "rician_k_db": [None, 3.0],
+    "antennas": [1, 2],
+    "correlation": [None, 0.5],
     "phase_deg": [None, 0.0, 45.0],
     "cfo_hz": [None, 2000.0, 500.0],
     "delay_ns": [None, 200.0, 1000.0],
@@ -49,7 +53,9 @@ VALUES = {
     "decoder": [None, "full", "reduced", "bcjr", "joint", "direct"],
 }
 REQUIRED = {air.Link: {"scheme": air.Ldpc()}, air.Table: {"error_rate": 0.1}, air.Federation: {"loss": abs}}
-CLASSES = [kind for kind in (getattr(air, name) for name in air.__all__) if dataclasses.is_dataclass(kind)]
+EXPORTS = [getattr(air, name) for name in air.__all__]
+CLASSES = [kind for kind in EXPORTS if dataclasses.is_dataclass(kind) and options_of(kind)]
+CLASSES = [kind for kind in CLASSES if not inspect.isabstract(kind)] + [air.Quantiser]
 JOURNEYS = [
     lambda instance: instance,
     copy.deepcopy,
