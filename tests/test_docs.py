@@ -75,6 +75,13 @@ def prints_the_frame(run_page):
     assert f"500 {psdu.hex()}" in run_page()[1].splitlines()
 
 
+def is_used_in_its_own_tests(run_page):
+    """`tests/extending` holds these classes to closed forms."""
+    stages, printed = run_page()
+    assert {"TwoPath", "Cophased", "Repetition", "OneBit"} <= stages[-1].keys()
+    assert "channel_uses=" in printed
+
+
 def defines_majority(run_page):
     """`test_protocols_on_bridges.py` calls it, on fake Plutos."""
     assert callable(run_page()[0][0]["majority"])
@@ -82,6 +89,7 @@ def defines_majority(run_page):
 
 # What a page's examples need from their reader, and what they must then give.
 READERS = {
+    "extending.md": is_used_in_its_own_tests,
     "gradients.md": descends_and_has_a_slope,
     "radios.md": defines_majority,
     "recordings.md": prints_the_frame,

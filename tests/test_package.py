@@ -1,5 +1,7 @@
 import ast
+import importlib
 import os
+import pkgutil
 import re
 import shutil
 import subprocess
@@ -10,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import aircomp_jax
+from aircomp_jax._moved import MOVED
 from aircomp_jax._version import VERSION
 from aircomp_jax.cli.main import main
 
@@ -40,6 +43,26 @@ def test_every_export_is_typed_and_documented(name):
     assert getattr(aircomp_jax, name).__doc__
     assert f"import {name} as {name}\n" in (PACKAGE / "__init__.py").read_text()
     assert f"`{name}`" in (ROOT / "docs/api.md").read_text()
+
+
+def test_the_manual_lists_exactly_the_modules_that_have_no_underscore():
+    rows = re.findall(r"^\| `(\w+)/` \|.*\|(.*)\|$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
+    listed = {f"{folder}.{name}" for folder, names in rows for name in re.findall(r"`(.+?)`", names)}
+    modules = {".".join(path.relative_to(PACKAGE).with_suffix("").parts) for path in PACKAGE.rglob("*.py")}
+    public = {name for name in modules if "._" not in f".{name}"}
+    assert public == listed - {"fl.models"} | {"testing", "theory"}
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_what_has_moved_is_found_at_its_old_path(old):
+    module, _, name = old.partition(":")
+    found = importlib.import_module(f"aircomp_jax.{module}")
+    homes = [pkgutil.resolve_name(f"aircomp_jax.{home}") for home in MOVED[old].split()]
+    if name:
+        assert getattr(found, name) is homes[0]
+    else:
+        names = [each for each in vars(homes[0]) if each[0] != "_" and f"{old}:{each}" not in MOVED]
+        assert names and all(getattr(found, each) is getattr(homes[0], each) for each in names)
 
 
 def test_nothing_installs_this_project_by_its_name_which_is_not_ours_on_pypi():

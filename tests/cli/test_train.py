@@ -98,6 +98,19 @@ def test_interrupted_and_extended_runs_end_bit_for_bit_alike(tmp_path, batch, re
     assert_same_run(tmp_path, reference[0])
 
 
+def test_a_links_state_is_checkpointed_and_format_1_resumes(tmp_path, blobs, batch, reference):
+    flags = [*blobs, "--scheme=analog", "--channel=flat", "--csi=perfect", "--correlation=0.9"]
+    for folder, rounds in (("whole", 3), ("broken", 1), ("broken", 3)):
+        train(tmp_path / folder, *flags, f"--rounds={rounds}")
+    assert saved(tmp_path / "whole")["link/fading"].shape == (1, 6, 1, 1)
+    assert_same_run(tmp_path / "broken", tmp_path / "whole")
+
+    train(tmp_path, *batch, "--rounds=2")
+    np.savez(tmp_path / "checkpoint.npz", **saved(tmp_path) | {"format_version": 1})
+    train(tmp_path, *batch, "--rounds=6")
+    assert_same_run(tmp_path, reference[0])
+
+
 def test_results_without_their_checkpoint_are_not_overwritten(tmp_path, batch, reference, capsys):
     for name in ("run.json", "metrics.csv"):
         (tmp_path / name).write_bytes((reference[0] / name).read_bytes())

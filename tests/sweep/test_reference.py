@@ -52,3 +52,18 @@ def test_error_rates_agree_with_the_reference(shared, scheme, users, channel):
                 point.error_rate * (end / point.error_rate) ** 3 for end in point.error_rate_interval
             )
             assert low <= float(row["error_rate"]) <= high, (row, point.error_rate)
+
+
+@pytest.mark.parametrize(("antennas", "channel"), [(2, "rayleigh"), (4, "rayleigh"), (2, "testbed")])
+def test_several_antennas_agree_with_the_reference(shared, antennas, channel):
+    with open(shared / "data/reference/array_reference.csv") as file:
+        wanted = {"decoder": "joint", "modulation": "bpsk", "antennas": str(antennas), "channel": channel}
+        rows = [row for row in csv.DictReader(file) if wanted.items() <= row.items()]
+    assert rows
+    for row in rows:
+        settings = {"users": int(row["users"]), "antennas": antennas, "channel": channel}
+        link = link_from_settings(settings | {"csi": "perfect", "frame_blocks": 1})
+        blocks, wrong = int(row["blocks"]), int(row["block_errors"])
+        (point,) = run_sweep(link, float(row["snr_db"]), min_errors=100, max_blocks=blocks)
+        counts = [[point.block_errors, point.blocks - point.block_errors], [wrong, blocks - wrong]]
+        assert stats.fisher_exact(counts).pvalue > LEVEL, (row, counts)
