@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.fl._checkpoint import load_checkpoint, save_checkpoint
-from aircomp_jax.fl._lanes import ParallelRuns
+from aircomp_jax.fl._parallel_runs import ParallelRuns
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.data._examples import MAX_BYTES, Dataset, Examples
 from aircomp_jax.fl.data.partitions import Shards
@@ -73,7 +73,7 @@ class Training:
             raise UsageError(
                 "With a downlink on radios each device needs its own; set devices equal to users."
             )
-        self._lanes = lanes = ParallelRuns(len(runs))
+        self._parallel = parallel = ParallelRuns(len(runs))
         self._shapes = state = jax.eval_shape(self._start, runs[0], None)
         self.parameters = self._count(state.params)
         self._require_room(state)
@@ -84,9 +84,9 @@ class Training:
         reports = 0 if federation.own_models else len(offer.active) + 1
         self.statistics_bits = 32 * self._count(state.statistics) * reports
 
-        self._placed = lanes.place(_stack(runs))
-        self._train, self._test = lanes.share((dataset.train, dataset.test))
-        self._compiled = functools.cache(lanes.compile)
+        self._placed = parallel.place(_stack(runs))
+        self._train, self._test = parallel.share((dataset.train, dataset.test))
+        self._compiled = functools.cache(parallel.compile)
         self._records: list[Record] = []
 
     def start(self) -> None:
@@ -120,7 +120,7 @@ class Training:
             state, report = self._compiled(self._round)(own, common)
             airtime_s = [self._airtime_s] * len(self.runs)
         scores = self._scores(state) if evaluate else np.full((2, len(self.runs)), np.nan)
-        measured = np.array([*scores, airtime_s, *self._lanes.fetch(report)], np.float64)
+        measured = np.array([*scores, airtime_s, *self._parallel.fetch(report)], np.float64)
         self._records[self.rounds :] = [dict(zip(MEASURES, measured, strict=True))]
         self._progress = _Progress(number, state, [each.state() for each in self.radios])
 
@@ -131,7 +131,7 @@ class Training:
 
     def save(self, path: Path) -> None:
         """Writes a checkpoint. Every array has a leading axis of runs, or that index in its name."""
-        state = self._lanes.fetch(self._progress.state)
+        state = self._parallel.fetch(self._progress.state)
         save_checkpoint(path, {**state._asdict(), "history": self.history(), "radios": self._progress.radios})
 
     def restore(self, path: Path) -> None:
@@ -148,14 +148,14 @@ class Training:
         self._records = [dict(zip(MEASURES, measured, strict=True)) for measured in rounds]
         for each, radio_state in zip(self.radios, radios, strict=True):
             each.restore(radio_state)
-        self._progress = _Progress(len(rounds), self._lanes.place(type(self._shapes)(**saved)), radios)
+        self._progress = _Progress(len(rounds), self._parallel.place(type(self._shapes)(**saved)), radios)
 
     def _scores(self, state: State) -> np.ndarray:
-        return np.array(self._lanes.fetch(self._compiled(self._score)(state, self._test)), np.float64)
+        return np.array(self._parallel.fetch(self._compiled(self._score)(state, self._test)), np.float64)
 
     def _round_on_radios(self, own: tuple[Run, State], common: Any, number: int) -> tuple[State, Report]:
         offers = self._compiled(self._local_updates)(own, common)
-        fetched, outcomes = self._lanes.fetch(offers), []
+        fetched, outcomes = self._parallel.fetch(offers), []
         for index, (run, radios) in enumerate(zip(self.runs, self.radios, strict=True)):
             offer = jax.tree.map(lambda leaf, index=index: leaf[index], fetched)
             _, uplink_key, _ = jax.random.split(_key(run, number), 3)
@@ -163,7 +163,7 @@ class Training:
             outcomes.append(
                 (result, cast(VotingNetwork, radios).feedback if self.federation.own_models else None)
             )
-        return self._compiled(self._conclude)((own[1], offers, *self._lanes.place(_stack(outcomes))), None)
+        return self._compiled(self._conclude)((own[1], offers, *self._parallel.place(_stack(outcomes))), None)
 
     def _count(self, tree: PyTree) -> int:
         """The numbers in one model's share of a state's `tree`."""

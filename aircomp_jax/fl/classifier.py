@@ -30,7 +30,17 @@ class Classifier:
 
     Attributes:
         build: makes the module from the shape of one input, the number of classes and `nnx.Rngs`.
+        shape: of one input: (height, width, channels) or (features,).
+        classes: the number of logits.
         centre, span: for each channel or feature, what is subtracted from the inputs and what divides them.
+
+    >>> import jax
+    >>> from aircomp_jax.fl.classifier import Classifier
+    >>> from aircomp_jax.fl.models import mlp
+    >>> classifier = Classifier(mlp, shape=(1,), classes=2, centre=(0.0,), span=(1.0,))
+    >>> params, statistics = jax.eval_shape(lambda: classifier.init(jax.random.key(0)))
+    >>> sum(leaf.size for leaf in jax.tree.leaves(params))  # (1 + 1) × 32 + (32 + 1) × 2
+    130
     """
 
     build: ModelBuilder
@@ -41,7 +51,10 @@ class Classifier:
 
     @classmethod
     def for_dataset(cls, model: str | ModelBuilder, dataset: Dataset) -> "Classifier":
-        """Fits one of `MODELS`, or your builder, to the data. Each channel or feature is standardised."""
+        """Fits `model`, a name in `MODELS` or your builder, to `dataset`.
+
+        Each channel or feature is standardised, by the mean and spread of the training inputs.
+        """
         if isinstance(model, str):
             require_choice("model", model, MODELS)
             model = MODELS[model]
@@ -55,13 +68,20 @@ class Classifier:
         return cls(model, inputs.shape[1:], dataset.classes, tuple(centre.tolist()), tuple(span.tolist()))
 
     def init(self, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
-        """Fresh parameters, and other state such as batch statistics and dropout keys, as nested dicts."""
+        """Fresh parameters, and other state such as batch statistics and dropout keys, as nested dicts.
+
+        `key` draws the initial values.
+        """
         module = self._module(key)
         params, statistics = nnx.state(module, nnx.Param), nnx.state(module, _NOT_LEARNED)
         return nnx.to_pure_dict(params), nnx.to_pure_dict(statistics)
 
     def loss(self, params: PyTree, statistics: PyTree, batch: Examples) -> tuple[Float[Array, ""], PyTree]:
-        """The mean loss in training mode, and the statistics that the batch leaves behind."""
+        """The mean loss in training mode, and the statistics that the batch leaves behind.
+
+        `params` and `statistics` are as `init` gives them. `batch` holds inputs, [examples, *shape] and not
+        yet standardised, and their labels, [examples].
+        """
         module = self._merge(params, statistics)
         logits = module(self._scale(batch.inputs))
         loss = optax.softmax_cross_entropy_with_integer_labels(logits, batch.labels).mean()
@@ -69,7 +89,10 @@ class Classifier:
 
     @compiled_once
     def evaluate(self, params: PyTree, statistics: PyTree, test: Examples) -> tuple[Array, Array]:
-        """Accuracy and mean loss under the running statistics. A model that overflows has infinite loss."""
+        """Accuracy and mean loss under the running statistics. A model that overflows has infinite loss.
+
+        `params` and `statistics` are as `init` gives them. `test` is like the batch of `loss`, of any length.
+        """
 
         def logits_of(inputs: Array) -> Array:
             module = self._merge(params, statistics)

@@ -82,8 +82,16 @@ class FedAvg(_Rates):
 
     Attributes:
         learning_rate, server_learning_rate: a number, or an Optax schedule over the rounds.
+        local_steps: optimiser steps per device and round.
+        batch_size: the examples behind each step's gradient.
         optimizer, server_optimizer: a function of the rate, such as `optax.adam`, or an optimiser that is
             built and has its own rate, such as `optax.adam(1e-3)`.
+        payload: what a device sends: "updates", or its new "weights", which errors hurt far more.
+
+    >>> import aircomp_jax as air, numpy as np
+    >>> rule = air.FedAvg(local_steps=5, payload="weights")
+    >>> rule.exchange(params=np.array([1.0, 2.0]), values=np.array([0.25, -1.0])).tolist()
+    [0.75, 3.0]
     """
 
     _sends_values: ClassVar[bool] = True
@@ -130,12 +138,15 @@ class FedAvg(_Rates):
             )
 
     def check_scheme(self, scheme: Scheme) -> None:
-        """Refuses a scheme that cannot carry a mean."""
+        """Refuses a `scheme` that cannot carry a mean."""
         if scheme.source.majority:
             raise UsageError(f"{scheme.name} carries only signs, and fedavg needs values; use rule signsgd.")
 
     def exchange(self, params: PyTree, values: PyTree) -> PyTree:
-        """Turns updates to `params` into payloads, and a mean of payloads back into an update."""
+        """Turns updates to `params` into payloads, and a mean of payloads back into an update.
+
+        `values` is either, shaped like `params`. It comes back unchanged unless `payload` is "weights".
+        """
         return jax.tree.map(jnp.subtract, params, values) if self.payload == "weights" else values
 
     def _sent(self, params: PyTree, update: PyTree) -> PyTree:
@@ -164,7 +175,16 @@ class FedAvg(_Rates):
 class SignSGD(_Rates):
     """signSGD with majority vote (Bernstein et al., ICML 2018): w ← w - η sign(Σ sign(g_k)).
 
-    Each device has one vote, whatever its data. `learning_rate` may be an Optax schedule over the rounds.
+    Each device has one vote, whatever its data.
+
+    Attributes:
+        learning_rate: η, a number or an Optax schedule over the rounds.
+        batch_size: the examples behind each device's gradient g_k.
+        absentee_threshold: a device casts no vote where its gradient's magnitude is below this.
+
+    >>> import aircomp_jax as air, numpy as np
+    >>> air.SignSGD(absentee_threshold=0.1).ballots(np.array([-3.0, 0.05, 0.2])).tolist()
+    [-1.0, 0.0, 1.0]
     """
 
     learning_rate: float = _rate(0.001)
@@ -176,7 +196,7 @@ class SignSGD(_Rates):
     local_steps: ClassVar[int] = 1
 
     def check_scheme(self, scheme: Scheme) -> None:
-        """Refuses a threshold that the scheme would not see."""
+        """Refuses a threshold that `scheme` would not see."""
         if scheme.source.majority and self.absentee_threshold:
             raise UsageError(f"{scheme.name} casts its own votes; set absentee_threshold on the scheme.")
 
@@ -189,7 +209,10 @@ class SignSGD(_Rates):
         return optax.sign_sgd(self.learning_rate)
 
     def ballots(self, gradients: PyTree) -> PyTree:
-        """Votes of -1, 0 or 1 for a scheme that sums values; a vote scheme takes signs by itself."""
+        """Votes of -1, 0 or 1, shaped like `gradients`, for a scheme that sums values.
+
+        A vote scheme takes signs by itself.
+        """
         return jax.tree.map(lambda each: jnp.sign(each) * (abs(each) >= self.absentee_threshold), gradients)
 
     def _payload(self, sent: PyTree, sizes: Array, active: Array, majority: bool) -> PyTree:

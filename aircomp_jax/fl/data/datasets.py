@@ -37,7 +37,15 @@ def load_dataset(
         data_dir: where the official files or the TFDS data are, or are to be saved. By default the
             user's cache.
         data_url: a mirror of the official files.
-        progress: told of each piece of a download.
+        progress: called during a download with the file's name, the bytes received and the bytes
+            expected (0 if unknown).
+
+    >>> import numpy as np
+    >>> from aircomp_jax.fl.data.datasets import load_dataset
+    >>> np.savez("mine.npz", x=np.ones((10, 3)), y=np.arange(10) % 2)
+    >>> train, test, classes = load_dataset("mine.npz")  # A fifth is held out.
+    >>> train.inputs.shape, test.inputs.shape, classes
+    ((8, 3), (2, 3), 2)
     """
     name = os.fspath(name)
     folder = Path(data_dir).expanduser() if data_dir else None

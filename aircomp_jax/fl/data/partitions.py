@@ -16,6 +16,12 @@ class Shards(NamedTuple):
     """Who holds which examples: `order` lists device 0's `sizes[0]` examples, then device 1's, and so on.
 
     The shapes do not depend on the draw, so the shards of several seeds can be stacked and vmapped.
+
+    >>> import numpy as np
+    >>> from aircomp_jax.fl.data.partitions import Shards
+    >>> shards = Shards(order=np.array([2, 0, 1]), sizes=np.array([1, 2]))
+    >>> [held.tolist() for held in np.split(shards.order, shards.sizes.cumsum()[:-1])]
+    [[2], [0, 1]]
     """
 
     order: Int[Array | np.ndarray, " examples"]
@@ -34,11 +40,20 @@ def partition(
     """Gives every example to one device, and every device at least one example.
 
     Args:
+        labels: [examples], the class of each training example.
+        devices: how many share them.
         name: `iid` deals at random in equal shares. `mixed` deals 80% so, and the rest sorted by label
             (You et al., section VI-B). `dirichlet` splits each class in shares drawn from
             Dirichlet(`concentration`): the smaller, the more skewed. `label_windows` gives each device
             `window` consecutive classes, sliding from the first to the last; five devices and ten
             classes give Şahin's {k, .., k + 5}.
+        seed: fixes the draw.
+
+    >>> import aircomp_jax as air, numpy as np
+    >>> labels = np.array([0, 1, 0, 1, 1])
+    >>> shards = air.partition(labels, 2, "label_windows", window=1)
+    >>> shards.sizes.tolist(), labels[shards.order].tolist()
+    ([2, 3], [0, 0, 1, 1, 1])
     """
     require_choice("partition", name, PARTITIONS)
     require_integer("devices (each needs a training example)", devices, 1, len(labels))

@@ -5,7 +5,15 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float
 
-from aircomp_jax.fl.models.layers import Conv, Depthwise, Images, batch_norm, relu_and_pool
+from aircomp_jax.fl.models.layers import (
+    Convolution,
+    Depthwise,
+    Filtered,
+    Images,
+    Resized,
+    batch_norm,
+    relu_and_pool,
+)
 
 _STEM, _HEAD = 24, 1024
 _REPEATS = (3, 7, 3)
@@ -25,12 +33,12 @@ def _branch(channels: int, filters: int, stride: int, rngs: nnx.Rngs) -> nnx.Seq
     return nnx.Sequential(_mix(channels, filters, rngs), _filter_then_mix(filters, filters, stride, rngs))
 
 
-def _shuffle(left: Images, right: Images) -> Images:
+def _shuffle(left: Images, right: Images) -> Float[Array, "batch height width 2*channels"]:
     """Interleaves the channels of the two halves."""
     return jnp.stack([left, right], axis=-1).reshape(*left.shape[:-1], -1)
 
 
-def _every_other(images: Images) -> Images:
+def _every_other(images: Images) -> Resized:
     """Makes a convolution's stride 2."""
     return images[:, ::2, ::2]
 
@@ -48,7 +56,7 @@ class _Stage(nnx.Module):
         keys = jax.random.split(rngs.params(), repeats)
         self.repeats = nnx.vmap(lambda key: _branch(half, half, 1, nnx.Rngs(key)))(keys)
 
-    def __call__(self, images: Images) -> Images:
+    def __call__(self, images: Images) -> Filtered:
         @nnx.scan(in_axes=(nnx.Carry, 0), out_axes=nnx.Carry)
         def repeat(images: Images, branch: nnx.Sequential) -> Images:
             kept, changed = jnp.split(images, 2, axis=-1)
@@ -72,7 +80,7 @@ class ShuffleNetV2(nnx.Module):
         strided: bool = False,
     ) -> None:
         stages = zip((_STEM, *widths[:-1]), widths, _REPEATS, strict=True)
-        first = Conv(shape[-1], _STEM, 3, padding=1, bias=False, rngs=rngs)
+        first = Convolution(shape[-1], _STEM, 3, padding=1, bias=False, rngs=rngs)
         self.features = nnx.Sequential(
             nnx.Sequential(first, _every_other) if strided else first,
             batch_norm(_STEM, rngs),

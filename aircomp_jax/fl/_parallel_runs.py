@@ -9,17 +9,17 @@ from jaxtyping import PyTree
 
 from aircomp_jax._core.fusion import compiler_options
 
-_OWN, _COMMON = PartitionSpec("lanes"), PartitionSpec()
+_OWN, _COMMON = PartitionSpec("runs"), PartitionSpec()
 Stage = Callable[[PyTree, PyTree], PyTree]
 
 
 class ParallelRuns:
-    """Lays out `count` runs. Spare lanes, which even out the devices, repeat the last run."""
+    """Lays out `count` runs. Spare places, which even out the devices, repeat the last run."""
 
     def __init__(self, count: int) -> None:
         each = -(-count // jax.local_device_count())
         self.count = count
-        self._mesh = Mesh(np.array(jax.local_devices()[: -(-count // each)]), ("lanes",))
+        self._mesh = Mesh(np.array(jax.local_devices()[: -(-count // each)]), ("runs",))
         self._rows = np.minimum(np.arange(each * self._mesh.size), count - 1)
 
     def place(self, tree: PyTree) -> PyTree:
@@ -46,7 +46,7 @@ class ParallelRuns:
 
         def over_lanes(own: PyTree, common: PyTree) -> PyTree:
             if on_cpu:
-                return jax.lax.map(lambda lane: function(lane, common), own)
+                return jax.lax.map(lambda run: function(run, common), own)
             return jax.vmap(function, (0, None))(own, common)
 
         sharded = jax.shard_map(
