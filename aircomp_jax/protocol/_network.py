@@ -72,6 +72,11 @@ class Network(abc.ABC):
 
         A device that misses its trigger is left out of `senders` and of the sums that `error_rate`
         compares with. `nmse` still holds its absence against the link.
+
+        Args:
+            key: for the transmitters' random draws. It is also passed to `before_round`.
+            updates: a pytree whose leaves have a leading axis of devices.
+            active: [devices], which of them send. None means all.
         """
         self._rehearse(key, updates, active)
         self.before_round(key)

@@ -30,6 +30,11 @@ class BurstTiming:
             the frame and a SIFS. It is the paper's inter-packet interval.
         burst_s: the longest time for which one trigger keeps the devices in step. With 0, every
             frame has a trigger of its own.
+
+    >>> from aircomp_jax.protocol.airtime import BurstTiming
+    >>> timing = BurstTiming(interval_s=0.01, burst_s=0.5)
+    >>> timing.period_s(frame_s=0.002), timing.burst_frames(frame_s=0.002)
+    (0.01, 50)
     """
 
     reply_s: float = _SIFS_S
@@ -42,31 +47,46 @@ class BurstTiming:
                 raise UsageError(f"{name} must be from 0 to 40 seconds, not {seconds}.")
 
     def period_s(self, frame_s: float) -> float:
+        """Seconds from the start of a frame that lasts `frame_s` to that of the next."""
         return max(self.interval_s, frame_s + _SIFS_S)
 
     def burst_frames(self, frame_s: float) -> int:
-        """The most frames that follow one trigger."""
+        """The most frames of `frame_s` seconds that follow one trigger."""
         return max(math.floor(self.burst_s / self.period_s(frame_s) + 1e-9), 1)
 
     def overhead_s(self, users: int) -> float:
-        """From wanting the medium to the first frame of a burst."""
+        """Seconds from wanting the medium to the first frame of a burst, when `users` devices are called."""
         return _CONTENTION_S + trigger_samples(users) / _SAMPLE_RATE_HZ + self.reply_s
 
     def airtime_s(self, users: int, frame_s: float, frames: int) -> float:
-        """The time that one group of devices takes to send `frames` frames."""
+        """The seconds that one group of `users` devices takes to send `frames` frames of `frame_s` each."""
         bursts = -(-frames // self.burst_frames(frame_s))
         return bursts * self.overhead_s(users) + frames * self.period_s(frame_s)
 
     def throughput_bps(self, users: int, frame_s: float, frame_bits: int) -> float:
-        """The paper's network throughput: all devices' bits, when bursts of `burst_s` never stop."""
+        """The paper's network throughput: all devices' bits, when bursts of `burst_s` never stop.
+
+        Each of `users` devices sends `frame_bits` bits in a frame of `frame_s` seconds.
+        """
         cycle_s = self.overhead_s(users) + max(self.burst_s, self.period_s(frame_s))
         return users * frame_bits * self.burst_frames(frame_s) / cycle_s
 
 
 def round_airtime_s(link: Link, updates: PyTree, timing: BurstTiming | None = None) -> float:
-    """The uplink time of one aggregation, triggers and gaps included. Only the shapes of `updates` count.
+    """The uplink seconds of one aggregation, triggers and gaps included.
 
     Side information and the model's broadcast are left out. A scheme without samples takes no time.
+
+    Args:
+        link: gives the scheme and the framing.
+        updates: a pytree whose leaves have a leading axis of devices. Only the shapes count.
+        timing: None gives `BurstTiming()`.
+
+    >>> import aircomp_jax as air, numpy as np
+    >>> from aircomp_jax.protocol.airtime import BurstTiming, round_airtime_s
+    >>> link, timing = air.Link(air.Conv(users=2)), BurstTiming(reply_s=1.0)
+    >>> round(round_airtime_s(link, np.zeros((4, 10)), timing), 1)  # Two groups each wait a second.
+    2.0
     """
     cost, users = link.cost(updates), link.scheme.users
     if not cost.frames:

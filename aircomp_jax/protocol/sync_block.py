@@ -72,7 +72,12 @@ def first_trigger(samples: np.ndarray) -> int | None:
 
 
 class Mode(enum.IntEnum):
-    """What a trigger does to a radio. The values are those of the block's mode register."""
+    """What a trigger does to a radio. The values are those of the block's mode register.
+
+    >>> from aircomp_jax.protocol.sync_block import Mode
+    >>> int(Mode.SERVER), Mode(1).name
+    (2, 'DEVICE')
+    """
 
     FREE = 0
     """Nothing: both paths are always open."""

@@ -35,10 +35,19 @@ class Lock(NamedTuple):
     """What a device has taken from a trigger.
 
     Attributes:
+        trigger: what the server announced.
         start: where the trigger frame began in its capture, to a fraction of a sample.
         cfo: the server's carrier above its own, in cycles a sample.
         rate: its own samples for each of the server's. One oscillator drives carrier and clock.
         attenuation_db: what makes it arrive at the target, if the path is the same both ways.
+
+    >>> import numpy as np
+    >>> from aircomp_jax.protocol._trigger_frame import Trigger
+    >>> from aircomp_jax.protocol.trigger_mac import Lock
+    >>> trigger = Trigger((0, 1), "ldpc", 1296, 648, 1, 3, delay=50, interval=1000, sent_db=0, target_db=0)
+    >>> lock = Lock(trigger, start=0.0, cfo=0.0, rate=1.001, attenuation_db=0.0)
+    >>> lock.reply(np.ones(80, complex), frame=2, opening=40)[1]  # Two intervals, on a clock 0.1% fast.
+    2002
     """
 
     trigger: Trigger
@@ -48,9 +57,12 @@ class Lock(NamedTuple):
     attenuation_db: float
 
     def reply(self, samples: np.ndarray, frame: int, opening: int) -> tuple[np.ndarray, int]:
-        """A frame of the burst on the server's clock and carrier, and how long after `opening` it leaves.
+        """A frame of the burst on the server's clock and carrier, and its delay after `opening` in samples.
 
-        `opening` is the first sample at which the radio can send, counted like `start`.
+        Args:
+            samples: [samples], the frame at the nominal rate and at unit power on a subcarrier.
+            frame: its number in the burst, from 0.
+            opening: the first sample at which the radio can send, counted like `start`.
         """
         later = round(frame * self.trigger.interval * self.rate)
         lead = self.start + (self.trigger.delay + frame * self.trigger.interval) * self.rate - opening - later
@@ -59,7 +71,17 @@ class Lock(NamedTuple):
 
 
 def lock_on(samples: np.ndarray, sample_rate_hz: float, carrier_hz: float) -> Lock | None:
-    """Reads the trigger frame in a capture, if there is one whose FCS holds."""
+    """Reads the trigger frame in a capture, if there is one whose FCS holds. Otherwise it gives None.
+
+    Args:
+        samples: [samples], complex, on a full scale of ±1.
+        sample_rate_hz, carrier_hz: the radio's. Their ratio converts the carrier offset to a clock offset.
+
+    >>> import numpy as np
+    >>> from aircomp_jax.protocol.trigger_mac import lock_on
+    >>> lock_on(np.zeros(1000, np.complex64), sample_rate_hz=10e6, carrier_hz=5.85e9) is None
+    True
+    """
     for frame in wifi_receiver.receive(samples):
         if trigger := Trigger.parse(frame.psdu):
             break
@@ -96,8 +118,16 @@ class TriggerNetwork(Network):
     """Runs a coded scheme over radios at 10 Msps, which must be of one kind and at the same gains.
 
     Attributes:
+        link: gives the scheme and the framing. The channel and the noise are the radios' own.
+        server, devices: the server's radio, and one for each of the scheme's users.
         timing: on real radios `reply_s` and `interval_s` must cover the host's work.
-            The sync block of a Pluto needs `burst_s=0`.
+            The sync block of a Pluto needs `burst_s=0`. None gives `BurstTiming(reply_s=0.01)`.
+
+    >>> import aircomp_jax as air
+    >>> from aircomp_jax.protocol.trigger_mac import TriggerNetwork
+    >>> TriggerNetwork(air.Link(air.Conv(users=2)), server=None, devices=[])
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: users=2 needs as many device radios, not 0.
     """
 
     def __init__(

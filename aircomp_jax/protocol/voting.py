@@ -49,9 +49,18 @@ class VotingNetwork(Network):
     """Runs `fsk_vote` over radios at 20 Msps.
 
     Attributes:
-        delay_s: from a trigger to the devices' reply. It must cover the host's work on all of them.
+        link: gives the scheme and the framing. The channel and the noise are the radios' own.
+        server, devices: the server's radio, and one for each of the scheme's users.
+        delay_s: from a trigger to the devices' reply, 0.1 to 40 seconds. It must cover the host's work on
+            all of them.
         feedback: the last majority as each device radio heard it: ±1, or 0 where it missed the frame.
             It is shaped like the aggregate, behind a leading axis of `users`.
+
+    >>> import aircomp_jax as air
+    >>> from aircomp_jax.protocol.voting import VotingNetwork
+    >>> VotingNetwork(air.Link(air.FskVote(users=5)), server=None, devices=[])
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: users=5 needs as many device radios, not 0.
     """
 
     def __init__(self, link: Link, server: Radio, devices: Sequence[Radio], delay_s: float = 0.8) -> None:
@@ -76,7 +85,7 @@ class VotingNetwork(Network):
         receive(ppdu.transmit([0]))  # Compiles the receiver before time matters.
 
     def calibrate(self) -> np.ndarray:
-        """One turn of the loop. Gives how early each device was before it, in seconds; NaN if unheard."""
+        """One pass of the loop. Gives how early each device was before it, in seconds; NaN if unheard."""
         heard = self._command(Command(Kind.CALIBRATE, self._everybody))
         replies = {device: (BACK_OFF * calibration.sounding(device), 0.0) for device in heard}
         capture = self._collect(replies, calibration.capture_samples(self.scheme.users))
