@@ -53,6 +53,7 @@ def open_recording(
     GNU Radio's metadata headers are read too. Flaws that do not stop the reading draw a `RecordingWarning`.
 
     Args:
+        path: the file, or the stem of a SigMF pair.
         datatype: how raw samples are stored. It overrides SigMF's, and scales arrays and text.
         sample_rate_hz: overrides the file's.
         header_bytes, channels: a raw file's leading bytes to skip, and its interleaved channels.
@@ -60,6 +61,13 @@ def open_recording(
         columns: of I and Q in a text file, counted from 1.
         verify: whether to check a SigMF recording's checksum.
         join_buffers: whether an array holds buffers that follow each other, and not channels.
+
+    >>> import numpy as np
+    >>> from aircomp_jax.iq.iq_files import open_recording
+    >>> np.array([16384, 0, 0, -8192], "<i2").tofile("capture.bin")  # I, Q, I, Q; full scale is 32768.
+    >>> recording = open_recording("capture.bin", datatype="ci16_le", sample_rate_hz=1e6)
+    >>> recording.length, np.allclose(recording.read(), [0.5, -0.25j])
+    (2, True)
     """
     path = Path(path).expanduser()
     stored = Datatype.parse(datatype) if datatype else None

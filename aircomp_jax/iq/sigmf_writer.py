@@ -20,14 +20,28 @@ __all__ = ["refuse_existing", "writable_datatype", "write_sigmf"]
 
 
 def refuse_existing(*paths: Path) -> None:
-    """Stops before anything is written over."""
+    """Stops before anything is written over: it raises `UsageError` if one of `paths` exists.
+
+    >>> from pathlib import Path
+    >>> from aircomp_jax.iq.sigmf_writer import refuse_existing
+    >>> Path("old.csv").touch()
+    >>> refuse_existing(Path("new.csv"), Path("old.csv"))
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: old.csv exists; choose another name, or give --overwrite.
+    """
     for path in paths:
         if os.path.lexists(path):
             raise UsageError(f"{path} exists; choose another name, or give --overwrite.")
 
 
 def writable_datatype(name: str) -> Datatype:
-    """The datatype of that name, if SigMF can hold I/Q in it."""
+    """The datatype called `name`, by SigMF or by a tool such as UHD, if SigMF can hold I/Q in it.
+
+    >>> from aircomp_jax.iq.sigmf_writer import writable_datatype
+    >>> datatype = writable_datatype("sc16")
+    >>> datatype.name, datatype.sample_bytes
+    ('ci16_le', 4)
+    """
     datatype = Datatype.parse(name)
     if not datatype.is_complex or datatype.name.startswith("cf16"):
         raise UsageError(f"SigMF does not store I/Q as {datatype.name}; choose cf32_le, ci16_le, ci8 or cu8.")
@@ -51,10 +65,21 @@ def write_sigmf(
     Args:
         path: the stem, or either file.
         samples: [samples] with full scale ±1, or an iterator of such blocks. Integers saturate.
+        sample_rate_hz: samples per second.
+        datatype: how samples are stored; see `writable_datatype`.
         settings: JSON values that come back as `Recording.settings`.
         fields: more of the global object, such as `core:description` or `core:hw`.
         captures, annotations: SigMF's, by its keys. They and `fields` are read after the last
             block, so a generator may add to them as it runs.
+        overwrite: whether to replace files that exist.
+
+    >>> from aircomp_jax.iq.iq_files import open_recording
+    >>> from aircomp_jax.iq.sigmf_writer import write_sigmf
+    >>> write_sigmf("burst", [0.5, 0.25j], 1e6, settings={"users": 2}).name
+    'burst.sigmf-meta'
+    >>> recording = open_recording("burst")
+    >>> recording.read().tolist(), recording.settings
+    ([(0.5+0j), 0.25j], {'users': 2})
     """
     # Imported here, since it takes a third of a second that most commands need not wait for.
     import sigmf

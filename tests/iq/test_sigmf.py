@@ -257,6 +257,14 @@ def test_the_writer_refuses_untrue_or_invalid_metadata(tmp_path, options, cause)
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(("opening", "closing"), [("[", "]"), ('{"global":', "}")])
+def test_very_deeply_nested_metadata_is_refused(tmp_path, opening, closing):
+    stem = write_pair(tmp_path, SAMPLES.tobytes(), {"core:datatype": "cf32_le"})
+    stem.with_suffix(".sigmf-meta").write_text(opening * 100_000 + "0" + closing * 100_000)
+    with pytest.raises(UsageError, match=r"a\.sigmf-meta"):
+        open_recording(stem)
+
+
 def test_the_extensions_specification_lists_every_field_that_is_written(tmp_path):
     package = Path(aircomp_jax.__file__).parent
     text = (package / "iq/aircomp.sigmf-ext.md").read_text(encoding="utf-8")
