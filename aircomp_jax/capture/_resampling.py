@@ -101,6 +101,6 @@ def shift_frequency(blocks: Iterable[np.ndarray], frequency: float) -> Iterator[
     """The stream moved up by `frequency` cycles a sample."""
     done = 0
     for block in blocks:
-        turn = np.complex64(np.exp(2j * np.pi * frequency * done))
-        yield block * turn * _tone(frequency, len(block)) if frequency else block
+        phasor = np.complex64(np.exp(2j * np.pi * frequency * done))
+        yield block * phasor * _tone(frequency, len(block)) if frequency else block
         done += len(block)

@@ -76,8 +76,8 @@ def _follow_slots(
 def find_slotted(samples: np.ndarray, starts: range, slots: int, length: int) -> Iterator[Slotted]:
     """The whole frames of `length` samples that may begin within `starts`. `samples` are `levelled`."""
     found = find_preambles(samples, range(starts.start, starts.stop + slots * SLOT_SAMPLES))
-    apart = np.diff(found.start, prepend=-np.inf, append=np.inf) > SLOT_SAMPLES + _SLOT_TOLERANCE
-    lone = np.flatnonzero(apart[:-1] & apart[1:])
+    is_gap = np.diff(found.start, prepend=-np.inf, append=np.inf) > SLOT_SAMPLES + _SLOT_TOLERANCE
+    lone = np.flatnonzero(is_gap[:-1] & is_gap[1:])
     wifi = lone[have_signal_field(samples, rows_of(found, lone))]
     faint = lone[found.score[lone] < _MIN_LONE_SCORE]
     found = rows_of(found, np.setdiff1d(np.arange(len(found.start)), np.r_[wifi, faint]))

@@ -32,7 +32,7 @@ _MIDDLE = (len(TRIGGER) - 1) / 2
 _MIN_EXPLAINED = 0.1
 """The share of a trigger's energy that one path must explain."""
 _SPECTRUM = np.fft.fft(TRIGGER, 2560)
-_TURNS = -2j * np.pi * np.fft.fftfreq(len(_SPECTRUM))
+_PHASE_SLOPE = -2j * np.pi * np.fft.fftfreq(len(_SPECTRUM))
 
 
 class Triggered(NamedTuple):
@@ -72,28 +72,34 @@ def triggers(data_samples: int) -> np.ndarray:
 def _fit_trigger(samples: np.ndarray, start: int, cfo: float, dc: complex) -> _Fit:
     """The least-squares delay, carrier offset and gain of one path, by Gauss and Newton's method."""
     seen, delay = excerpts(samples, np.array([start]), len(TRIGGER))[0].astype(complex), 0.0
-    # The method converges only from within a fraction of a turn, so the span grows step by step.
+    # The method converges only from within a fraction of a cycle, so the span grows step by step.
     for span in (PREAMBLE_SAMPLES, PREAMBLE_SAMPLES, 3 * PREAMBLE_SAMPLES, *[len(TRIGGER)] * 3):
-        ramp, delayed = 2j * np.pi * (np.arange(span) - (span - 1) / 2), _SPECTRUM * np.exp(_TURNS * delay)
-        wave, slope = np.fft.ifft([delayed, delayed * _TURNS])[:, :span] * np.exp(ramp * cfo)
+        ramp, delayed = (
+            2j * np.pi * (np.arange(span) - (span - 1) / 2),
+            _SPECTRUM * np.exp(_PHASE_SLOPE * delay),
+        )
+        wave, slope = np.fft.ifft([delayed, delayed * _PHASE_SLOPE])[:, :span] * np.exp(ramp * cfo)
         gain = np.vdot(wave, seen[:span] - dc) / np.vdot(wave, wave) + 1e-30
         dc = np.mean(seen[:span] - gain * wave)
         error = (seen[:span] - dc) / gain - wave
         delay += np.clip(np.vdot(slope, error).real / np.vdot(slope, slope).real, -0.5, 0.5)
-        turn = np.vdot(ramp * wave, error).real / np.vdot(ramp * wave, ramp * wave).real
-        cfo += np.clip(turn, -0.5 / span, 0.5 / span)
+        cfo_step = np.vdot(ramp * wave, error).real / np.vdot(ramp * wave, ramp * wave).real
+        cfo += np.clip(cfo_step, -0.5 / span, 0.5 / span)
     gain *= np.exp(2j * np.pi * cfo * delay)  # The fit was about the middle of `seen`.
     return _Fit(start + delay, cfo, gain, dc, abs(gain) ** 2 * (np.mean(np.abs(error) ** 2) + 1e-12))
 
 
 def _refined_cfo(window: np.ndarray, ofdm: Ofdm, coarse: float) -> float:
     """The carrier offset near `coarse` at which prefixes match their symbols, where that is the finer."""
-    symbols, clean = window.reshape(-1, ofdm.symbol_samples), slice(ofdm.prefix // 2, 7 * ofdm.prefix // 8)
-    early, late = symbols[:, clean], symbols[:, ofdm.fft_size :][:, clean]
+    ofdm_symbols = window.reshape(-1, ofdm.symbol_samples)
+    clean = slice(ofdm.prefix // 2, 7 * ofdm.prefix // 8)
+    early, late = ofdm_symbols[:, clean], ofdm_symbols[:, ofdm.fft_size :][:, clean]
     if early.size * ofdm.fft_size**2 < len(TRIGGER) ** 3:
         return coarse
-    turn = 2 * np.pi * ofdm.fft_size
-    return coarse + np.angle(np.vdot(early, late) * np.exp(-1j * turn * coarse)) / turn
+    rotation_per_cfo = 2 * np.pi * ofdm.fft_size
+    return (
+        coarse + np.angle(np.vdot(early, late) * np.exp(-1j * rotation_per_cfo * coarse)) / rotation_per_cfo
+    )
 
 
 def _between(samples: np.ndarray, first: _Fit, last: _Fit, ofdm: Ofdm, length: int) -> Triggered:
@@ -102,7 +108,7 @@ def _between(samples: np.ndarray, first: _Fit, last: _Fit, ofdm: Ofdm, length: i
     # A trigger's time is that of its middle, which drift has moved from its start.
     window = values_at(samples, first.time + _MIDDLE + (LEAD - _MIDDLE) * step, step, length)
     window = window - mixed_dc(window, (first.dc + last.dc) / 2, noise / (2 * len(TRIGGER)))
-    # The turn from one trigger to the other is the finest measure of the offset, but blind to whole turns.
+    # The rotation between the triggers is the finest measure of the offset, but blind to whole cycles.
     cfo = _refined_cfo(window, ofdm, step * (first.cfo + last.cfo) / 2)
     cfo += np.angle(last.gain / first.gain * np.exp(-2j * np.pi * cfo * distance)) / (2 * np.pi * distance)
     amplitude = (abs(first.gain) + abs(last.gain)) / 2

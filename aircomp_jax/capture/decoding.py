@@ -18,7 +18,17 @@ __all__ = ["Placement", "find_frames"]
 
 @pytree
 class Placement:
-    """Where in a recording the signal is."""
+    """Where in a recording the signal is.
+
+    Attributes:
+        rx_channel: which of the recording's channels, from 0.
+        offset_hz: how far above the recording's centre the signal lies, after any swap.
+        swap_iq: whether to swap I and Q, which mirrors the spectrum.
+
+    >>> from aircomp_jax.capture.decoding import Placement
+    >>> Placement(offset_hz=5e6)
+    Placement(rx_channel=0, offset_hz=5000000.0, swap_iq=False)
+    """
 
     rx_channel: int = option("Which of a recording's channels to decode, from 0.", default=0, low=0)
     offset_hz: float = option(
@@ -40,7 +50,16 @@ def find_frames(
 
     Args:
         recording: taken to have the format's sample rate if it states none.
+        kind: from `wifi_format`, `ppdu_format` or `uplink_format`.
+        placement: where the signal is. None takes the centre of channel 0, and warns if there are others.
         observe: is shown each block as it is read.
+
+    >>> import numpy as np
+    >>> from aircomp_jax.capture import decoding, packet_formats
+    >>> from aircomp_jax.iq.iq_files import open_recording
+    >>> np.save("noise.npy", np.random.default_rng(0).normal(size=(1000, 2)) @ [0.1, 0.1j])
+    >>> list(decoding.find_frames(open_recording("noise.npy"), packet_formats.wifi_format()))
+    []
     """
     if placement is None:
         _warn_of_channels(recording)

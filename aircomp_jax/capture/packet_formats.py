@@ -16,7 +16,16 @@ __all__ = ["ppdu_format", "wifi_format"]
 
 
 def wifi_format(sample_rate_hz: float = wifi.SAMPLE_RATE_HZ) -> Format:
-    """802.11a/g. 10 and 5 Msps give the half- and quarter-clocked channels, with their lower bit rates."""
+    """802.11a/g, for `find_frames`.
+
+    `sample_rate_hz` is the sender's. 10 and 5 Msps give the half- and quarter-clocked channels, with their
+    lower bit rates.
+
+    >>> from aircomp_jax.capture.packet_formats import wifi_format
+    >>> ofdm = wifi_format(10e6).ofdm
+    >>> ofdm.sample_rate_hz / ofdm.fft_size  # The subcarrier spacing in Hz.
+    156250.0
+    """
 
     def find(samples: np.ndarray, starts: range, _: int) -> Iterator[Found]:
         for frame in wifi_receiver.receive(samples, starts):
@@ -36,7 +45,13 @@ def wifi_format(sample_rate_hz: float = wifi.SAMPLE_RATE_HZ) -> Format:
 
 
 def ppdu_format(sample_rate_hz: float = ppdu.SAMPLE_RATE_HZ) -> Format:
-    """The polar-coded frame of the Pluto testbed."""
+    """The polar-coded frame of the Pluto testbed, for `find_frames`. `sample_rate_hz` is the sender's.
+
+    >>> from aircomp_jax.capture.packet_formats import ppdu_format
+    >>> ofdm = ppdu_format().ofdm
+    >>> ofdm.sample_rate_hz, ofdm.fft_size, len(ofdm.subcarriers)
+    (20000000.0, 256, 192)
+    """
 
     def find(samples: np.ndarray, starts: range, _: int) -> Iterator[Found]:
         for frame in ppdu_receiver.receive(levelled(samples)[0]):

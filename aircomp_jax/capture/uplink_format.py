@@ -27,28 +27,62 @@ __all__ = ["announcements", "is_triggered", "radio_scheme", "trigger_amplitude",
 
 ANNOUNCED = "aircomp:announced"
 """The field of a SigMF annotation that holds the leaves of its frame's `Transmission.announced`."""
-_PLOTTED_SYMBOLS = 64
+_PLOTTED_OFDM_SYMBOLS = 64
 
 Announcements = Callable[[int], Any]
 
 
 def radio_scheme(scheme: Scheme) -> RadioScheme:
-    """Refuses a scheme that has no samples."""
+    """Gives `scheme` back as a `RadioScheme`, and refuses one that has no samples.
+
+    >>> import aircomp_jax as air
+    >>> from aircomp_jax.capture.uplink_format import radio_scheme
+    >>> radio_scheme(air.Ideal(users=2))
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: The ideal scheme has no samples and no waveform; ...
+    """
     return scheme._on_air()
 
 
 def is_triggered(scheme: RadioScheme) -> bool:
-    """Whether its frames are recorded between the server's triggers, having no preambles of their own."""
+    """Whether the frames of `scheme` have no preambles, and so are recorded between the server's triggers.
+
+    >>> import aircomp_jax as air
+    >>> from aircomp_jax.capture.uplink_format import is_triggered
+    >>> is_triggered(air.FskVote(users=2)), is_triggered(air.Conv(users=2))
+    (True, False)
+    """
     return not scheme.search_samples
 
 
 def trigger_amplitude(scheme: RadioScheme) -> float:
-    """A trigger arrives with the power of all devices together."""
+    """A trigger's amplitude over one device's. It arrives with the power of all users of `scheme` together.
+
+    >>> import aircomp_jax as air
+    >>> from aircomp_jax.capture.uplink_format import trigger_amplitude
+    >>> trigger_amplitude(air.FskVote(users=4))
+    2.0
+    """
     return scheme.users**0.5
 
 
 def announcements(recording: Recording, scheme: RadioScheme, blocks: int) -> Announcements:
-    """What the control link told of the frame that starts near a sample, if the metadata has it."""
+    """A function from a sample to what the control link announced of the frame that starts nearest to it.
+
+    The sample is counted at the scheme's own rate. The function gives None if the metadata has no
+    announcements.
+
+    Args:
+        recording: its SigMF annotations hold them, under `aircomp:announced`.
+        scheme, blocks: the frames' scheme and the blocks in each, which fix an announcement's shapes.
+
+    >>> import aircomp_jax as air, numpy as np
+    >>> from aircomp_jax.capture.uplink_format import announcements
+    >>> from aircomp_jax.iq.iq_files import open_recording
+    >>> np.save("plain.npy", np.ones(100, complex))
+    >>> announcements(open_recording("plain.npy"), air.Conv(users=2), blocks=1)(0) is None
+    True
+    """
     notes = [note for note in _sigmf_fields.entries(recording.metadata, "annotations") if ANNOUNCED in note]
     if not notes:
         return lambda start: None
@@ -75,7 +109,19 @@ def announcements(recording: Recording, scheme: RadioScheme, blocks: int) -> Ann
 
 
 def uplink_format(scheme: RadioScheme, blocks: int, announced: Announcements = lambda start: None) -> Format:
-    """Frames of `blocks` blocks."""
+    """A scheme's multi-user frames, for `find_frames`.
+
+    Args:
+        scheme: what the devices sent with. Its receiver decodes each frame.
+        blocks: the blocks in a frame.
+        announced: from a frame's first sample to its side information; see `announcements`.
+
+    >>> import aircomp_jax as air
+    >>> from aircomp_jax.capture.uplink_format import uplink_format
+    >>> scheme = air.Conv(users=2)
+    >>> uplink_format(scheme, blocks=3).longest == scheme.frame_samples(3)
+    True
+    """
     return (_triggered_format if is_triggered(scheme) else _slotted_format)(scheme, blocks, announced)
 
 
@@ -84,15 +130,15 @@ def _receive(scheme: RadioScheme, window: Array, announcement: Any, blocks: int)
     """The scheme's own reception, and the first data symbols as the strongest device sees them."""
     reception = scheme.receive(window, blocks, announcement)
     if is_triggered(scheme):
-        return reception, scheme.ofdm.demodulate(window[: _PLOTTED_SYMBOLS * scheme.ofdm.symbol_samples])
+        return reception, scheme.ofdm.demodulate(window[: _PLOTTED_OFDM_SYMBOLS * scheme.ofdm.symbol_samples])
     strongest = reception.estimates.snr_db.argmax()
     if scheme._one_turn is not scheme:
         period, scheme = _turn_period(scheme, blocks), scheme._one_turn
         size = scheme.frame_samples(blocks) + scheme.search_samples
         window, strongest = jax.lax.dynamic_slice(window, [strongest * period], [size]), 0
     seen = observe(window, scheme.users, scheme.data_symbols(blocks))
-    gains = seen.channels[strongest][None] * seen.turns[strongest, :_PLOTTED_SYMBOLS]
-    return reception, seen.data[:_PLOTTED_SYMBOLS] * gains.conj() / (power(gains) + TINY)
+    gains = seen.channels[strongest][None] * seen.turns[strongest, :_PLOTTED_OFDM_SYMBOLS]
+    return reception, seen.data[:_PLOTTED_OFDM_SYMBOLS] * gains.conj() / (power(gains) + TINY)
 
 
 def _turn_period(scheme: RadioScheme, blocks: int) -> int:
