@@ -83,8 +83,8 @@ class Medium:
                 step = burst.sender.true_rate_hz / listener.true_rate_hz
                 cfo = (burst.frequency_hz - listener.true_frequency_hz) / listener.true_rate_hz
                 # Free-running oscillators leave no phase from one burst to the next.
-                turned = response * np.exp(2j * np.pi * self.random.random())
-                total += retime(burst.samples, first, step, count, cfo=cfo, response=turned)
+                rotated = response * np.exp(2j * np.pi * self.random.random())
+                total += retime(burst.samples, first, step, count, cfo=cfo, response=rotated)
         return total
 
 

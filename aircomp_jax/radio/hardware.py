@@ -27,7 +27,14 @@ class Tuning:
     """How to set a radio up.
 
     Attributes:
+        frequency_hz: the carrier.
+        sample_rate_hz: complex samples per second, in both directions.
+        rx_gain_db: the receiver's fixed gain, on the driver's scale.
         tx_gain_db: the most that it will use, on the driver's scale. Without it the radio never sends.
+
+    >>> from aircomp_jax.radio.hardware import Tuning
+    >>> Tuning(frequency_hz=915e6, sample_rate_hz=1e6)  # It only receives.
+    Tuning(frequency_hz=915000000.0, sample_rate_hz=1000000.0, rx_gain_db=20.0, tx_gain_db=None)
     """
 
     frequency_hz: float
@@ -45,7 +52,17 @@ class Tuning:
 
 
 def require_granted(name: str, asked: float, granted: float) -> None:
-    """Drivers replace a setting that they cannot meet, with a warning at most."""
+    """Raises `RadioError` unless the value that a driver `granted` is close to the one `asked` for.
+
+    Drivers replace a setting that they cannot meet, with a warning at most. A setting whose `name` ends in
+    `_db` may be off by 1 dB, and any other by 2 Hz or 1 ppm, whichever is more.
+
+    >>> from aircomp_jax.radio.hardware import require_granted
+    >>> require_granted("rx_gain_db", asked=20.3, granted=20.0)
+    >>> require_granted("rx_gain_db", asked=90.0, granted=73.0)
+    Traceback (most recent call last):
+    aircomp_jax.protocol.radio.RadioError: The radio set rx_gain_db to 73, not 90; ...
+    """
     tolerance = 1.0 if name.endswith("_db") else max(2.0, 1e-6 * asked)
     if not abs(granted - asked) <= tolerance:
         raise RadioError(
@@ -54,7 +71,20 @@ def require_granted(name: str, asked: float, granted: float) -> None:
 
 
 class HardwareRadio(abc.ABC):
-    """A `Radio` behind a driver. Use it in a `with` block, which silences it on any exit."""
+    """A `Radio` behind a driver. Use it in a `with` block, which silences it on any exit.
+
+    `tuning` gives its carrier, sample rate and gains. A subclass adds the methods of `Radio`, and the two
+    steps of `close`.
+
+    >>> from aircomp_jax.radio.hardware import HardwareRadio, Tuning
+    >>> class Dummy(HardwareRadio):
+    ...     def _silence(self): self.silent = True
+    ...     def _release(self): pass
+    >>> with Dummy(Tuning(915e6, 1e6)) as radio:
+    ...     radio.silent = False
+    >>> radio.silent
+    True
+    """
 
     name: str
     max_samples: int

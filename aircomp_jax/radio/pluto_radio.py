@@ -28,7 +28,16 @@ _KERNEL_BUFFERS = 4
 
 
 def load_adi() -> Any:
-    """The `adi` module, or a `UsageError` that says what to install."""
+    """The `adi` module, or a `UsageError` that says what to install.
+
+    >>> import aircomp_jax as air
+    >>> from aircomp_jax.radio.pluto_radio import load_adi
+    >>> try:
+    ...     print(load_adi().__name__, "is ready")
+    ... except air.UsageError as error:
+    ...     print("adi is missing:", error)
+    adi is ...
+    """
     try:
         return importlib.import_module("adi")
     except ImportError as error:
@@ -43,9 +52,20 @@ def load_adi() -> Any:
 
 
 class PlutoRadio(HardwareRadio):
-    """The Pluto at `address`. With `registers` that reach a sync block, it can be armed.
+    """An ADALM-Pluto as a `Radio`.
 
     A burst or capture is a single buffer, since the Pluto reports no loss between buffers.
+
+    Args:
+        address: a libiio URI that names one Pluto, such as `ip:192.168.2.1` or `usb:1.2.5`.
+        tuning: the carrier, sample rate and gains. Its `tx_gain_db` runs from -89.75 to 0.
+        registers: a way to its sync block, such as `ssh_registers` gives. With them it can be armed.
+
+    >>> from aircomp_jax.radio.hardware import Tuning
+    >>> from aircomp_jax.radio.pluto_radio import PlutoRadio
+    >>> PlutoRadio("pluto", Tuning(915e6, 1e6))
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: 'pluto' names no one Pluto; give a URI such as ...
     """
 
     name = "Pluto"
@@ -84,6 +104,10 @@ class PlutoRadio(HardwareRadio):
         self.arm(Mode.FREE)
 
     def arm(self, mode: Mode, delay_s: float = 0.0) -> None:
+        """Sets the sync block's `mode`, and its timers for `delay_s`, once its last cycle has ended.
+
+        Without registers the only mode is `Mode.FREE`.
+        """
         if self._registers is None:
             if mode != Mode.FREE:
                 raise UsageError(
@@ -100,6 +124,7 @@ class PlutoRadio(HardwareRadio):
         self._triggers = self._count_triggers()
 
     def steer(self, offset_hz: float, attenuation_db: float) -> None:
+        """Tunes `offset_hz` off the carrier, to whole Hz. Later bursts are `attenuation_db` weaker."""
         self._attenuation_db = attenuation_db
         frequency_hz = round(self.carrier_hz + offset_hz)
         with self._driver("tuning"):
@@ -108,6 +133,7 @@ class PlutoRadio(HardwareRadio):
                 require_granted("frequency_hz", frequency_hz, getattr(self._sdr, oscillator))
 
     def transmit(self, samples: np.ndarray, later_s: float = 0.0) -> Callable[[], None]:
+        """Starts to send `samples`, as `Radio.transmit` does. `later_s` must be 0."""
         burst, gain_db = self._burst(samples)
         self._prepare(len(burst), later_s, self._timers.transmit)
         with self._driver("sending"):
@@ -116,6 +142,7 @@ class PlutoRadio(HardwareRadio):
         return self._start(self._sender, "sending", lambda: self._send(burst * np.float32(2**15)))
 
     def capture(self, count: int, later_s: float = 0.0) -> Callable[[], Capture | None]:
+        """Starts to record `count` samples, as `Radio.capture` does. `later_s` must be 0."""
         self._check_request(count)
         self._prepare(count, later_s, self._timers.receive)
         result = self._start(self._receiver, "receiving", lambda: self._receive(count))

@@ -18,7 +18,12 @@ _DONE = "aircomp-status "
 
 
 class Register(enum.IntEnum):
-    """Physical addresses."""
+    """Physical addresses.
+
+    >>> from aircomp_jax.radio.sync_registers import Register
+    >>> hex(Register.MODE)
+    '0x43c0010c'
+    """
 
     RECEIVE_TIMER = _BASE + 0x100
     PROCESS_TIMER = _BASE + 0x104
@@ -31,7 +36,15 @@ class Register(enum.IntEnum):
 
 
 class Registers(NamedTuple):
-    """32-bit access to the Pluto's memory: `read(address)` and `write(address, value)`."""
+    """32-bit access to the Pluto's memory: `read(address)` and `write(address, value)`.
+
+    >>> from aircomp_jax.radio.sync_registers import Register, Registers
+    >>> memory = {}
+    >>> registers = Registers(read=memory.__getitem__, write=memory.__setitem__)
+    >>> registers.write(Register.MODE, 2)
+    >>> registers.read(Register.MODE)
+    2
+    """
 
     read: Callable[[int], int]
     write: Callable[[int, int], None]
@@ -42,6 +55,12 @@ def ssh_registers(destination: str) -> Iterator[Registers]:
     """Runs `devmem` on `destination`, such as root@192.168.2.1, through the system's `ssh`.
 
     One shell stays open, since a new connection takes longer than a device has to reply.
+
+    >>> from aircomp_jax.radio.sync_registers import ssh_registers
+    >>> with ssh_registers("my pluto") as registers:
+    ...     pass
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: 'my pluto' is no SSH destination; give one such as ...
     """
     if not re.fullmatch(r"\w[\w.@:%-]*", destination):
         raise UsageError(f"{destination!r} is no SSH destination; give one such as root@192.168.2.1.")

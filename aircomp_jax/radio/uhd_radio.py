@@ -37,7 +37,16 @@ def _import_uhd() -> tuple[Any, str]:
 
 
 def load_uhd() -> Any:
-    """The `uhd` module, or a `UsageError` that says what to install."""
+    """The `uhd` module, or a `UsageError` that says what to install.
+
+    >>> import aircomp_jax as air
+    >>> from aircomp_jax.radio.uhd_radio import load_uhd
+    >>> try:
+    ...     print(load_uhd().__name__, "is ready")
+    ... except air.UsageError as error:
+    ...     print("uhd is missing:", error)
+    uhd is ...
+    """
     remedy = "use conda-forge's build (conda install -c conda-forge uhd), and install this project beside it"
     try:
         module, complaints = _import_uhd()
@@ -60,7 +69,19 @@ def _require_address(address: str) -> None:
 
 
 class UhdRadio(HardwareRadio):
-    """Channel 0 of the USRP at `address`. As a device it listens for 0.1 s from each `capture`."""
+    """Channel 0 of a USRP as a `Radio`. As a device it listens for 0.1 s from each `capture`.
+
+    Args:
+        address: UHD's arguments for one device, such as `addr=192.168.10.2`, `type=b200,serial=NUMBER` or
+            `resource=RIO0`. One that would make UHD search is refused.
+        tuning: the carrier, sample rate and gains.
+
+    >>> from aircomp_jax.radio.hardware import Tuning
+    >>> from aircomp_jax.radio.uhd_radio import UhdRadio
+    >>> UhdRadio("type=b200", Tuning(915e6, 1e6))
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: 'type=b200' would make UHD search for a device; ...
+    """
 
     name = "USRP"
     max_samples = 250_000_000
@@ -94,10 +115,12 @@ class UhdRadio(HardwareRadio):
         self._streams = {side: getattr(self._usrp, f"get_{side}_stream")(formats) for side in self._sides}
 
     def arm(self, mode: Mode, delay_s: float = 0.0) -> None:
+        """Sets the `mode` and `delay_s` of the next trigger, and forgets the last one."""
         first_trigger(TRIGGER)  # Compiles the detector before time matters.
         self._mode, self._delay_s, self._trigger_s = mode, delay_s, None
 
     def steer(self, offset_hz: float, attenuation_db: float) -> None:
+        """Tunes `offset_hz` off the carrier. Later bursts are `attenuation_db` weaker."""
         self._attenuation_db = attenuation_db
         frequency_hz = self.carrier_hz + offset_hz
         with self._driver("tuning"):
@@ -106,6 +129,7 @@ class UhdRadio(HardwareRadio):
                 require_granted("frequency_hz", frequency_hz, getattr(self._usrp, f"get_{side}_freq")())
 
     def transmit(self, samples: np.ndarray, later_s: float = 0.0) -> Callable[[], None]:
+        """Starts to send `samples`, as `Radio.transmit` does. `later_s` adds to a device's delay."""
         burst, gain_db = self._burst(samples)
         with self._driver("sending"):
             self._usrp.set_tx_gain(max(gain_db, self._usrp.get_tx_gain_range().start()))
@@ -118,6 +142,7 @@ class UhdRadio(HardwareRadio):
         return self._start(self._sender, "sending", lambda: self._send(burst, start_s))
 
     def capture(self, count: int, later_s: float = 0.0) -> Callable[[], Capture | None]:
+        """Starts to record `count` samples, as `Radio.capture` does. `later_s` adds to a server's delay."""
         self._check_request(count)
         with self._driver("receiving"):
             start_s = (
