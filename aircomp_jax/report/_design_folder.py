@@ -22,7 +22,7 @@ from aircomp_jax.sweep.point import Point
 _PLOT, _PEAKS, _SWEEP = "design.png", "pmepr.csv", "sweep"
 _OUTPUTS = (DESIGN_FILE, _PLOT, "design.pdf", _PEAKS)
 _PEAK_COLUMNS = ("design", "symbols", "pmepr_db", "pmepr_db_low", "pmepr_db_high")
-_PEAK_SYMBOLS_A_BLOCK = 20
+_PEAK_OFDM_SYMBOLS_PER_BLOCK = 20
 
 
 def record_design(
@@ -45,8 +45,8 @@ def record_design(
             points = record_sweep(folder / _SWEEP, links, snr_db, seed=seed, **limits)
             lines += ["", f"With hard decisions, on fresh realisations: {format_sweep(points)}"]
             if isinstance(design, Pulse):
-                symbols = _PEAK_SYMBOLS_A_BLOCK * blocks
-                peaks = {name: peaks_db(link, seed, symbols) for name, link in links.items()}
+                ofdm_symbols = _PEAK_OFDM_SYMBOLS_PER_BLOCK * blocks
+                peaks = {name: peaks_db(link, seed, ofdm_symbols) for name, link in links.items()}
                 lines += ["", _tabulate_peaks(folder / _PEAKS, peaks)]
         _plot(folder / _PLOT, design, content.get("losses", []), points, peaks)
     return "\n".join([*lines, "", f"Use it with --design={folder / DESIGN_FILE}"])

@@ -20,17 +20,45 @@ _MAX_BYTES = 64 << 20
 
 
 def save_design(path: Path, settings: Mapping[str, Any], **record: Any) -> None:
-    """Writes `settings` for `load_design`. The `record` is for people."""
+    """Writes `settings`, a link's flags by name, to the file `path` for `load_design`.
+
+    The `record` is for people: each further keyword is saved beside the settings.
+
+    >>> import json, pathlib
+    >>> from aircomp_jax.report.design_file import save_design
+    >>> path = pathlib.Path("design.json")
+    >>> save_design(path, {"scheme": "conv"}, steps=200)
+    >>> json.loads(path.read_text())
+    {'format_version': 1, 'settings': {'scheme': 'conv'}, 'steps': 200}
+    """
     write_json(path, to_plain({"format_version": DESIGN_VERSION, "settings": settings, **record}))
 
 
 def load_design(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The settings in a design.json, or in the folder that holds one, for `link_from_settings`."""
+    """The settings in a design.json, without those that are None, for `link_from_settings`.
+
+    `path` is the file, or the folder that holds it.
+
+    >>> from pathlib import Path
+    >>> from aircomp_jax.report.design_file import load_design, save_design
+    >>> save_design(Path("design.json"), {"scheme": "conv", "users": 3, "decoder": None})
+    >>> load_design(".")
+    {'scheme': 'conv', 'users': 3}
+    """
     return {name: value for name, value in read_design(path)["settings"].items() if value is not None}
 
 
 def read_design(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The whole file, once its settings are known to describe a link."""
+    """The whole file, once its settings are known to describe a link.
+
+    `path` is a design.json, or the folder that holds one.
+
+    >>> from pathlib import Path
+    >>> from aircomp_jax.report.design_file import read_design, save_design
+    >>> save_design(Path("design.json"), {"scheme": "conv"}, losses=[0.5, 0.25])
+    >>> read_design("design.json")["losses"]
+    [0.5, 0.25]
+    """
     path = Path(path).expanduser()
     path = path / DESIGN_FILE if path.is_dir() else path
     text = read_text(path, _MAX_BYTES)

@@ -43,10 +43,26 @@ def record_sweep(
     plot: str | None = "error_rate",
     **stopping: Any,
 ) -> list[Point]:
-    """`run_sweep`, with results.csv, a plot of the quantity `plot` and a live table.
+    """`run_sweep`, with results.csv, a plot and a live table.
 
     Calling it again resumes, or extends to more blocks, errors or SNRs. It returns all of the folder's
     points, those of earlier SNRs included. Of several processes, only the first touches the folder.
+
+    Args:
+        workdir: the folder. It is made if it is missing.
+        links: a `Link`, or a list of them, or a dict from labels to them. Their own SNRs are not used.
+        snr_db: a number or a sequence.
+        seed: with the link and the SNR, it fixes every realisation.
+        chunk_size: the most realisations side by side on a JAX device. It changes speed, not counts.
+        devices: the JAX devices to use; by default all of this process's.
+        plot: what results.png shows: "error_rate", "block_error_rate" or "nmse". None draws nothing.
+        **stopping: `min_errors`, `max_blocks` and `target_error_rate`, as in `run_sweep`.
+
+    >>> import aircomp_jax as air, pathlib
+    >>> from aircomp_jax.report.sweep_folder import record_sweep
+    >>> points = record_sweep("run", air.Link(air.Ideal(users=2)), 10, max_blocks=1, plot=None)
+    >>> points[0].error_rate, pathlib.Path("run/results.csv").exists()
+    (0.0, True)
     """
     with stopping_together():
         plan = SweepPlan.of(links, snr_db, seed, Stopping(**stopping))
@@ -63,7 +79,14 @@ def record_sweep(
 
 
 def load_sweep(workdir: str | os.PathLike[str]) -> list[Point]:
-    """The points that a sweep has saved in `workdir`, whether or not it has ended."""
+    """The points that a sweep has saved in `workdir`, whether or not it has ended.
+
+    >>> import aircomp_jax as air
+    >>> from aircomp_jax.report.sweep_folder import load_sweep, record_sweep
+    >>> _ = record_sweep("saved", air.Link(air.Ideal(users=2)), [0, 10], max_blocks=1, plot=None)
+    >>> [point.snr_db for point in load_sweep("saved")]
+    [0.0, 10.0]
+    """
     path = Path(workdir).expanduser() / _COUNTS
     content = read_json(path, COUNTS_VERSION)
     try:

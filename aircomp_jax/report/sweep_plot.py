@@ -22,7 +22,16 @@ _LEGEND_LINE_INCHES = 0.16
 
 
 def plot_sweep(points: Iterable[Point], path: str | os.PathLike[str], quantity: str = "error_rate") -> None:
-    """Saves a plot of `quantity`, one of `QUANTITIES`, as `path` and as a PDF of the same stem."""
+    """Saves a plot of a sweep as `path` and as a PDF of the same stem.
+
+    `points` come from `run_sweep` or `load_sweep`. `quantity` is "error_rate", "block_error_rate" or "nmse".
+
+    >>> import aircomp_jax as air, pathlib
+    >>> from aircomp_jax.report.sweep_plot import plot_sweep
+    >>> plot_sweep(air.run_sweep(air.Link(air.Ideal(users=2)), [0, 10], max_blocks=1), "errors.png")
+    >>> sorted(path.name for path in pathlib.Path().glob("errors.*"))
+    ['errors.pdf', 'errors.png']
+    """
     points = list(points)
     names = curve_names(list({point.curve for point in points}))[1][:_LEGEND_MOST]
     below = _LEGEND_LINE_INCHES * len(names) / _legend_columns(names) * (len(names) > _LEGEND_INSIDE)
@@ -31,7 +40,20 @@ def plot_sweep(points: Iterable[Point], path: str | os.PathLike[str], quantity: 
 
 
 def draw_sweep(axes: Any, points: Iterable[Point], quantity: str = "error_rate") -> None:
-    """Draws each curve on a log scale with its 95% intervals. An arrow marks a point with no errors."""
+    """Draws each curve on a log scale with its 95% intervals. An arrow marks a point with no errors.
+
+    Args:
+        axes: the Matplotlib axes to draw on.
+        points: from `run_sweep` or `load_sweep`.
+        quantity: "error_rate", "block_error_rate" or "nmse". The last has no intervals.
+
+    >>> import aircomp_jax as air, matplotlib.figure
+    >>> from aircomp_jax.report.sweep_plot import draw_sweep
+    >>> axes = matplotlib.figure.Figure().subplots()
+    >>> draw_sweep(axes, air.run_sweep(air.Link(air.Ideal(users=2)), [0, 10], max_blocks=1))
+    >>> axes.get_xlabel(), axes.get_yscale()
+    ('Total SNR (dB)', 'log')
+    """
     require_choice("quantity", quantity, QUANTITIES)
     curves: dict[Curve, list[Point]] = {}
     for point in points:
@@ -57,7 +79,14 @@ def draw_sweep(axes: Any, points: Iterable[Point], quantity: str = "error_rate")
 
 
 def curve_names(curves: Sequence[Curve]) -> tuple[str, list[str]]:
-    """Words for what all the curves share, and for what sets each apart."""
+    """A title of what all `curves` share, and a name for each: its label, or the settings that differ.
+
+    >>> from aircomp_jax.report.sweep_plot import curve_names
+    >>> from aircomp_jax.sweep.point import Curve
+    >>> curves = [Curve("ldpc", None, users, "awgn", None, None, "total") for users in (2, 3)]
+    >>> curve_names(curves)
+    ('ldpc, awgn', ['2 devices', '3 devices'])
+    """
     words = [_words(curve) for curve in curves]
     shared = [word for word in (words[0] if words else ()) if all(word in others for others in words)]
     own = [", ".join(word for word in mine if word not in shared) for mine in words]
