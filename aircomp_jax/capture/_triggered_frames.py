@@ -74,10 +74,8 @@ def _fit_trigger(samples: np.ndarray, start: int, cfo: float, dc: complex) -> _F
     seen, delay = excerpts(samples, np.array([start]), len(TRIGGER))[0].astype(complex), 0.0
     # The method converges only from within a fraction of a cycle, so the span grows step by step.
     for span in (PREAMBLE_SAMPLES, PREAMBLE_SAMPLES, 3 * PREAMBLE_SAMPLES, *[len(TRIGGER)] * 3):
-        ramp, delayed = (
-            2j * np.pi * (np.arange(span) - (span - 1) / 2),
-            _SPECTRUM * np.exp(_PHASE_SLOPE * delay),
-        )
+        ramp = 2j * np.pi * (np.arange(span) - (span - 1) / 2)
+        delayed = _SPECTRUM * np.exp(_PHASE_SLOPE * delay)
         wave, slope = np.fft.ifft([delayed, delayed * _PHASE_SLOPE])[:, :span] * np.exp(ramp * cfo)
         gain = np.vdot(wave, seen[:span] - dc) / np.vdot(wave, wave) + 1e-30
         dc = np.mean(seen[:span] - gain * wave)
@@ -97,9 +95,8 @@ def _refined_cfo(window: np.ndarray, ofdm: Ofdm, coarse: float) -> float:
     if early.size * ofdm.fft_size**2 < len(TRIGGER) ** 3:
         return coarse
     rotation_per_cfo = 2 * np.pi * ofdm.fft_size
-    return (
-        coarse + np.angle(np.vdot(early, late) * np.exp(-1j * rotation_per_cfo * coarse)) / rotation_per_cfo
-    )
+    residual = np.angle(np.vdot(early, late) * np.exp(-1j * rotation_per_cfo * coarse))
+    return coarse + residual / rotation_per_cfo
 
 
 def _between(samples: np.ndarray, first: _Fit, last: _Fit, ofdm: Ofdm, length: int) -> Triggered:
