@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from flax import nnx
 
 import aircomp_jax
 
@@ -26,8 +27,14 @@ PUBLIC = [name for name, text in SOURCES.items() if "._" not in name and "__all_
 
 def unexplained(thing, text):
     """The arguments that `text` neither lists nor quotes."""
+    if getattr(thing, "_is_protocol", False):
+        return []
+    is_module = inspect.isclass(thing) and issubclass(thing, nnx.Module)  # Its metaclass hides the signature.
     try:
-        arguments = set(inspect.signature(thing).parameters) - {"self", "cls"}
+        arguments = set(inspect.signature(thing.__init__ if is_module else thing).parameters) - {
+            "self",
+            "cls",
+        }
     except ValueError:
         return []
     listed = {

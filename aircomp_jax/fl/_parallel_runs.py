@@ -44,13 +44,13 @@ class ParallelRuns:
         """
         on_cpu = jax.default_backend() == "cpu"
 
-        def over_lanes(own: PyTree, common: PyTree) -> PyTree:
+        def over_runs(own: PyTree, common: PyTree) -> PyTree:
             if on_cpu:
                 return jax.lax.map(lambda run: function(run, common), own)
             return jax.vmap(function, (0, None))(own, common)
 
         sharded = jax.shard_map(
-            over_lanes, mesh=self._mesh, in_specs=(_OWN, _COMMON), out_specs=_OWN, check_vma=False
+            over_runs, mesh=self._mesh, in_specs=(_OWN, _COMMON), out_specs=_OWN, check_vma=False
         )
         options = compiler_options() | ({} if optimise else {"xla_backend_optimization_level": 0})
         placed = NamedSharding(self._mesh, _OWN)

@@ -80,7 +80,7 @@ class Radio(Protocol):
     Both return at once, with a function that waits for the outcome, so that one host can drive many
     radios. `later_s` adds to `delay_s`, for the further frames of a burst.
 
-    It is a `typing.Protocol`: write a class with these members, and do not call `Radio(*args, **kwargs)`.
+    It is a `typing.Protocol`: write a class with these members.
 
     Attributes:
         sample_rate_hz, carrier_hz: the nominal values, before `steer` and any clock error.

@@ -125,7 +125,7 @@ def test_default_folders_differ_by_settings_and_a_new_snr_or_seed_is_the_same_pr
 
     def recording_jit(function, **options):
         compiled = compile_program(function, **options)
-        if function.__name__ != "over_lanes":
+        if function.__name__ != "over_runs":
             return compiled
 
         def call(*arguments):

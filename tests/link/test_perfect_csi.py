@@ -1,5 +1,7 @@
 """Perfect CSI must know at least what a receiver could estimate, whatever the impairment."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,6 @@ import pytest
 from aircomp_jax import Analog, Channel, Lattice, Link
 from aircomp_jax._core.pytree import pytree
 from aircomp_jax.channel._amplifier import amplify_grid
-from aircomp_jax.schemes.interface import Reception
 from tests.quick_jit import quick_jit
 
 KEY, FRAMES = jax.random.key(0), 24
@@ -52,7 +53,8 @@ def test_an_amplifier_is_known_as_a_lower_gain_and_more_noise():
     @pytree
     class Spy(Analog):
         def receive_grid(self, grid, gains, noise_power, blocks, announced=None):
-            return Reception(grid, None, None, estimates=(gains, noise_power))
+            reception = super().receive_grid(grid, gains, noise_power, blocks, announced)
+            return dataclasses.replace(reception, estimates=(gains, noise_power))
 
     link = Link(
         Spy(users=1, repeats=1, precoding="none"), Channel("aligned", backoff_db=0.0), 200, csi="perfect"

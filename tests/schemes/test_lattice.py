@@ -53,7 +53,7 @@ def test_the_default_modulus_is_the_smallest_prime_that_fits(users, base, modulu
         ({"users": 65}, "64 users"),
         ({"users": 32, "base": 16}, "257"),
         ({"coded": False, "code_rate": "3/4"}, "code_rate has no use"),
-        ({"precoding": "none", "truncation": 0.1}, "truncation has no use"),
+        ({"precoding": "none", "truncation": 0.1}, "truncation applies only to precoding=inversion"),
     ],
 )
 def test_bad_settings_are_refused_with_what_fits(settings, cause):

@@ -138,8 +138,6 @@ def _uniform(rngs: nnx.Rngs, shape: tuple[int, ...], fan_in: int) -> nnx.Param:
 class Convolution(nnx.Module):
     """A square convolution with stride 1. `Conv` is another name for it.
 
-    Flax shows its signature as `(*args, **kwargs)`. The last three arguments are keywords only.
-
     Args:
         channels, filters: the channels of the input and of the output.
         size: the kernel's side.
@@ -170,8 +168,6 @@ Conv = Convolution
 
 class Depthwise(nnx.Module):
     """A padded 3×3 convolution of each channel alone.
-
-    Flax shows its signature as `(*args, **kwargs)`. The last argument is a keyword only.
 
     Args:
         channels: of the input, and so of the output.
