@@ -1,0 +1,87 @@
+"""The C++ forms of the decoders, and the choice between those and the plain ones."""
+
+import ctypes
+import functools
+import importlib.machinery
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from aircomp_jax.decoders._batching import folding_vmap
+from aircomp_jax.decoders._native._sources import FOLDER, source_digest
+
+SWITCH = "AIRCOMP_NATIVE"
+_BUILDS = ("baseline", "avx2", "avx512")
+_REBUILD = "install a C++17 compiler (GCC or Clang) and run `pip install .` again"
+
+Decode = Callable[[Array], PyTree]
+
+
+class Status(NamedTuple):
+    """Which `builds` of the kernels this processor runs, the fastest last; or the `obstacle` to any."""
+
+    builds: tuple[str, ...] = ()
+    obstacle: str | None = None
+
+
+def status() -> Status:
+    """`AIRCOMP_NATIVE` is 0 to switch the kernels off, or the name of the fastest build to use."""
+    wish = os.environ.get(SWITCH, "").strip().lower()
+    if wish in ("0", "false", "no", "off"):
+        return Status(obstacle=f"{SWITCH}={wish} switches the C++ kernels off")
+    loaded = _load()
+    return loaded._replace(builds=loaded.builds[: _BUILDS.index(wish) + 1]) if wish in _BUILDS else loaded
+
+
+@functools.cache
+def _load() -> Status:
+    paths = (FOLDER / f"_kernels{suffix}" for suffix in importlib.machinery.EXTENSION_SUFFIXES)
+    if not (path := next(filter(os.path.exists, paths), None)):
+        return Status(obstacle=f"the C++ kernels were not built; {_REBUILD}")
+    try:
+        library = ctypes.CDLL(str(path))
+        library.aircomp_digest.restype, library.aircomp_build.restype = ctypes.c_ulonglong, ctypes.c_char_p
+        if library.aircomp_digest() != source_digest():
+            return Status(obstacle="the C++ kernels were built from other sources; run `pip install .` again")
+        for name in ("aircomp_propagate", "aircomp_search"):
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
+    except (OSError, AttributeError, RuntimeError) as error:
+        return Status(obstacle=f"the C++ kernels do not load ({error}); {_REBUILD}")
+    return Status(tuple(name.decode() for name in map(library.aircomp_build, range(len(_BUILDS))) if name))
+
+
+def call(kernel: str, results: list[tuple[tuple[int, ...], Any]], *arrays: Any, **attributes: Any) -> Any:
+    """Runs a kernel of `handlers.cc`, whose `results` have these shapes and types."""
+    shapes = [jax.ShapeDtypeStruct(*result) for result in results]
+    # Under `shard_map` over several devices, each core already has work of its own.
+    mesh = jax.sharding.get_abstract_mesh()
+    threaded = all(mesh.shape[axis] == 1 for axis in mesh.manual_axes)
+    attributes = {name: _attribute(value) for name, value in attributes.items()}
+    function = jax.ffi.ffi_call(f"aircomp_{kernel}", shapes, vmap_method="sequential")
+    return function(*arrays, build=np.int64(len(status().builds) - 1), threaded=threaded, **attributes)
+
+
+def _attribute(value: Any) -> Any:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    return np.float32(value) if isinstance(value, float) else np.int64(value)
+
+
+def fastest(native: Decode, plain: Decode) -> Decode:
+    """`plain`, as `native` where a program is lowered for a CPU in single precision and needs no gradient.
+
+    Both keep their input's leading axis of blocks, into which an outer `vmap` is folded.
+    """
+
+    def choose(blocks: Array) -> PyTree:
+        if blocks.dtype != np.float32 or not status().builds:
+            return plain(blocks)
+        return jax.lax.platform_dependent(blocks, cpu=native, default=plain)
+
+    decode = jax.custom_jvp(folding_vmap(choose))
+    decode.defjvp(functools.partial(jax.jvp, plain))
+    return decode

@@ -1,0 +1,57 @@
+// Checks of all that the kernels will use as a size or an index.
+#include "jobs.h"
+
+namespace aircomp {
+namespace {
+
+constexpr int64_t kMaxFloats = int64_t{1} << 30;  // In any one working array.
+
+bool within(int64_t value, int64_t low, int64_t high) { return low <= value && value <= high; }
+
+bool all_within(const int32_t* values, int64_t count, int64_t low, int64_t high) {
+  if (!count) return true;
+  int32_t least = values[0], most = values[0];
+  for (int64_t i = 0; i < count; i++) least = std::min(least, values[i]), most = std::max(most, values[i]);
+  return low <= least && most <= high;
+}
+
+}  // namespace
+
+const char* Propagation::fault() const {
+  if (users ? !within(users, 1, 6) || size != 1 << users : !within(size, 3, 257) || size % 2 == 0)
+    return "The alphabet must be the bits of 1 to 6 users, or an odd modulus up to 257.";
+  if (!within(n, 1, 1 << 22) || !within(k, 1, n)) return "A code has 1 to 2^22 symbols, and no more source.";
+  if (!within(layers, 1, 1 << 20) || !within(degree, 1, 1 << 12) || !within(checks, 1, 1 << 20) ||
+      layers * degree * (checks + 16) > kMaxFloats / size)
+    return "The graph is empty or too large.";
+  if (lifting && (lifting != checks || n % lifting)) return "The lifting must be a layer's checks and divide n.";
+  if (!within(iterations, 1, 1 << 20)) return "There must be 1 to 2^20 iterations.";
+  if (!all_within(variables, layers * degree * checks, -1, n - 1)) return "A check names no variable.";
+  if (!all_within(coefficients, layers * degree, 0, size - 1)) return "A coefficient is outside the alphabet.";
+  if (!all_within(positions, k, 0, n - 1)) return "A source position is outside the codeword.";
+  return nullptr;
+}
+
+const char* Search::fault() const {
+  if (!within(users, 1, 10) || !within(memory, 1, 8) || users * memory > 30)
+    return "A joint state holds 1 to 8 bits of each of 1 to 10 users, and at most 30 in all.";
+  for (int64_t taps : {first_taps, second_taps})
+    if (taps >> memory != 1 || !(taps & 1)) return "Both generators must tap the newest and the oldest bit.";
+  if (!within(steps, 1, 1 << 20) || k < 1 || (k != steps && k != steps - memory))
+    return "A block has 1 to 2^20 steps: its source, and a whole tail or none.";
+  const int64_t states = int64_t{1} << users * memory;
+  if (!within(keep, 0, states) || (keep ? keep : states) > kMaxFloats / (steps + (4 << users)))
+    return "The search keeps more states than there are, or than fit in memory.";
+  return nullptr;
+}
+
+std::vector<const Kernels*> runnable_kernels() {
+  std::vector<const Kernels*> builds{&baseline};
+#if defined(__x86_64__)
+  if (__builtin_cpu_supports("avx2")) builds.push_back(&avx2);
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) builds.push_back(&avx512);
+#endif
+  return builds;
+}
+
+}  // namespace aircomp

@@ -1,0 +1,79 @@
+// What the kernels take and give: plain arrays, with no word of XLA. Each has a leading axis of blocks.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <memory>
+#include <new>
+#include <utility>
+#include <vector>
+
+namespace aircomp {
+
+// The blocks of a call. Every thread takes the next one, so none waits for a slow block.
+class Blocks {
+ public:
+  explicit Blocks(int64_t count) : count_(count) {}
+  bool take(int64_t& block) { return (block = next_++) < count_; }
+
+ private:
+  const int64_t count_;
+  std::atomic<int64_t> next_{0};
+};
+
+// Belief propagation over the bits of `users` devices, or over Z_size if `users` is 0. See `_bp.py`.
+struct Propagation {
+  int64_t users, size, n, k, layers, degree, checks;
+  int64_t lifting;  // If not 0, each layer's edge runs round one circulant of this side.
+  int64_t iterations, patience;
+  bool flooding, stop_early;
+  float log_likelihood_floor, message_floor, belief_floor;
+  const float* log_likelihoods;  // [size, n]
+  const int32_t* variables;      // For all blocks: [layers, degree, checks], padded with -1.
+  const int32_t* coefficients;   // For all blocks: [layers, degree].
+  const int32_t* positions;      // For all blocks: [k], those of the source.
+  float* posterior;              // [levels, k]
+  int32_t* found;                // [k]
+  bool* solved;
+  int32_t *failed_sum_checks, *iterations_run;
+
+  int64_t levels() const { return users ? users + 1 : size; }
+  const char* fault() const;
+};
+
+// A search of the joint trellis: Viterbi's, or BCJR's if it is `soft`. See `_trellis.py`.
+struct Search {
+  int64_t users, memory, first_taps, second_taps, steps, k;
+  int64_t keep;  // 0 keeps every state.
+  bool systematic, soft;
+  float unreached;
+  const float* likelihoods;  // [2^users, 2 steps]: streams A and B in turn.
+  int32_t* sums;             // [k], unless soft.
+  float* margins;            // [calls], unless soft.
+  float* posterior;          // [users + 1, k], if soft.
+  float* score;
+
+  int64_t calls() const { return (keep ? 2 : 1) * steps + 1; }
+  const char* fault() const;
+};
+
+// One build of the kernels. They assume that the job has no `fault`, and throw only `std::bad_alloc`.
+struct Kernels {
+  const char* name;
+  void (*propagate)(const Propagation&, Blocks&);
+  void (*search)(const Search&, Blocks&);
+};
+
+extern const Kernels baseline;
+#if defined(__x86_64__)
+extern const Kernels avx2, avx512;
+#endif
+
+// The builds that this processor can run, the slowest first.
+std::vector<const Kernels*> runnable_kernels();
+
+}  // namespace aircomp
