@@ -13,9 +13,15 @@ __all__ = ["load_code", "read_alist"]
 
 
 def read_alist(path: str | os.PathLike[str]) -> MatrixCode:
-    """The code in a text file of up to 64 MiB: an alist, or zeros and ones with a check on each line.
+    """The code in the text file at `path`: an alist, or zeros and ones with a check on each line.
 
-    An alist may be padded with zeros or not, and list either side first.
+    An alist may be padded with zeros or not, and list either side first. The file may have up to 64 MiB.
+
+    >>> import pathlib
+    >>> _ = pathlib.Path("hamming.txt").write_text("1 1 0 1 1 0 0\\n1 0 1 1 0 1 0\\n0 1 1 1 0 0 1\\n")
+    >>> code = read_alist("hamming.txt")
+    >>> code.n, code.k
+    (7, 4)
     """
     lines = _dense_text.lines_of(read_text(path))
     try:
@@ -35,7 +41,12 @@ def _entry(word: str, line: int) -> int:
 
 
 def load_code(source: Any) -> MatrixCode:
-    """From the name of a file for `read_alist`, or from what `MatrixCode.to_json` gave."""
+    """The code in `source`: the name of a file for `read_alist`, or what `MatrixCode.to_json` gave.
+
+    >>> repetition = load_code({"n": 3, "checks": [[0, 1], [1, 2]]})
+    >>> repetition.n, repetition.k
+    (3, 1)
+    """
     if isinstance(source, str | os.PathLike):
         return read_alist(source)
     try:

@@ -34,6 +34,13 @@ class ConvolutionalCode:
         generators: the taps of streams A and B. The highest bit taps the newest input.
         systematic: use the recursive encoder, whose stream A is the source. The codewords are the same.
         terminated: end with a tail that empties the register. Otherwise it may end in any state.
+
+    A single one brings out the generators, 111 and 101, interleaved:
+
+    >>> import jax, numpy as np
+    >>> code = ConvolutionalCode(n=8, generators=(0o7, 0o5))
+    >>> jax.jit(code.encode)(np.array([1, 0])).tolist()
+    [1, 1, 1, 0, 1, 1, 0, 0]
     """
 
     n: int = 1296
@@ -81,7 +88,7 @@ class ConvolutionalCode:
         return np.flatnonzero(np.resize(PUNCTURING[self.rate], 2 * self.steps))
 
     def encode(self, source: Int[Array, "*blocks k"]) -> Int[Array, "*blocks n"]:
-        """The codewords of source bits that are 0 or 1, in the same dtype."""
+        """The codewords of `source` bits that are 0 or 1, in the same dtype."""
         source = jnp.asarray(source)
         if source.shape[-1:] != (self.k,):
             raise UsageError(f"This code takes {self.k} source bits a block, not shape {source.shape}.")
@@ -98,7 +105,7 @@ class ConvolutionalCode:
         return (stream if self.rate == "1/2" else stream[..., self.sent]).astype(source.dtype)
 
     def depuncture(self, soft: Float[Array, "*blocks n"]) -> Float[Array, "*blocks 2*steps"]:
-        """Soft values for the whole stream A0 B0 A1 B1 ..., zero where nothing was sent."""
+        """The `soft` values spread over the whole stream A0 B0 A1 B1 ..., zero where nothing was sent."""
         if self.rate == "1/2":
             return soft
         origin = np.full(2 * self.steps, self.n)

@@ -24,7 +24,16 @@ _MAX_DRAWS = 1000
 
 
 class LdpcCode(abc.ABC):
-    """A systematic code whose checks are grouped in layers; no variable appears twice in a layer."""
+    """A systematic code whose checks are grouped in layers; no variable appears twice in a layer.
+
+    Attributes:
+        n: symbols in a codeword.
+        modulus: the prime q. Symbols and checks are in Z_q.
+
+    >>> code = wifi_code(648, "1/2")
+    >>> isinstance(code, LdpcCode), code.parity_checks().shape
+    (True, (324, 648))
+    """
 
     n: int
     modulus: int
@@ -57,7 +66,7 @@ class LdpcCode(abc.ABC):
 
     @compiled_once
     def encode(self, source: Int[Array, "*blocks k"]) -> Int[Array, "*blocks n"]:
-        """The codewords of symbols from 0 to `modulus` - 1."""
+        """The codewords of `source` symbols from 0 to `modulus` - 1."""
         source = jnp.asarray(source, jnp.int32)
         if source.shape[-1:] != (self.k,):
             raise UsageError(f"This code takes {self.k} source symbols a block, not shape {source.shape}.")
@@ -75,6 +84,10 @@ class QuasiCyclicCode(LdpcCode):
         base: -1 for a zero block, or s for an identity whose row r has its one in column r + s.
         modulus: the prime q. Beyond 2, each block is scaled by a non-zero coefficient.
         seed: picks the coefficients. Draws that leave the parity part singular are passed over.
+        lifting: the side Z of a block.
+
+    >>> QuasiCyclicCode(base=((1, 0),), lifting=3).parity_checks().tolist()
+    [[0, 1, 0, 1, 0, 0], [0, 0, 1, 0, 1, 0], [1, 0, 0, 0, 0, 1]]
     """
 
     base: tuple[tuple[int, ...], ...]
@@ -186,7 +199,18 @@ class QuasiCyclicCode(LdpcCode):
 
 @functools.cache
 def wifi_code(n: int = 1296, rate: str = "1/2", modulus: int = 2, seed: int = 0) -> QuasiCyclicCode:
-    """An LDPC code of IEEE 802.11n, or its graph with seeded coefficients from Z_modulus."""
+    """An LDPC code of IEEE 802.11n, or its graph with seeded coefficients from Z_modulus.
+
+    Args:
+        n: symbols in a codeword: 648, 1296 or 1944.
+        rate: "1/2", "2/3", "3/4" or "5/6".
+        modulus: a prime up to 257. With 2 it is the standard's binary code.
+        seed: picks the coefficients.
+
+    >>> code = wifi_code(648, "3/4")
+    >>> code.k, code.lifting
+    (486, 27)
+    """
     require_choice("block_length", n, WIFI_LENGTHS)
     require_choice("code_rate", rate, WIFI_RATES)
     tables = resources.files(__package__).joinpath("wifi_ldpc.txt").read_text().split("\n\n")

@@ -26,6 +26,11 @@ class MatrixCode(LdpcCode):
 
     Attributes:
         checks: the bits of each check, counted from 0.
+
+    >>> import numpy as np
+    >>> single_parity = MatrixCode(n=3, checks=((0, 1, 2),))
+    >>> single_parity.encode(np.array([[1, 0], [1, 1]])).tolist()
+    [[1, 0, 1], [1, 1, 0]]
     """
 
     n: int
@@ -46,7 +51,7 @@ class MatrixCode(LdpcCode):
 
     @classmethod
     def from_matrix(cls, matrix: Any) -> "MatrixCode":
-        """From an array [checks, n] of zeros and ones, dense or SciPy-sparse."""
+        """From a parity-check `matrix` [checks, n] of zeros and ones, dense or SciPy-sparse."""
         if len(np.shape(matrix)) != 2:
             raise UsageError(f"A parity-check matrix has two axes, not shape {np.shape(matrix)}.")
         require_size(*np.shape(matrix)[::-1])
@@ -56,6 +61,7 @@ class MatrixCode(LdpcCode):
         return cls(matrix.shape[1], tuple(tuple(np.flatnonzero(row).tolist()) for row in matrix))
 
     def to_json(self) -> dict[str, Any]:
+        """The length and the checks as plain lists, which `load_code` reads back."""
         return {"n": self.n, "checks": [list(check) for check in self.checks]}
 
     @property
@@ -107,7 +113,13 @@ class MatrixCode(LdpcCode):
 
 
 def require_size(n: int, checks: int) -> None:
-    """Refuses a matrix that is too small to be a code, or too large to handle."""
+    """Refuses a matrix of `n` columns and `checks` rows that is too small for a code, or too large.
+
+    >>> require_size(n=648, checks=324)
+    >>> require_size(n=1, checks=1)
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: A parity-check matrix has ... columns, not 1 and 1.
+    """
     if not (2 <= n <= MAX_LENGTH and 1 <= checks <= MAX_LENGTH):
         raise UsageError(
             f"A parity-check matrix has 1 to {MAX_LENGTH:,} rows and 2 to {MAX_LENGTH:,} columns, "
