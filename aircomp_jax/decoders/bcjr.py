@@ -30,6 +30,15 @@ def bcjr(
         code: what every device encodes with.
         log_likelihoods: as `decision` lays them out; their shape gives the number of devices.
         states: how many joint states survive each step. None keeps all, and the posterior is exact.
+
+    One device repeats one bit five times. Each copy favours a one by 0.2 nats, so P(1) = 1 / (1 + 1/e):
+
+    >>> import numpy as np
+    >>> from aircomp_jax.codes.convolutional import ConvolutionalCode
+    >>> code = ConvolutionalCode(n=6, generators=(0o7, 0o5))  # Its words are 000000 and 111011.
+    >>> decision = bcjr(code, np.array([[[0.0] * 6, [0.2] * 6]]))
+    >>> decision.sums.item(), round(decision.posterior.item(1), 3)
+    (1, 0.731)
     """
     plan = plan_search(code, count_users(code, log_likelihoods), states, soft=True)
     posterior, wrong_sums = _over_blocks(plan, log_likelihoods)

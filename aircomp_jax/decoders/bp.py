@@ -44,8 +44,12 @@ class Schedule:
     Attributes:
         order: `layered` updates beliefs after each layer of checks. `flooding`, as in the papers, does so
             after all of them, and needs twice the iterations.
+        iterations: the most passes over all checks, from 1 to 10,000.
         stop_early: stop once the checks hold. Otherwise every block runs all iterations under `lax.scan`,
             and the posterior has a gradient.
+
+    >>> Schedule("flooding", iterations=40)
+    Schedule(order='flooding', iterations=40, stop_early=True)
     """
 
     order: str = "layered"

@@ -24,6 +24,12 @@ class Decision(NamedTuple):
         posterior: P(sum = level), or None from a decoder that only finds a best path.
         trusted: whether the decoder believes that next to none of the block's sums are wrong.
         iterations: passes made over the block.
+
+    >>> import numpy as np
+    >>> posterior = np.array([[[0.9, 0.0], [0.1, 0.2], [0.0, 0.8]]])
+    >>> decision = Decision(posterior.argmax(1), posterior, np.array([True]), iterations=np.array([1]))
+    >>> decision.sums.tolist()
+    [[0, 2]]
     """
 
     sums: Int[Array, "blocks positions"]
@@ -35,14 +41,28 @@ class Decision(NamedTuple):
 def separate_likelihoods(
     log_likelihoods: Float[Array, "blocks combinations positions"],
 ) -> Float[Array, "blocks users 2 positions"]:
-    """Each device's own log-likelihoods, the others marginalised out (You et al., appendix D)."""
+    """Each device's own log-likelihoods, the others marginalised out (You et al., appendix D).
+
+    It takes joint `log_likelihoods`, and gives those of bits 0 and 1 for each device.
+
+    >>> import jax, numpy as np
+    >>> joint = np.log([0.1, 0.2, 0.3, 0.4]).reshape(1, 4, 1)
+    >>> own = np.exp(jax.jit(separate_likelihoods)(joint), dtype=float)
+    >>> own[0, :, :, 0].round(3).tolist()
+    [[0.4, 0.6], [0.3, 0.7]]
+    """
     bits = combination_bits(log_likelihoods.shape[1].bit_length() - 1)
     halves = np.argsort(bits.T, axis=1, kind="stable").reshape(bits.shape[1], 2, -1)
     return jax.nn.logsumexp(log_likelihoods[:, halves], axis=3)
 
 
 def sum_of_bits(ones: Float[Array, "blocks users positions"]) -> Float[Array, "blocks levels positions"]:
-    """The distribution of the sum of independent bits, given each P(bit = 1)."""
+    """The distribution of the sum of independent bits, given each P(bit = 1) in `ones`.
+
+    >>> import jax, numpy as np
+    >>> jax.jit(sum_of_bits)(np.full((1, 2, 1), 0.5)).ravel().tolist()
+    [0.25, 0.5, 0.25]
+    """
     total = jnp.ones_like(ones[:, :1])
     for one in jnp.split(ones, ones.shape[1], axis=1):
         nothing = jnp.zeros_like(one)

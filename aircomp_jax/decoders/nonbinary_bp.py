@@ -17,7 +17,23 @@ __all__ = ["nonbinary_bp"]
 def nonbinary_bp(
     code: LdpcCode, log_likelihoods: Float[Array, "blocks q n"], schedule: Schedule | None = None
 ) -> Decision:
-    """The source symbols of the most likely codeword, which for summed codewords are the digit sums."""
+    """The source symbols of the most likely codeword, which for summed codewords are the digit sums.
+
+    Args:
+        code: what every device encodes with. Its modulus is q.
+        log_likelihoods: [blocks, q, n]: of each value of each coded symbol, in nats.
+        schedule: None gives `Schedule()`.
+
+    The source symbol is erased, and the one check gives it back from the parity symbol:
+
+    >>> import numpy as np
+    >>> from aircomp_jax.codes.ldpc import QuasiCyclicCode
+    >>> code = QuasiCyclicCode(base=((0, 0),), lifting=1, modulus=3)
+    >>> code.parity_checks().tolist()  # So a parity of 1 needs a source of 2.
+    [[2, 2]]
+    >>> nonbinary_bp(code, np.array([[[0.0, -9.0], [0.0, 0.0], [0.0, -9.0]]])).sums.tolist()
+    [[2]]
+    """
     if code.modulus == 2:
         return vector_bp(code, log_likelihoods, schedule)
     model = SumModel(Residues(code.modulus), np.arange(code.modulus), -1, lambda decisions: decisions)

@@ -18,6 +18,13 @@ MAX_USERS = 6
 
 
 def require_few_users(users: int) -> None:
+    """Refuses a number of `users` whose bits cannot be decoded jointly: anything but 1 to 6.
+
+    >>> require_few_users(6)
+    >>> require_few_users(7)
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: Decoding 7 users' bits jointly costs 2^7; the limit is 6 users. ...
+    """
     if not 1 <= users <= MAX_USERS:
         raise UsageError(
             f"Decoding {users} users' bits jointly costs 2^{users}; the limit is {MAX_USERS} users. "
@@ -29,7 +36,21 @@ def require_few_users(users: int) -> None:
 def vector_bp(
     code: LdpcCode, log_likelihoods: Float[Array, "blocks combinations n"], schedule: Schedule | None = None
 ) -> Decision:
-    """Decodes all devices' bits jointly (eqs. 12 to 15), and decides each sum from its marginal."""
+    """Decodes all devices' bits jointly (eqs. 12 to 15), and decides each sum from its marginal.
+
+    Args:
+        code: the binary code that every device encodes with.
+        log_likelihoods: [blocks, 2^users, n], in nats, as `decision` lays them out. Up to six devices.
+        schedule: None gives `Schedule()`.
+
+    Two devices send their bit twice. The first copy is erased, and the second shows two ones:
+
+    >>> import numpy as np
+    >>> from aircomp_jax.codes.ldpc_matrix import MatrixCode
+    >>> log_likelihoods = np.array([[[0.0, -9.0], [0.0, -9.0], [0.0, -9.0], [0.0, 0.0]]])
+    >>> vector_bp(MatrixCode(n=2, checks=((0, 1),)), log_likelihoods).sums.tolist()
+    [[2]]
+    """
     users = np.shape(log_likelihoods)[-2].bit_length() - 1
     require_few_users(users)
     model = SumModel(
@@ -45,7 +66,19 @@ def vector_bp(
 def separate_bp(
     code: LdpcCode, log_likelihoods: Float[Array, "blocks combinations n"], schedule: Schedule | None = None
 ) -> Decision:
-    """Decodes each device alone, the others marginalised out, and adds their bits (the paper's PSUD)."""
+    """Decodes each device alone, the others marginalised out, and adds their bits (the paper's PSUD).
+
+    Args:
+        code: the binary code that every device encodes with.
+        log_likelihoods: [blocks, 2^users, n], in nats, as `decision` lays them out.
+        schedule: None gives `Schedule()`.
+
+    >>> import jax, numpy as np
+    >>> from aircomp_jax.codes.ldpc_matrix import MatrixCode
+    >>> code, two_devices = MatrixCode(n=2, checks=((0, 1),)), np.zeros((1, 4, 2))
+    >>> jax.eval_shape(lambda: separate_bp(code, two_devices)).posterior.shape  # One sum, of 0, 1 or 2.
+    (1, 3, 1)
+    """
     own = separate_likelihoods(log_likelihoods)
     alone = vector_bp(code, own.reshape(-1, *own.shape[2:]), schedule)
     sums, posterior, trusted, iterations = (

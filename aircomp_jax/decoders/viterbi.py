@@ -30,6 +30,15 @@ def viterbi(
         code: what every device encodes with.
         log_likelihoods: as `decision` lays them out; their shape gives the number of devices.
         states: how many joint states survive each step. None keeps all.
+
+    One device sends 1, 0 as 11 10 11 00, and the third coded bit arrives flipped:
+
+    >>> import numpy as np
+    >>> from aircomp_jax.codes.convolutional import ConvolutionalCode
+    >>> received = np.array([1.0, 1, 0, 0, 1, 1, 0, 0])
+    >>> log_likelihoods = np.array([[-received, received - 1]])
+    >>> viterbi(ConvolutionalCode(n=8, generators=(0o7, 0o5)), log_likelihoods).sums.tolist()
+    [[1, 0]]
     """
     sums, wrong_turns = best_path(code, log_likelihoods, states)
     return Decision(sums, None, wrong_turns < MAX_WRONG_TURNS, jnp.ones(len(sums), jnp.int32))
@@ -39,7 +48,19 @@ def viterbi(
 def separate_viterbi(
     code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"]
 ) -> Decision:
-    """Decodes each device alone, the others marginalised out (eqs. 47 and 48), and adds the bits."""
+    """Decodes each device alone, the others marginalised out (eqs. 47 and 48), and adds the bits.
+
+    Args:
+        code: what every device encodes with.
+        log_likelihoods: [blocks, 2^users, n], in nats, as `decision` lays them out.
+
+    >>> import jax, numpy as np
+    >>> from aircomp_jax.codes.convolutional import ConvolutionalCode
+    >>> code, two_devices = ConvolutionalCode(n=8, generators=(0o7, 0o5)), np.zeros((1, 4, 8))
+    >>> decision = jax.eval_shape(lambda: separate_viterbi(code, two_devices))
+    >>> decision.sums.shape, decision.posterior
+    ((1, 2), None)
+    """
     users, blocks = count_users(code, log_likelihoods), len(log_likelihoods)
     own = separate_likelihoods(relative(log_likelihoods))
     bits, wrong_turns = best_path(code, own.reshape(blocks * users, 2, code.n))
@@ -51,7 +72,20 @@ def separate_viterbi(
 def best_path(
     code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None
 ) -> tuple[Int[Array, "blocks k"], Float[Array, " blocks"]]:
-    """The source sums along the best path, and the number of wrong turns that it is expected to hold."""
+    """The source sums along the best path, and the number of error events that it is expected to hold.
+
+    Args:
+        code: what every device encodes with.
+        log_likelihoods: [blocks, 2^users, n], in nats, as `decision` lays them out.
+        states: how many joint states survive each step. None keeps all.
+
+    >>> import jax, numpy as np
+    >>> from aircomp_jax.codes.convolutional import ConvolutionalCode
+    >>> code = ConvolutionalCode(n=8, generators=(0o7, 0o5))
+    >>> sums, error_events = jax.eval_shape(lambda: best_path(code, np.zeros((1, 2, 8))))
+    >>> sums.shape, error_events.shape  # Four steps, less a tail of two.
+    ((1, 2), (1,))
+    """
     plan = plan_search(code, count_users(code, log_likelihoods), states, soft=False)
     return plan.over_blocks(partial(_decode, plan), jax.lax.stop_gradient(log_likelihoods))
 
