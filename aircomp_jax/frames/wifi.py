@@ -46,6 +46,11 @@ class Rate:
     Attributes:
         field: R1 to R4 of the SIGNAL field, R1 lowest.
         cell_bits: coded bits on a subcarrier.
+        code_rate: "1/2", "2/3" or "3/4".
+
+    >>> fastest = Rate(0b1100, cell_bits=6, code_rate="3/4")
+    >>> fastest.data_bits, fastest.symbols(length=100)
+    (216, 4)
     """
 
     field: int
@@ -81,7 +86,7 @@ class Rate:
         return np.pad(sent, ((0, 0), (0, 2 - sent.shape[1]), (0, LABEL_BITS - bits)), constant_values=-1)
 
     def cells(self, stream: np.ndarray | Array) -> Any:
-        """[symbols, 48] constellation points of an unpunctured stream of whole symbols."""
+        """[symbols, 48] constellation points of an unpunctured `stream` of bits for whole OFDM symbols."""
         xp = stream.__array_namespace__()
         bits = stream.reshape(-1, 2 * self.data_bits)[:, self.layout].astype(np.int32)
         labels = bits[..., 0] << 2 | bits[..., 1] << 1 | bits[..., 2]
@@ -102,7 +107,11 @@ RATES = {
 
 
 def frame_samples(length: int, rate_mbps: int) -> int:
-    """The duration of a frame whose PSDU has `length` bytes."""
+    """The duration in samples of a frame whose PSDU has `length` bytes, at `rate_mbps`, a key of `RATES`.
+
+    >>> frame_samples(100, 36)  # The preamble's 320, then SIGNAL and six data symbols of 80.
+    880
+    """
     return 2 * training.FIELD_SAMPLES + (1 + RATES[rate_mbps].symbols(length)) * OFDM.symbol_samples
 
 
@@ -110,22 +119,44 @@ MAX_FRAME_SAMPLES = frame_samples(MAX_LENGTH, 6)
 
 
 def with_fcs(body: bytes) -> bytes:
-    """A PSDU: `body` and its frame check sequence."""
+    """A PSDU: `body` and its frame check sequence.
+
+    >>> with_fcs(b"123456789")[-4:][::-1].hex()  # The check value of CRC-32.
+    'cbf43926'
+    """
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
 def has_good_fcs(psdu: bytes) -> bool:
+    """Whether `psdu` is at least one byte followed by its frame check sequence.
+
+    >>> psdu = with_fcs(b"hello")
+    >>> has_good_fcs(psdu), has_good_fcs(b"j" + psdu[1:])
+    (True, False)
+    """
     return len(psdu) > 4 and with_fcs(psdu[:-4]) == psdu
 
 
 def signal_bits(length: int, rate_mbps: int) -> np.ndarray:
-    """[24]: the SIGNAL field."""
+    """[24]: the SIGNAL field for a PSDU of `length` bytes at `rate_mbps`, in the order that it is sent.
+
+    >>> bits = signal_bits(length=5, rate_mbps=6)
+    >>> bits[:4].tolist(), bits[5:9].tolist()  # The rate, and the low end of the length.
+    ([1, 1, 0, 1], [1, 0, 1, 0])
+    """
     word = RATES[rate_mbps].field | length << 5
     return (word | word.bit_count() % 2 << 17) >> np.arange(SIGNAL_BITS) & 1
 
 
 def parse_signal(bits: np.ndarray) -> tuple[int, int] | None:
-    """The length and the rate in a SIGNAL field, or None unless it is one that a transmitter sends."""
+    """The length in bytes and the rate in Mbit/s in a SIGNAL field's 24 `bits`.
+
+    It is None unless the field is one that a transmitter sends.
+
+    >>> bits = signal_bits(length=100, rate_mbps=36)
+    >>> parse_signal(bits), parse_signal(1 - bits)
+    ((100, 36), None)
+    """
     word = int(bits @ (1 << np.arange(SIGNAL_BITS)))
     length = word >> 5 & MAX_LENGTH
     rate_mbps = next((mbps for mbps, rate in RATES.items() if rate.field == word & 15), None)
@@ -138,7 +169,16 @@ _scrambler = functools.cache(wifi_scrambler)
 
 
 def descramble(bits: np.ndarray, length: int) -> bytes:
-    """The PSDU in a decoded DATA field, whose first seven bits are the scrambler's state after them."""
+    """The PSDU of `length` bytes in the `bits` of a decoded DATA field.
+
+    The field's first seven bits are the scrambler's state after them. Zeros are sent as the scrambler's own
+    sequence:
+
+    >>> import numpy as np
+    >>> bits = np.array([int(bit) for bit in "00001110" "11110010" "11001001"])
+    >>> list(descramble(bits, length=1))
+    [0]
+    """
     state = int(bits[:7] @ (1 << np.arange(7)[::-1]))
     sequence = np.resize(_scrambler(state), SERVICE_BITS - 7 + 8 * length)[SERVICE_BITS - 7 :]
     return np.packbits(bits[SERVICE_BITS:][: 8 * length] ^ sequence, bitorder="little").tobytes()
@@ -156,8 +196,13 @@ def transmit(
     As in Annex G of the standard, each field runs on for one sample, and neighbours are averaged there.
 
     Args:
-        psdu: bytes, sent as they are; see `with_fcs`.
+        psdu: 1 to 4,095 bytes, sent as they are; see `with_fcs`.
+        rate_mbps: 6, 9, 12, 18, 24, 36, 48 or 54.
         scrambler_seed: from 1 to 127.
+
+    >>> import jax
+    >>> jax.eval_shape(lambda: transmit(bytes(100), rate_mbps=36)).shape
+    (881,)
     """
     octets = jnp.asarray(np.frombuffer(psdu, np.uint8) if isinstance(psdu, bytes) else psdu, jnp.uint8)
     require_choice("rate_mbps", rate_mbps, RATES)

@@ -300,6 +300,12 @@ def receive(samples: np.ndarray | Array, starts: range | None = None) -> list[Wi
     Args:
         samples: [samples] at 64 samples an FFT: 20 Msps, or 10 and 5 for the narrower channels.
         starts: decode only the frames that begin at these samples.
+
+    Each result is a `WifiFrame`, whose `psdu` is what `wifi.transmit` was given. Silence holds none:
+
+    >>> import numpy as np
+    >>> receive(np.zeros(1000, np.complex64))
+    []
     """
     samples, _ = levelled(without_outliers(np.asarray(samples)))
     preambles = find_preambles(samples, starts)
