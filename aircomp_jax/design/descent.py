@@ -21,14 +21,29 @@ MAX_BATCH_SIZE = 100_000
 
 
 class Tuned(NamedTuple):
-    """The last parameters, and the mean loss of each step's batch."""
+    """What `tune` found.
+
+    Attributes:
+        parameters: those after the last step, as NumPy arrays in the structure of `start`.
+        losses: [steps]: the mean loss of each step's batch.
+
+    >>> import numpy as np
+    >>> parameters, losses = Tuned({"phase_deg": np.array(90.0)}, losses=np.array([0.7, 0.4, 0.3]))
+    >>> parameters["phase_deg"].item(), len(losses)
+    (90.0, 3)
+    """
 
     parameters: PyTree
     losses: Float[np.ndarray, " steps"]
 
 
 def check_descent(steps: int, batch_size: int, learning_rate: float) -> None:
-    """Refuses settings that `tune` cannot run."""
+    """Refuses `steps`, a `batch_size` or a `learning_rate` that `tune` cannot run.
+
+    >>> check_descent(steps=100, batch_size=8, learning_rate=0.0)
+    Traceback (most recent call last):
+    aircomp_jax._core.errors.UsageError: learning_rate must be a positive number, not 0.0.
+    """
     require_integer("steps", steps, 1, MAX_STEPS)
     require_integer("batch_size", batch_size, 1, MAX_BATCH_SIZE)
     if not 0 < learning_rate < np.inf:
@@ -47,8 +62,19 @@ def tune(
 ) -> Tuned:
     """Minimises the mean over keys of `loss(parameters, key)` with Adam, at a rate that decays as a cosine.
 
-    Every step draws `batch_size` fresh keys. Each is differentiated alone, so memory does not grow with
-    the batch. `progress` is told the steps done and the last loss.
+    Args:
+        loss: a differentiable scalar, from one realisation.
+        start: the first parameters, a pytree of real numbers or arrays.
+        key: fixes every realisation.
+        steps: updates of the parameters.
+        batch_size: fresh keys per step. Each is differentiated alone, so memory does not grow with the batch.
+        learning_rate: that of the first step.
+        progress: is called after each step with the steps done and the last loss.
+
+    >>> import jax
+    >>> tuned = tune(lambda x, key: (x - 1) ** 2, 0.0, jax.random.key(0), batch_size=1)
+    >>> round(tuned.parameters.item(), 2), tuned.losses[0].item()
+    (1.0, 1.0)
     """
     check_descent(steps, batch_size, learning_rate)
     # Gradients swing by orders of magnitude across a waterfall, so their scale is forgotten quickly.

@@ -25,7 +25,15 @@ _EQUIVOCATION_SYMBOLS = 32
 
 
 def sum_log_loss(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
-    """The mean of -ln P(the true sum) under the decoder's posterior: a smooth stand-in for the error rate."""
+    """The mean of -ln P(the true sum) under the decoder's posterior: a smooth stand-in for the error rate.
+
+    The `link`'s decoder must give a posterior. `key` draws the symbols, the channel and the noise.
+
+    >>> import aircomp_jax as air, jax
+    >>> link = air.Link(air.Lattice(users=2, coded=False), csi="perfect", frame_blocks=1)
+    >>> jax.eval_shape(sum_log_loss, link, jax.random.key(0)).shape  # One number per realisation.
+    ()
+    """
     scheme, (source_key, air_key) = link.scheme, jax.random.split(key)
     symbols = scheme.source.draw(source_key, (scheme.users, link.trial_blocks, scheme.block_size))
     posterior = link.send(air_key, symbols).posterior
@@ -36,7 +44,16 @@ def sum_log_loss(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
 
 
 def equivocation(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
-    """What one received point leaves unknown of all devices' coded bits, in nats. It needs no decoder."""
+    """The conditional entropy H(all devices' coded bits | one received point), in nats. It needs no decoder.
+
+    The `link` must send BPSK codewords to one antenna. `key` draws the bits, the channel and the noise.
+    As the SNR falls it tends to ln 2 per device.
+
+    >>> import aircomp_jax as air, jax
+    >>> link = air.Link(air.Ldpc(users=2), "awgn")
+    >>> jax.eval_shape(equivocation, link, jax.random.key(0)).shape  # One number per realisation.
+    ()
+    """
     scheme: Any = link.scheme
     if not hasattr(scheme, "precoded") or link.channel.antennas > 1:
         raise UsageError(
@@ -54,13 +71,24 @@ def equivocation(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
 
 
 def aggregate_error(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
-    """The NMSE of the posterior mean of the values."""
+    """The NMSE of the posterior mean of the values, in the trial of `link` that `key` draws.
+
+    >>> import aircomp_jax as air, jax
+    >>> round(jax.jit(aggregate_error)(air.Link(air.Ideal()), jax.random.key(0)).item(), 6)
+    0.0
+    """
     trial = dataclasses.replace(link, aggregation="soft").trial(key)
     return trial.squared_error / trial.energy
 
 
 def soft_peak_db(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
-    """A smooth upper bound on the largest PMEPR in a frame."""
+    """A smooth upper bound on the largest PMEPR, in dB, in the frame of `link` that `key` draws.
+
+    >>> import aircomp_jax as air, jax
+    >>> link = air.Link(air.FskVote(users=2), "awgn", frame_blocks=1)
+    >>> jax.eval_shape(soft_peak_db, link, jax.random.key(0)).shape  # One number for all devices.
+    ()
+    """
     waveforms = data_waveforms(link, key)
     power = envelope(waveforms, link.scheme._on_air().ofdm)
     levels_db = 10 * jnp.log10(power / power.mean() + _LEAST_CHANCE)
