@@ -15,7 +15,13 @@ class Ofdm:
 
     Attributes:
         fft_size, prefix: in samples.
+        sample_rate_hz: `fft_size` times the subcarrier spacing.
         subcarriers: signed indices of the grid's columns; 0 is DC.
+
+    >>> import jax, numpy as np
+    >>> ofdm = Ofdm(fft_size=4, prefix=1, sample_rate_hz=1e6, subcarriers=(0, 1))
+    >>> np.real(jax.jit(ofdm.modulate)(np.array([[2 + 0j, 0]])).tolist()).round(3).tolist()  # DC alone.
+    [1.0, 1.0, 1.0, 1.0, 1.0]
     """
 
     fft_size: int
@@ -33,7 +39,7 @@ class Ofdm:
         return np.array(self.subcarriers) / self.fft_size
 
     def spectrum(self, grid: Complex[Array, "*batch subcarriers"]) -> Complex[Array, "*batch fft"]:
-        """Places columns on their FFT bins, with zeros between."""
+        """Places the columns of `grid` on their FFT bins, with zeros between."""
         column = np.full(self.fft_size, len(self.subcarriers))
         column[np.array(self.subcarriers)] = np.arange(len(self.subcarriers))
         return jnp.concatenate([grid, jnp.zeros_like(grid[..., :1])], axis=-1)[..., column]
@@ -41,13 +47,13 @@ class Ofdm:
     def modulate(
         self, grid: Complex[Array, "*batch symbols subcarriers"]
     ) -> Complex[Array, "*batch samples"]:
-        """Symbols back to back, each behind its prefix."""
+        """The OFDM symbols of `grid` back to back, each behind its prefix."""
         body = jnp.fft.ifft(self.spectrum(grid), norm="ortho")
         symbols = jnp.concatenate([body[..., self.fft_size - self.prefix :], body], axis=-1)
         return symbols.reshape(*grid.shape[:-2], -1)
 
     def analyse(self, windows: Complex[Array, "*batch fft"]) -> Complex[Array, "*batch subcarriers"]:
-        """The columns of windows that are already cut."""
+        """The columns of FFT `windows` that are already cut."""
         return jnp.fft.fft(windows, norm="ortho")[..., np.array(self.subcarriers) % self.fft_size]
 
     def demodulate(

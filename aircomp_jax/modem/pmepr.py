@@ -14,7 +14,15 @@ OVERSAMPLING = 4
 
 
 def resample_period(samples: Complex[Array, "*batch old"], length: int) -> Complex[Array, "*batch new"]:
-    """One period of a band-limited signal at `length` points. Frequencies that do not fit are dropped."""
+    """One period of a band-limited signal, from its `samples`, at `length` points.
+
+    Frequencies that do not fit are dropped.
+
+    >>> import jax, numpy as np
+    >>> tone = jax.jit(resample_period, static_argnums=1)(np.exp(2j * np.pi * np.arange(4) / 4), 8)
+    >>> np.allclose(tone, np.exp(2j * np.pi * np.arange(8) / 8), atol=1e-5)
+    True
+    """
     spectrum = jnp.fft.fft(samples, norm="forward")
     kept = min(samples.shape[-1], length)
     negative = kept // 2
@@ -26,7 +34,19 @@ def resample_period(samples: Complex[Array, "*batch old"], length: int) -> Compl
 def envelope(
     samples: Complex[Array, "*batch samples"], ofdm: Ofdm, oversampling: int = OVERSAMPLING
 ) -> Float[Array, "*batch symbols time"]:
-    """|x(t)|² of each whole symbol without its prefix, at `oversampling` points a sample."""
+    """|x(t)|² of each whole OFDM symbol without its prefix.
+
+    Args:
+        samples: whole symbols, from the start of a prefix.
+        ofdm: their numerology.
+        oversampling: points per sample, from 1 to 64.
+
+    >>> import jax, numpy as np
+    >>> ofdm = Ofdm(fft_size=4, prefix=1, sample_rate_hz=1e6, subcarriers=(0, 1))
+    >>> power = jax.jit(lambda samples: envelope(samples, ofdm, oversampling=2))(np.full(5, 3j))
+    >>> power.shape, np.allclose(power, 9)
+    ((1, 8), True)
+    """
     require_integer("oversampling", oversampling, 1, 64)
     bodies = samples.reshape(*samples.shape[:-1], -1, ofdm.symbol_samples)[..., ofdm.prefix :]
     smooth = resample_period(bodies, oversampling * ofdm.fft_size)
@@ -39,6 +59,18 @@ def pmepr_db(
     """Each symbol's peak over the mean power of all symbols that are not silent; NaN for a silent one.
 
     The mean is shared (Şahin, Everette and Hoque, section II-C), since an amplifier is set up once.
+
+    Args:
+        samples: whole OFDM symbols, from the start of a prefix.
+        ofdm: their numerology.
+        oversampling: points per sample, from 1 to 64.
+
+    Two equal tones peak at twice their mean power:
+
+    >>> import jax, numpy as np
+    >>> ofdm = Ofdm(fft_size=4, prefix=1, sample_rate_hz=1e6, subcarriers=(0, 1))
+    >>> round(jax.jit(lambda grid: pmepr_db(ofdm.modulate(grid), ofdm))(np.ones((1, 2), complex)).item(), 2)
+    3.01
     """
     power = envelope(samples, ofdm, oversampling)
     peaks = power.max(-1)
@@ -49,7 +81,12 @@ def pmepr_db(
 
 
 def ccdf(values: Float[ArrayLike, "..."], levels: Float[ArrayLike, " levels"]) -> Float[Array, " levels"]:
-    """The share of `values` above each level. NaNs are left out."""
+    """The share of `values` above each of `levels`. NaNs are left out.
+
+    >>> import jax, numpy as np
+    >>> jax.jit(ccdf)(np.array([1, 2, 3, 4, np.nan]), np.array([0.0, 2.0, 3.5])).tolist()
+    [1.0, 0.5, 0.25]
+    """
     ordered = jnp.sort(jnp.ravel(values))
     count = jnp.sum(~jnp.isnan(ordered))
     return (count - jnp.searchsorted(ordered, jnp.asarray(levels), side="right")) / jnp.maximum(count, 1)
