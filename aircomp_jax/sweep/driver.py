@@ -48,6 +48,11 @@ def run_sweep(
         earlier: points from the same links and seed, to go on from.
 
     After `jax.distributed.initialize`, every process must make the same call, and all get the result.
+
+    >>> import aircomp_jax as air
+    >>> points = air.run_sweep(air.Link(air.Ideal()), snr_db=[10, 0], max_blocks=1, chunk_size=1)
+    >>> [(point.snr_db, point.block_errors, point.ended_by) for point in points]
+    [(0.0, 0, 'max_blocks'), (10.0, 0, 'max_blocks')]
     """
     with stopping_together():
         plan = SweepPlan.of(links, snr_db, seed, Stopping(min_errors, max_blocks, target_error_rate))
@@ -58,7 +63,19 @@ def run_sweep(
 def advance(
     plan: SweepPlan, earlier: Iterable[Point], chunk_size: int | None, devices: Sequence[Any] | None
 ) -> Generator[Point, None, None]:
-    """Yields each point as it stands at first, and again after every call, about twice a second."""
+    """Yields each point as it stands at first, and again after every call, about twice a second.
+
+    Args:
+        plan: the links, the SNRs, the seed and the stopping rules.
+        earlier: points from the same links and seed, to go on from.
+        chunk_size: the most realisations side by side per JAX device, or None to have it chosen.
+        devices: the JAX devices to use, or None for all of this process's.
+
+    >>> import aircomp_jax as air
+    >>> plan = SweepPlan.of(air.Link(air.Ideal()), snr_db=0, seed=0, stopping=Stopping(max_blocks=1))
+    >>> [(point.blocks, point.ended_by) for point in advance(plan, earlier=(), chunk_size=1, devices=None)]
+    [(0, None), (1, 'max_blocks')]
+    """
     devices = jax.local_devices() if devices is None else devices
     if not len(devices):
         raise UsageError("A sweep needs at least one device.")

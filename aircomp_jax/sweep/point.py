@@ -25,9 +25,16 @@ class Point:
     """Counts and rates at one SNR of one curve. A rate is NaN where nothing was counted.
 
     Attributes:
+        curve: the scheme, decoder, users, channel and other settings that name the curve.
+        snr_db: in the convention of `curve.snr_per`.
         totals: the exact sums behind the properties.
         seconds: wall time, without compilation.
         ended_by: "min_errors" or "max_blocks", or None while the point is unfinished.
+
+    >>> import aircomp_jax as air
+    >>> point = Point(Curve.of(air.Link(air.Ldpc(users=2))), snr_db=6.0)
+    >>> point.curve.scheme, point.blocks, point.error_rate
+    ('ldpc', 0, nan)
     """
 
     curve: Curve
