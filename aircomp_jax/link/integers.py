@@ -16,7 +16,17 @@ __all__ = ["IntegerSums", "sum_integers"]
 
 
 class IntegerSums(NamedTuple):
-    """Each sum is `high` · 2^32 + `low`: two words, since JAX has no 64-bit integers by default."""
+    """Each sum is `high` · 2^32 + `low`: two words, since JAX has no 64-bit integers by default.
+
+    Attributes:
+        high, low: [values]: the upper and the lower 32 bits.
+        trusted: [values]: whether the receiver trusts the sum's block and found every device in its frame.
+
+    >>> import numpy as np
+    >>> sums = IntegerSums(high=np.uint32([1]), low=np.uint32([5]), trusted=np.array([True]))
+    >>> (sums.high.astype(np.uint64) << 32 | sums.low).tolist()
+    [4294967301]
+    """
 
     high: UInt32[Array, " values"]
     low: UInt32[Array, " values"]
@@ -25,7 +35,19 @@ class IntegerSums(NamedTuple):
 
 @compiled_once
 def sum_integers(link: Link, key: PRNGKeyArray, values: UInt32[Array, "users values"]) -> IntegerSums:
-    """The sum over the devices of each column of `values`."""
+    """The sum over the devices of each column of `values`.
+
+    Args:
+        link: its scheme must send the digits of a uniform quantiser, as ldpc, conv and lattice do.
+        key: for the channel and the noise.
+        values: [users, values] of uint32.
+
+    >>> import aircomp_jax as air, jax, numpy as np
+    >>> values = np.array([[1, 2**32 - 1], [2, 6]], np.uint32)
+    >>> sums = sum_integers(air.Link(air.Ideal(users=2, bits=8)), jax.random.key(0), values)
+    >>> sums.high.tolist(), sums.low.tolist()
+    ([0, 1], [3, 5])
+    """
     scheme = link.scheme
     source: Any = scheme.source
     if not source._even_levels:

@@ -30,6 +30,12 @@ class Nomographic:
         pre: φ, which each device applies to its own array. It may change the shape.
         post: ψ, which the server applies to the sum and the total weight.
         weights: one for each device, known to the server. None gives each device 1.
+
+    >>> import aircomp_jax as air, jax, numpy as np
+    >>> sum_of_cubes = Nomographic(pre=lambda value: value**3, post=lambda total, weight: total)
+    >>> link = air.Link(air.Ideal(users=2))
+    >>> round(jax.jit(sum_of_cubes.compute)(jax.random.key(0), link, np.array([1.0, 2.0])).mean.item(), 3)
+    9.0
     """
 
     pre: Callable[[Array], Array] = static()
@@ -45,6 +51,12 @@ class Nomographic:
 
         The diagnostics describe the sum underneath, which tends to zero where the receiver is in doubt.
         A device for which `pre` is not finite sits out.
+
+        Args:
+            key: for the quantiser, the channel and the noise.
+            link: carries the sum. It cannot be one that finds a majority.
+            values: each device's s_k.
+            active: [devices]: who takes part. None means all.
         """
         if link.scheme.source.majority:
             raise UsageError(f"{link.scheme.name} finds a majority, not a sum; choose a scheme such as ldpc.")
@@ -58,11 +70,11 @@ class Nomographic:
         return dataclasses.replace(result, mean=self.finish(result.mean, active))
 
     def prepare(self, values: PyTree, active: Mask) -> PyTree:
-        """The devices' half of `compute`: what each hands to the link."""
+        """The devices' half of `compute`: what each of the `active` hands to the link for its `values`."""
         return weighed(self._terms(values), self.weights, active)
 
     def finish(self, mean: PyTree, active: Mask) -> PyTree:
-        """The server's half of `compute`, from the mean of what `prepare` gave on all `active` devices."""
+        """The server's half of `compute`, from the `mean` of what `prepare` gave on all `active` devices."""
         total = live_weights(self.weights, active).sum()
         return jax.tree.map(lambda each: self.post(each * total.astype(each.dtype), total), mean)
 
@@ -97,27 +109,54 @@ def _whole_count(total: Array, weight: Array) -> Array:
 
 
 def mean() -> Nomographic:
-    """The arithmetic mean."""
+    """The arithmetic mean.
+
+    >>> import jax
+    >>> jax.jit(mean().post)(1.0 + 5.0, 2).item()  # From the sum over two devices.
+    3.0
+    """
     return Nomographic(_identity, _divide)
 
 
 def weighted_mean(weights: Float[ArrayLike, " devices"]) -> Nomographic:
-    """Σ w_k s_k / Σ w_k."""
+    """Σ w_k s_k / Σ w_k, with one of the `weights` per device.
+
+    >>> import jax
+    >>> jax.jit(weighted_mean([3, 1]).post)(3 * 1.0 + 1 * 5.0, 3 + 1).item()
+    2.0
+    """
     return Nomographic(_identity, _divide, weights)
 
 
 def geometric_mean() -> Nomographic:
-    """(Π s_k)^(1/K), of positive values: a device that has any other sits out."""
+    """(Π s_k)^(1/K), of positive values: a device that has any other sits out.
+
+    >>> import jax, numpy as np
+    >>> round(jax.jit(geometric_mean().post)(np.log(2) + np.log(8), 2).item(), 3)
+    4.0
+    """
     return Nomographic(jnp.log, _exp_of_mean)
 
 
 def euclidean_norm() -> Nomographic:
-    """√(Σ s_k²), across the devices."""
+    """√(Σ s_k²), across the devices.
+
+    >>> import jax
+    >>> round(jax.jit(euclidean_norm().post)(3.0**2 + 4.0**2, 2).item(), 3)
+    5.0
+    """
     return Nomographic(_square, _root)
 
 
 def histogram(edges: Float[ArrayLike, " bins+1"]) -> Nomographic:
-    """How many devices' values fall in each bin, on a new last axis. Bins are those of `numpy.histogram`."""
+    """How many devices' values fall in each bin, on a new last axis.
+
+    The `edges` increase, and the bins between them are those of `numpy.histogram`.
+
+    >>> import jax, numpy as np
+    >>> jax.jit(histogram([0, 1, 2]).pre)(np.array([0.5, 1.5, 1.7])).tolist()  # The air adds the rows.
+    [[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]]
+    """
     bounds = np.asarray(edges, np.float32)
     if bounds.ndim != 1 or len(bounds) < 2 or not (bounds[1:] > bounds[:-1]).all():
         raise UsageError("A histogram needs two or more edges, in increasing order.")
