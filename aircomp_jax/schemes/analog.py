@@ -32,7 +32,11 @@ _MAX_CHOSEN_TRUNCATION = 0.5
 
 
 def equal_airtime_repeats(bits: int = 8, code_rate: float = 0.5) -> int:
-    """The repeats with which a value takes as many channel uses as its `bits` do in coded BPSK."""
+    """The repeats with which a value takes as many channel uses as its `bits` do in BPSK at `code_rate`.
+
+    >>> equal_airtime_repeats(bits=8, code_rate=0.5)  # 16 uses, and each carries two analog values.
+    32
+    """
     return round(_VALUES_PER_USE * bits / code_rate)
 
 
@@ -41,6 +45,20 @@ class Analog(Inverting, UncodedScheme):
     """Broadband analog aggregation with the power scaled to the updates' norm, on the uplink's numerology.
 
     A block's repeats follow one another, each moved along the band so that it meets other gains.
+
+    Attributes:
+        users: devices that transmit at once.
+        repeats: how often each value is sent. The default takes the airtime of 8 bits at rate 1/2.
+        decoder: "average" combines the repeats. "genie" takes each frame's repeat that is nearest the true
+            sum, as You et al. do and no receiver can.
+        precoding: "inversion" of the channel, "none", or a "random" phase on each subcarrier.
+        truncation: with inversion, a device is silent where its power gain |h|² is below this.
+            The default follows the SNR; see `at_noise`.
+
+    >>> import aircomp_jax as air
+    >>> scheme = air.Analog(users=10, repeats=4)
+    >>> scheme.block_size, scheme.data_symbols(blocks=3), scheme.device_csi
+    (96, 12, True)
     """
 
     name: ClassVar[str] = "analog"
@@ -88,7 +106,7 @@ class Analog(Inverting, UncodedScheme):
         return power_control_bits(self.users) + self.users
 
     def at_noise(self, noise_power: Float[Array, ""]) -> Self:
-        """Chooses the truncation g, unless it is given.
+        """Chooses the truncation g for this `noise_power` (N0), unless it is given.
 
         On Rayleigh fading the NMSE is about g + E1(g) / SNR, which is least near g = 1 / SNR.
         """
@@ -112,7 +130,10 @@ class Analog(Inverting, UncodedScheme):
         return Transmission(*invert(grid, active, phases, 0.0))
 
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
-        """`Reception.estimates` holds the sums as each repeat alone has them: [repeats, blocks, symbols]."""
+        """The sums in the received `grid`, scaled by the amplitude and the senders that were `announced`.
+
+        `Reception.estimates` holds the sums as each repeat alone has them: [repeats, blocks, symbols].
+        """
         if announced is None:
             raise UsageError("The analog receiver needs the frame's announced amplitude and senders.")
         heard = jnp.broadcast_to(announced.heard.sum(0), grid.shape)

@@ -27,7 +27,27 @@ REDUCED = ("reduced", "reduced_bcjr")
 
 @pytree
 class Conv(CodedScheme, HasDefaults):
-    """Devices send codewords of one convolutional code, and the server decodes the sums of their bits."""
+    """Devices send codewords of one convolutional code, and the server decodes the sums of their bits.
+
+    Attributes:
+        users: devices that transmit at once.
+        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        dither: rotates each device's points by a known phase sequence of its own.
+        device_phase_deg, device_power: a fixed precoder, with one entry per device.
+        decoder: "full" or "reduced" (joint Viterbi), "bcjr" or "reduced_bcjr" (each sum's posterior),
+            "separate" (each device alone) or "exhaustive" (tiny blocks). The default is "full" up to two
+            users, and "reduced" beyond that or if `states` is given.
+        states: joint states that a reduced decoder keeps; by default 4^(users + 2).
+        block_length: coded bits per block, the tail included.
+        code_rate: "1/2", "2/3", "3/4" or "5/6".
+        generators: the code's two polynomials in octal, such as "133,171".
+        systematic: use the recursive systematic encoder, which has no error floor when phases align.
+
+    >>> import aircomp_jax as air
+    >>> scheme = air.Conv(users=3)
+    >>> scheme.decoder, scheme.states, scheme.block_size  # 1296 / 2 bits, less a tail of 6.
+    ('reduced', 1024, 642)
+    """
 
     name: ClassVar[str] = "conv"
 

@@ -17,7 +17,21 @@ __all__ = ["FskVote"]
 
 @pytree
 class FskVote(EnergyVote):
-    """A position is one subcarrier (eqs. 4 to 6), in the numerology of the paper's radios."""
+    """A position is one subcarrier (eqs. 4 to 6), in the numerology of the paper's radios.
+
+    Attributes:
+        users: devices that transmit at once.
+        absentee_threshold: a device abstains where its gradient's magnitude is below this.
+        votes_for: in a sweep, so many devices vote +1 and the others -1. By default each tosses a coin.
+        mapping: where a vote's two positions lie: "adjacent", in the two "halves" of an OFDM symbol, or
+            "scattered" over the frame.
+        downlink: in training, send the majority back by FSK too, so that each device keeps its own model.
+
+    >>> import aircomp_jax as air
+    >>> scheme = air.FskVote(users=5, mapping="halves")
+    >>> scheme.block_size, scheme.positions(blocks=1)[0, :2].tolist()
+    (96, [[0, 96], [1, 97]])
+    """
 
     name: ClassVar[str] = "fsk_vote"
     _protocol: ClassVar[str | None] = "voting"

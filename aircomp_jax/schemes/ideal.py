@@ -16,7 +16,17 @@ __all__ = ["Ideal"]
 
 @pytree
 class Ideal(Quantised, EmulatedScheme):
-    """Exact sums at no cost: of the values themselves, or of their quantised levels if `bits` is given."""
+    """Exact sums at no cost: of the values themselves, or of their quantised levels if `bits` is given.
+
+    Attributes:
+        users: devices that transmit at once.
+        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+            With neither, values are not quantised.
+
+    >>> import aircomp_jax as air
+    >>> air.Ideal().source.symbols_per_value, air.Ideal(bits=4).source.symbols_per_value
+    (1, 4)
+    """
 
     name: ClassVar[str] = "ideal"
 

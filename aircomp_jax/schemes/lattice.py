@@ -58,7 +58,30 @@ class _KnownAlignment(Alignment):
 
 @pytree
 class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
-    """Devices send digits in `base`, coded over Z_modulus. The cost of decoding grows with the modulus."""
+    """Devices send digits in `base`, coded over Z_modulus. The cost of decoding grows with the modulus.
+
+    Attributes:
+        users: devices that transmit at once, up to 64.
+        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        block_length, code_rate, schedule, iterations, stop_early: the code and its decoder; see
+            `LdpcOptions`.
+        base: the base p of the digits.
+        modulus: the prime q, up to 257; by default the smallest with users (base - 1) < q.
+        dimensions: lattice coordinates per subcarrier, 1 or 2.
+        coded: use the LDPC code. Without it a block is one OFDM symbol.
+        code_seed: picks the code's coefficients.
+        decoder: "direct" weighs each sum of points by its probability. "modulo" is the paper's demodulator.
+        prior: of digit sums: "learned" from each block, "uniform_digits" as in the paper, or "flat".
+        residual_phase_deg: each device's block is rotated by a uniform angle within ± this.
+        precoding: "inversion" of the channel, or "none". The default inverts unless the channel is aligned.
+        truncation: all devices leave a subcarrier empty where one's power gain |h|² is below this.
+            The default is 0.15 / users, and is proportional to N0 above the waterfall.
+
+    >>> import aircomp_jax as air
+    >>> scheme = air.Lattice(users=4, base=3)
+    >>> scheme.levels, scheme.q, scheme.block_uses  # Sums from 0 to 8, and the next prime.
+    (9, 11, 648)
+    """
 
     name: ClassVar[str] = "lattice"
     default_channel: ClassVar[str] = "aligned"
@@ -163,7 +186,10 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
         return with_default(self, "precoding", "inversion" if inverts else "none")
 
     def at_noise(self, noise_power: Float[Array, ""]) -> Self:
-        """Spends spare SNR on deeper fades: a fixed truncation erases whole frames of a flat channel."""
+        """Chooses the truncation for this `noise_power` (N0), unless it is given.
+
+        It spends spare SNR on deeper fades: a fixed truncation erases whole frames of a flat channel.
+        """
         spare = jnp.minimum(noise_power / (_WATERFALL_NOISE * self._spacing**2), 1)
         return self._with_default_truncation(spare * _ERASED_SHARE / self.users)
 

@@ -25,7 +25,18 @@ DECODERS = {"joint": vector_bp, "separate": separate_bp}
 
 @pytree
 class LdpcOptions:
-    """The code and decoder settings that the `ldpc` and `lattice` schemes share."""
+    """The code and decoder settings that the `ldpc` and `lattice` schemes share.
+
+    Attributes:
+        block_length: coded symbols per block: 648, 1296 or 1944.
+        code_rate: "1/2", "2/3", "3/4" or "5/6".
+        schedule: belief propagation's order: "layered", or the papers' "flooding".
+        iterations: the most iterations; by default 20 layered or 40 flooding.
+        stop_early: stop decoding a block once its checks hold. Without it the decoder has a gradient.
+
+    >>> LdpcOptions(schedule="flooding").bp_schedule
+    Schedule(order='flooding', iterations=40, stop_early=True)
+    """
 
     block_length: int = option("Coded symbols a block: 648, 1296 or 1944.", default=1296)
     code_rate: str = option("1/2, 2/3, 3/4 or 5/6.", default="1/2")
@@ -51,7 +62,21 @@ class Ldpc(LdpcOptions, CodedScheme):
     """Up to six devices send codewords of one LDPC code, and the server decodes the sums of their bits.
 
     Attributes:
+        users: devices that transmit at once.
+        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        dither: rotates each device's points by a known phase sequence of its own.
+        device_phase_deg, device_power: a fixed precoder, with one entry per device.
+        block_length, code_rate: of the 802.11n code: 648, 1296 or 1944 bits, at "1/2", "2/3", "3/4" or "5/6".
+        schedule, iterations, stop_early: how belief propagation runs; see `LdpcOptions`.
+        decoder: "joint" (vector BP) or "separate" (each device alone).
         code: your own binary code, as a parity-check matrix or the name of a file that holds one.
+        bit_power: the relative power of each bit of a value, the least significant first, and last of the
+            parity bits. The energy of a block stays the same.
+
+    >>> import aircomp_jax as air
+    >>> scheme = air.Ldpc(users=2, block_length=1296, code_rate="3/4")
+    >>> scheme.block_size, scheme.data_symbols(blocks=1)  # On 48 subcarriers.
+    (972, 27)
     """
 
     name: ClassVar[str] = "ldpc"

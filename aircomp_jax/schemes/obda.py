@@ -24,7 +24,23 @@ _PAPER_TRUNCATION = 0.2
 
 @pytree
 class Obda(Inverting, VoteScheme, WidebandScheme):
-    """Two votes form a QPSK symbol, and the server takes the signs of what the air has added."""
+    """Two votes form a QPSK symbol, and the server takes the signs of what the air has added.
+
+    Attributes:
+        users: devices that transmit at once.
+        subcarriers, spacing_hz: how many subcarriers are centred on DC, and the distance between them.
+        fft_size, prefix: in samples.
+        absentee_threshold: a device abstains where its gradient's magnitude is below this.
+        votes_for: in a sweep, so many devices vote +1 and the others -1. By default each tosses a coin.
+        precoding: "inversion" of the channel, or "none".
+        truncation: with inversion, a device is silent where its power gain |h|² is below this; by default
+            0.2.
+
+    >>> import aircomp_jax as air
+    >>> scheme = air.Obda(users=25, subcarriers=1200)
+    >>> scheme.block_size, scheme.device_csi
+    (2400, True)
+    """
 
     name: ClassVar[str] = "obda"
 

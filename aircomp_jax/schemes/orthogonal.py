@@ -35,6 +35,18 @@ class Orthogonal(Quantised, LdpcOptions, RadioScheme):
 
     A device has unit power on average over all turns, so it sends at `users` times that, and the total SNR
     is the SNR of each turn. A block is trusted if every sender's is.
+
+    Attributes:
+        users: devices that share the frame by TDMA, up to 16.
+        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        coding: the scheme whose code each device uses, "ldpc" or "conv".
+        block_length, code_rate: coded bits per block, and "1/2", "2/3", "3/4" or "5/6".
+        schedule, iterations, stop_early, code: as in `Ldpc`, and only with that coding.
+        generators, systematic: as in `Conv`, and only with that coding.
+
+    >>> import aircomp_jax as air
+    >>> air.Orthogonal(users=4).data_symbols(blocks=1), air.Ldpc(users=4).data_symbols(blocks=1)
+    (108, 27)
     """
 
     name: ClassVar[str] = "orthogonal"

@@ -30,7 +30,24 @@ _EXCESS_DELAY_IN_RMS_SPREADS = 4
 class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
     """A position is `pulse_size` bins for the pulse, then `gap_size` bins for its echoes (eqs. 7 to 9).
 
-    `pulse` is an array leaf with a gradient. Only its shape matters: the power is normalised.
+    Attributes:
+        users: devices that transmit at once.
+        subcarriers, spacing_hz: how many subcarriers are centred on DC, and the distance between them.
+            An OFDM symbol has as many bins as subcarriers.
+        fft_size, prefix: in samples.
+        absentee_threshold: a device abstains where its gradient's magnitude is below this.
+        votes_for: in a sweep, so many devices vote +1 and the others -1. By default each tosses a coin.
+        mapping: where a vote's two positions lie: "adjacent", in the two "halves" of an OFDM symbol, or
+            "scattered" over the frame.
+        pulse_size: by default the length of `pulse`, or 1. A wider pulse has lower peaks and more airtime.
+        gap_size: empty bins after each pulse.
+        pulse: [pulse_size] weights, by default 1, -1, 1, ... It is an array leaf with a gradient.
+            Only its shape matters: the power is normalised.
+
+    >>> import aircomp_jax as air
+    >>> scheme = air.PpmVote(pulse_size=3, gap_size=7)
+    >>> scheme.pulse.tolist(), scheme.block_size  # 1200 bins, and 2 × 10 per vote.
+    ([1.0, -1.0, 1.0], 60)
     """
 
     name: ClassVar[str] = "ppm_vote"

@@ -26,6 +26,21 @@ class Table(Quantised, EmulatedScheme):
     """Sums of quantised bits, wrong as often as a sweep found. In a wrong sum, one sender's bit is flipped.
 
     Between the table's SNRs the rate is interpolated on a log scale, or linearly beside a zero.
+
+    Attributes:
+        users: devices that transmit at once.
+        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        table: a sweep's results.csv, or any CSV file with snr_db and error_rate columns.
+        table_curve: picks among the table's curves for these users, as in "decoder=joint,phase_deg=90".
+        table_errors: "independent": each sum is wrong by itself and every block is trusted, as in the paper.
+            "bursts": blocks fail at the table's block error rate, hold all the errors, and are not trusted.
+        error_rate: one SUM error rate for every SNR, in place of `table`.
+
+    >>> import aircomp_jax as air, jax, pathlib
+    >>> _ = pathlib.Path("rates.csv").write_text("snr_db,error_rate\\n0,0.1\\n10,0.001\\n")
+    >>> rate, _ = jax.jit(air.Table(table="rates.csv").rates)(5.0)
+    >>> round(rate.item(), 4)
+    0.01
     """
 
     name: ClassVar[str] = "table"
@@ -86,7 +101,7 @@ class Table(Quantised, EmulatedScheme):
         return self.table is None
 
     def check_snr(self, total_snr_db: float) -> None:
-        """Refuses an SNR that the table does not reach. A last point with no errors holds above it."""
+        """Refuses a `total_snr_db` beyond the table. A last point with no errors holds above it."""
         if self.table is None:
             return
         first, last = self._rows[0], self._rows[-1]
@@ -98,7 +113,7 @@ class Table(Quantised, EmulatedScheme):
             )
 
     def rates(self, snr_db: Float[Array, ""]) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        """The SUM error rate at this total SNR, and the share of the blocks that the errors fall in."""
+        """The SUM error rate at this total `snr_db`, and the share of the blocks that the errors fall in."""
         if self.table is None:
             return jnp.asarray(self.error_rate, float), jnp.ones(())
         _, levels, rates, block_rates = zip(*self._rows, strict=True)
