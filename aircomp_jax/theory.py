@@ -26,7 +26,15 @@ def vote_error_rate(
     """How often an energy detector misses the majority (Şahin, Everette and Hoque, eq. 14).
 
     It is (minority + 1/ξ) / (K + 2/ξ) with ξ = 2 / N0: exact for `fsk_vote` on Rayleigh fading, and an
-    approximation for `ppm_vote`. Without `votes_for`, devices toss coins and ties do not count.
+    approximation for `ppm_vote`.
+
+    Args:
+        users: the K devices that vote.
+        snr_db, snr_per: the SNR of all devices ("total") or of one ("user").
+        votes_for: how many vote +1. Without it, devices toss coins and ties do not count.
+
+    >>> vote_error_rate(3, snr_db=0, votes_for=2, snr_per="user").round(3).item()  # (1 + 1/2) / (3 + 1).
+    0.375
     """
     require_integer("users", users, 1, _MAX_USERS)
     if votes_for is None:
@@ -41,7 +49,16 @@ def vote_error_rate(
 def sign_error_rate(
     users: int, snr_db: ArrayLike, device_error_rate: ArrayLike, *, snr_per: str = "total"
 ) -> np.ndarray:
-    """How often the detected majority is not the true gradient's sign, if each device errs at this rate."""
+    """How often the detected majority is not the true gradient's sign.
+
+    Args:
+        users: the devices that vote.
+        snr_db, snr_per: the SNR of all devices ("total") or of one ("user").
+        device_error_rate: how often each device's own sign is wrong.
+
+    >>> sign_error_rate(10, snr_db=[0, 100], device_error_rate=0.1).round(3).tolist()
+    [0.3, 0.1]
+    """
     noise = _noise_per_voter(users, snr_db, snr_per)
     return (_probability("device_error_rate", device_error_rate) + noise) / (1 + 2 * noise)
 
@@ -62,9 +79,19 @@ def vote_convergence_bound(
     The learning rate is 1 / √(smoothness × batch_size), and the paper's γ is rounds / batch_size.
 
     Args:
+        rounds: rounds of training.
+        users: the devices that vote.
+        snr_db, snr_per: the SNR of all devices ("total") or of one ("user").
+        batch_size: examples per device and round.
         loss_gap: F(w⁰) - F*.
         smoothness: ‖L‖₁, the sum of the coordinates' smoothness constants.
         deviation: ‖σ‖₁, the sum of the standard deviations of one example's gradient.
+
+    Noise at 0 dB doubles the bound of exact gradients:
+
+    >>> problem = dict(batch_size=100, loss_gap=0.5, smoothness=1.0, deviation=0.0)
+    >>> vote_convergence_bound(100, users=10, snr_db=[100, 0], **problem).round(3).tolist()
+    [0.1, 0.2]
     """
     rounds = _positive("rounds", rounds)
     gamma = rounds / _positive("batch_size", batch_size)
@@ -74,9 +101,12 @@ def vote_convergence_bound(
 
 
 def sum_error_rate(bit_error_rate: ArrayLike, users: int) -> np.ndarray:
-    """The SUM BER β when each device's uniform bits flip independently at rate α.
+    """The SUM BER β when the uniform bits of `users` devices flip independently at `bit_error_rate` α.
 
     You et al.'s 1 - (1 - α)^K is an upper bound, since it counts flips that cancel.
+
+    >>> sum_error_rate(0.1, users=2).round(4).item()  # 1 - 0.9², less 0.1² / 2.
+    0.185
     """
     require_integer("users", users, 1, _MAX_USERS)
     alpha = _probability("bit_error_rate", bit_error_rate)
@@ -94,6 +124,14 @@ def value_error_bound(bits: int, bit_error_rate: ArrayLike, magnitude: ArrayLike
 
     This is You et al.'s lemma 1 for one value, derived anew. Flips add variance, and they also shrink the
     value by 1 - 2α, a bias that the paper leaves out.
+
+    Args:
+        bits: of the quantiser, from 1 to 32.
+        bit_error_rate: α, at which each bit flips independently.
+        magnitude: the quantiser's range is ± this.
+
+    >>> value_error_bound(bits=2, bit_error_rate=0.0, magnitude=3.0).item()  # Half a step of 2, squared.
+    1.0
     """
     require_integer("bits", bits, 1, 32)
     alpha, magnitude = _probability("bit_error_rate", bit_error_rate), np.asarray(magnitude, float)
@@ -125,8 +163,15 @@ def fedavg_convergence_bound(
         update_error: E‖error‖² of a device's update, the same in every round: the paper's J² + K, or the
             number of values times `value_error_bound`.
         smoothness, convexity: L and μ.
+        gamma: γ, above max(2, 2/μ, L/μ).
         start_distance: ‖w(0) - w*‖.
         local_steps, gradient_norm, gradient_variance, heterogeneity: τ, G, the sum of σ², and Γ.
+
+    With no errors and G = σ = 0, it is L γ ‖w(0) - w*‖² / (2 (γ + rounds)):
+
+    >>> problem = dict(smoothness=2.0, convexity=1.0, gamma=4.0, start_distance=1.0, local_steps=1)
+    >>> fedavg_convergence_bound(12, 0.0, gradient_norm=0.0, gradient_variance=0.0, **problem).item()
+    0.25
     """
     require_integer("rounds", rounds, 0, _MAX_ROUNDS)
     least = max(2, max(2, smoothness) / float(_positive("convexity", convexity)))

@@ -5,7 +5,15 @@ from numbers import Integral
 
 
 class UsageError(ValueError):
-    """Bad settings or input. The message names the cause and the remedy, in a line or two."""
+    """Bad settings or input. The message names the cause and the remedy, in a line or two.
+
+    >>> import aircomp_jax as air
+    >>> try:
+    ...     air.Quantiser(bits=0)
+    ... except air.UsageError as error:
+    ...     print(error)
+    bits must be a whole number from 1 to 16, not 0.
+    """
 
 
 def require_choice(name: str, value: object, choices: Iterable[object]) -> None:

@@ -42,7 +42,15 @@ def materialise(values: Array) -> Array:
 
 
 def compiler_options(platform: str | None = None) -> dict[str, Any]:
-    """For the outermost `jit`. A decoder's kernels are too small to share among a CPU's threads."""
+    """For the outermost `jit`. A decoder's kernels are too small to share among a CPU's threads.
+
+    `platform` is that of the devices which run the program; None means JAX's default back end.
+    Pass the result as `jax.jit(function, compiler_options=...)`.
+
+    >>> import aircomp_jax as air
+    >>> air.compiler_options("cpu"), air.compiler_options("gpu")
+    ({'xla_disable_hlo_passes': 'cpu-parallel-task-assigner'}, {})
+    """
     on_cpu = (platform or jax.default_backend()) == "cpu"
     return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else {}
 

@@ -17,32 +17,60 @@ MIN_NOISE_POWER = 1e-20
 
 
 def noise_power(snr_db: ArrayLike, users: int, snr_per: str = "total") -> Float[Array, "..."]:
-    """N0, the complex noise power on a sample or subcarrier, for devices received at unit power.
+    """N0, the complex noise power on a sample or subcarrier, for `users` devices received at unit power.
 
-    With `snr_per="total"` the SNR is users / N0 (You et al.); with `"user"` it is 1 / N0 (Şahin).
+    With `snr_per="total"`, `snr_db` is users / N0 (You et al.); with `"user"` it is 1 / N0 (Şahin).
+
+    >>> import jax
+    >>> round(jax.jit(noise_power)(10.0, users=4).item(), 3)
+    0.4
     """
     signal_power = users if snr_per == "total" else 1
     return jnp.maximum(signal_power * 10 ** (-jnp.asarray(snr_db, float) / 10), MIN_NOISE_POWER)
 
 
 def to_total_db(users: int, snr_per: str) -> float:
-    """What to add to an SNR in the convention `snr_per` to get the total SNR."""
+    """The decibels to add to an SNR in the convention `snr_per` to get the total SNR of `users` devices.
+
+    >>> to_total_db(100, "user"), to_total_db(100, "total")
+    (20.0, 0.0)
+    """
     return 10 * math.log10(users) if snr_per == "user" else 0.0
 
 
 def ebn0_to_snr_db(ebn0_db: float, bits_per_use: float, users: int = 1) -> float:
-    """The total SNR at which each device, sending `bits_per_use` source bits a subcarrier, has this Eb/N0."""
+    """The total SNR in dB at which each of `users` devices has an Eb/N0 of `ebn0_db`.
+
+    Each sends `bits_per_use` source bits per subcarrier.
+
+    >>> float(ebn0_to_snr_db(3.0, bits_per_use=0.5, users=2))
+    3.0
+    """
     return ebn0_db + 10 * np.log10(bits_per_use * users)
 
 
 def random_phasors(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, "..."]:
-    """Independent points, uniform on the unit circle."""
+    """An array of this `shape` of independent points, uniform on the unit circle, drawn with `key`.
+
+    >>> import jax, numpy as np
+    >>> phasors = jax.jit(random_phasors, static_argnums=1)(jax.random.key(0), (3,))
+    >>> np.abs(phasors).round(3).tolist()
+    [1.0, 1.0, 1.0]
+    """
     words = random_words(key, math.prod(shape))
     return jax.lax.complex(*without_fusion(_cosine_and_sine, words)).reshape(shape)
 
 
 def complex_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, "..."]:
-    """Independent CN(0, 1) values, by Box and Muller's method. The tails reach 6.7 standard deviations."""
+    """An array of this `shape` of independent CN(0, 1) values, drawn with `key`.
+
+    It uses Box and Muller's method. The tails reach 6.7 standard deviations.
+
+    >>> import jax, numpy as np
+    >>> noise = jax.jit(complex_normal, static_argnums=1)(jax.random.key(0), (10_000,))
+    >>> round(np.asarray(noise).var().item(), 1)
+    1.0
+    """
 
     def parts(words: UInt32[Array, "2 count"]) -> tuple[Array, Array]:
         radius = jnp.sqrt(jnp.abs(jnp.log((words[0].astype(float) + 0.5) * 2.0**-32)))
