@@ -47,8 +47,8 @@ class WeightedLdpc(Ldpc):
         def layer(beliefs: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             where, old, (weight, damping) = inputs
             known = jnp.where(where[:, None] < code.n, beliefs[:, where].swapaxes(0, 1) - old, certain_zero)
-            chances = jax.nn.softmax(known, axis=1).reshape(len(where), *group.shape, -1)
-            fresh = jnp.log(jnp.abs(group.check(chances, where[:, 0])[0]) + 1e-6).reshape(old.shape)
+            chances = jax.nn.softmax(known, axis=1).swapaxes(0, 1)[..., None]
+            fresh = jnp.log(jnp.abs(group.check(chances, where[:, 0])[..., 0]) + 1e-6).swapaxes(0, 1)
             new = weight[:, None, None] * fresh + damping[:, None, None] * old
             return beliefs.at[:, where].set((known + new).swapaxes(0, 1), mode="drop"), new
 

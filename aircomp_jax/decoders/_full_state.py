@@ -1,116 +1,86 @@
-"""Passes over every state of the joint trellis (You et al., eqs. 20 and 43 to 46).
+"""Viterbi and BCJR on every state of the joint trellis (You et al., eqs. 20 and 43 to 46).
 
-A step reads each family's members from contiguous rows and picks their branches' likelihoods by
-constant masks, so it compiles to one vectorised kernel with no gather. A node is a state.
+All blocks run side by side on the last axis. The state `oldest * families + family` has, for each input
+digit, a branch to the state `family * digits + input`.
 """
-
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from aircomp_jax._core.fusion import unrolled_sum, without_fusion
-from aircomp_jax.decoders._kernels import choose, look_up, record_steps, scan_steps
-from aircomp_jax.decoders._trellis import UNREACHED, Branches, Combine, Search, Trellis, best_of
+from aircomp_jax.decoders._trellis import (
+    UNREACHED,
+    AllPaths,
+    BestPath,
+    Likelihoods,
+    Trellis,
+    best_end,
+    select,
+)
 
-
-def search_all(
-    trellis: Trellis, likelihoods: Float[Array, "steps 2 digits blocks"], combine: Combine
-) -> Search:
-    """Finds the metric of every state at every step, merging paths by `combine`."""
-    blocks = likelihoods.shape[-1]
-    at_rest = jnp.full((trellis.states, blocks), UNREACHED, likelihoods.dtype).at[0].set(0)
-    start, advance = (
-        at_rest.reshape(trellis.families, trellis.digits, blocks),
-        partial(_advance, trellis, combine),
-    )
-    if combine is best_of:  # Viterbi needs no gradient.
-        history = record_steps(advance, start, likelihoods)
-        last = history[-1]
-    else:
-        last, history = scan_steps(advance, start, likelihoods)
-    last = last.reshape(trellis.states, blocks)
-    return Search(
-        last + at_rest if trellis.code.terminated else last,
-        partial(_entering, trellis, history.ravel()),
-        partial(_smooth, trellis, likelihoods, history, last),
-    )
+_FAR = 6e4
+"""A margin that decides beyond doubt, and fits half precision."""
 
 
-def _gains(
-    trellis: Trellis, step: Float[Array, "2 digits blocks"]
-) -> list[Float[Array, "families 1 blocks"]]:
-    """Each family's branch log-likelihoods, by the XOR of the digit that leaves and the one that enters.
+def best_path(trellis: Trellis, likelihoods: Likelihoods) -> BestPath:
+    code, (states, inputs) = trellis.code, _branches(trellis)
+    differences = np.bitwise_count(trellis.last_difference(states, inputs))[..., None]
 
-    Both generators tap both ends of the register, so the outputs depend on those digits in no other way.
-    """
-    outputs = trellis.outputs(np.arange(trellis.families, dtype=np.int32)[:, None, None], 0)
+    def advance(metrics: Array, step: Array) -> tuple[Array, tuple[Array, Array]]:
+        metrics, choices, margins = select(list(_extended(trellis, metrics, step)), list(differences))
+        kept = choices, jnp.minimum(margins, _FAR).astype(jnp.float16)
+        return jax.tree.map(lambda each: each.reshape(trellis.states, -1), (metrics, kept))
 
-    def gain(stream: int, flip: int) -> Array:
-        options = [step[stream, digit ^ flip][None, None] for digit in range(trellis.digits)]
-        return choose(options, jnp.asarray(outputs[stream]))
+    def retreat(state: Array, kept: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        oldest, margin = (jnp.take_along_axis(each, state[None], 0)[0] for each in kept)
+        parent = oldest.astype(jnp.int32) * trellis.families + state // trellis.digits
+        return parent, (trellis.source(parent, state % trellis.digits), margin)
 
-    return [gain(0, flip) + gain(1, flip) for flip in range(trellis.digits)]
-
-
-def _advance(
-    trellis: Trellis,
-    combine: Combine,
-    metrics: Float[Array, "families digits blocks"],
-    step: Float[Array, "2 digits blocks"],
-) -> Float[Array, "families digits blocks"]:
-    parents, gains = metrics.reshape(trellis.digits, trellis.families, 1, -1), _gains(trellis, step)
-    digits = range(trellis.digits)
-    children = [combine([parents[oldest] + gains[oldest ^ newest] for oldest in digits]) for newest in digits]
-    return choose(children, jax.lax.broadcasted_iota(jnp.int32, metrics.shape, 1))
+    last, history = jax.lax.scan(advance, _at_rest(trellis, likelihoods), trellis.by_step(likelihoods))
+    score, end, end_margin = best_end(last[:1] if code.terminated else last)
+    _, (sources, margins) = jax.lax.scan(retreat, end, history, reverse=True)
+    sums = jnp.bitwise_count(sources[: code.k]).astype(jnp.int32)
+    return BestPath(sums.T, jnp.concatenate([margins, end_margin[None]]).T, score)
 
 
-def _entering(
-    trellis: Trellis,
-    history: Float[Array, " steps*states*blocks"],
-    step: Int[Array, "..."],
-    likelihoods: Float[Array, "2 digits #nodes blocks"],
-    nodes: Int[Array, "nodes blocks"],
-) -> Branches:
-    oldest = jnp.arange(trellis.digits, dtype=jnp.int32)[:, None, None]
-    parent = oldest * trellis.families + (nodes[None] >> trellis.users)
-    rows = step * trellis.states + parent
-    # Kept apart, the gather leaves the rest of a step free to vectorise across blocks.
-    metric = look_up(history, rows) if nodes.shape[-1] == 1 else without_fusion(look_up, history, rows)
-    return trellis.branches(likelihoods, parent, metric, parent, nodes[None] & trellis.digits - 1)
+def all_paths(trellis: Trellis, likelihoods: Likelihoods) -> AllPaths:
+    """A gradient keeps each step's metrics, and computes its branches again."""
+    code, steps, start = trellis.code, trellis.by_step(likelihoods), _at_rest(trellis, likelihoods)
+    sums = np.bitwise_count(trellis.source(*_branches(trellis))).ravel()
+    has_level = (np.arange(trellis.users + 1)[:, None] == sums).astype(start.dtype)
 
+    @jax.checkpoint
+    def advance(before: Array, step: Array) -> tuple[Array, Array]:
+        return jax.nn.logsumexp(_extended(trellis, before, step), axis=0).reshape(before.shape), before
 
-def _smooth(
-    trellis: Trellis,
-    likelihoods: Float[Array, "steps 2 digits blocks"],
-    history: Float[Array, "steps states*blocks"],
-    last: Float[Array, "states blocks"],
-    ends: Float[Array, "states blocks"],
-) -> Float[Array, "steps levels blocks"]:
-    """Hands each state's probability back to its parents, in the shares that they gave it."""
-    digits, families, blocks = trellis.digits, trellis.families, ends.shape[-1]
-    states = np.arange(trellis.states).reshape(digits, families)
-    sums = np.bitwise_count(trellis.source(states[None], np.arange(digits)[:, None, None]))
-    has_level = jax.nn.one_hot(sums.ravel(), trellis.users + 1, dtype=ends.dtype, axis=0)
-
-    newest, oldest = np.indices((digits, digits), np.int32)[..., None, None]
-
-    def share(probability: Array, after: Array, before: Array, step: Array) -> Array:
-        """The probability of each branch: [newest, oldest, families, blocks]."""
-        probability, after = (
-            values.reshape(families, 1, digits, blocks).swapaxes(0, 2) for values in (probability, after)
-        )
-        gains = [gain.reshape(1, 1, families, blocks) for gain in _gains(trellis, step)]
-        paths = before.reshape(1, digits, families, blocks) + choose(gains, jnp.asarray(newest ^ oldest))
-        return probability * jnp.exp(paths - after)
-
+    @jax.checkpoint
     def retreat(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        shares = without_fusion(share, *carry, *row)
-        posterior = jnp.matmul(has_level, shares.reshape(-1, blocks), precision="highest")
-        return (unrolled_sum(jnp.unstack(shares.reshape(digits, -1))), row[0]), posterior.ravel()
+        """Hands each state's probability back to its parents, in the shares that they gave it."""
+        paths = _extended(trellis, *row)
+        probability, after = (each.reshape(1, *paths.shape[1:]) for each in carry)
+        shares = probability * jnp.exp(paths - after)
+        posterior = jnp.matmul(has_level, shares.reshape(len(sums), -1), precision="highest")
+        return (shares.sum(2).reshape(start.shape), row[0]), posterior
 
-    step_back = jax.checkpoint(retreat, prevent_cse=False)
-    posterior = jax.lax.scan(step_back, (ends.ravel(), last.ravel()), (history, likelihoods), reverse=True)[1]
-    return posterior.reshape(len(history), -1, blocks)
+    last, history = jax.lax.scan(advance, start, steps)
+    ends = last + start if code.terminated else last
+    _, posterior = jax.lax.scan(retreat, (jax.nn.softmax(ends, axis=0), last), (history, steps), reverse=True)
+    return AllPaths(posterior[: code.k].T, jax.nn.logsumexp(ends, axis=0))
+
+
+def _branches(trellis: Trellis) -> tuple[np.ndarray, np.ndarray]:
+    """Each branch's state and input, on the axes [oldest, family, input]."""
+    states = np.arange(trellis.states, dtype=np.int32).reshape(trellis.digits, -1, 1)
+    return states, np.arange(trellis.digits, dtype=np.int32)[None, None]
+
+
+def _extended(
+    trellis: Trellis, metrics: Float[Array, "states blocks"], step: Float[Array, "2 digits blocks"]
+) -> Float[Array, "digits families digits blocks"]:
+    """The metric at the end of each branch."""
+    return metrics.reshape(trellis.digits, trellis.families, 1, -1) + trellis.gain(step, *_branches(trellis))
+
+
+def _at_rest(trellis: Trellis, likelihoods: Array) -> Float[Array, "states blocks"]:
+    return jnp.full_like(likelihoods, UNREACHED, shape=(trellis.states, len(likelihoods))).at[0].set(0)

@@ -1,11 +1,10 @@
-"""Passes over the best few states of the joint trellis (You et al., section IV-C and appendix C).
+"""Viterbi and BCJR on the best few states of the joint trellis (You et al., section IV-C and appendix C).
 
 The survivors stay sorted by their newest digit, then by the next, and so on. The members of a family are
 then neighbours, and their children merge before any is dropped. Children listed by input digit and then by
-parent are sorted in the same way, with no sort. A node is a place in the list of survivors.
+family are sorted in the same way. The functions follow one block, and `vmap` lays the blocks side by side.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,158 +12,109 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from aircomp_jax._core.fusion import without_fusion
-from aircomp_jax.decoders._kernels import choose, look_up
-from aircomp_jax.decoders._selection import WORD, select_best
-from aircomp_jax.decoders._trellis import UNREACHED, Branches, Combine, Search, Trellis
+from aircomp_jax.decoders._trellis import (
+    UNREACHED,
+    AllPaths,
+    BestPath,
+    Likelihoods,
+    Trellis,
+    best_end,
+    select,
+)
+
+Steps = Float[Array, "steps 2 digits"]
 
 
-class Survivors(NamedTuple):
-    """A list of paths. The first place and the last few stay empty, so that every path has neighbours.
+class _Survivors(NamedTuple):
+    """A list of paths. Its empty places come last, with the state -1 and the metric `UNREACHED`.
 
     Attributes:
-        state: -1 at an empty place.
-        metric: `UNREACHED` at an empty place.
-        origin: the place of the first of its parents, a step earlier.
+        origin: the place of the first of a path's parents, a step earlier.
     """
 
-    state: Int[Array, "*steps places*blocks"]
-    metric: Float[Array, "*steps places*blocks"]
-    origin: Int[Array, "*steps places*blocks"]
+    state: Int[Array, " places"]
+    metric: Float[Array, " places"]
+    origin: Int[Array, " places"]
 
 
-def count_places(trellis: Trellis, keep: int) -> int:
-    """The length of the list that holds `keep` survivors."""
-    return -(-keep // WORD) * WORD + trellis.digits
+def best_path(trellis: Trellis, keep: int, likelihoods: Likelihoods) -> BestPath:
+    def retreat(place: Array, row: tuple[Array, _Survivors, _Survivors, Array]) -> tuple[Array, tuple]:
+        step, before, after, cut = row
+        child = _Survivors(*(each[place][None] for each in after))
+        parents, states, inputs, metrics = (each[:, 0] for each in _entering(trellis, step, before, child))
+        differences = jnp.bitwise_count(trellis.last_difference(states, inputs))
+        metric, choice, margin = select(list(metrics), list(differences))
+        return parents[choice], (trellis.source(states, inputs)[choice], margin, metric - cut)
+
+    def decode(steps: Steps) -> BestPath:
+        before, after, cuts = _search(trellis, keep, steps, soft=False)
+        score, end, end_margin = best_end(after.metric[-1])
+        _, (sources, margins, leads) = jax.lax.scan(retreat, end, (steps, before, after, cuts), reverse=True)
+        sums = jnp.bitwise_count(sources[: trellis.code.k]).astype(jnp.int32)
+        return BestPath(sums, jnp.concatenate([margins, end_margin[None], leads]), score)
+
+    return jax.vmap(decode, -1)(trellis.by_step(likelihoods))
 
 
-def search_best(
-    keep: int, trellis: Trellis, likelihoods: Float[Array, "steps 2 digits blocks"], combine: Combine
-) -> Search:
-    """Follows the `keep` best states at each step, merging paths by `combine`."""
-    code, blocks = trellis.code, likelihoods.shape[-1]
-    places = count_places(trellis, keep)
-    empty = jnp.full(places * blocks, -1, jnp.int32)
-    start = empty.at[blocks : 2 * blocks].set(0)
-    metric = jnp.where(start < 0, UNREACHED, 0).astype(likelihoods.dtype)
+def all_paths(trellis: Trellis, keep: int, likelihoods: Likelihoods) -> AllPaths:
+    @jax.checkpoint
+    def retreat(probability: Array, row: tuple[Array, _Survivors, _Survivors]) -> tuple[Array, Array]:
+        """Hands each survivor's probability back to its parents, in the shares that they gave it."""
+        parents, states, inputs, metrics = _entering(trellis, *row)
+        shares = probability[None] * jax.nn.softmax(metrics, axis=0)
+        sums = jnp.bitwise_count(trellis.source(states, inputs))
+        levels = [jnp.where(sums == level, shares, 0).sum() for level in range(trellis.users + 1)]
+        return jnp.zeros_like(probability).at[parents].add(shares), jnp.stack(levels)
 
-    def advance(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple]:
-        state, metric = (values.reshape(places, blocks) for values in carry)
-        children = without_fusion(partial(_extend, trellis), state, metric, _gains(trellis, *row))
-        merged = without_fusion(partial(_merge, trellis, combine), state, children)
-        survivors, cut = _prune(trellis, keep, state, merged)
-        return (survivors.state, survivors.metric), (survivors, cut)
+    def decode(steps: Steps) -> AllPaths:
+        before, after, _ = _search(trellis, keep, steps, soft=True)
+        ends = after.metric[-1]
+        _, posterior = jax.lax.scan(retreat, jax.nn.softmax(ends), (steps, before, after), reverse=True)
+        return AllPaths(posterior[: trellis.code.k].T, jax.nn.logsumexp(ends))
 
-    rows = likelihoods, np.arange(code.steps) >= code.k
-    history, cut = jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), (start, metric), rows)[1]
-    entering = partial(_entering, trellis, places, jax.tree.map(jnp.ravel, history))
-    smooth = partial(_smooth, trellis, entering, likelihoods, history.metric)
-    return Search(history.metric[-1].reshape(places, blocks), entering, smooth, cut)
+    return jax.vmap(decode, -1)(trellis.by_step(likelihoods))
 
 
-def _gains(
-    trellis: Trellis, step: Float[Array, "2 digits blocks"], in_tail: Array
-) -> Float[Array, "2 digits digits blocks"]:
-    """[stream, a, u]: the log-likelihood of input u to a state whose output would be a with input 0."""
-    digits = jnp.arange(trellis.digits, dtype=jnp.int32)
-    gains = choose(
-        list(step.swapaxes(0, 1)[:, :, None, None]), (digits[:, None] ^ digits[None])[None, :, :, None]
-    )
-    return jnp.where(in_tail & (digits > 0)[None, None, :, None], UNREACHED, gains)
+def _search(trellis: Trellis, keep: int, steps: Steps, soft: bool) -> tuple[_Survivors, _Survivors, Array]:
+    """The survivors before and after each step, and the metric of the best path that it dropped."""
+    digits, places = np.arange(trellis.digits, dtype=np.int32), np.arange(keep, dtype=np.int32)
 
+    @jax.checkpoint
+    def advance(parents: _Survivors, row: tuple[Array, Array]) -> tuple[_Survivors, tuple]:
+        step, in_tail = row
+        children = parents.metric[:, None] + trellis.gain(step, parents.state[:, None], digits[None])
+        children = jnp.where(in_tail & (digits[None] > 0), UNREACHED, children)
 
-def _extend(
-    trellis: Trellis,
-    state: Int[Array, "places blocks"],
-    metric: Float[Array, "places blocks"],
-    gain: Float[Array, "2 digits digits blocks"],
-) -> Float[Array, "digits places blocks"]:
-    """The metric of each survivor's child for each input."""
-    first, second = (
-        choose(list(options[:, :, None]), output[None])
-        for options, output in zip(gain, trellis.outputs(state, 0), strict=True)
-    )
-    return metric[None] + (first + second)
+        family = parents.state % trellis.families
+        group = jnp.cumsum(jnp.diff(family, prepend=family[:1]) != 0, dtype=jnp.int32)
+        merged = jnp.maximum(jax.ops.segment_max(jax.lax.stop_gradient(children), group, keep), UNREACHED)
+        if soft:
+            total = jax.ops.segment_sum(jnp.exp(children - merged[group]), group, keep)
+            merged += jnp.log(jnp.where(total > 0, total, 1))
+        first_member = jnp.minimum(jax.ops.segment_min(places, group, keep), keep - 1)
 
+        listed = merged.T.ravel()
+        best, chosen = jax.lax.top_k(jax.lax.stop_gradient(listed), keep + 1)
+        chosen = jnp.sort(jnp.where(best > UNREACHED / 2, chosen, len(listed))[:keep])
+        origin, alive = first_member[chosen % keep], chosen < len(listed)
+        state = jnp.where(alive, family[origin] * trellis.digits + chosen // keep, -1)
+        survivors = _Survivors(state, jnp.where(alive, listed[chosen], UNREACHED), origin)
+        return survivors, (survivors, best[keep])
 
-def _merge(
-    trellis: Trellis,
-    combine: Combine,
-    state: Int[Array, "places blocks"],
-    children: Float[Array, "digits places blocks"],
-) -> Float[Array, "digits width blocks"]:
-    """Merges each family's children under its first member. The list's empty ends are left out."""
-    width = len(state) - trellis.digits
-    family = state & ~(trellis.states - trellis.families)
-
-    def is_kin(shift: int) -> Array:
-        return (family[shift : shift + width] == family[1 : 1 + width])[None]
-
-    kin = [
-        jnp.where(is_kin(shift), children[:, shift : shift + width], UNREACHED)
-        for shift in range(1, trellis.digits + 1)
-    ]
-    return jnp.where(is_kin(0), UNREACHED, combine(kin))
-
-
-def _prune(
-    trellis: Trellis,
-    keep: int,
-    state: Int[Array, "places blocks"],
-    merged: Float[Array, "digits width blocks"],
-) -> tuple[Survivors, Float[Array, " blocks"]]:
-    """The best of the merged children, and the metric at which the rest were cut off."""
-    width, merged = jnp.int32(merged.shape[1]), merged.reshape(-1, state.shape[-1])
-    chosen, cut = select_best(merged, keep, np.arange(len(state)) - 1)
-
-    def fetch(chosen: Array) -> Survivors:
-        child, blocks = jnp.maximum(chosen, 0), state.shape[-1]
-        origin = jax.lax.rem(child, width) + 1
-        parent, metric = without_fusion(
-            lambda: (look_up(state, origin, blocks), look_up(merged, child, blocks))
-        )
-        entered = (parent & trellis.families - 1) << trellis.users | jax.lax.div(child, width)
-        return Survivors(jnp.where(chosen < 0, -1, entered), jnp.where(chosen < 0, UNREACHED, metric), origin)
-
-    return without_fusion(fetch, chosen), cut
+    zeros = jnp.zeros_like(steps, jnp.int32, keep)
+    start = _Survivors(zeros - (places > 0), jnp.full_like(steps, UNREACHED, shape=keep).at[0].set(0), zeros)
+    _, (after, cuts) = jax.lax.scan(advance, start, (steps, np.arange(len(steps)) >= trellis.code.k))
+    before = jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest[:-1]]), start, after)
+    return before, after, cuts
 
 
 def _entering(
-    trellis: Trellis,
-    places: int,
-    history: Survivors,
-    step: Int[Array, "..."],
-    likelihoods: Float[Array, "2 digits #nodes blocks"],
-    nodes: Int[Array, "nodes blocks"],
-) -> Branches:
-    now, earlier = step * places + nodes[None], jnp.maximum(step - 1, 0) * places
-    child = look_up(history.state, now)
-    parent = look_up(history.origin, now) + np.arange(trellis.digits, dtype=np.int32)[:, None, None]
-    # Before the first step the list holds state 0, at place 1.
-    state = jnp.where(step > 0, look_up(history.state, earlier + parent), 1 - parent)
-    metric = jnp.where(step > 0, look_up(history.metric, earlier + parent), 0)
-    is_parent = (state >= 0) & (state & trellis.families - 1 == child >> trellis.users)
-    metric = jnp.where(is_parent, metric, UNREACHED)
-    return trellis.branches(likelihoods, parent, metric, state, child & trellis.digits - 1)
-
-
-def _smooth(
-    trellis: Trellis,
-    entering: partial[Branches],
-    likelihoods: Float[Array, "steps 2 digits blocks"],
-    metrics: Float[Array, "steps places*blocks"],
-    ends: Float[Array, "places blocks"],
-) -> Float[Array, "steps levels blocks"]:
-    """Hands each survivor's probability back to its parents, in the shares that they gave it."""
-    nodes, block = jnp.indices(ends.shape, jnp.int32)
-
-    def retreat(probability: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        step, step_likelihoods, after = row
-        branches = entering(step, step_likelihoods[:, :, None], nodes)
-        shares = probability[None] * jnp.exp(jnp.minimum(branches.metric - after.reshape(1, *ends.shape), 1))
-        levels = [jnp.where(branches.source_sum == level, shares, 0) for level in range(trellis.users + 1)]
-        earlier = jnp.zeros_like(probability).at[branches.parent, block[None]].add(shares)
-        return earlier, jnp.stack([level.sum((0, 1)) for level in levels])
-
-    rows = jnp.arange(len(metrics), dtype=jnp.int32), likelihoods, metrics
-    return jax.lax.scan(jax.checkpoint(retreat, prevent_cse=False), ends, rows, reverse=True)[1]
+    trellis: Trellis, step: Float[Array, "2 digits"], before: _Survivors, children: _Survivors
+) -> tuple[Array, Array, Array, Array]:
+    """[digits, children]: the place, state, input and metric of each branch that may enter a child."""
+    parents = children.origin[None] + np.arange(trellis.digits, dtype=np.int32)[:, None]
+    states = before.state.at[parents].get(mode="fill", fill_value=-1)
+    inputs = children.state[None] % trellis.digits
+    exists = (states >= 0) & (states % trellis.families == children.state[None] // trellis.digits)
+    metrics = before.metric[parents] + trellis.gain(step, states, inputs)
+    return parents, states, inputs, jnp.where(exists, metrics, UNREACHED)

@@ -3,12 +3,10 @@
 A *digit* holds one bit of every device, device k in bit k. A joint state is the last `memory` input
 digits, the newest lowest. States that differ only in their oldest digit are a *family*: they have the
 same children.
-
-Inside the decoders the block axis is last, where it vectorises.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from operator import xor
 from typing import Any, NamedTuple
@@ -19,7 +17,6 @@ from jaxtyping import Array, Float, Int
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes.convolutional import ConvolutionalCode
-from aircomp_jax.decoders._kernels import choose
 
 # The metric of a state that no path reaches. It is finite, so that differences and gradients are too.
 UNREACHED = -1e30
@@ -28,39 +25,29 @@ LIKELIHOOD_RANGE = 1e4
 # A joint state must fit an int32.
 MAX_STATE_BITS = 30
 
-Combine = Callable[[Sequence[Array]], Array]
+Likelihoods = Float[Array, "blocks digits 2*steps"]
+"""Of the digits of streams A and B in turn, in nats below each position's best; level where punctured."""
 
 
-class Branches(NamedTuple):
-    """The 2^users branches that enter a node. Those that do not exist have the metric `UNREACHED`.
-
-    Attributes:
-        parent: the node that each leaves, a step earlier.
-        metric: the parent's metric plus the branch's log-likelihood.
-        source_sum: how many devices have a source bit of 1 on it.
-        last_difference: a sum of source bits, at the last step where these paths' source bits differ.
-    """
-
-    parent: Int[Array, "digits nodes blocks"]
-    metric: Float[Array, "digits nodes blocks"]
-    source_sum: Int[Array, "digits nodes blocks"]
-    last_difference: Int[Array, "digits nodes blocks"]
-
-
-class Search(NamedTuple):
-    """What a forward pass leaves. Its nodes are all the states, or the places in a list of survivors.
+class BestPath(NamedTuple):
+    """What Viterbi's algorithm finds.
 
     Attributes:
-        ends: each node's metric after the last step; `UNREACHED` where no codeword ends.
-        entering: given a step, its likelihoods and nodes `[nodes, blocks]` after it, the branches into them.
-        smooth: given each end's probability, P(source sum = level) at each step. Only after `total_of`.
-        cut: about the metric of the best path that each step dropped, or None if it drops none.
+        margins: the log-odds of its close calls. One for each step's choice and one for that of the end;
+            then, in a reduced search, one for each step's distance from being dropped.
+        score: the path's log-likelihood.
     """
 
-    ends: Float[Array, "nodes blocks"]
-    entering: Callable[[Array, Array, Array], Branches]
-    smooth: Callable[[Array], Float[Array, "steps levels blocks"]]
-    cut: Float[Array, "steps blocks"] | None = None
+    sums: Int[Array, "blocks k"]
+    margins: Float[Array, "blocks calls"]
+    score: Float[Array, " blocks"]
+
+
+class AllPaths(NamedTuple):
+    """What BCJR finds: P(sum = level) up to a factor, and the logarithm of all paths' total likelihood."""
+
+    posterior: Float[Array, "blocks levels k"]
+    score: Float[Array, " blocks"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,31 +88,47 @@ class Trellis:
         )
         return (first & self.digits - 1) ^ digit, (second & self.digits - 1) ^ digit
 
+    def gain(self, step: Float[Array, "2 digits *blocks"], state: Any, digit: Any) -> Array:
+        """That branch's log-likelihood, from those of the `step`."""
+        first, second = self.outputs(state, digit)
+        return step[0][first] + step[1][second]
+
     def source(self, state: Any, digit: Any) -> Any:
-        """The source digit on that branch."""
+        """That branch's source digit."""
         return self.outputs(state, digit)[0] if self.code.systematic else digit + 0 * state
 
-    def branches(
-        self,
-        likelihoods: Float[Array, "2 digits #nodes blocks"],
-        parent: Int[Array, "digits nodes blocks"],
-        parent_metric: Float[Array, "digits nodes blocks"],
-        parent_state: Int[Array, "digits nodes blocks"],
-        digit: Int[Array, "1 nodes blocks"],
-    ) -> Branches:
-        """The branches that leave the given parents with input `digit`."""
-        first, second = self.outputs(parent_state, digit)
-        gained = choose(list(likelihoods[0, :, None]), first) + choose(list(likelihoods[1, :, None]), second)
-        differing = first if self.code.systematic else parent_state >> self.users * (self.code.memory - 1)
-        sums = map(jax.lax.population_count, (self.source(parent_state, digit), differing))
-        return Branches(parent, parent_metric + gained, *sums)
+    def last_difference(self, state: Any, digit: Any) -> Any:
+        """The source digit of a path along it, at the last step where paths that merge here differ."""
+        return self.source(state, digit) if self.code.systematic else state // self.families + 0 * digit
 
-    def by_step(
-        self, log_likelihoods: Float[Array, "blocks digits n"]
-    ) -> Float[Array, "steps 2 digits blocks"]:
-        """Likelihoods of the digits of streams A and B at each step, level where they were punctured."""
-        streams = self.code.depuncture(log_likelihoods)
-        return streams.reshape(-1, self.digits, self.code.steps, 2).transpose(2, 3, 1, 0)
+    def by_step(self, likelihoods: Likelihoods) -> Float[Array, "steps 2 digits blocks"]:
+        return likelihoods.reshape(-1, self.digits, self.code.steps, 2).transpose(2, 3, 1, 0)
+
+
+def select(metrics: Sequence[Array], differences: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """Of paths that merge: the best metric, which path has it, and its margin over the best rival.
+
+    A path that only swaps bits between devices, as aligned phases allow, has the same sums and is no rival.
+
+    Args:
+        differences: the sum of the bits of each path's `last_difference`.
+    """
+    best, choice, own = metrics[0], jnp.zeros_like(metrics[0], jnp.uint8), differences[0]
+    for index in range(1, len(metrics)):
+        better = metrics[index] > best
+        best, choice = jnp.where(better, metrics[index], best), jnp.where(better, index, choice)
+        own = jnp.where(better, differences[index], own)
+    rivals = [
+        jnp.where(other != own, metric, UNREACHED) for metric, other in zip(metrics, differences, strict=True)
+    ]
+    return best, choice, best - reduce(jnp.maximum, rivals)
+
+
+def best_end(metrics: Float[Array, "nodes *blocks"]) -> tuple[Array, Array, Array]:
+    """The best of the last step's `metrics`, its node, and its margin over the next best."""
+    node, best = metrics.argmax(0).astype(jnp.int32), metrics.max(0)
+    is_best = jax.nn.one_hot(node, len(metrics), dtype=bool, axis=0)
+    return best, node, best - jnp.where(is_best, UNREACHED, metrics).max(0)
 
 
 def count_users(code: ConvolutionalCode, log_likelihoods: Array) -> int:
@@ -138,20 +141,7 @@ def count_users(code: ConvolutionalCode, log_likelihoods: Array) -> int:
 
 def relative(log_likelihoods: Float[Array, "blocks digits n"]) -> Float[Array, "blocks digits n"]:
     """Log-likelihoods less each position's best, and finite. A position with a NaN says nothing."""
-    values = log_likelihoods.astype(jnp.promote_types(log_likelihoods.dtype, jnp.float32))
+    values = jnp.asarray(log_likelihoods)
+    values = values.astype(jnp.promote_types(values.dtype, jnp.float32))
     best = reduce(jnp.maximum, jnp.split(jax.lax.stop_gradient(values), values.shape[1], axis=1))
     return jnp.where(jnp.isnan(values - best), 0, jnp.maximum(values - best, -LIKELIHOOD_RANGE))
-
-
-def best_of(metrics: Sequence[Array]) -> Array:
-    """Merges paths as Viterbi does. This form is one instruction; `maximum` also checks for NaN."""
-    return reduce(lambda one, other: jnp.where(one > other, one, other), metrics)
-
-
-def total_of(metrics: Sequence[Array]) -> Array:
-    """Merges paths as BCJR does, adding their probabilities."""
-    if len(metrics) == 2:  # One exponential fewer.
-        best, worst = best_of(metrics), jnp.where(metrics[0] > metrics[1], metrics[1], metrics[0])
-        return best + jnp.log(1 + jnp.exp(worst - best))
-    best = jax.lax.stop_gradient(best_of(metrics))
-    return best + jnp.log(sum(jnp.exp(metric - best) for metric in metrics))

@@ -1,50 +1,86 @@
-"""Which search of the trellis to run, on how many blocks at once, and whether it fits in memory."""
+"""Which search of the trellis to run, in which form, and whether it fits in memory."""
 
-from collections.abc import Callable
+import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
 
-from aircomp_jax._core.batching import chunk_size
+from aircomp_jax._core.batching import chunk_size, map_in_chunks
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax.codes.convolutional import ConvolutionalCode
-from aircomp_jax.decoders._batching import over_blocks
-from aircomp_jax.decoders._full_state import search_all
-from aircomp_jax.decoders._reduced_state import count_places, search_best
-from aircomp_jax.decoders._trellis import Combine, Search, Trellis
+from aircomp_jax.decoders import _full_state, _native, _reduced_state
+from aircomp_jax.decoders._trellis import UNREACHED, AllPaths, BestPath, Likelihoods, Trellis
 
-# The most working memory for one block, and for blocks that are decoded side by side.
+# The most working memory for one block, and for the blocks that run side by side on a CPU.
 MAX_BYTES, CHUNK_BYTES = 2**30, 2**28
+# The same on an accelerator, where each chunk costs a few launches at every step.
+ACCELERATOR_CHUNK_BYTES = 2**33
 MAX_STATES = 2**20
 # BCJR's gradient holds this many times what the forward pass leaves.
 GRADIENT_COPIES = 5
-# Up to this many states, blocks side by side fill a CPU's vectors. Beyond it the states do.
-FEW_STATES = 256
-VECTOR = 8
+_MAX_NATIVE_USERS = 10
 
 
-class TrellisPlan(NamedTuple):
-    """A search of `trellis`, to be run on `chunk` blocks side by side."""
+@dataclasses.dataclass(frozen=True)
+class TrellisPlan:
+    """A search of the best `keep` states of `trellis`, or of all if None: BCJR if `soft`, else Viterbi."""
 
     trellis: Trellis
-    search: Callable[[Array, Combine], Search]
-    chunk: int
+    keep: int | None
+    soft: bool
 
-    def over_blocks(self, function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
-        """`batching.over_blocks`, with each chunk filled up to whole vectors: odd widths run slower."""
+    def search(self, likelihoods: Likelihoods) -> Any:
+        """`AllPaths` if `soft`, and else the `BestPath`."""
+        native = self.native if self.trellis.users <= _MAX_NATIVE_USERS else self.plain
+        return _native.fastest(native, self.plain)(likelihoods)
 
-        def in_whole_vectors(chunk: PyTree) -> PyTree:
-            blocks = len(jax.tree.leaves(chunk)[0])
-            if self.chunk < VECTOR or blocks <= 2 or blocks % VECTOR == 0:
-                return function(chunk)
-            rows = np.arange(blocks + -blocks % VECTOR) % blocks
-            outputs = function(jax.tree.map(lambda leaf: leaf[rows], chunk))
-            return jax.tree.map(lambda leaf: leaf[:blocks], outputs)
+    def plain(self, likelihoods: Likelihoods) -> Any:
+        states: Any = _full_state if self.keep is None else _reduced_state
+        sizes = (self.trellis,) if self.keep is None else (self.trellis, self.keep)
+        search = partial(states.all_paths if self.soft else states.best_path, *sizes)
+        fitting = max(_chunk_bytes() // self.block_bytes, 1)
+        chunk = min(2 ** (fitting.bit_length() - 1), chunk_size(32, 4096))
+        # A gradient decodes each chunk again, so that memory does not grow with the number of blocks.
+        return map_in_chunks(jax.checkpoint(search) if self.soft else search, likelihoods, chunk)
 
-        return over_blocks(in_whole_vectors, inputs, self.chunk)
+    def native(self, likelihoods: Likelihoods) -> Any:
+        """`plain`, by `_native/full_state.h` and `_native/reduced_state.h`."""
+        code, users, blocks, soft = self.trellis.code, self.trellis.users, len(likelihoods), self.soft
+        calls = (2 if self.keep else 1) * code.steps + 1
+        sums, margins, posterior, score = _native.call(
+            "search",
+            [
+                ((blocks, 0 if soft else code.k), np.int32),
+                ((blocks, 0 if soft else calls), np.float32),
+                ((blocks, users + 1, code.k if soft else 0), np.float32),
+                ((blocks,), np.float32),
+            ],
+            likelihoods,
+            users=users,
+            memory=code.memory,
+            first_taps=code.generators[0],
+            second_taps=code.generators[1],
+            k=code.k,
+            keep=self.keep or 0,
+            systematic=bool(code.systematic),
+            soft=soft,
+            unreached=UNREACHED,
+        )
+        return AllPaths(posterior, score) if soft else BestPath(sums, margins, score)
+
+    @property
+    def block_bytes(self) -> int:
+        """What every step leaves behind, and a few arrays of one step's branches."""
+        kept = 24 if self.keep else 4 if self.soft else 3
+        steps, branches = kept * self.trellis.code.steps, 16 * self.trellis.digits
+        return (self.keep or self.trellis.states) * (steps + branches) * (2 if self.soft else 1)
+
+
+def _chunk_bytes() -> int:
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
+    return chunk_size(CHUNK_BYTES, int(min(ACCELERATOR_CHUNK_BYTES, memory / 3)))
 
 
 def plan_search(code: ConvolutionalCode, users: int, states: int | None, soft: bool) -> TrellisPlan:
@@ -53,23 +89,16 @@ def plan_search(code: ConvolutionalCode, users: int, states: int | None, soft: b
     Raises:
         UsageError: one block would need more than `MAX_BYTES`.
     """
-    trellis = Trellis(code, users)
-    if states is None:
-        search, nodes, kept_arrays = partial(search_all, trellis), trellis.states, 1
-        lanes = 32 if nodes <= FEW_STATES else 1
-        remedy = f"use decoder={'reduced_bcjr' if soft else 'reduced'}"
-    else:
+    trellis, keep = Trellis(code, users), None
+    remedy = f"use decoder={'reduced_bcjr' if soft else 'reduced'}"
+    if states is not None:
         require_integer("states", states, 1, MAX_STATES)
-        keep = min(states, trellis.states)
-        search, nodes, kept_arrays = partial(search_best, keep, trellis), count_places(trellis, keep), 3
-        lanes, remedy = 16, "lower states"
-    # Four bytes an entry: what every step leaves behind, and a few arrays of one step's branches.
-    search_bytes = 4 * nodes * (kept_arrays * code.steps + 4 * trellis.digits)
-    needed = search_bytes * (GRADIENT_COPIES if soft else 1)
+        keep, remedy = min(int(states), trellis.states), "lower states"
+    words = (keep or trellis.states) * ((3 if keep else 1) * code.steps + 4 * trellis.digits)
+    needed = 4 * words * (GRADIENT_COPIES if soft else 1)
     if needed > MAX_BYTES:
         raise UsageError(
             f"{states or trellis.states:,} states for {users} users need {needed / 2**30:,.1f} GiB a block, "
             f"over the limit of {MAX_BYTES / 2**30:g} GiB; {remedy} or shorten the block."
         )
-    fitting = max(CHUNK_BYTES // (search_bytes * (1 + soft)), 1)
-    return TrellisPlan(trellis, search, min(chunk_size(lanes, 1024), 2 ** (fitting.bit_length() - 1)))
+    return TrellisPlan(trellis, keep, soft)

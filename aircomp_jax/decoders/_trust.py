@@ -36,8 +36,8 @@ def overconfidence(
 
 
 def expected_mistakes(
-    margins: Float[Array, "calls blocks"], overstated: Float[Array, " blocks"]
+    margins: Float[Array, "blocks calls"], overstated: Float[Array, " blocks"]
 ) -> Float[Array, " blocks"]:
     """How many of the calls went wrong, on average, once their margins are scaled down to size."""
-    mistakes = jax.nn.sigmoid(-margins / overstated[None]).sum(0)
-    return jnp.where(overstated < MAX_OVERCONFIDENCE, mistakes, len(margins))
+    mistakes = jax.nn.sigmoid(-margins / overstated[:, None]).sum(1)
+    return jnp.where(overstated < MAX_OVERCONFIDENCE, mistakes, margins.shape[1])

@@ -1,18 +1,16 @@
 """The posterior of each sum of source bits, by the BCJR algorithm (You et al., revised, appendix C)."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from aircomp_jax._core.eager import compiled_once
-from aircomp_jax._core.fusion import without_fusion
+from aircomp_jax._core.fusion import unrolled_sum
 from aircomp_jax.codes.convolutional import ConvolutionalCode
-from aircomp_jax.decoders._trellis import count_users, relative, total_of
-from aircomp_jax.decoders._trellis_plan import TrellisPlan, plan_search
+from aircomp_jax.decoders._trellis import count_users, relative
+from aircomp_jax.decoders._trellis_plan import plan_search
 from aircomp_jax.decoders._trust import expected_mistakes, overconfidence
-from aircomp_jax.decoders.decision import Decision
+from aircomp_jax.decoders.decision import Decision, most_likely
 
 __all__ = ["bcjr"]
 
@@ -41,33 +39,17 @@ def bcjr(
     (1, 0.731)
     """
     plan = plan_search(code, count_users(code, log_likelihoods), states, soft=True)
-    posterior, wrong_sums = _over_blocks(plan, log_likelihoods)
-    sums = posterior.argmax(1).astype(jnp.int32)
+    likelihoods = relative(log_likelihoods)
+    posterior, score = plan.search(code.depuncture(likelihoods))
+    posterior = posterior / posterior.sum(1, keepdims=True)
+    sums, wrong_sums = _judged(*jax.lax.stop_gradient((likelihoods, posterior, score)))
     return Decision(sums, posterior, wrong_sums < MAX_WRONG_SUMS, jnp.ones(len(sums), jnp.int32))
 
 
-def _decode(plan: TrellisPlan, log_likelihoods: Array) -> tuple[Array, Array]:
-    likelihoods = without_fusion(relative, log_likelihoods)
-    search = plan.search(plan.trellis.by_step(likelihoods), total_of)
-    posterior = search.smooth(jax.nn.softmax(search.ends, axis=0))[: plan.trellis.code.k]
-    posterior = posterior / posterior.sum(1, keepdims=True)
-    is_best = jnp.arange(posterior.shape[1])[None, :, None] == posterior.argmax(1, keepdims=True)
-    margins = jnp.log(posterior.max(1)) - jnp.log(jnp.where(is_best, 0, posterior).sum(1))
-    overstated = overconfidence(likelihoods, jax.nn.logsumexp(search.ends, axis=0))
-    return posterior.transpose(2, 1, 0), expected_mistakes(margins, overstated)
-
-
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _over_blocks(plan: TrellisPlan, log_likelihoods: Array) -> tuple[Array, Array]:
-    """Its gradient decodes each chunk again, so that memory does not grow with the number of blocks."""
-    return plan.over_blocks(partial(_decode, plan), log_likelihoods)
-
-
-def _pull_back(plan: TrellisPlan, log_likelihoods: Array, cotangents: tuple[Array, Array]) -> tuple[Array]:
-    def pull_chunk(chunk: tuple[Array, Array]) -> Array:
-        return jax.vjp(lambda values: _decode(plan, values)[0], chunk[0])[1](chunk[1])[0]
-
-    return (plan.over_blocks(pull_chunk, (log_likelihoods, cotangents[0])),)
-
-
-_over_blocks.defvjp(lambda plan, values: (_over_blocks(plan, values), values), _pull_back)
+def _judged(likelihoods: Array, posterior: Array, score: Array) -> tuple[Array, Array]:
+    """The most likely sums, and how many of each block's to expect wrong."""
+    sums, chances = most_likely(posterior)
+    others = unrolled_sum(
+        jnp.where(sums == level, 0, each) for level, each in enumerate(posterior.swapaxes(0, 1))
+    )
+    return sums, expected_mistakes(jnp.log(chances) - jnp.log(others), overconfidence(likelihoods, score))

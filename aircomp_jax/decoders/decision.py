@@ -15,6 +15,8 @@ from aircomp_jax.modem._constellations import combination_bits as combination_bi
 
 __all__ = ["Decision", "combination_bits", "separate_likelihoods", "sum_of_bits"]
 
+_LONGEST_UNROLLED = 24
+
 
 class Decision(NamedTuple):
     """Decoded sums of the devices' source symbols.
@@ -68,3 +70,16 @@ def sum_of_bits(ones: Float[Array, "blocks users positions"]) -> Float[Array, "b
         nothing = jnp.zeros_like(one)
         total = jnp.concatenate([total * (1 - one), nothing], 1) + jnp.concatenate([nothing, total * one], 1)
     return total
+
+
+def most_likely(
+    posterior: Float[Array, "blocks levels positions"],
+) -> tuple[Int[Array, "blocks positions"], Float[Array, "blocks positions"]]:
+    """`argmax` and `max` over the levels. A CPU vectorises a few comparisons, and no such reduction."""
+    if posterior.shape[1] > _LONGEST_UNROLLED:
+        return posterior.argmax(1).astype(jnp.int32), posterior.max(1)
+    best, level = posterior[:, 0], jnp.zeros_like(posterior[:, 0], jnp.int32)
+    for other in range(1, posterior.shape[1]):
+        better = posterior[:, other] > best
+        best, level = jnp.where(better, posterior[:, other], best), jnp.where(better, other, level)
+    return level, best

@@ -1,12 +1,11 @@
 """Decoding an LDPC code over Z_q (Xie et al., section III-B), through the length-q Fourier transform."""
 
-import numpy as np
 from jaxtyping import Array, Float
 
 from aircomp_jax._core.eager import compiled_once
 from aircomp_jax.codes.ldpc import LdpcCode
 from aircomp_jax.decoders._bp_groups import Residues
-from aircomp_jax.decoders.bp import Schedule, SumModel, decode_sums
+from aircomp_jax.decoders.bp import Schedule, decode_sums
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.vector_bp import vector_bp
 
@@ -36,5 +35,4 @@ def nonbinary_bp(
     """
     if code.modulus == 2:
         return vector_bp(code, log_likelihoods, schedule)
-    model = SumModel(Residues(code.modulus), np.arange(code.modulus), -1, lambda decisions: decisions)
-    return decode_sums(code, model, log_likelihoods, schedule or Schedule())
+    return decode_sums(code, Residues(code.modulus), log_likelihoods, schedule or Schedule())

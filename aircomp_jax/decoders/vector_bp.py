@@ -9,7 +9,7 @@ from aircomp_jax._core.eager import compiled_once
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes.ldpc import LdpcCode
 from aircomp_jax.decoders._bp_groups import BitVectors
-from aircomp_jax.decoders.bp import Schedule, SumModel, decode_sums
+from aircomp_jax.decoders.bp import Schedule, decode_sums
 from aircomp_jax.decoders.decision import Decision, separate_likelihoods, sum_of_bits
 
 __all__ = ["require_few_users", "separate_bp", "vector_bp"]
@@ -53,13 +53,7 @@ def vector_bp(
     """
     users = np.shape(log_likelihoods)[-2].bit_length() - 1
     require_few_users(users)
-    model = SumModel(
-        group=BitVectors(users),
-        level_of=np.bitwise_count(np.arange(2**users)),
-        sum_checks=2**users,
-        sum_of=lambda decisions: jax.lax.population_count(decisions & 2**users - 1),
-    )
-    return decode_sums(code, model, log_likelihoods, schedule or Schedule())
+    return decode_sums(code, BitVectors(users), log_likelihoods, schedule or Schedule())
 
 
 @compiled_once

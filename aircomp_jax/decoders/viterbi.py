@@ -1,16 +1,13 @@
 """Best-path sum decoders: FSJD, RSJD and PSUD of You et al. (sections IV-B and IV-C, appendix D)."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from aircomp_jax._core.eager import compiled_once
-from aircomp_jax._core.fusion import without_fusion
 from aircomp_jax.codes.convolutional import ConvolutionalCode
-from aircomp_jax.decoders._trellis import UNREACHED, Branches, Search, best_of, count_users, relative
-from aircomp_jax.decoders._trellis_plan import TrellisPlan, plan_search
+from aircomp_jax.decoders._trellis import count_users, relative
+from aircomp_jax.decoders._trellis_plan import plan_search
 from aircomp_jax.decoders._trust import expected_mistakes, overconfidence
 from aircomp_jax.decoders.decision import Decision, separate_likelihoods
 
@@ -87,47 +84,6 @@ def best_path(
     ((1, 2), (1,))
     """
     plan = plan_search(code, count_users(code, log_likelihoods), states, soft=False)
-    return plan.over_blocks(partial(_decode, plan), jax.lax.stop_gradient(log_likelihoods))
-
-
-def _decode(plan: TrellisPlan, log_likelihoods: Array) -> tuple[Array, Array]:
-    code, likelihoods = plan.trellis.code, without_fusion(relative, log_likelihoods)
-    by_step = plan.trellis.by_step(likelihoods)
-    search = plan.search(by_step, best_of)
-    path = _trace_back(search, by_step)
-    steps = jnp.arange(code.steps, dtype=jnp.int32)[None, :, None]
-    branches = search.entering(steps, jnp.moveaxis(by_step, 0, 2), path)
-    metric = best_of(list(branches.metric))
-    # A rival that only swaps bits between devices, as aligned phases allow, has the same sums: no threat.
-    threatens = branches.last_difference != _winner(branches, branches.last_difference)[None]
-    margins = [metric - best_of(list(jnp.where(threatens, branches.metric, UNREACHED)))]
-    if not code.terminated:
-        other_ends = jnp.where(jnp.arange(len(search.ends))[:, None] == path[-1:], UNREACHED, search.ends)
-        margins.append(metric[-1:] - other_ends.max(0, keepdims=True))
-    if search.cut is not None:
-        margins.append(metric - search.cut)
-    wrong_turns = expected_mistakes(jnp.concatenate(margins), overconfidence(likelihoods, metric[-1]))
-    return _winner(branches, branches.source_sum)[: code.k].T, wrong_turns
-
-
-def _trace_back(search: Search, by_step: Float[Array, "steps 2 digits blocks"]) -> Int[Array, "steps blocks"]:
-    """The best path's node after each step. Finding a choice again costs less than storing them all."""
-
-    def retreat(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (node, path), step = carry, len(by_step) - 1 - done
-        row = jax.lax.dynamic_index_in_dim(by_step, step, allow_negative_indices=False)
-        branches = search.entering(step, jnp.moveaxis(row, 0, 2), node)
-        path = jax.lax.dynamic_update_index_in_dim(path, node, step, 0, allow_negative_indices=False)
-        return _winner(branches, branches.parent), path
-
-    end = search.ends.argmax(0).astype(jnp.int32)[None]
-    path = jnp.zeros((len(by_step), end.size), jnp.int32)
-    return jax.lax.fori_loop(0, len(by_step), retreat, (end, path))[1]
-
-
-def _winner(branches: Branches, values: Int[Array, "digits nodes blocks"]) -> Int[Array, "nodes blocks"]:
-    """The value on each node's best branch."""
-    best, value = branches.metric[0], values[0]
-    for metric, other in zip(branches.metric[1:], values[1:], strict=True):
-        best, value = best_of([metric, best]), jnp.where(metric > best, other, value)
-    return value
+    likelihoods = relative(jax.lax.stop_gradient(log_likelihoods))
+    path = plan.search(code.depuncture(likelihoods))
+    return path.sums, expected_mistakes(path.margins, overconfidence(likelihoods, path.score))

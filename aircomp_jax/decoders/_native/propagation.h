@@ -3,7 +3,7 @@
 // A column of variables is stored with its first lanes repeated after its last, so that any rotation of a
 // circulant is one unaligned load. A code without circulants is one long column, read lane by lane.
 
-#define EACH_ELEMENT(q) _Pragma("GCC unroll 16") for (int q = 0; q < size(); q++)
+#define EACH_ELEMENT(q) _Pragma("GCC unroll 16") for (int q = 0, elements = size(); q < elements; q++)
 
 template <typename Group>
 class Propagator {
@@ -224,7 +224,7 @@ class Propagator {
     for (int64_t c = 0; c * side_ < needed; c++)
       for (int first = 0; first < side_; first += kLanes) {
         Floats level[Group::capacity], sum{};
-        for (int l = 0; l < levels; l++) level[l] = Floats{};
+        EACH_ELEMENT(l) level[l] = Floats{};
         EACH_ELEMENT(q) level[group_.level_of(q)] += at(column(beliefs, c) + q * stride_ + first);
         for (int l = 0; l < levels; l++) sum += level[l];
         const Floats scale = 1 / sum;

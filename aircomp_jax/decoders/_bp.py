@@ -1,0 +1,188 @@
+"""Belief propagation on an LDPC graph over any group, in probabilities (You et al., eqs. 12 to 15).
+
+All blocks run side by side on the last axis. A variable's belief is its likelihood times all its messages,
+so what it tells a check is the belief over that check's own message.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from aircomp_jax.codes.ldpc import LdpcCode, QuasiCyclicCode
+from aircomp_jax.decoders import _native
+from aircomp_jax.decoders._bp_groups import Group
+
+# No value is ruled out so firmly that two confident checks cannot bring it back.
+LOG_LIKELIHOOD_FLOOR = -25.0
+# A message has mean 1, and the transform's rounding errors lie just under this floor.
+MESSAGE_FLOOR = 1e-6
+# A belief that underflowed would stay zero for good.
+BELIEF_FLOOR = 1e-30
+# Aligned devices' own words may stay ambiguous, so the decoder also stops once the checks on the sum alone
+# have held for so many iterations.
+PATIENCE = 3
+_KEPT_STATES = 40
+
+
+class Outcome(NamedTuple):
+    """Where propagation ended, at the source positions.
+
+    Attributes:
+        found: the sums of the hard decisions, which are a codeword's if the block is `solved`.
+    """
+
+    posterior: Float[Array, "blocks levels k"]
+    found: Int[Array, "blocks k"]
+    solved: Bool[Array, " blocks"]
+    failed_sum_checks: Int[Array, " blocks"]
+    iterations: Int[Array, " blocks"]
+
+
+class _State(NamedTuple):
+    """Variable n is a certain zero, which the edges that only pad a layer read."""
+
+    beliefs: Float[Array, "size n+1 blocks"]
+    messages: Float[Array, "layers size degree checks blocks"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Propagation:
+    """A decoder for `code` over `group`; see `Schedule` for the rest."""
+
+    code: LdpcCode
+    group: Group
+    flooding: bool
+    iterations: int
+    stop_early: bool
+
+    def plain(self, log_likelihoods: Float[Array, "blocks size n"]) -> Outcome:
+        likelihoods = _likelihoods(log_likelihoods)
+        (size, _, blocks), (layers, *edges) = likelihoods.shape, self.code.layers.shape
+        state = _State(likelihoods, jnp.ones((layers, size, *edges, blocks), likelihoods.dtype))
+
+        def iterate(state: _State) -> _State:
+            return self._iterate(likelihoods, state)
+
+        if self.stop_early:
+            return self._conclude(*self._until_settled(iterate, state))
+        beliefs = _repeated(iterate, state, self.iterations).beliefs
+        return self._conclude(beliefs, jnp.full(blocks, self.iterations, jnp.int32))
+
+    def _iterate(self, likelihoods: Array, state: _State) -> _State:
+        """Layered checks read the newest beliefs. Flooding ones read the old, while new ones are built up."""
+        read = jnp.asarray(self._variables)
+        written = jnp.where(read < self.code.n, read, self.code.n + 1)
+        coefficients = jnp.asarray(self.code.coefficients, jnp.int32)
+
+        def update(layer: Array, now: _State) -> _State:
+            beliefs = now.beliefs[:, read[layer]]
+            earlier = state.beliefs[:, read[layer]] if self.flooding else beliefs
+            incoming = _normalised(earlier / now.messages[layer])
+            outgoing = jnp.maximum(self.group.check(incoming, coefficients[layer]), MESSAGE_FLOOR)
+            beliefs = jnp.maximum(
+                (_normalised(beliefs) if self.flooding else incoming) * outgoing, BELIEF_FLOOR
+            )
+            return _State(
+                now.beliefs.at[:, written[layer]].set(beliefs, mode="drop", unique_indices=True),
+                now.messages.at[layer].set(outgoing),
+            )
+
+        start = state._replace(beliefs=likelihoods) if self.flooding else state
+        return jax.lax.fori_loop(0, len(read), update, start)
+
+    def _until_settled(self, iterate: Callable[[_State], _State], state: _State) -> tuple[Array, Array]:
+        """Each block's beliefs as they were when it stopped, and its iterations."""
+
+        def advance(
+            carry: tuple[_State, Array, Array, Array, Array],
+        ) -> tuple[_State, Array, Array, Array, Array]:
+            state, final, running, calm, count = carry
+            state = iterate(state)
+            _, solved, failed_sum_checks = self._judge(state.beliefs)
+            final, count = jnp.where(running[None, None], state.beliefs, final), count + running
+            calm = jnp.where(failed_sum_checks == 0, calm + 1, 0)
+            return (
+                state,
+                final,
+                running & ~solved & (calm < PATIENCE) & (count < self.iterations),
+                calm,
+                count,
+            )
+
+        zeros = jnp.zeros_like(state.beliefs[0, 0], jnp.int32)
+        start = state, state.beliefs, zeros == 0, zeros, zeros
+        _, final, _, _, count = jax.lax.while_loop(lambda carry: carry[2].any(), advance, start)
+        return final, count
+
+    def _judge(self, beliefs: Array) -> tuple[Int[Array, "n+1 blocks"], Array, Array]:
+        """The hard decisions; and per block whether all checks hold, and how many fail on the sum."""
+        decisions = self.group.decide(jax.lax.stop_gradient(beliefs))
+        on_edges = [decisions[variables] for variables in self._variables.swapaxes(0, 1)]
+        failed, on_sum = self.group.failing(on_edges, list(self.code.coefficients.T[..., None, None]))
+        return decisions, ~failed.any((0, 1)), on_sum.sum((0, 1), jnp.int32)
+
+    def _conclude(self, beliefs: Array, iterations: Array) -> Outcome:
+        decisions, solved, failed_sum_checks = self._judge(beliefs)
+        positions, level_of = self.code.source_positions, self.group.level_of
+        members = (np.arange(level_of.max() + 1)[:, None] == level_of).astype(beliefs.dtype)
+        posterior = _normalised(jnp.tensordot(members, beliefs[:, positions], 1, precision="highest"))
+        found = self.group.sum_of(decisions[positions])
+        return Outcome(posterior.transpose(2, 0, 1), found.T, solved, failed_sum_checks, iterations)
+
+    @property
+    def _variables(self) -> Int[np.ndarray, "layers degree checks"]:
+        return np.where(self.code.layers < 0, self.code.n, self.code.layers).astype(np.int32)
+
+    def native(self, log_likelihoods: Float[Array, "blocks size n"]) -> Outcome:
+        """`plain`, by `_native/propagation.h`."""
+        code, blocks, levels = self.code, len(log_likelihoods), self.group.level_of.max() + 1
+        results = [((blocks, levels, code.k), np.float32), ((blocks, code.k), np.int32)]
+        results += [((blocks,), kind) for kind in (bool, np.int32, np.int32)]
+        tables = (np.int32(table) for table in (code.layers, code.coefficients, code.source_positions))
+        outcome = _native.call(
+            "propagate",
+            results,
+            log_likelihoods,
+            *tables,
+            users=getattr(self.group, "users", 0),
+            lifting=code.lifting if type(code) is QuasiCyclicCode else 0,
+            iterations=self.iterations,
+            patience=PATIENCE,
+            flooding=self.flooding,
+            stop_early=bool(self.stop_early),
+            log_likelihood_floor=LOG_LIKELIHOOD_FLOOR,
+            message_floor=MESSAGE_FLOOR,
+            belief_floor=BELIEF_FLOOR,
+        )
+        return Outcome(*outcome)
+
+
+def _likelihoods(logs: Float[Array, "blocks size n"]) -> Float[Array, "size n+1 blocks"]:
+    relative = logs - jax.lax.stop_gradient(logs.max(1, keepdims=True))
+    # The comparison also turns a position that is not a number into an erasure.
+    values = jnp.exp(jnp.where(relative > LOG_LIKELIHOOD_FLOOR, relative, LOG_LIKELIHOOD_FLOOR))
+    return jnp.pad(values.transpose(1, 2, 0), [(0, 0), (0, 1), (0, 0)]).at[0, -1].set(1)
+
+
+def _normalised(probabilities: Array) -> Array:
+    return probabilities / probabilities.sum(0, keepdims=True)
+
+
+def _repeated(iterate: Callable[[_State], _State], state: _State, count: int) -> _State:
+    """`iterate`, `count` times. A gradient keeps one state an iteration, or 2 √count of a long run's."""
+    if count <= _KEPT_STATES:
+        return jax.lax.scan(jax.checkpoint(lambda state, _: (iterate(state), None)), state, length=count)[0]
+
+    @jax.checkpoint
+    def step(state: _State, needed: Array) -> tuple[_State, None]:
+        return jax.lax.cond(needed, iterate, lambda state: state, state), None
+
+    side = math.isqrt(count - 1) + 1
+    stretch = jax.checkpoint(lambda state, needed: jax.lax.scan(step, state, needed))
+    return jax.lax.scan(stretch, state, np.arange(side * side).reshape(side, side) < count)[0]
