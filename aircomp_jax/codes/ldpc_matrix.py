@@ -83,8 +83,8 @@ class MatrixCode(LdpcCode):
             taken[index].update(check)
         layers = np.full((len(members), max(map(len, self.checks)), max(map(len, members))), -1)
         for index, layer in enumerate(members):
-            for lane, check in enumerate(layer):
-                layers[index, : len(check), lane] = check
+            for place, check in enumerate(layer):
+                layers[index, : len(check), place] = check
         return layers
 
     @functools.cached_property

@@ -13,7 +13,7 @@ from aircomp_jax._core.batching import map_in_chunks
 def folding_vmap(function: Callable[[Any], PyTree]) -> Callable[[Any], PyTree]:
     """Makes `vmap` over `function`, which keeps the leading axis, merely lengthen that axis.
 
-    Plain `vmap` would widen every chunk, spill the cache, and run each loop as long as its slowest lane.
+    Plain `vmap` would widen every chunk, spill the cache, and run each loop as long as its slowest block.
     The result has no reverse-mode gradient, and `function` must close over nothing that is vmapped.
     """
     folded = jax.custom_batching.custom_vmap(function)

@@ -1,6 +1,6 @@
 """Check nodes. A check convolves its messages over the code's group: a product after a Fourier transform.
 
-Messages have shape [degree, *group.shape, lanes], and are probabilities up to a factor.
+Messages have shape [degree, *group.shape, batch], and are probabilities up to a factor.
 """
 
 import abc
@@ -34,12 +34,12 @@ class Group(abc.ABC):
         """Each edge's outgoing message, with mean 1, and the reciprocal of each incoming message's sum."""
 
     @abc.abstractmethod
-    def decide(self, beliefs: Float[Array, "columns size lanes"]) -> Int[Array, "columns lanes"]:
+    def decide(self, beliefs: Float[Array, "columns size batch"]) -> Int[Array, "columns batch"]:
         """Hard decisions."""
 
     @abc.abstractmethod
-    def syndrome(self, decisions: list[Int[Array, "layers lanes"]], coefficients: np.ndarray) -> Array:
-        """[layers, lanes]: zero where a check holds, from each edge's decisions and coefficients [layers]."""
+    def syndrome(self, decisions: list[Int[Array, "layers batch"]], coefficients: np.ndarray) -> Array:
+        """[layers, batch]: zero where a check holds, from each edge's decisions and coefficients [layers]."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,13 +61,13 @@ class BitVectors(Group):
         scale = 1 / spectra[(slice(None), *[slice(1)] * len(self.shape))]
         return _walsh_hadamard(_product_of_others(spectra * scale)), scale
 
-    def decide(self, beliefs: Float[Array, "columns size lanes"]) -> Int[Array, "columns lanes"]:
+    def decide(self, beliefs: Float[Array, "columns size batch"]) -> Int[Array, "columns batch"]:
         size = 2**self.users
         signs = _hadamard(size)[[*2 ** np.arange(self.users), size - 1]]
         ones = (unrolled_sum(beliefs[:, c] * row[c] for c in range(size)) < 0 for row in signs)
         return unrolled_sum(one.astype(jnp.int32) << place for place, one in enumerate(ones))
 
-    def syndrome(self, decisions: list[Int[Array, "layers lanes"]], coefficients: np.ndarray) -> Array:
+    def syndrome(self, decisions: list[Int[Array, "layers batch"]], coefficients: np.ndarray) -> Array:
         return functools.reduce(operator.xor, decisions)
 
 
@@ -75,7 +75,7 @@ class BitVectors(Group):
 class Residues(Group):
     """Z_q for an odd prime q. An edge's coefficient only permutes the frequencies of the length-q transform.
 
-    Spectra are [degree, 2, (q - 1) / 2, lanes]: real and imaginary parts, without the conjugate half.
+    Spectra are [degree, 2, (q - 1) / 2, batch]: real and imaginary parts, without the conjugate half.
     """
 
     modulus: int
@@ -96,15 +96,15 @@ class Residues(Group):
         others = _conjugate_product_of_others(spectra).reshape(len(incoming), q - 1, -1)
         return 1 + 2 * _multiply(waves.swapaxes(1, 2), others), scale
 
-    def decide(self, beliefs: Float[Array, "columns size lanes"]) -> Int[Array, "columns lanes"]:
+    def decide(self, beliefs: Float[Array, "columns size batch"]) -> Int[Array, "columns batch"]:
         return most_likely(beliefs)
 
-    def syndrome(self, decisions: list[Int[Array, "layers lanes"]], coefficients: np.ndarray) -> Array:
+    def syndrome(self, decisions: list[Int[Array, "layers batch"]], coefficients: np.ndarray) -> Array:
         terms = (edge * scale[:, None] for edge, scale in zip(decisions, coefficients, strict=True))
         return reduce_mod(unrolled_sum(terms), self.modulus)
 
 
-def most_likely(probabilities: Float[Array, "rows size lanes"]) -> Int[Array, "rows lanes"]:
+def most_likely(probabilities: Float[Array, "rows size batch"]) -> Int[Array, "rows batch"]:
     """`argmax` over axis 1, as comparisons that the CPU back end vectorises."""
     if probabilities.shape[1] > _LONGEST_UNROLLED:
         return probabilities.argmax(1).astype(jnp.int32)
@@ -131,7 +131,7 @@ def _walsh_hadamard(values: Array) -> Array:
 
 
 def _multiply(
-    matrices: Float[Array, "degree rows inner"], values: Float[Array, "degree inner lanes"]
+    matrices: Float[Array, "degree rows inner"], values: Float[Array, "degree inner batch"]
 ) -> Array:
     if values.shape[1] > _LONGEST_UNROLLED:
         return jnp.matmul(matrices, values, precision="highest")
@@ -161,7 +161,7 @@ def _exact_conjugate_product_of_others(spectra: Array) -> Array:
 
 
 @jax.custom_jvp
-def _conjugate_product_of_others(spectra: Float[Array, "degree 2 frequencies lanes"]) -> Array:
+def _conjugate_product_of_others(spectra: Float[Array, "degree 2 frequencies batch"]) -> Array:
     """The complex form of `_product_of_others`, in real arithmetic, which vectorises."""
     unit = np.array([1, 0], np.float32).reshape(1, 2, 1, 1)
 

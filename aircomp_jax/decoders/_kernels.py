@@ -21,10 +21,10 @@ def look_up(table: Array, rows: Array, blocks: int | None = None) -> Array:
     return table.ravel().at[rows * blocks + block].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def choose(options: Sequence[Array], digit: Array) -> Array:
-    """`options[digit]` at each element, by selections, which vectorise as no gather does."""
+def choose(options: Sequence[Array], index: Array) -> Array:
+    """`options[index]` at each element, by selections, which vectorise as no gather does."""
     for bit in range(len(options).bit_length() - 1):
-        is_set = digit & 1 << bit > 0
+        is_set = index & 1 << bit > 0
         options = [
             jnp.where(is_set, one, zero) for zero, one in zip(options[::2], options[1::2], strict=True)
         ]

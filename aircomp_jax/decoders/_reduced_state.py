@@ -1,8 +1,8 @@
 """Passes over the best few states of the joint trellis (You et al., section IV-C and appendix C).
 
-The survivors stay sorted by their newest digit, then by the next, and so on. The members of a family are
-then neighbours, and their children merge before any is dropped. Children listed by input digit and then by
-parent are sorted in the same way, with no sort. A node is a place in the list of survivors.
+The survivors stay sorted by their newest combination, then by the next, and so on. The members of a family
+are then neighbours, and their children merge before any is dropped. Children listed by input combination and
+then by parent are sorted in the same way, with no sort. A node is a place in the list of survivors.
 """
 
 from functools import partial
@@ -35,11 +35,11 @@ class Survivors(NamedTuple):
 
 def count_places(trellis: Trellis, keep: int) -> int:
     """The length of the list that holds `keep` survivors."""
-    return -(-keep // WORD) * WORD + trellis.digits
+    return -(-keep // WORD) * WORD + trellis.combinations
 
 
 def search_best(
-    keep: int, trellis: Trellis, likelihoods: Float[Array, "steps 2 digits blocks"], combine: Combine
+    keep: int, trellis: Trellis, likelihoods: Float[Array, "steps 2 combinations blocks"], combine: Combine
 ) -> Search:
     """Follows the `keep` best states at each step, merging paths by `combine`."""
     code, blocks = trellis.code, likelihoods.shape[-1]
@@ -63,22 +63,23 @@ def search_best(
 
 
 def _gains(
-    trellis: Trellis, step: Float[Array, "2 digits blocks"], in_tail: Array
-) -> Float[Array, "2 digits digits blocks"]:
+    trellis: Trellis, step: Float[Array, "2 combinations blocks"], in_tail: Array
+) -> Float[Array, "2 combinations combinations blocks"]:
     """[stream, a, u]: the log-likelihood of input u to a state whose output would be a with input 0."""
-    digits = jnp.arange(trellis.digits, dtype=jnp.int32)
+    combinations = jnp.arange(trellis.combinations, dtype=jnp.int32)
     gains = choose(
-        list(step.swapaxes(0, 1)[:, :, None, None]), (digits[:, None] ^ digits[None])[None, :, :, None]
+        list(step.swapaxes(0, 1)[:, :, None, None]),
+        (combinations[:, None] ^ combinations[None])[None, :, :, None],
     )
-    return jnp.where(in_tail & (digits > 0)[None, None, :, None], UNREACHED, gains)
+    return jnp.where(in_tail & (combinations > 0)[None, None, :, None], UNREACHED, gains)
 
 
 def _extend(
     trellis: Trellis,
     state: Int[Array, "places blocks"],
     metric: Float[Array, "places blocks"],
-    gain: Float[Array, "2 digits digits blocks"],
-) -> Float[Array, "digits places blocks"]:
+    gain: Float[Array, "2 combinations combinations blocks"],
+) -> Float[Array, "combinations places blocks"]:
     """The metric of each survivor's child for each input."""
     first, second = (
         choose(list(options[:, :, None]), output[None])
@@ -91,10 +92,10 @@ def _merge(
     trellis: Trellis,
     combine: Combine,
     state: Int[Array, "places blocks"],
-    children: Float[Array, "digits places blocks"],
-) -> Float[Array, "digits width blocks"]:
+    children: Float[Array, "combinations places blocks"],
+) -> Float[Array, "combinations width blocks"]:
     """Merges each family's children under its first member. The list's empty ends are left out."""
-    width = len(state) - trellis.digits
+    width = len(state) - trellis.combinations
     family = state & ~(trellis.states - trellis.families)
 
     def is_kin(shift: int) -> Array:
@@ -102,7 +103,7 @@ def _merge(
 
     kin = [
         jnp.where(is_kin(shift), children[:, shift : shift + width], UNREACHED)
-        for shift in range(1, trellis.digits + 1)
+        for shift in range(1, trellis.combinations + 1)
     ]
     return jnp.where(is_kin(0), UNREACHED, combine(kin))
 
@@ -111,7 +112,7 @@ def _prune(
     trellis: Trellis,
     keep: int,
     state: Int[Array, "places blocks"],
-    merged: Float[Array, "digits width blocks"],
+    merged: Float[Array, "combinations width blocks"],
 ) -> tuple[Survivors, Float[Array, " blocks"]]:
     """The best of the merged children, and the metric at which the rest were cut off."""
     width, merged = jnp.int32(merged.shape[1]), merged.reshape(-1, state.shape[-1])
@@ -134,24 +135,24 @@ def _entering(
     places: int,
     history: Survivors,
     step: Int[Array, "..."],
-    likelihoods: Float[Array, "2 digits #nodes blocks"],
+    likelihoods: Float[Array, "2 combinations #nodes blocks"],
     nodes: Int[Array, "nodes blocks"],
 ) -> Branches:
     now, earlier = step * places + nodes[None], jnp.maximum(step - 1, 0) * places
     child = look_up(history.state, now)
-    parent = look_up(history.origin, now) + np.arange(trellis.digits, dtype=np.int32)[:, None, None]
+    parent = look_up(history.origin, now) + np.arange(trellis.combinations, dtype=np.int32)[:, None, None]
     # Before the first step the list holds state 0, at place 1.
     state = jnp.where(step > 0, look_up(history.state, earlier + parent), 1 - parent)
     metric = jnp.where(step > 0, look_up(history.metric, earlier + parent), 0)
     is_parent = (state >= 0) & (state & trellis.families - 1 == child >> trellis.users)
     metric = jnp.where(is_parent, metric, UNREACHED)
-    return trellis.branches(likelihoods, parent, metric, state, child & trellis.digits - 1)
+    return trellis.branches(likelihoods, parent, metric, state, child & trellis.combinations - 1)
 
 
 def _smooth(
     trellis: Trellis,
     entering: partial[Branches],
-    likelihoods: Float[Array, "steps 2 digits blocks"],
+    likelihoods: Float[Array, "steps 2 combinations blocks"],
     metrics: Float[Array, "steps places*blocks"],
     ends: Float[Array, "places blocks"],
 ) -> Float[Array, "steps levels blocks"]:

@@ -1,8 +1,8 @@
 """The joint trellis of devices that share a convolutional code (You et al., fig. 6).
 
-A *digit* holds one bit of every device, device k in bit k. A joint state is the last `memory` input
-digits, the newest lowest. States that differ only in their oldest digit are a *family*: they have the
-same children.
+A *combination* holds one bit of every device, device k in bit k. A joint state is the last `memory` input
+combinations, the newest lowest. States that differ only in their oldest combination are a *family*: they
+have the same children.
 
 Inside the decoders the block axis is last, where it vectorises.
 """
@@ -41,10 +41,10 @@ class Branches(NamedTuple):
         last_difference: a sum of source bits, at the last step where these paths' source bits differ.
     """
 
-    parent: Int[Array, "digits nodes blocks"]
-    metric: Float[Array, "digits nodes blocks"]
-    source_sum: Int[Array, "digits nodes blocks"]
-    last_difference: Int[Array, "digits nodes blocks"]
+    parent: Int[Array, "combinations nodes blocks"]
+    metric: Float[Array, "combinations nodes blocks"]
+    source_sum: Int[Array, "combinations nodes blocks"]
+    last_difference: Int[Array, "combinations nodes blocks"]
 
 
 class Search(NamedTuple):
@@ -78,20 +78,20 @@ class Trellis:
             )
 
     @property
-    def digits(self) -> int:
-        """Values of a digit, and so the branches into and out of each state."""
+    def combinations(self) -> int:
+        """How many combinations there are, and so the branches into and out of each state."""
         return 2**self.users
 
     @property
     def states(self) -> int:
-        return self.digits**self.code.memory
+        return self.combinations**self.code.memory
 
     @property
     def families(self) -> int:
-        return self.states // self.digits
+        return self.states // self.combinations
 
-    def outputs(self, state: Any, digit: Any) -> tuple[Any, Any]:
-        """The digits of streams A and B on the branch that leaves `state` with input `digit`."""
+    def outputs(self, state: Any, combination: Any) -> tuple[Any, Any]:
+        """The combinations of streams A and B on the branch that leaves `state` with input `combination`."""
         memory = self.code.memory
         first, second = (
             reduce(
@@ -99,33 +99,33 @@ class Trellis:
             )
             for taps in self.code.generators
         )
-        return (first & self.digits - 1) ^ digit, (second & self.digits - 1) ^ digit
+        return (first & self.combinations - 1) ^ combination, (second & self.combinations - 1) ^ combination
 
-    def source(self, state: Any, digit: Any) -> Any:
-        """The source digit on that branch."""
-        return self.outputs(state, digit)[0] if self.code.systematic else digit + 0 * state
+    def source(self, state: Any, combination: Any) -> Any:
+        """The source combination on that branch."""
+        return self.outputs(state, combination)[0] if self.code.systematic else combination + 0 * state
 
     def branches(
         self,
-        likelihoods: Float[Array, "2 digits #nodes blocks"],
-        parent: Int[Array, "digits nodes blocks"],
-        parent_metric: Float[Array, "digits nodes blocks"],
-        parent_state: Int[Array, "digits nodes blocks"],
-        digit: Int[Array, "1 nodes blocks"],
+        likelihoods: Float[Array, "2 combinations #nodes blocks"],
+        parent: Int[Array, "combinations nodes blocks"],
+        parent_metric: Float[Array, "combinations nodes blocks"],
+        parent_state: Int[Array, "combinations nodes blocks"],
+        combination: Int[Array, "1 nodes blocks"],
     ) -> Branches:
-        """The branches that leave the given parents with input `digit`."""
-        first, second = self.outputs(parent_state, digit)
+        """The branches that leave the given parents with input `combination`."""
+        first, second = self.outputs(parent_state, combination)
         gained = choose(list(likelihoods[0, :, None]), first) + choose(list(likelihoods[1, :, None]), second)
         differing = first if self.code.systematic else parent_state >> self.users * (self.code.memory - 1)
-        sums = map(jax.lax.population_count, (self.source(parent_state, digit), differing))
+        sums = map(jax.lax.population_count, (self.source(parent_state, combination), differing))
         return Branches(parent, parent_metric + gained, *sums)
 
     def by_step(
-        self, log_likelihoods: Float[Array, "blocks digits n"]
-    ) -> Float[Array, "steps 2 digits blocks"]:
-        """Likelihoods of the digits of streams A and B at each step, level where they were punctured."""
+        self, log_likelihoods: Float[Array, "blocks combinations n"]
+    ) -> Float[Array, "steps 2 combinations blocks"]:
+        """Likelihoods of stream A's and B's combinations at each step, level where they were punctured."""
         streams = self.code.depuncture(log_likelihoods)
-        return streams.reshape(-1, self.digits, self.code.steps, 2).transpose(2, 3, 1, 0)
+        return streams.reshape(-1, self.combinations, self.code.steps, 2).transpose(2, 3, 1, 0)
 
 
 def count_users(code: ConvolutionalCode, log_likelihoods: Array) -> int:
@@ -136,7 +136,7 @@ def count_users(code: ConvolutionalCode, log_likelihoods: Array) -> int:
     return shape[1].bit_length() - 1
 
 
-def relative(log_likelihoods: Float[Array, "blocks digits n"]) -> Float[Array, "blocks digits n"]:
+def relative(log_likelihoods: Float[Array, "blocks combinations n"]) -> Float[Array, "blocks combinations n"]:
     """Log-likelihoods less each position's best, and finite. A position with a NaN says nothing."""
     values = log_likelihoods.astype(jnp.promote_types(log_likelihoods.dtype, jnp.float32))
     best = reduce(jnp.maximum, jnp.split(jax.lax.stop_gradient(values), values.shape[1], axis=1))

@@ -56,15 +56,15 @@ def plan_search(code: ConvolutionalCode, users: int, states: int | None, soft: b
     trellis = Trellis(code, users)
     if states is None:
         search, nodes, kept_arrays = partial(search_all, trellis), trellis.states, 1
-        lanes = 32 if nodes <= FEW_STATES else 1
+        batch = 32 if nodes <= FEW_STATES else 1
         remedy = f"use decoder={'reduced_bcjr' if soft else 'reduced'}"
     else:
         require_integer("states", states, 1, MAX_STATES)
         keep = min(states, trellis.states)
         search, nodes, kept_arrays = partial(search_best, keep, trellis), count_places(trellis, keep), 3
-        lanes, remedy = 16, "lower states"
+        batch, remedy = 16, "lower states"
     # Four bytes an entry: what every step leaves behind, and a few arrays of one step's branches.
-    search_bytes = 4 * nodes * (kept_arrays * code.steps + 4 * trellis.digits)
+    search_bytes = 4 * nodes * (kept_arrays * code.steps + 4 * trellis.combinations)
     needed = search_bytes * (GRADIENT_COPIES if soft else 1)
     if needed > MAX_BYTES:
         raise UsageError(
@@ -72,4 +72,4 @@ def plan_search(code: ConvolutionalCode, users: int, states: int | None, soft: b
             f"over the limit of {MAX_BYTES / 2**30:g} GiB; {remedy} or shorten the block."
         )
     fitting = max(CHUNK_BYTES // (search_bytes * (1 + soft)), 1)
-    return TrellisPlan(trellis, search, min(chunk_size(lanes, 1024), 2 ** (fitting.bit_length() - 1)))
+    return TrellisPlan(trellis, search, min(chunk_size(batch, 1024), 2 ** (fitting.bit_length() - 1)))

@@ -17,7 +17,7 @@ MAX_OVERCONFIDENCE = 5.0
 
 
 def overconfidence(
-    likelihoods: Float[Array, "blocks digits n"], score: Float[Array, " blocks"]
+    likelihoods: Float[Array, "blocks combinations n"], score: Float[Array, " blocks"]
 ) -> Float[Array, " blocks"]:
     """The factor, at least 1, by which the likelihoods seem to overstate their evidence.
 

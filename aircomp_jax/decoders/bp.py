@@ -83,7 +83,7 @@ class _State(NamedTuple):
 
 
 class _Verdict(NamedTuple):
-    decisions: Int[Array, "slabs lanes"]
+    decisions: Int[Array, "slabs batch"]
     solved: Bool[Array, ""]
     failed_sum_checks: Int[Array, ""]
 
@@ -136,7 +136,7 @@ class _Engine:
     schedule: Schedule
 
     def decode(self, log_likelihoods: Float[Array, "size n"]) -> Decision:
-        layout, shape = self.layout, (*self.model.group.shape, self.layout.lanes)
+        layout, shape = self.layout, (*self.model.group.shape, self.layout.batch)
         columns = layout.to_columns(without_fusion(_likelihoods, log_likelihoods)).reshape(-1, *shape)
         messages = jnp.ones((*layout.by_edge.shape[:2], *shape), columns.dtype)
         state = _State(layout.fetch(columns, layout.all_edges), messages)
@@ -183,9 +183,9 @@ class _Engine:
         rebuilt = self._by_variable(state).reshape(columns.shape)
         return state._replace(beliefs=layout.fetch(rebuilt, layout.all_edges))
 
-    def _by_variable(self, state: _State) -> Float[Array, "slabs size lanes"]:
+    def _by_variable(self, state: _State) -> Float[Array, "slabs size batch"]:
         beliefs = self.layout.fetch(state.beliefs, self.layout.by_variable)
-        return materialise(beliefs).reshape(len(beliefs), -1, self.layout.lanes)
+        return materialise(beliefs).reshape(len(beliefs), -1, self.layout.batch)
 
     def _judge(self, state: _State) -> _Verdict:
         layout, group = self.layout, self.model.group
@@ -194,7 +194,7 @@ class _Engine:
         syndrome = group.syndrome(list(on_edges), self.code.coefficients.T)
         # One reduction serves both questions: failed checks count 1, those on the sum another 2^15.
         failed = (syndrome != 0) + (syndrome & self.model.sum_checks != 0) * _SUM_CHECK_WEIGHT
-        failed = jnp.where(np.arange(layout.lanes)[None] < layout.used_lanes, failed, 0).sum()
+        failed = jnp.where(np.arange(layout.batch)[None] < layout.used, failed, 0).sum()
         return _Verdict(decisions, failed == 0, failed // _SUM_CHECK_WEIGHT)
 
     def _until_settled(
@@ -243,8 +243,8 @@ def _likelihoods(logs: Float[Array, "size n"]) -> Float[Array, "size n"]:
     return jnp.exp(jnp.where(relative > _LOG_LIKELIHOOD_FLOOR, relative, _LOG_LIKELIHOOD_FLOOR))
 
 
-def _marginal(beliefs: Float[Array, "slabs size lanes"], level_of: np.ndarray) -> Array:
-    """[slabs, levels, lanes], summing to one."""
+def _marginal(beliefs: Float[Array, "slabs size batch"], level_of: np.ndarray) -> Array:
+    """[slabs, levels, batch], summing to one."""
     if level_of.max() + 1 < len(level_of):
         members = (level_of[:, None] == np.arange(level_of.max() + 1)).astype(np.float32)
         beliefs = unrolled_sum(beliefs[:, c, None] * row[None, :, None] for c, row in enumerate(members))

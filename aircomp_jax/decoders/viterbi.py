@@ -16,7 +16,7 @@ from aircomp_jax.decoders.decision import Decision, separate_likelihoods
 
 __all__ = ["best_path", "separate_viterbi", "viterbi"]
 
-# A block is trusted while it is expected to hold fewer wrong turns than this.
+# A block is trusted while it is expected to hold fewer error events than this.
 MAX_WRONG_TURNS = 0.25
 
 
@@ -40,8 +40,8 @@ def viterbi(
     >>> viterbi(ConvolutionalCode(n=8, generators=(0o7, 0o5)), log_likelihoods).sums.tolist()
     [[1, 0]]
     """
-    sums, wrong_turns = best_path(code, log_likelihoods, states)
-    return Decision(sums, None, wrong_turns < MAX_WRONG_TURNS, jnp.ones(len(sums), jnp.int32))
+    sums, error_events = best_path(code, log_likelihoods, states)
+    return Decision(sums, None, error_events < MAX_WRONG_TURNS, jnp.ones(len(sums), jnp.int32))
 
 
 @compiled_once
@@ -63,8 +63,8 @@ def separate_viterbi(
     """
     users, blocks = count_users(code, log_likelihoods), len(log_likelihoods)
     own = separate_likelihoods(relative(log_likelihoods))
-    bits, wrong_turns = best_path(code, own.reshape(blocks * users, 2, code.n))
-    trusted = wrong_turns.reshape(blocks, users).sum(1) < MAX_WRONG_TURNS
+    bits, error_events = best_path(code, own.reshape(blocks * users, 2, code.n))
+    trusted = error_events.reshape(blocks, users).sum(1) < MAX_WRONG_TURNS
     return Decision(bits.reshape(blocks, users, code.k).sum(1), None, trusted, jnp.ones(blocks, jnp.int32))
 
 
@@ -106,11 +106,13 @@ def _decode(plan: TrellisPlan, log_likelihoods: Array) -> tuple[Array, Array]:
         margins.append(metric[-1:] - other_ends.max(0, keepdims=True))
     if search.cut is not None:
         margins.append(metric - search.cut)
-    wrong_turns = expected_mistakes(jnp.concatenate(margins), overconfidence(likelihoods, metric[-1]))
-    return _winner(branches, branches.source_sum)[: code.k].T, wrong_turns
+    error_events = expected_mistakes(jnp.concatenate(margins), overconfidence(likelihoods, metric[-1]))
+    return _winner(branches, branches.source_sum)[: code.k].T, error_events
 
 
-def _trace_back(search: Search, by_step: Float[Array, "steps 2 digits blocks"]) -> Int[Array, "steps blocks"]:
+def _trace_back(
+    search: Search, by_step: Float[Array, "steps 2 combinations blocks"]
+) -> Int[Array, "steps blocks"]:
     """The best path's node after each step. Finding a choice again costs less than storing them all."""
 
     def retreat(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -125,7 +127,9 @@ def _trace_back(search: Search, by_step: Float[Array, "steps 2 digits blocks"]) 
     return jax.lax.fori_loop(0, len(by_step), retreat, (end, path))[1]
 
 
-def _winner(branches: Branches, values: Int[Array, "digits nodes blocks"]) -> Int[Array, "nodes blocks"]:
+def _winner(
+    branches: Branches, values: Int[Array, "combinations nodes blocks"]
+) -> Int[Array, "nodes blocks"]:
     """The value on each node's best branch."""
     best, value = branches.metric[0], values[0]
     for metric, other in zip(branches.metric[1:], values[1:], strict=True):

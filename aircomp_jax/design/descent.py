@@ -69,7 +69,7 @@ def tune(
         steps: updates of the parameters.
         batch_size: fresh keys per step. Each is differentiated alone, so memory does not grow with the batch.
         learning_rate: that of the first step.
-        progress: is called after each step with the steps done and the last loss.
+        progress: called after each step with the steps done and the last loss.
 
     >>> import jax
     >>> tuned = tune(lambda x, key: (x - 1) ** 2, 0.0, jax.random.key(0), batch_size=1)

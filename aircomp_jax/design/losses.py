@@ -60,9 +60,9 @@ def equivocation(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
             "The equivocation is that of BPSK codewords at one antenna; use ldpc or conv, with one."
         )
     bit_key, channel_key, noise_key = jax.random.split(key, 3)
-    users, symbols = scheme.users, _EQUIVOCATION_SYMBOLS
-    gains = link.channel.draw(channel_key, users, scheme.ofdm, symbols).response(scheme.ofdm, symbols)
-    gains = scheme.precoded(gains)
+    users, ofdm_symbols = scheme.users, _EQUIVOCATION_SYMBOLS
+    realisation = link.channel.draw(channel_key, users, scheme.ofdm, ofdm_symbols)
+    gains = scheme.precoded(realisation.response(scheme.ofdm, ofdm_symbols))
     sent = jax.random.randint(bit_key, gains.shape[1:], 0, 2**users)
     signs = bpsk(jnp.asarray(combination_bits(users).T)[:, sent])
     received = (gains * signs).sum(0) + jnp.sqrt(link.noise_power) * complex_normal(noise_key, sent.shape)

@@ -16,7 +16,7 @@ _DELAYS = np.arange(-PREFIX, 2 * PREFIX, 1 / 8, dtype=np.float32)
 
 
 def common_gain(seen: Observation, training: Float[Array, " 48"]) -> Complex[Array, "symbols 48"]:
-    """One device's gain: a flat gain and a delay fitted to the first symbol, and the senders' mean turn.
+    """One device's gain: a flat gain and a delay fitted to the first symbol, and the senders' mean rotation.
 
     Args:
         training: what each sender put on that symbol: ±1, or 0 on a subcarrier that was not served.
@@ -31,5 +31,5 @@ def common_gain(seen: Observation, training: Float[Array, " 48"]) -> Complex[Arr
     slope = ((level * lever).sum() * level.sum().conj()).imag * used.sum()
     delay -= slope / (power(level.sum()) * (lever**2).sum() + TINY**0.5)
     gain = (measured * phasor(delay * frequencies)).sum() / jnp.maximum(used.sum() * seen.senders.sum(), 1)
-    turn = jnp.where(seen.senders[:, None, None], seen.turns * seen.turns[:, :1].conj(), 0).sum(0)
-    return (gain * phasor(-delay * frequencies))[None] * turn * jax.lax.rsqrt(power(turn) + TINY**0.5)
+    rotation = jnp.where(seen.senders[:, None, None], seen.turns * seen.turns[:, :1].conj(), 0).sum(0)
+    return (gain * phasor(-delay * frequencies))[None] * rotation * jax.lax.rsqrt(power(rotation) + TINY**0.5)

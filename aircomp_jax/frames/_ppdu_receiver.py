@@ -93,7 +93,7 @@ def _candidates(samples: np.ndarray) -> list[tuple[int, float]]:
     """Each likely frame's start and its CFO in cycles a sample, modulo two subcarriers.
 
     The sync symbol is a chirp, so its matched filter still peaks under a large CFO. The product of
-    the responses to its two halves adds up over the paths, at the phase that the CFO turned.
+    the responses to its two halves adds up over the paths, at the phase that the CFO added.
     """
     response = signal.oaconvolve(samples, ppdu.SYNC_BODY[:_HALF][::-1].conj(), mode="valid")
     products = response[:-_HALF].conj() * response[_HALF:]
@@ -115,17 +115,17 @@ def _candidates(samples: np.ndarray) -> list[tuple[int, float]]:
 def _decode(samples: np.ndarray, start: int, cfo: float, end: int) -> Ppdu | None:
     level = np.sqrt(np.mean(np.abs(samples[start : start + 2 * SYMBOL_SAMPLES]) ** 2))
 
-    def symbols(first: int, count: int) -> np.ndarray:
+    def ofdm_symbols(first: int, count: int) -> np.ndarray:
         time = first * SYMBOL_SAMPLES - _EARLY + np.arange(count * SYMBOL_SAMPLES)
         return (samples[start + time] * np.exp(-2j * np.pi * cfo * time) / level).astype(np.complex64)
 
-    bodies = symbols(0, 2).reshape(2, -1)[:, OFDM.prefix :]
+    bodies = ofdm_symbols(0, 2).reshape(2, -1)[:, OFDM.prefix :]
     sync, training = np.fft.fft(bodies, norm="ortho")
     noise = max(np.mean(np.abs(sync[np.arange(-95, 96, 2)]) ** 2), 1e-12)
     shifted = training[_SHIFTS[:, None] + np.array(OFDM.subcarriers)] * ppdu.TRAINING.conj()
     cfo += _SHIFTS[np.argmax(np.linalg.norm(shifted @ _DELAY_BASIS.conj(), axis=1))] / OFDM.fft_size
 
-    first: _Run = jax.device_get(_decode_run(symbols(1, _RUN_SYMBOLS)))
+    first: _Run = jax.device_get(_decode_run(ofdm_symbols(1, _RUN_SYMBOLS)))
     length = ppdu.payload_length(np.asarray(first.words[0])) if first.crc_ok[0] else None
     if length is None:
         return None
@@ -134,7 +134,8 @@ def _decode(samples: np.ndarray, start: int, cfo: float, end: int) -> Ppdu | Non
         return None
     parts = [[field[1:] for field in first[:3]]]
     for symbol in range(1 + _RUN_SYMBOLS, ppdu.frame_samples(count) // SYMBOL_SAMPLES, _RUN_SYMBOLS - 1):
-        parts.append([field[:-1] for field in jax.device_get(_decode_run(symbols(symbol, _RUN_SYMBOLS)))[:3]])
+        decoded = jax.device_get(_decode_run(ofdm_symbols(symbol, _RUN_SYMBOLS)))
+        parts.append([field[:-1] for field in decoded[:3]])
     words, crc_ok, points = (np.concatenate(field)[:count] for field in zip(*parts, strict=True))
     power = np.mean(np.abs(first.channel) ** 2) - noise * _DELAY_BASIS.shape[1] / len(first.channel)
     return Ppdu(
@@ -167,8 +168,8 @@ def _pilot_phases(pilots: Complex[Array, "symbols 64"]) -> Float[Array, "symbols
     """Each symbol's common phase, which is what remains of the CFO, and its slope, from clock drift."""
     common = pilots.sum(axis=1, keepdims=True)
     frequencies = OFDM.frequencies[ppdu.PILOT_COLUMNS][None].astype(np.float32)
-    turned = pilots * common.conj()
+    derotated = pilots * common.conj()
     # Least squares at small angles. Summing magnitudes keeps the slope bounded when a symbol is noise.
-    spread = jnp.sum(jnp.abs(turned) * frequencies**2, axis=1, keepdims=True)
-    slope = jnp.sum(turned.imag * frequencies, axis=1, keepdims=True) / (spread + 1e-12)
+    spread = jnp.sum(jnp.abs(derotated) * frequencies**2, axis=1, keepdims=True)
+    slope = jnp.sum(derotated.imag * frequencies, axis=1, keepdims=True) / (spread + 1e-12)
     return jnp.angle(common) + slope * OFDM.frequencies[None].astype(np.float32)

@@ -12,7 +12,7 @@ from aircomp_jax.channel._filters import carrier, phasor
 from aircomp_jax.frames._detection import TINY
 
 _DRIFTS = np.array([0, -25e-6, 25e-6, -50e-6, 50e-6], np.float32)
-"""Starting guesses. Half their spacing turns the outer pilots by half a radian at a long frame's ends."""
+"""Starting guesses. Half their spacing rotates the outer pilots by half a radian at a long frame's ends."""
 _DRIFT_SPREAD = 30e-6
 _CFO_SPREAD = 4e-4
 """Of a device about the common offset, in cycles a sample: 4 kHz at 10 Msps."""
@@ -23,7 +23,7 @@ _WANDER_SYMBOLS = 48
 
 
 class Track(NamedTuple):
-    """A device's gain at time t and frequency f is turned by exp(2πj (cfo + drift · f) t).
+    """A device's gain at time t and frequency f is rotated by exp(2πj (cfo + drift · f) t).
 
     Attributes:
         cfo: in cycles a sample.
@@ -33,8 +33,8 @@ class Track(NamedTuple):
     cfo: Float[Array, " users"]
     drift: Float[Array, " users"]
 
-    def turns(self, frequencies: np.ndarray, first: np.ndarray, step: int, count: int) -> Array:
-        """[users, count, frequencies]: the turns at times `step` apart, from each device's `first`."""
+    def rotations(self, frequencies: np.ndarray, first: np.ndarray, step: int, count: int) -> Array:
+        """[users, count, frequencies]: the rotations at times `step` apart, from each device's `first`."""
         rates = self.cfo[:, None] + self.drift[:, None] * frequencies[None]
         starts = without_fusion(phasor, rates * first[:, None])
         return without_fusion(jnp.multiply, starts[:, None], carrier(rates * step, count).swapaxes(1, 2))
@@ -56,10 +56,10 @@ def fit_track(
         gains: at time 0, from the training.
         first, step: in samples, the time of each device's first symbol, and from one symbol to the next.
     """
-    symbols = len(received)
+    ofdm_symbols = len(received)
     products = received[None] * sent * gains.conj()[:, None]
     anchors = _TRAINING_WEIGHT * power(gains)
-    times = first[:, None] + step * np.arange(symbols, dtype=np.float32)
+    times = first[:, None] + step * np.arange(ofdm_symbols, dtype=np.float32)
     weight = (sent**2).sum(1) + _TRAINING_WEIGHT
     centre = np.einsum("ksp,ks->kp", sent**2, times) / weight
     lever, anchor_lever = 2 * np.pi * (times[..., None] - centre[:, None]), -2 * np.pi * centre
@@ -68,7 +68,7 @@ def fit_track(
 
     def refine(track: Track, _: None) -> tuple[Track, None]:
         """Each pilot is a tone whose frequency is measured alone; a line through them gives the track."""
-        residual = products * track.turns(frequencies, first, step, symbols).conj()
+        residual = products * track.rotations(frequencies, first, step, ofdm_symbols).conj()
         total = residual.sum(1) + anchors
         strength = jnp.sqrt(power(total) + TINY)
         slope = (((residual * lever).sum(1) + anchors * anchor_lever) * total.conj()).imag / strength
@@ -103,14 +103,14 @@ def track_phase_noise(
     energy: Float[Array, "users symbols"],
     noise_power: Float[Array, ""],
 ) -> Complex[Array, "users symbols"]:
-    """Unit turns that follow phase noise, or ones as far as noise alone explains what the pilots show.
+    """Unit phasors that follow phase noise, or ones as far as noise alone explains what the pilots show.
 
     Args:
         pilots: each symbol's received pilots times the conjugates of what the fitted track predicts.
         energy: what that product would be without noise or wander.
     """
-    symbols = pilots.shape[1]
-    distance = np.abs(np.arange(symbols)[:, None] - np.arange(0, symbols + 7, 8))
+    ofdm_symbols = pilots.shape[1]
+    distance = np.abs(np.arange(ofdm_symbols)[:, None] - np.arange(0, ofdm_symbols + 7, 8))
     window = np.maximum(1 - distance / _WANDER_SYMBOLS, 0).astype(np.float32)
     between = np.maximum(1 - distance / 8, 0).astype(np.float32)
     local = jnp.matmul(pilots, window, precision="highest")

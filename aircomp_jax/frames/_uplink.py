@@ -36,11 +36,11 @@ def pilots(users: int, symbols: int) -> np.ndarray:
 
 def transmit(data: Complex[Array, "users symbols 48"]) -> Complex[Array, "users samples"]:
     """Each device's frame: `users` slots, then the data symbols."""
-    users, symbols, _ = data.shape
-    if symbols > MAX_SYMBOLS:
-        raise UsageError(f"A frame holds at most {MAX_SYMBOLS} data symbols, not {symbols}.")
+    users, ofdm_symbols, _ = data.shape
+    if ofdm_symbols > MAX_SYMBOLS:
+        raise UsageError(f"A frame holds at most {MAX_SYMBOLS} data symbols, not {ofdm_symbols}.")
     both = Ofdm(
         OFDM.fft_size, OFDM.prefix, SAMPLE_RATE_HZ, DATA_OFDM.subcarriers + training.PILOT_SUBCARRIERS
     )
-    grid = jnp.concatenate([data, pilots(users, symbols)], axis=2)
+    grid = jnp.concatenate([data, pilots(users, ofdm_symbols)], axis=2)
     return jnp.concatenate([np.kron(np.eye(users, dtype=np.float32), PREAMBLE), both.modulate(grid)], axis=1)

@@ -57,7 +57,7 @@ class Estimates(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """A frame on the grid: `data` is the sum over devices of channel · turn · symbol, plus noise.
+    """A frame on the grid: `data` is the sum over devices of channel · rotation · symbol, plus noise.
 
     Attributes:
         channels: zero for a device that did not send.
@@ -116,8 +116,8 @@ def _common_cfo(samples: Array, users: int) -> Float[Array, ""]:
 
     cfo = jnp.angle(repeat(short, SHORT_PERIOD)) / (2 * np.pi * SHORT_PERIOD)
     for lag, fields in ((2 * SHORT_PERIOD, [short]), (FFT_SIZE, [short, long])):
-        turn = sum(repeat(field, lag) for field in fields) * phasor(-cfo * lag)
-        cfo += jnp.angle(turn) / (2 * np.pi * lag)
+        rotation = sum(repeat(field, lag) for field in fields) * phasor(-cfo * lag)
+        cfo += jnp.angle(rotation) / (2 * np.pi * lag)
     return cfo
 
 
@@ -138,8 +138,8 @@ def _estimate(
     pilots: Complex[Array, "symbols 4"],
     data: Complex[Array, "symbols 48"],
 ) -> Observation:
-    users, symbols = len(trained), len(pilots)
-    sent = uplink.pilots(users, symbols)
+    users, ofdm_symbols = len(trained), len(pilots)
+    sent = uplink.pilots(users, ofdm_symbols)
     first = (SLOT_SAMPLES * (users - np.arange(users)) + PREFIX - _TIME_ZERO).astype(np.float32)
     noise_power = power(trained[:, ::2] - trained[:, 1::2]).mean() / 2 + _NOISE_FLOOR
     matched = (trained * _TRAINING.conj()[None]).sum(1)
@@ -157,26 +157,27 @@ def _estimate(
 
     # With the track known, the pilots are training too: far more of it than the preamble has.
     early = phasor(track.cfo[:, None] * (_WINDOW_STARTS - _TIME_ZERO)[None])[..., None] * _TRAINING[None]
-    later = sent * track.turns(FREQUENCIES[PILOT_COLUMNS], first, OFDM.symbol_samples, symbols)
+    later = sent * track.rotations(FREQUENCIES[PILOT_COLUMNS], first, OFDM.symbol_samples, ofdm_symbols)
     gains = _pool(trained, early, pilots, later)
     expected = later * gains[:, None, PILOT_COLUMNS]
     wander = track_phase_noise((pilots[None] * expected.conj()).sum(2), power(expected).sum(2), noise_power)
     later = later * wander[..., None]
     energy = _TRAINING_ENERGY + np.isin(np.arange(len(FREQUENCIES)), PILOT_COLUMNS) * np.float32(
-        symbols / users
+        ofdm_symbols / users
     )
     channel = smooth_channel(_pool(trained, early, pilots, later), energy, noise_power)
 
     misfit = power(pilots - (later * channel.gains[:, None, PILOT_COLUMNS]).sum(0)).mean()
     training_misfit = power(trained - early * channel.gains[:, None]).mean()
-    share = symbols / (symbols + 4 * users)
+    share = ofdm_symbols / (ofdm_symbols + 4 * users)
     noise_power = share * misfit + (1 - share) * training_misfit + _NOISE_FLOOR
     level = power(channel.gains[:, DATA_COLUMNS]).mean(1)
     senders = (evidence > _MIN_EVIDENCE * noise_power) & (level > _MIN_RELATIVE_POWER * level.max())
     return Observation(
         data=data,
         channels=jnp.where(senders[:, None], channel.gains[:, DATA_COLUMNS], 0),
-        turns=track.turns(FREQUENCIES[DATA_COLUMNS], first, OFDM.symbol_samples, symbols) * wander[..., None],
+        turns=track.rotations(FREQUENCIES[DATA_COLUMNS], first, OFDM.symbol_samples, ofdm_symbols)
+        * wander[..., None],
         senders=senders,
         noise_power=noise_power,
         channel_error=jnp.where(senders, channel.error, 0).sum(),

@@ -122,12 +122,14 @@ def _spectra(rows: Rows, cfo: Array, drift: Array) -> tuple[Array, Array]:
         rows.samples, SLACK - shift.astype(int)
     )
     ramp = phasor(-cfo[:, None] * jnp.arange(FFT_SIZE)[None])
-    turn = phasor(-(cfo[rows.frame] * (rows.time - shift))[:, None] - (early - shift)[:, None] * _FREQUENCIES)
-    return OFDM.analyse(windows * ramp[rows.frame]) * turn, OFDM.analyse(ramp)[rows.frame] * turn
+    rotation = phasor(
+        -(cfo[rows.frame] * (rows.time - shift))[:, None] - (early - shift)[:, None] * _FREQUENCIES
+    )
+    return OFDM.analyse(windows * ramp[rows.frame]) * rotation, OFDM.analyse(ramp)[rows.frame] * rotation
 
 
 def _pilot_drift(rows: Rows, starts: Starts, frames: _Frames) -> Float[Array, " frames"]:
-    """The likeliest clock drift, from how pairs of pilots turn against each other."""
+    """The likeliest clock drift, from how pairs of pilots rotate against each other."""
     grid, _ = _spectra(rows, starts.cfo, jnp.zeros_like(starts.cfo))
     channel = starts.channel[:, PILOT_COLUMNS]
     match = grid[:, PILOT_COLUMNS] * (channel[rows.frame] * rows.expected[:, PILOT_COLUMNS]).conj()
@@ -167,7 +169,7 @@ def _level_metrics(estimate: _Estimate, levels: Float[Array, "rows 2 8"]) -> Flo
     return level * (2 * jnp.stack([matched.real, matched.imag])[None] - gain * level)
 
 
-def _soft_symbols(estimate: _Estimate, rows: Rows) -> tuple[Array, Array]:
+def _soft_points(estimate: _Estimate, rows: Rows) -> tuple[Array, Array]:
     """The posterior mean and mean square of what was sent."""
     level = rows.levels.T[..., None]
     guessed = jnp.abs(jnp.stack([rows.expected.real, rows.expected.imag])[None] - level) < 0.01
@@ -183,7 +185,7 @@ def _soft_symbols(estimate: _Estimate, rows: Rows) -> tuple[Array, Array]:
 def _refine(estimate: _Estimate, rows: Rows, starts: Starts, frames: _Frames) -> _Estimate:
     """One pass of expectation maximisation."""
     grid, dc_shape, channel, noise, drift = estimate
-    sent, square = _soft_symbols(estimate, rows)
+    sent, square = _soft_points(estimate, rows)
     phase = _common_phase((grid * (channel * sent).conj() / noise).sum(1), frames)
 
     # Drift is judged against the preamble's channel, since the tracked one has absorbed some of it.
@@ -195,8 +197,8 @@ def _refine(estimate: _Estimate, rows: Rows, starts: Starts, frames: _Frames) ->
     time = rows.time - frames.ratio(rows.time, jnp.ones_like(rows.time))[rows.frame]
     pull = frames.total(2 * time * (slope * match.imag).sum(1)) - drift / _DRIFT_SPREAD**2
     change = pull / (frames.total(2 * time**2 * (slope**2 * weight).sum(1)) + 1 / _DRIFT_SPREAD**2)
-    turn = phasor(-phase[:, None] - (change[rows.frame] * rows.time)[:, None] * slope / (2 * jnp.pi))
-    grid, dc_shape = grid * turn, dc_shape * turn
+    rotation = phasor(-phase[:, None] - (change[rows.frame] * rows.time)[:, None] * slope / (2 * jnp.pi))
+    grid, dc_shape = grid * rotation, dc_shape * rotation
 
     error = grid - channel * sent
     dc = frames.ratio((error * dc_shape.conj() / noise).sum(1), (power(dc_shape) / noise).sum(1), 1.0)
@@ -230,8 +232,8 @@ def track(rows: Rows, starts: Starts, passes: int) -> Tracked:
     residual = _residual_cfo(match, rows, starts, frames)
     # The preamble's channel is that of the moment between its two symbols.
     ramp = residual[rows.frame] * (rows.time - FFT_SIZE / 2)
-    turn = phasor(-ramp - _common_phase(match * phasor(-ramp), frames))[:, None]
-    estimate = _Estimate(grid * turn, dc_shape * turn, channel, noise, drift)
+    rotation = phasor(-ramp - _common_phase(match * phasor(-ramp), frames))[:, None]
+    estimate = _Estimate(grid * rotation, dc_shape * rotation, channel, noise, drift)
     estimate = jax.lax.fori_loop(0, passes, lambda _, last: _refine(last, rows, starts, frames), estimate)
 
     metrics = _level_metrics(estimate, rows.levels)[..., DATA_COLUMNS]

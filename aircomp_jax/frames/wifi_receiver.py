@@ -75,7 +75,7 @@ class WifiFrame(NamedTuple):
 class _Head(NamedTuple):
     """A preamble's measurements, in units of `amplitude`. FFT windows begin `lead` samples early.
 
-    `turned` is near 1 if one of the two symbols after SIGNAL is BPSK on the Q axis, and below 0 if not.
+    `on_q_axis` is near 1 if one of the two symbols after SIGNAL is BPSK on the Q axis, and below 0 if not.
     """
 
     lead: np.ndarray
@@ -83,7 +83,7 @@ class _Head(NamedTuple):
     channel: np.ndarray
     noise: np.ndarray
     signal_llr: np.ndarray
-    turned: np.ndarray
+    on_q_axis: np.ndarray
 
 
 class _Pending(NamedTuple):
@@ -107,8 +107,8 @@ class _Pending(NamedTuple):
 
     @property
     def is_newer(self) -> bool:
-        """Whether it is 802.11n or ac, which announce 6 Mbit/s and then turn a symbol by 90°."""
-        return self.rate_mbps == 6 and bool(self.head.turned > 0.3)
+        """Whether it is 802.11n or ac, which announce 6 Mbit/s and then rotate a symbol by 90°."""
+        return self.rate_mbps == 6 and bool(self.head.on_q_axis > 0.3)
 
     @property
     def rows(self) -> int:
@@ -143,11 +143,11 @@ def _read_head(window: Complex[Array, " samples"], cfo: Array, noise: Array) -> 
     channel = smooth_channel(raw[None], np.full(len(raw), 2.0), noise).gains[0]
     matched = grid[2] * channel.conj() / noise
     # The pilots correct the phase only as far as they are surer of it than the preamble is.
-    turn = (matched * _KNOWN[2]).sum() + 20
-    llr = 4 * (matched * turn.conj() / jnp.abs(turn)).real[DATA_COLUMNS]
+    rotation = (matched * _KNOWN[2]).sum() + 20
+    llr = 4 * (matched * rotation.conj() / jnp.abs(rotation)).real[DATA_COLUMNS]
     after = (grid[_HEAD_ROWS:] * channel.conj()[None])[:, DATA_COLUMNS]
-    turned = (jnp.abs(after.imag) - jnp.abs(after.real)).mean(1).max()
-    return _Head(lead, amplitude, channel, noise, llr, turned)  # type: ignore[arg-type]
+    on_q_axis = (jnp.abs(after.imag) - jnp.abs(after.real)).mean(1).max()
+    return _Head(lead, amplitude, channel, noise, llr, on_q_axis)  # type: ignore[arg-type]
 
 
 @jax.jit

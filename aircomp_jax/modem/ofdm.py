@@ -49,8 +49,8 @@ class Ofdm:
     ) -> Complex[Array, "*batch samples"]:
         """The OFDM symbols of `grid` back to back, each behind its prefix."""
         body = jnp.fft.ifft(self.spectrum(grid), norm="ortho")
-        symbols = jnp.concatenate([body[..., self.fft_size - self.prefix :], body], axis=-1)
-        return symbols.reshape(*grid.shape[:-2], -1)
+        ofdm_symbols = jnp.concatenate([body[..., self.fft_size - self.prefix :], body], axis=-1)
+        return ofdm_symbols.reshape(*grid.shape[:-2], -1)
 
     def analyse(self, windows: Complex[Array, "*batch fft"]) -> Complex[Array, "*batch subcarriers"]:
         """The columns of FFT `windows` that are already cut."""
@@ -62,10 +62,10 @@ class Ofdm:
         """Inverts `modulate`. `samples` starts with a prefix and holds whole symbols.
 
         Each window opens `early` samples inside the prefix, which keeps the next symbol's
-        precursor out. The turn of phase that this causes is undone.
+        precursor out. The phase rotation that this causes is undone.
         """
-        symbols = samples.reshape(*samples.shape[:-1], -1, self.symbol_samples)
-        grid = self.analyse(symbols[..., self.prefix - early : self.symbol_samples - early])
+        ofdm_symbols = samples.reshape(*samples.shape[:-1], -1, self.symbol_samples)
+        grid = self.analyse(ofdm_symbols[..., self.prefix - early : self.symbol_samples - early])
         if not early:
             return grid
         return grid * jnp.broadcast_to(np.exp(2j * np.pi * early * self.frequencies), grid.shape)

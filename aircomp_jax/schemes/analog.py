@@ -124,7 +124,7 @@ class Analog(Inverting, UncodedScheme):
         grid = to_iq(symbols)[..., self._columns()].reshape(self.users, -1, DATA_SUBCARRIERS)
         if self.device_csi:
             return Transmission(*invert(grid, active, knowledge, self._truncation(0.0)))
-        # Inverting a unit gain only sets the power, and turns the phase.
+        # Inverting a unit gain only sets the power, and rotates the phase.
         shape = (self.users, 1, DATA_SUBCARRIERS)
         phases = random_phasors(key, shape) if self.precoding == "random" else jnp.ones(shape, grid.dtype)
         return Transmission(*invert(grid, active, phases, 0.0))
@@ -152,8 +152,8 @@ class Analog(Inverting, UncodedScheme):
         """A device counts in a sum by the repeats on which it was not truncated."""
         if self.genie or not self.device_csi:
             return None
-        users, symbols, subcarriers = announced.heard.shape
-        heard = jnp.broadcast_to(announced.heard, (users, max(symbols, self.repeats), subcarriers))
+        users, ofdm_symbols, subcarriers = announced.heard.shape
+        heard = jnp.broadcast_to(announced.heard, (users, max(ofdm_symbols, self.repeats), subcarriers))
         copies = jax.vmap(self._by_repeat)(heard).sum(1)
         shares = copies * announced.senders.sum() / jnp.maximum(copies.sum(0, keepdims=True), 1)
         return jnp.broadcast_to(shares.repeat(_VALUES_PER_USE, axis=2), (users, *shape))

@@ -240,7 +240,7 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
         elif self.device_csi:
             gains = jnp.broadcast_to(announced.amplitude * announced.heard, gains.shape)
         gain = gains.sum(0) / jnp.maximum(senders.sum(), 1)
-        # What sets a device's gain apart from the common one carries its points in as interference.
+        # A device's deviation from the common gain carries its points in as interference.
         strays = power(jnp.where(senders[:, None, None], gains - gain[None], 0)).sum(0)
         return self._decide(grid, gain * served, noise_power + strays * self._variance, senders, blocks)
 
@@ -324,7 +324,7 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
         return lattice.residue_log_likelihoods(received + lowest, precision, self.q, shift, log_prior)
 
 
-def _signs(symbols: int) -> np.ndarray:
+def _signs(ofdm_symbols: int) -> np.ndarray:
     """[symbols, 48] signs common to all devices. The digits' mean would make a peak in each symbol."""
-    words = shared_words("signs", symbols * uplink.DATA_SUBCARRIERS)
-    return 1 - 2 * (words & 1).astype(np.float32).reshape(symbols, -1)
+    words = shared_words("signs", ofdm_symbols * uplink.DATA_SUBCARRIERS)
+    return 1 - 2 * (words & 1).astype(np.float32).reshape(ofdm_symbols, -1)
