@@ -64,7 +64,7 @@ class Propagation:
     def plain(self, log_likelihoods: Float[Array, "blocks size n"]) -> Outcome:
         likelihoods = _likelihoods(log_likelihoods)
         (size, _, blocks), (layers, *edges) = likelihoods.shape, self.code.layers.shape
-        state = _State(likelihoods, jnp.ones((layers, size, *edges, blocks), likelihoods.dtype))
+        state = _State(likelihoods, jnp.ones_like(likelihoods, shape=(layers, size, *edges, blocks)))
 
         def iterate(state: _State) -> _State:
             return self._iterate(likelihoods, state)
@@ -72,7 +72,7 @@ class Propagation:
         if self.stop_early:
             return self._conclude(*self._until_settled(iterate, state))
         beliefs = _repeated(iterate, state, self.iterations).beliefs
-        return self._conclude(beliefs, jnp.full(blocks, self.iterations, jnp.int32))
+        return self._conclude(beliefs, jnp.full_like(beliefs[0, 0], self.iterations, jnp.int32))
 
     def _iterate(self, likelihoods: Array, state: _State) -> _State:
         """Layered checks read the newest beliefs. Flooding ones read the old, while new ones are built up."""

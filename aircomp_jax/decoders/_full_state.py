@@ -1,7 +1,7 @@
 """Viterbi and BCJR on every state of the joint trellis (You et al., eqs. 20 and 43 to 46).
 
 All blocks run side by side on the last axis. The state `oldest * families + family` has, for each input
-digit, a branch to the state `family * digits + input`.
+combination, a branch to the state `family * combinations + input`.
 """
 
 import jax
@@ -34,8 +34,8 @@ def best_path(trellis: Trellis, likelihoods: Likelihoods) -> BestPath:
 
     def retreat(state: Array, kept: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         oldest, margin = (jnp.take_along_axis(each, state[None], 0)[0] for each in kept)
-        parent = oldest.astype(jnp.int32) * trellis.families + state // trellis.digits
-        return parent, (trellis.source(parent, state % trellis.digits), margin)
+        parent = oldest.astype(jnp.int32) * trellis.families + state // trellis.combinations
+        return parent, (trellis.source(parent, state % trellis.combinations), margin)
 
     last, history = jax.lax.scan(advance, _at_rest(trellis, likelihoods), trellis.by_step(likelihoods))
     score, end, end_margin = best_end(last[:1] if code.terminated else last)
@@ -71,15 +71,17 @@ def all_paths(trellis: Trellis, likelihoods: Likelihoods) -> AllPaths:
 
 def _branches(trellis: Trellis) -> tuple[np.ndarray, np.ndarray]:
     """Each branch's state and input, on the axes [oldest, family, input]."""
-    states = np.arange(trellis.states, dtype=np.int32).reshape(trellis.digits, -1, 1)
-    return states, np.arange(trellis.digits, dtype=np.int32)[None, None]
+    states = np.arange(trellis.states, dtype=np.int32).reshape(trellis.combinations, -1, 1)
+    return states, np.arange(trellis.combinations, dtype=np.int32)[None, None]
 
 
 def _extended(
-    trellis: Trellis, metrics: Float[Array, "states blocks"], step: Float[Array, "2 digits blocks"]
-) -> Float[Array, "digits families digits blocks"]:
+    trellis: Trellis, metrics: Float[Array, "states blocks"], step: Float[Array, "2 combinations blocks"]
+) -> Float[Array, "combinations families combinations blocks"]:
     """The metric at the end of each branch."""
-    return metrics.reshape(trellis.digits, trellis.families, 1, -1) + trellis.gain(step, *_branches(trellis))
+    return metrics.reshape(trellis.combinations, trellis.families, 1, -1) + trellis.gain(
+        step, *_branches(trellis)
+    )
 
 
 def _at_rest(trellis: Trellis, likelihoods: Array) -> Float[Array, "states blocks"]:

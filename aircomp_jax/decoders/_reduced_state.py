@@ -1,7 +1,7 @@
 """Viterbi and BCJR on the best few states of the joint trellis (You et al., section IV-C and appendix C).
 
-The survivors stay sorted by their newest digit, then by the next, and so on. The members of a family are
-then neighbours, and their children merge before any is dropped. Children listed by input digit and then by
+The survivors stay sorted by their newest combination, then by the next, and so on. The members of a family are
+then neighbours, and their children merge before any is dropped. Children listed by input combination and then by
 family are sorted in the same way. The functions follow one block, and `vmap` lays the blocks side by side.
 """
 
@@ -22,7 +22,7 @@ from aircomp_jax.decoders._trellis import (
     select,
 )
 
-Steps = Float[Array, "steps 2 digits"]
+Steps = Float[Array, "steps 2 combinations"]
 
 
 class _Survivors(NamedTuple):
@@ -77,13 +77,13 @@ def all_paths(trellis: Trellis, keep: int, likelihoods: Likelihoods) -> AllPaths
 
 def _search(trellis: Trellis, keep: int, steps: Steps, soft: bool) -> tuple[_Survivors, _Survivors, Array]:
     """The survivors before and after each step, and the metric of the best path that it dropped."""
-    digits, places = np.arange(trellis.digits, dtype=np.int32), np.arange(keep, dtype=np.int32)
+    combinations, places = np.arange(trellis.combinations, dtype=np.int32), np.arange(keep, dtype=np.int32)
 
     @jax.checkpoint
     def advance(parents: _Survivors, row: tuple[Array, Array]) -> tuple[_Survivors, tuple]:
         step, in_tail = row
-        children = parents.metric[:, None] + trellis.gain(step, parents.state[:, None], digits[None])
-        children = jnp.where(in_tail & (digits[None] > 0), UNREACHED, children)
+        children = parents.metric[:, None] + trellis.gain(step, parents.state[:, None], combinations[None])
+        children = jnp.where(in_tail & (combinations[None] > 0), UNREACHED, children)
 
         family = parents.state % trellis.families
         group = jnp.cumsum(jnp.diff(family, prepend=family[:1]) != 0, dtype=jnp.int32)
@@ -97,7 +97,7 @@ def _search(trellis: Trellis, keep: int, steps: Steps, soft: bool) -> tuple[_Sur
         best, chosen = jax.lax.top_k(jax.lax.stop_gradient(listed), keep + 1)
         chosen = jnp.sort(jnp.where(best > UNREACHED / 2, chosen, len(listed))[:keep])
         origin, alive = first_member[chosen % keep], chosen < len(listed)
-        state = jnp.where(alive, family[origin] * trellis.digits + chosen // keep, -1)
+        state = jnp.where(alive, family[origin] * trellis.combinations + chosen // keep, -1)
         survivors = _Survivors(state, jnp.where(alive, listed[chosen], UNREACHED), origin)
         return survivors, (survivors, best[keep])
 
@@ -109,12 +109,12 @@ def _search(trellis: Trellis, keep: int, steps: Steps, soft: bool) -> tuple[_Sur
 
 
 def _entering(
-    trellis: Trellis, step: Float[Array, "2 digits"], before: _Survivors, children: _Survivors
+    trellis: Trellis, step: Float[Array, "2 combinations"], before: _Survivors, children: _Survivors
 ) -> tuple[Array, Array, Array, Array]:
-    """[digits, children]: the place, state, input and metric of each branch that may enter a child."""
-    parents = children.origin[None] + np.arange(trellis.digits, dtype=np.int32)[:, None]
+    """[combinations, children]: the place, state, input and metric of each branch that may enter a child."""
+    parents = children.origin[None] + np.arange(trellis.combinations, dtype=np.int32)[:, None]
     states = before.state.at[parents].get(mode="fill", fill_value=-1)
-    inputs = children.state[None] % trellis.digits
-    exists = (states >= 0) & (states % trellis.families == children.state[None] // trellis.digits)
+    inputs = children.state[None] % trellis.combinations
+    exists = (states >= 0) & (states % trellis.families == children.state[None] // trellis.combinations)
     metrics = before.metric[parents] + trellis.gain(step, states, inputs)
     return parents, states, inputs, jnp.where(exists, metrics, UNREACHED)

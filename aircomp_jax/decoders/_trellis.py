@@ -1,7 +1,7 @@
 """The joint trellis of devices that share a convolutional code (You et al., fig. 6).
 
-A *digit* holds one bit of every device, device k in bit k. A joint state is the last `memory` input
-digits, the newest lowest. States that differ only in their oldest digit are a *family*: they have the
+A *combination* holds one bit of every device, device k in bit k. A joint state is the last `memory` input
+combinations, the newest lowest. States that differ only in their oldest combination are a *family*: they have the
 same children.
 """
 
@@ -25,8 +25,8 @@ LIKELIHOOD_RANGE = 1e4
 # A joint state must fit an int32.
 MAX_STATE_BITS = 30
 
-Likelihoods = Float[Array, "blocks digits 2*steps"]
-"""Of the digits of streams A and B in turn, in nats below each position's best; level where punctured."""
+Likelihoods = Float[Array, "blocks combinations 2*steps"]
+"""Of the combinations of streams A and B in turn, in nats below each position's best; level where punctured."""
 
 
 class BestPath(NamedTuple):
@@ -65,20 +65,20 @@ class Trellis:
             )
 
     @property
-    def digits(self) -> int:
-        """Values of a digit, and so the branches into and out of each state."""
+    def combinations(self) -> int:
+        """How many there are, and so the branches into and out of each state."""
         return 2**self.users
 
     @property
     def states(self) -> int:
-        return self.digits**self.code.memory
+        return self.combinations**self.code.memory
 
     @property
     def families(self) -> int:
-        return self.states // self.digits
+        return self.states // self.combinations
 
-    def outputs(self, state: Any, digit: Any) -> tuple[Any, Any]:
-        """The digits of streams A and B on the branch that leaves `state` with input `digit`."""
+    def outputs(self, state: Any, combination: Any) -> tuple[Any, Any]:
+        """The combinations of streams A and B on the branch that leaves `state` with input `combination`."""
         memory = self.code.memory
         first, second = (
             reduce(
@@ -86,23 +86,27 @@ class Trellis:
             )
             for taps in self.code.generators
         )
-        return (first & self.digits - 1) ^ digit, (second & self.digits - 1) ^ digit
+        return (first & self.combinations - 1) ^ combination, (second & self.combinations - 1) ^ combination
 
-    def gain(self, step: Float[Array, "2 digits *blocks"], state: Any, digit: Any) -> Array:
+    def gain(self, step: Float[Array, "2 combinations *blocks"], state: Any, combination: Any) -> Array:
         """That branch's log-likelihood, from those of the `step`."""
-        first, second = self.outputs(state, digit)
+        first, second = self.outputs(state, combination)
         return step[0][first] + step[1][second]
 
-    def source(self, state: Any, digit: Any) -> Any:
-        """That branch's source digit."""
-        return self.outputs(state, digit)[0] if self.code.systematic else digit + 0 * state
+    def source(self, state: Any, combination: Any) -> Any:
+        """That branch's source combination."""
+        return self.outputs(state, combination)[0] if self.code.systematic else combination + 0 * state
 
-    def last_difference(self, state: Any, digit: Any) -> Any:
-        """The source digit of a path along it, at the last step where paths that merge here differ."""
-        return self.source(state, digit) if self.code.systematic else state // self.families + 0 * digit
+    def last_difference(self, state: Any, combination: Any) -> Any:
+        """The source combination of a path along it, at the last step where paths that merge here differ."""
+        return (
+            self.source(state, combination)
+            if self.code.systematic
+            else state // self.families + 0 * combination
+        )
 
-    def by_step(self, likelihoods: Likelihoods) -> Float[Array, "steps 2 digits blocks"]:
-        return likelihoods.reshape(-1, self.digits, self.code.steps, 2).transpose(2, 3, 1, 0)
+    def by_step(self, likelihoods: Likelihoods) -> Float[Array, "steps 2 combinations blocks"]:
+        return likelihoods.reshape(-1, self.combinations, self.code.steps, 2).transpose(2, 3, 1, 0)
 
 
 def select(metrics: Sequence[Array], differences: Sequence[Array]) -> tuple[Array, Array, Array]:
@@ -139,7 +143,7 @@ def count_users(code: ConvolutionalCode, log_likelihoods: Array) -> int:
     return shape[1].bit_length() - 1
 
 
-def relative(log_likelihoods: Float[Array, "blocks digits n"]) -> Float[Array, "blocks digits n"]:
+def relative(log_likelihoods: Float[Array, "blocks combinations n"]) -> Float[Array, "blocks combinations n"]:
     """Log-likelihoods less each position's best, and finite. A position with a NaN says nothing."""
     values = jnp.asarray(log_likelihoods)
     values = values.astype(jnp.promote_types(values.dtype, jnp.float32))

@@ -74,7 +74,7 @@ class TrellisPlan:
     def block_bytes(self) -> int:
         """What every step leaves behind, and a few arrays of one step's branches."""
         kept = 24 if self.keep else 4 if self.soft else 3
-        steps, branches = kept * self.trellis.code.steps, 16 * self.trellis.digits
+        steps, branches = kept * self.trellis.code.steps, 16 * self.trellis.combinations
         return (self.keep or self.trellis.states) * (steps + branches) * (2 if self.soft else 1)
 
 
@@ -94,7 +94,7 @@ def plan_search(code: ConvolutionalCode, users: int, states: int | None, soft: b
     if states is not None:
         require_integer("states", states, 1, MAX_STATES)
         keep, remedy = min(int(states), trellis.states), "lower states"
-    words = (keep or trellis.states) * ((3 if keep else 1) * code.steps + 4 * trellis.digits)
+    words = (keep or trellis.states) * ((3 if keep else 1) * code.steps + 4 * trellis.combinations)
     needed = 4 * words * (GRADIENT_COPIES if soft else 1)
     if needed > MAX_BYTES:
         raise UsageError(

@@ -13,8 +13,8 @@ from aircomp_jax.decoders.decision import Decision, separate_likelihoods
 
 __all__ = ["best_path", "separate_viterbi", "viterbi"]
 
-# A block is trusted while it is expected to hold fewer wrong turns than this.
-MAX_WRONG_TURNS = 0.25
+# A block is trusted while it is expected to hold fewer error events than this.
+MAX_ERROR_EVENTS = 0.25
 
 
 @compiled_once
@@ -37,8 +37,8 @@ def viterbi(
     >>> viterbi(ConvolutionalCode(n=8, generators=(0o7, 0o5)), log_likelihoods).sums.tolist()
     [[1, 0]]
     """
-    sums, wrong_turns = best_path(code, log_likelihoods, states)
-    return Decision(sums, None, wrong_turns < MAX_WRONG_TURNS, jnp.ones(len(sums), jnp.int32))
+    sums, error_events = best_path(code, log_likelihoods, states)
+    return Decision(sums, None, error_events < MAX_ERROR_EVENTS, jnp.ones(len(sums), jnp.int32))
 
 
 @compiled_once
@@ -60,8 +60,8 @@ def separate_viterbi(
     """
     users, blocks = count_users(code, log_likelihoods), len(log_likelihoods)
     own = separate_likelihoods(relative(log_likelihoods))
-    bits, wrong_turns = best_path(code, own.reshape(blocks * users, 2, code.n))
-    trusted = wrong_turns.reshape(blocks, users).sum(1) < MAX_WRONG_TURNS
+    bits, error_events = best_path(code, own.reshape(blocks * users, 2, code.n))
+    trusted = error_events.reshape(blocks, users).sum(1) < MAX_ERROR_EVENTS
     return Decision(bits.reshape(blocks, users, code.k).sum(1), None, trusted, jnp.ones(blocks, jnp.int32))
 
 

@@ -1,4 +1,4 @@
-"""The C++ kernels against the plain forms, which `test_bp.py` and `test_trellis_decoders.py` hold to enumeration."""
+"""The C++ kernels against the plain forms, and what they do with input that is wrong."""
 
 import functools
 import os
@@ -58,7 +58,7 @@ SEARCHES = {
     "3 users": (ConvolutionalCode(40, generators=(0o15, 0o17)), 3, None),
     "2 users, 4 families": (ConvolutionalCode(30, generators=SMALL), 2, None),
     "2 users, 50 states": (ConvolutionalCode(96, terminated=False), 2, 50),
-    "4 users, 300 states": (ConvolutionalCode(60, systematic=True), 4, 300),
+    "4 users, 70 states": (ConvolutionalCode(36, systematic=True), 4, 70),
 }
 
 
@@ -149,7 +149,7 @@ def test_searches_agree(name, soft, seed, excess_db, phase_deg):
 
 def lowered(decode, dtype=np.float32, platform="cpu"):
     logs = jax.ShapeDtypeStruct((2, 2, 648), dtype)
-    return jax.jit(lambda logs: decode(logs)).trace(logs).lower(lowering_platforms=[platform]).as_text()
+    return jax.jit(lambda logs: decode(logs)).trace(logs).lower(lowering_platforms=(platform,)).as_text()
 
 
 def test_the_kernels_serve_a_cpu_in_single_precision_without_a_gradient():
@@ -191,7 +191,7 @@ def test_scan_vmap_and_shard_map_change_nothing(decode, switch):
 def test_what_is_not_a_likelihood_still_gives_sums(poison):
     random = np.random.default_rng(0)
     plans = [
-        (plan_search(*SEARCHES[name], False), SEARCHES[name]) for name in ("3 users", "4 users, 300 states")
+        (plan_search(*SEARCHES[name], False), SEARCHES[name]) for name in ("3 users", "4 users, 70 states")
     ]
     cases = [(plan, 2**users, 2 * code.steps, users) for plan, (code, users, _) in plans]
     for decoder, size, length, top in [*cases, (PROPAGATIONS["2 users"], 4, 648, 2)]:

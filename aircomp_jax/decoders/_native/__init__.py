@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -62,7 +63,11 @@ def call(kernel: str, results: list[tuple[tuple[int, ...], Any]], *arrays: Any, 
     threaded = all(mesh.shape[axis] == 1 for axis in mesh.manual_axes)
     attributes = {name: _attribute(value) for name, value in attributes.items()}
     function = jax.ffi.ffi_call(f"aircomp_{kernel}", shapes, vmap_method="sequential")
-    return function(*arrays, build=np.int64(len(status().builds) - 1), threaded=threaded, **attributes)
+    outputs = function(*arrays, build=np.int64(len(status().builds) - 1), threaded=threaded, **attributes)
+    if not mesh.manual_axes:
+        return outputs
+    # `shard_map` must know that the results vary over the devices as the input does.
+    return [jnp.where(jnp.ones_like(arrays[0], bool, ()), output, output) for output in outputs]
 
 
 def _attribute(value: Any) -> Any:

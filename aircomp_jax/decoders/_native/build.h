@@ -25,13 +25,20 @@ namespace {
 
 void propagate(const Propagation& job, Blocks& blocks) {
   switch (job.users) {
-    case 1: return decode_blocks<Propagator<BitVectors<1>>>(job, blocks);
-    case 2: return decode_blocks<Propagator<BitVectors<2>>>(job, blocks);
-    case 3: return decode_blocks<Propagator<BitVectors<3>>>(job, blocks);
-    case 4: return decode_blocks<Propagator<BitVectors<4>>>(job, blocks);
-    case 5: return decode_blocks<Propagator<BitVectors<5>>>(job, blocks);
-    case 6: return decode_blocks<Propagator<BitVectors<6>>>(job, blocks);
-    default: return decode_blocks<Propagator<Residues>>(job, blocks);
+    case 1:
+      return decode_blocks<Propagator<BitVectors<1>>>(job, blocks);
+    case 2:
+      return decode_blocks<Propagator<BitVectors<2>>>(job, blocks);
+    case 3:
+      return decode_blocks<Propagator<BitVectors<3>>>(job, blocks);
+    case 4:
+      return decode_blocks<Propagator<BitVectors<4>>>(job, blocks);
+    case 5:
+      return decode_blocks<Propagator<BitVectors<5>>>(job, blocks);
+    case 6:
+      return decode_blocks<Propagator<BitVectors<6>>>(job, blocks);
+    default:
+      return decode_blocks<Propagator<Residues>>(job, blocks);
   }
 }
 
@@ -40,9 +47,12 @@ void search(const Search& job, Blocks& blocks) {
   if (job.keep || job.users > 3 || 1 << job.users * (job.memory - 1) < kLanes)
     return decode_blocks<ReducedSearch>(job, blocks);
   switch (job.users) {
-    case 1: return decode_blocks<FullSearch<1>>(job, blocks);
-    case 2: return decode_blocks<FullSearch<2>>(job, blocks);
-    default: return decode_blocks<FullSearch<3>>(job, blocks);
+    case 1:
+      return decode_blocks<FullSearch<1>>(job, blocks);
+    case 2:
+      return decode_blocks<FullSearch<2>>(job, blocks);
+    default:
+      return decode_blocks<FullSearch<3>>(job, blocks);
   }
 }
 

@@ -8,29 +8,38 @@ struct BitVectors {
 
   // Walsh and Hadamard's, which is its own inverse.
   static INLINE void transform(Floats* x, int /*coefficient*/) {
-    UNROLL for (int half = 1; half < size; half *= 2) UNROLL for (int i = 0; i < size; i++) if (!(i & half)) {
-      const Floats a = x[i], b = x[i + half];
-      x[i] = a + b, x[i + half] = a - b;
-    }
+    UNROLL
+    for (int half = 1; half < size; half *= 2) UNROLL
+    for (int i = 0; i < size; i++)
+      if (!(i & half)) {
+        const Floats a = x[i], b = x[i + half];
+        x[i] = a + b, x[i + half] = a - b;
+      }
   }
   static INLINE void transform_back(Floats* x, int coefficient) { transform(x, coefficient); }
-  static INLINE void set_to_unit(Floats* spectrum) { UNROLL for (int f = 1; f < size; f++) spectrum[f] = all(1); }
+  static INLINE void set_to_unit(Floats* spectrum) {
+    UNROLL
+    for (int f = 1; f < size; f++) spectrum[f] = all(1);
+  }
   static INLINE void multiply(Floats* product, const Floats* a, const Floats* b) {
-    UNROLL for (int f = 1; f < size; f++) product[f] = a[f] * b[f];
+    UNROLL
+    for (int f = 1; f < size; f++) product[f] = a[f] * b[f];
   }
 
   // A bit for each device, and above them one for the parity of their sum.
   static INLINE Ints decide(Floats* beliefs) {
     transform(beliefs, 1);
     Ints bits = (beliefs[size - 1] < 0) & size;
-    UNROLL for (int user = 0; user < kUsers; user++) bits |= (beliefs[1 << user] < 0) & (1 << user);
+    UNROLL
+    for (int user = 0; user < kUsers; user++) bits |= (beliefs[1 << user] < 0) & (1 << user);
     return bits;
   }
   static INLINE Ints add(Ints syndrome, Ints decisions, int /*coefficient*/) { return syndrome ^ decisions; }
   static INLINE int level_of(int element) { return __builtin_popcount(element); }
   static INLINE Ints sum_of(Ints decisions) {
     Ints sum{};
-    UNROLL for (int user = 0; user < kUsers; user++) sum += decisions >> user & 1;
+    UNROLL
+    for (int user = 0; user < kUsers; user++) sum += decisions >> user & 1;
     return sum;
   }
 };
@@ -41,7 +50,8 @@ struct Residues {
   const int size, half;
   Buffer<float> cosines, sines;  // [half, half], of frequency times element, both from 1.
 
-  explicit Residues(const Propagation& job) : size(job.size), half(size / 2), cosines(half * half), sines(half * half) {
+  explicit Residues(const Propagation& job)
+      : size(job.size), half(size / 2), cosines(half * half), sines(half * half) {
     for (int i = 0; i < half * half; i++) {
       const double angle = 2 * 3.14159265358979324 / size * ((i / half + 1) * (i % half + 1) % size);
       cosines[i] = std::cos(angle), sines[i] = std::sin(angle);

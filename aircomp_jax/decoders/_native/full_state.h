@@ -4,12 +4,12 @@
 
 template <int kUsers>
 class FullSearch : Trellis {
-  static constexpr int kDigits = 1 << kUsers;
+  static constexpr int kCombinations = 1 << kUsers;
 
  public:
   explicit FullSearch(const Search& job)
       : Trellis(job),
-        states_(int64_t{families_} * kDigits),
+        states_(int64_t{families_} * kCombinations),
         outputs_(families_),
         history_((job.steps + 1) * states_),
         probabilities_(job.soft ? 2 * states_ : 0) {
@@ -36,23 +36,32 @@ class FullSearch : Trellis {
  private:
   // gains[o]: a step's branch log-likelihoods in the vectors whose first lane has the outputs o.
   INLINE void tabulate(int64_t step, Ints pattern, Floats* gains) const {
-    Floats streams[2][kDigits];
-    UNROLL for (int stream = 0; stream < 2; stream++) {
+    Floats streams[2][kCombinations];
+    UNROLL
+    for (int stream = 0; stream < 2; stream++) {
       Floats* own = streams[stream];
-      UNROLL for (int digit = 0; digit < kDigits; digit++) own[digit] = all(likelihood(step, stream, digit));
-      UNROLL for (int bit = 1; bit < kDigits; bit *= 2) {
+      UNROLL
+      for (int combination = 0; combination < kCombinations; combination++)
+        own[combination] = all(likelihood(step, stream, combination));
+      UNROLL
+      for (int bit = 1; bit < kCombinations; bit *= 2) {
         const Ints flipped = (pattern & bit << stream * kUsers) != 0;
-        UNROLL for (int digit = 0; digit < kDigits; digit++) if (!(digit & bit)) {
-          const Floats zero = own[digit], one = own[digit + bit];
-          own[digit] = flipped ? one : zero, own[digit + bit] = flipped ? zero : one;
-        }
+        UNROLL
+        for (int combination = 0; combination < kCombinations; combination++)
+          if (!(combination & bit)) {
+            const Floats zero = own[combination], one = own[combination + bit];
+            own[combination] = flipped ? one : zero, own[combination + bit] = flipped ? zero : one;
+          }
       }
     }
-    UNROLL for (int o = 0; o < kDigits * kDigits; o++) gains[o] = streams[0][o % kDigits] + streams[1][o / kDigits];
+    UNROLL
+    for (int o = 0; o < kCombinations * kCombinations; o++)
+      gains[o] = streams[0][o % kCombinations] + streams[1][o / kCombinations];
   }
 
-  // Both generators tap both ends of the register, so the digits that leave and enter flip both streams.
-  static constexpr int flip(int digit) { return digit * (kDigits + 1); }
+  // Both generators tap both ends of the register, so the combinations that leave and enter flip both
+  // streams.
+  static constexpr int flip(int combination) { return combination * (kCombinations + 1); }
 
   template <bool kSoft>
   void advance() {
@@ -60,18 +69,25 @@ class FullSearch : Trellis {
     const int64_t families = families_, steps = job_.steps;
     const int32_t* const outputs = outputs_.data();
     float* before = history_.data();
-    for (int64_t step = 0; step < steps; step++, before += families * kDigits) {
-      Floats gains[kDigits * kDigits];
+    for (int64_t step = 0; step < steps; step++, before += families * kCombinations) {
+      Floats gains[kCombinations * kCombinations];
       tabulate(step, pattern, gains);
       for (int64_t family = 0; family < families; family += kLanes) {
-        Floats parents[kDigits], own[kDigits], children[kDigits], paths[kDigits];
-        UNROLL for (int d = 0; d < kDigits; d++) parents[d] = at(before + d * families + family), own[d] = gains[outputs[family] ^ flip(d)];
-        UNROLL for (int input = 0; input < kDigits; input++) {
-          UNROLL for (int oldest = 0; oldest < kDigits; oldest++) paths[oldest] = parents[oldest] + own[oldest ^ input];
-          children[input] = merged<kSoft>(paths, kDigits);
+        Floats parents[kCombinations], own[kCombinations], children[kCombinations], paths[kCombinations];
+        UNROLL
+        for (int d = 0; d < kCombinations; d++)
+          parents[d] = at(before + d * families + family), own[d] = gains[outputs[family] ^ flip(d)];
+        UNROLL
+        for (int input = 0; input < kCombinations; input++) {
+          UNROLL
+          for (int oldest = 0; oldest < kCombinations; oldest++)
+            paths[oldest] = parents[oldest] + own[oldest ^ input];
+          children[input] = merged<kSoft>(paths, kCombinations);
         }
-        interleave<kDigits>(children);
-        UNROLL for (int d = 0; d < kDigits; d++) at(before + (families + family) * kDigits + d * kLanes) = children[d];
+        interleave<kCombinations>(children);
+        UNROLL
+        for (int d = 0; d < kCombinations; d++)
+          at(before + (families + family) * kCombinations + d * kLanes) = children[d];
       }
     }
   }
@@ -79,14 +95,16 @@ class FullSearch : Trellis {
   // Finding a choice again costs less than storing them all.
   void trace_back(int state) {
     for (int64_t step = job_.steps - 1; step >= 0; step--) {
-      const int family = state >> kUsers, input = state & (kDigits - 1), own = outputs_[family];
-      float metrics[kDigits];
-      int differences[kDigits];
-      UNROLL for (int oldest = 0; oldest < kDigits; oldest++) {
-        metrics[oldest] = history_[step * states_ + oldest * families_ + family] + gain(step, own ^ flip(oldest), input);
+      const int family = state >> kUsers, input = state & (kCombinations - 1), own = outputs_[family];
+      float metrics[kCombinations];
+      int differences[kCombinations];
+      UNROLL
+      for (int oldest = 0; oldest < kCombinations; oldest++) {
+        metrics[oldest] =
+            history_[step * states_ + oldest * families_ + family] + gain(step, own ^ flip(oldest), input);
         differences[oldest] = last_difference(own ^ flip(oldest), input, oldest);
       }
-      const int oldest = choose(metrics, differences, kDigits, margins_[step]);
+      const int oldest = choose(metrics, differences, kCombinations, margins_[step]);
       if (step < job_.k) sums_[step] = source_sum(own ^ flip(oldest), input);
       state = oldest * families_ + family;
     }
@@ -97,31 +115,35 @@ class FullSearch : Trellis {
     const Ints pattern = at(outputs_.data());
     float *later = probabilities_.data(), *earlier = later + states_;
     for (int64_t step = job_.steps - 1; step >= 0; step--, std::swap(later, earlier)) {
-      Floats gains[kDigits * kDigits], by_source[kDigits] = {};
+      Floats gains[kCombinations * kCombinations], by_source[kCombinations] = {};
       tabulate(step, pattern, gains);
       float* const before = &history_[step * states_];
       for (int family = 0; family < families_; family += kLanes) {
-        Floats weights[kDigits], children[kDigits];
-        UNROLL for (int d = 0; d < kDigits; d++) {
-          weights[d] = at(later + family * kDigits + d * kLanes);
-          children[d] = at(before + states_ + family * kDigits + d * kLanes);
+        Floats weights[kCombinations], children[kCombinations];
+        UNROLL
+        for (int d = 0; d < kCombinations; d++) {
+          weights[d] = at(later + family * kCombinations + d * kLanes);
+          children[d] = at(before + states_ + family * kCombinations + d * kLanes);
         }
-        deinterleave<kDigits>(weights), deinterleave<kDigits>(children);
-        for (int oldest = 0; oldest < kDigits; oldest++) {
+        deinterleave<kCombinations>(weights), deinterleave<kCombinations>(children);
+        for (int oldest = 0; oldest < kCombinations; oldest++) {
           const int own = outputs_[family] ^ flip(oldest);
           Floats sum{};
-          UNROLL for (int input = 0; input < kDigits; input++) {
+          UNROLL
+          for (int input = 0; input < kCombinations; input++) {
             const Floats path = at(before + oldest * families_ + family) + gains[own ^ flip(input)];
             const Floats share = weights[input] * exponential(path - children[input]);
-            sum += share, by_source[job_.systematic ? (own ^ input) & (kDigits - 1) : input] += share;
+            sum += share, by_source[job_.systematic ? (own ^ input) & (kCombinations - 1) : input] += share;
           }
           at(earlier + oldest * families_ + family) = sum;
         }
       }
       if (step >= job_.k) continue;
       float levels[kUsers + 1] = {};
-      UNROLL for (int digit = 0; digit < kDigits; digit++)
-        for (int lane = 0; lane < kLanes; lane++) levels[source_sum(outputs_[lane], digit)] += by_source[digit][lane];
+      UNROLL
+      for (int combination = 0; combination < kCombinations; combination++)
+        for (int lane = 0; lane < kLanes; lane++)
+          levels[source_sum(outputs_[lane], combination)] += by_source[combination][lane];
       for (int level = 0; level <= kUsers; level++) posterior_[level * job_.k + step] = levels[level];
     }
   }

@@ -73,32 +73,65 @@ ffi::Error propagate(Floats logs, ffi::BufferR3<ffi::S32> variables, ffi::Buffer
                      int64_t build, bool threaded, ffi::ThreadPool pool) {
   const auto shape = logs.dimensions(), graph = variables.dimensions();
   const int64_t blocks = shape[0], k = positions.dimensions()[0];
-  const Propagation job{users, shape[1], shape[2], k, graph[0], graph[1], graph[2], lifting, iterations, patience,
-                        flooding, stop_early, log_likelihood_floor, message_floor, belief_floor,
-                        logs.typed_data(), variables.typed_data(), coefficients.typed_data(), positions.typed_data(),
-                        posterior->typed_data(), found->typed_data(), solved->typed_data(),
-                        failed_sum_checks->typed_data(), iterations_run->typed_data()};
+  const Propagation job{users,
+                        shape[1],
+                        shape[2],
+                        k,
+                        graph[0],
+                        graph[1],
+                        graph[2],
+                        lifting,
+                        iterations,
+                        patience,
+                        flooding,
+                        stop_early,
+                        log_likelihood_floor,
+                        message_floor,
+                        belief_floor,
+                        logs.typed_data(),
+                        variables.typed_data(),
+                        coefficients.typed_data(),
+                        positions.typed_data(),
+                        posterior->typed_data(),
+                        found->typed_data(),
+                        solved->typed_data(),
+                        failed_sum_checks->typed_data(),
+                        iterations_run->typed_data()};
   if (users < 0 || users > 64 || !has_shape(coefficients, {graph[0], graph[1]}) ||
       !has_shape(*posterior, {blocks, job.levels(), k}) || !has_shape(*found, {blocks, k}) ||
-      !has_shape(*solved, {blocks}) || !has_shape(*failed_sum_checks, {blocks}) || !has_shape(*iterations_run, {blocks}))
+      !has_shape(*solved, {blocks}) || !has_shape(*failed_sum_checks, {blocks}) ||
+      !has_shape(*iterations_run, {blocks}))
     return ffi::Error::InvalidArgument("The shapes of the tables and the results do not fit one another.");
   return run(&Kernels::propagate, job, blocks, build, threaded, pool);
 }
 
 // Viterbi gives sums and margins, and BCJR a posterior; what a search does not give has no columns.
 ffi::Error search(Floats likelihoods, Out<ffi::S32> sums, Out<ffi::F32> margins, Out<ffi::F32> posterior,
-                  Out<ffi::F32> score, int64_t users, int64_t memory, int64_t first_taps, int64_t second_taps, int64_t k,
-                  int64_t keep, bool systematic, bool soft, float unreached, int64_t build, bool threaded,
-                  ffi::ThreadPool pool) {
+                  Out<ffi::F32> score, int64_t users, int64_t memory, int64_t first_taps, int64_t second_taps,
+                  int64_t k, int64_t keep, bool systematic, bool soft, float unreached, int64_t build,
+                  bool threaded, ffi::ThreadPool pool) {
   const int64_t blocks = likelihoods.dimensions()[0], steps = likelihoods.dimensions()[2] / 2;
-  const Search job{users, memory, first_taps, second_taps, steps, k, keep, systematic, soft, unreached,
-                   likelihoods.typed_data(), sums->typed_data(), margins->typed_data(), posterior->typed_data(),
+  const Search job{users,
+                   memory,
+                   first_taps,
+                   second_taps,
+                   steps,
+                   k,
+                   keep,
+                   systematic,
+                   soft,
+                   unreached,
+                   likelihoods.typed_data(),
+                   sums->typed_data(),
+                   margins->typed_data(),
+                   posterior->typed_data(),
                    score->typed_data()};
   if (const char* fault = job.fault()) return ffi::Error::InvalidArgument(fault);
   if (!has_shape(likelihoods, {blocks, 1 << users, 2 * steps}) || !has_shape(*sums, {blocks, soft ? 0 : k}) ||
-      !has_shape(*margins, {blocks, soft ? 0 : job.calls()}) || !has_shape(*posterior, {blocks, users + 1, soft ? k : 0}) ||
-      !has_shape(*score, {blocks}))
-    return ffi::Error::InvalidArgument("The shapes of the likelihoods and the results do not fit one another.");
+      !has_shape(*margins, {blocks, soft ? 0 : job.calls()}) ||
+      !has_shape(*posterior, {blocks, users + 1, soft ? k : 0}) || !has_shape(*score, {blocks}))
+    return ffi::Error::InvalidArgument(
+        "The shapes of the likelihoods and the results do not fit one another.");
   return run(&Kernels::search, job, blocks, build, threaded, pool);
 }
 
@@ -114,25 +147,49 @@ extern "C" const char* aircomp_build(int index) {
 // Of the sources, so that a library left over from others is not used.
 extern "C" unsigned long long aircomp_digest() { return SOURCE_DIGEST; }
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    aircomp_propagate, propagate,
-    ffi::Ffi::Bind()
-        .Arg<Floats>().Arg<ffi::BufferR3<ffi::S32>>().Arg<ffi::BufferR2<ffi::S32>>().Arg<ffi::BufferR1<ffi::S32>>()
-        .Ret<ffi::Buffer<ffi::F32>>().Ret<ffi::Buffer<ffi::S32>>().Ret<ffi::Buffer<ffi::PRED>>()
-        .Ret<ffi::Buffer<ffi::S32>>().Ret<ffi::Buffer<ffi::S32>>()
-        .Attr<int64_t>("users").Attr<int64_t>("lifting").Attr<int64_t>("iterations").Attr<int64_t>("patience")
-        .Attr<bool>("flooding").Attr<bool>("stop_early")
-        .Attr<float>("log_likelihood_floor").Attr<float>("message_floor").Attr<float>("belief_floor")
-        .Attr<int64_t>("build").Attr<bool>("threaded").Ctx<ffi::ThreadPool>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_propagate, propagate,
+                              ffi::Ffi::Bind()
+                                  .Arg<Floats>()
+                                  .Arg<ffi::BufferR3<ffi::S32>>()
+                                  .Arg<ffi::BufferR2<ffi::S32>>()
+                                  .Arg<ffi::BufferR1<ffi::S32>>()
+                                  .Ret<ffi::Buffer<ffi::F32>>()
+                                  .Ret<ffi::Buffer<ffi::S32>>()
+                                  .Ret<ffi::Buffer<ffi::PRED>>()
+                                  .Ret<ffi::Buffer<ffi::S32>>()
+                                  .Ret<ffi::Buffer<ffi::S32>>()
+                                  .Attr<int64_t>("users")
+                                  .Attr<int64_t>("lifting")
+                                  .Attr<int64_t>("iterations")
+                                  .Attr<int64_t>("patience")
+                                  .Attr<bool>("flooding")
+                                  .Attr<bool>("stop_early")
+                                  .Attr<float>("log_likelihood_floor")
+                                  .Attr<float>("message_floor")
+                                  .Attr<float>("belief_floor")
+                                  .Attr<int64_t>("build")
+                                  .Attr<bool>("threaded")
+                                  .Ctx<ffi::ThreadPool>());
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    aircomp_search, search,
-    ffi::Ffi::Bind()
-        .Arg<Floats>()
-        .Ret<ffi::Buffer<ffi::S32>>().Ret<ffi::Buffer<ffi::F32>>().Ret<ffi::Buffer<ffi::F32>>().Ret<ffi::Buffer<ffi::F32>>()
-        .Attr<int64_t>("users").Attr<int64_t>("memory").Attr<int64_t>("first_taps").Attr<int64_t>("second_taps")
-        .Attr<int64_t>("k").Attr<int64_t>("keep").Attr<bool>("systematic").Attr<bool>("soft").Attr<float>("unreached")
-        .Attr<int64_t>("build").Attr<bool>("threaded").Ctx<ffi::ThreadPool>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_search, search,
+                              ffi::Ffi::Bind()
+                                  .Arg<Floats>()
+                                  .Ret<ffi::Buffer<ffi::S32>>()
+                                  .Ret<ffi::Buffer<ffi::F32>>()
+                                  .Ret<ffi::Buffer<ffi::F32>>()
+                                  .Ret<ffi::Buffer<ffi::F32>>()
+                                  .Attr<int64_t>("users")
+                                  .Attr<int64_t>("memory")
+                                  .Attr<int64_t>("first_taps")
+                                  .Attr<int64_t>("second_taps")
+                                  .Attr<int64_t>("k")
+                                  .Attr<int64_t>("keep")
+                                  .Attr<bool>("systematic")
+                                  .Attr<bool>("soft")
+                                  .Attr<float>("unreached")
+                                  .Attr<int64_t>("build")
+                                  .Attr<bool>("threaded")
+                                  .Ctx<ffi::ThreadPool>());
 
 #pragma GCC visibility pop
 

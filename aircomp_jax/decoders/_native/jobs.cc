@@ -24,10 +24,12 @@ const char* Propagation::fault() const {
   if (!within(layers, 1, 1 << 20) || !within(degree, 1, 1 << 12) || !within(checks, 1, 1 << 20) ||
       layers * degree * (checks + 16) > kMaxFloats / size)
     return "The graph is empty or too large.";
-  if (lifting && (lifting != checks || n % lifting)) return "The lifting must be a layer's checks and divide n.";
+  if (lifting && (lifting != checks || n % lifting))
+    return "The lifting must be a layer's checks and divide n.";
   if (!within(iterations, 1, 1 << 20)) return "There must be 1 to 2^20 iterations.";
   if (!all_within(variables, layers * degree * checks, -1, n - 1)) return "A check names no variable.";
-  if (!all_within(coefficients, layers * degree, 0, size - 1)) return "A coefficient is outside the alphabet.";
+  if (!all_within(coefficients, layers * degree, 0, size - 1))
+    return "A coefficient is outside the alphabet.";
   if (!all_within(positions, k, 0, n - 1)) return "A source position is outside the codeword.";
   return nullptr;
 }

@@ -28,7 +28,8 @@ class Propagator {
       for (int64_t slot = layer * job.degree; slot < (layer + 1) * job.degree; slot++) {
         const int32_t* variables = job.variables + slot * job.checks;
         if (cyclic_ ? variables[0] >= 0 : *std::max_element(variables, variables + job.checks) >= 0)
-          edges_[count++] = {variables, cyclic_ ? variables[0] / side_ : 0, variables[0] % side_, job.coefficients[slot]};
+          edges_[count++] = {variables, cyclic_ ? variables[0] / side_ : 0, variables[0] % side_,
+                             job.coefficients[slot]};
       }
     for (int64_t i = 0; i < job.k; i++) source_is_first_ &= job.positions[i] == i;
     std::fill_n(stores_.data(), belief_count(), 1.f);
@@ -69,7 +70,9 @@ class Propagator {
   INLINE int size() const { return group_.size; }
   int64_t belief_count() const { return int64_t{columns_} * size() * stride_ + kLanes; }
   // Element q of the column lies `q * stride_` further on.
-  INLINE float* column(float* beliefs, int index) const { return beliefs + int64_t{index} * size() * stride_ + kLanes; }
+  INLINE float* column(float* beliefs, int index) const {
+    return beliefs + int64_t{index} * size() * stride_ + kLanes;
+  }
   INLINE int rotated(const Edge& edge, int check) const {
     return edge.shift + check - (edge.shift + check >= side_ ? side_ : 0);
   }
@@ -80,16 +83,18 @@ class Propagator {
         const int start = std::max(std::min(first, side_ - kLanes), 0);
         Floats x[Group::capacity], best = all(-std::numeric_limits<float>::infinity());
         Ints erased{};
-        EACH_ELEMENT(q) {
+        EACH_ELEMENT (q) {
           const float* from = logs + q * job_.n + c * side_ + start;
           x[q] = side_ >= kLanes ? at(from) : padded(from, side_);
           best = larger(x[q], best), erased |= x[q] != x[q];
         }
         best = (Floats)((Ints)best | erased);  // Not a number, so every element gets the floor.
         const Floats floor = all(job_.log_likelihood_floor);
-        EACH_ELEMENT(q) at(column(beliefs, c) + q * stride_ + start) = exponential(larger(x[q] - best, floor));
+        EACH_ELEMENT (q)
+          at(column(beliefs, c) + q * stride_ + start) = exponential(larger(x[q] - best, floor));
       }
-      if (cyclic_) EACH_ELEMENT(q) at(column(beliefs, c) + q * stride_ + side_) = at(column(beliefs, c) + q * stride_);
+      if (cyclic_)
+        EACH_ELEMENT (q) at(column(beliefs, c) + q * stride_ + side_) = at(column(beliefs, c) + q * stride_);
     }
   }
 
@@ -103,7 +108,8 @@ class Propagator {
   __attribute__((noinline)) void gather(float* beliefs, const Edge& edge, int check, float* x) const {
     for (int lane = 0; lane < kLanes; lane++) {
       const int variable = check + lane < job_.checks ? edge.variables[check + lane] : -1;
-      for (int q = 0; q < size(); q++) x[q * kLanes + lane] = variable < 0 ? q == 0 : column(beliefs, 0)[q * stride_ + variable];
+      for (int q = 0; q < size(); q++)
+        x[q * kLanes + lane] = variable < 0 ? q == 0 : column(beliefs, 0)[q * stride_ + variable];
     }
   }
 
@@ -126,34 +132,41 @@ class Propagator {
     const int64_t stride = stride_, pitch = size() * stride;
     const int side = side_, checks = job_.checks, layers = job_.layers;
     const Floats message_floor = all(job_.message_floor), belief_floor = all(job_.belief_floor);
-    Floats *message = reinterpret_cast<Floats*>(messages_.data()), *const scratch = reinterpret_cast<Floats*>(scratch_.data());
+    Floats *message = reinterpret_cast<Floats*>(messages_.data()), *const scratch = reinterpret_cast<Floats*>(
+                                                                       scratch_.data());
     for (int layer = 0; layer < layers; layer++) {
       const Edge* const edges = &edges_[first_edge_[layer]];
       const int degree = first_edge_[layer + 1] - first_edge_[layer];
       for (int check = 0; check < checks; check += kLanes, message += degree * size()) {
         Floats product[Group::capacity], x[Group::capacity];
-        const auto place = [&](const Edge& edge) { return edge.shift + check - (edge.shift + check >= side ? side : 0); };
+        const auto place = [&](const Edge& edge) {
+          return edge.shift + check - (edge.shift + check >= side ? side : 0);
+        };
 
         group_.set_to_unit(product);
         for (int j = 0; j < degree; j++) {
-          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(), *before = spectrum + size();
+          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(),
+                 *before = spectrum + size();
           const Floats* old = message + j * size();
           const float* from = earlier + edges[j].column * pitch + kLanes + place(edges[j]);
           if (!cyclic) gather(earlier, edges[j], check, reinterpret_cast<float*>(incoming));
-          EACH_ELEMENT(q) x[q] = cyclic ? at(from + q * stride) : incoming[q];
+          EACH_ELEMENT (q) x[q] = cyclic ? at(from + q * stride) : incoming[q];
           // Only ratios matter, so two elements need no division.
-          if (!first) EACH_ELEMENT(q) x[q] = Group::capacity == 2 ? x[q] * old[q ^ 1] : x[q] / old[q];
-          EACH_ELEMENT(q) incoming[q] = x[q];
+          if (!first)
+            EACH_ELEMENT (q) x[q] = Group::capacity == 2 ? x[q] * old[q ^ 1] : x[q] / old[q];
+          EACH_ELEMENT (q) incoming[q] = x[q];
           group_.transform(x, edges[j].coefficient);
           const Floats scale = 1 / x[0];
-          EACH_ELEMENT(f) if (f) spectrum[f] = x[f] *= scale, before[f] = product[f];
+          EACH_ELEMENT (f)
+            if (f) spectrum[f] = x[f] *= scale, before[f] = product[f];
           spectrum[0] = scale;
           group_.multiply(product, product, x);
         }
 
         group_.set_to_unit(product);
         for (int j = degree - 1; j >= 0; j--) {
-          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(), *before = spectrum + size();
+          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(),
+                 *before = spectrum + size();
           const Edge edge = edges[j];
           const int start = place(edge);
           float* to = beliefs + edge.column * pitch + kLanes + start;
@@ -161,29 +174,31 @@ class Propagator {
           if (flooding) {
             if (!cyclic) gather(beliefs, edge, check, reinterpret_cast<float*>(incoming));
             Floats sum{};
-            EACH_ELEMENT(q) sum += incoming[q] = cyclic ? at(to + q * stride) : incoming[q];
+            EACH_ELEMENT (q) sum += incoming[q] = cyclic ? at(to + q * stride) : incoming[q];
             scale = 1 / sum;
           }
           x[0] = all(1);
           group_.multiply(x, before, product);
           group_.multiply(product, product, spectrum);
           group_.transform_back(x, edge.coefficient);
-          EACH_ELEMENT(q) {
+          EACH_ELEMENT (q) {
             const Floats outgoing = message[j * size() + q] = larger(x[q], message_floor);
             x[q] = larger(incoming[q] * scale * outgoing, belief_floor);
           }
           if (!cyclic) {
-            EACH_ELEMENT(q) incoming[q] = x[q];
+            EACH_ELEMENT (q) incoming[q] = x[q];
             scatter(beliefs, edge, check, reinterpret_cast<float*>(incoming));
             continue;
           }
           if (check + kLanes > checks) {  // The spare lanes lie on variables that are done.
             const Ints used = lane_numbers() < checks - check;
-            EACH_ELEMENT(q) x[q] = used ? x[q] : at(to + q * stride);
+            EACH_ELEMENT (q) x[q] = used ? x[q] : at(to + q * stride);
           }
-          EACH_ELEMENT(q) at(to + q * stride) = x[q];
-          if (start + kLanes > side) EACH_ELEMENT(q) at(to + q * stride - side) = x[q];
-          if (start < kLanes) EACH_ELEMENT(q) at(to + q * stride + side) = x[q];
+          EACH_ELEMENT (q) at(to + q * stride) = x[q];
+          if (start + kLanes > side)
+            EACH_ELEMENT (q) at(to + q * stride - side) = x[q];
+          if (start < kLanes)
+            EACH_ELEMENT (q) at(to + q * stride + side) = x[q];
         }
       }
     }
@@ -196,7 +211,7 @@ class Propagator {
       for (int first = 0; first < side_ + (cyclic_ ? kLanes : 0); first += kLanes) {
         const int start = std::min(first, side_);
         Floats x[Group::capacity];
-        EACH_ELEMENT(q) x[q] = at(column(beliefs, c) + q * stride_ + start);
+        EACH_ELEMENT (q) x[q] = at(column(beliefs, c) + q * stride_ + start);
         at(decided + start) = group_.decide(x);
       }
     }
@@ -208,7 +223,8 @@ class Propagator {
           Ints decided{};
           if (cyclic_) decided = at(&decisions_[int64_t{edge->column} * stride_ + rotated(*edge, check)]);
           for (int lane = 0; !cyclic_ && lane < kLanes && check + lane < job_.checks; lane++)
-            if (const int variable = edge->variables[check + lane]; variable >= 0) decided[lane] = decisions_[variable];
+            if (const int variable = edge->variables[check + lane]; variable >= 0)
+              decided[lane] = decisions_[variable];
           syndrome = group_.add(syndrome, decided, edge->coefficient);
         }
         syndrome &= lane_numbers() < int(job_.checks - check);
@@ -224,17 +240,21 @@ class Propagator {
     for (int64_t c = 0; c * side_ < needed; c++)
       for (int first = 0; first < side_; first += kLanes) {
         Floats level[Group::capacity], sum{};
-        EACH_ELEMENT(l) level[l] = Floats{};
-        EACH_ELEMENT(q) level[group_.level_of(q)] += at(column(beliefs, c) + q * stride_ + first);
+        EACH_ELEMENT (l) level[l] = Floats{};
+        EACH_ELEMENT (q) level[group_.level_of(q)] += at(column(beliefs, c) + q * stride_ + first);
         for (int l = 0; l < levels; l++) sum += level[l];
         const Floats scale = 1 / sum;
         for (int l = 0; l < levels; l++) at(shares + l * row + c * side_ + first) = level[l] * scale;
-        at(shares + levels * row + c * side_ + first) = (Floats)group_.sum_of(at(&decisions_[c * stride_ + first]));
+        at(shares + levels * row + c * side_ + first) =
+            (Floats)group_.sum_of(at(&decisions_[c * stride_ + first]));
       }
     for (int l = 0; l <= levels; l++) {
-      char* to = l < levels ? reinterpret_cast<char*>(posterior + l * job_.k) : reinterpret_cast<char*>(found);
-      if (source_is_first_) std::memcpy(to, shares + l * row, 4 * job_.k);
-      else for (int64_t i = 0; i < job_.k; i++) std::memcpy(to + 4 * i, shares + l * row + job_.positions[i], 4);
+      char* to =
+          l < levels ? reinterpret_cast<char*>(posterior + l * job_.k) : reinterpret_cast<char*>(found);
+      if (source_is_first_)
+        std::memcpy(to, shares + l * row, 4 * job_.k);
+      else
+        for (int64_t i = 0; i < job_.k; i++) std::memcpy(to + 4 * i, shares + l * row + job_.positions[i], 4);
     }
   }
 

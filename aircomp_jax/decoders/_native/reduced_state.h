@@ -4,18 +4,18 @@ class ReducedSearch : Trellis {
  public:
   explicit ReducedSearch(const Search& job)
       : Trellis(job),
-        keep_(job.keep ? job.keep : int64_t{families_} * digits_),
-        row_(whole_vectors(digits_)),
+        keep_(job.keep ? job.keep : int64_t{families_} * combinations_),
+        row_(whole_vectors(combinations_)),
         history_((job.steps + 1) * (keep_ + 1)),
         counts_(job.steps + 1),
         first_member_(keep_ + 1),
-        table_(2 * digits_ * row_),
-        paths_(digits_ * kLanes),
+        table_(2 * combinations_ * row_),
+        paths_(combinations_ * kLanes),
         children_(keep_ * row_),
         contenders_(keep_ * row_ + 1),
         metrics_(keep_ * row_ + kLanes),
         probabilities_(2 * keep_),
-        differences_(digits_),
+        differences_(combinations_),
         by_bytes_(4 * 256) {
     for (int i = 0; i < 4 * 256; i++) by_bytes_[i] = outputs((uint32_t(i % 256) << i / 256 * 8) & 0x3fffffff);
     history_[0] = {0, 0, 0.f}, counts_[0] = 1;
@@ -48,16 +48,18 @@ class ReducedSearch : Trellis {
   INLINE int family_of(const Survivor& survivor) const { return survivor.state & (families_ - 1); }
   INLINE int outputs_of(int state) const {
     const int32_t* table = by_bytes_.data();
-    return table[state & 255] ^ table[256 + (state >> 8 & 255)] ^ table[512 + (state >> 16 & 255)] ^ table[768 + (state >> 24)];
+    return table[state & 255] ^ table[256 + (state >> 8 & 255)] ^ table[512 + (state >> 16 & 255)] ^
+           table[768 + (state >> 24)];
   }
 
   // Fills children_[family, input], and returns the number of families.
   template <bool kSoft>
   int extend(int64_t step) {
-    const int inputs = step < job_.k ? digits_ : 1, row = row_, count = counts_[step];
-    for (int o = 0; o < 2 * digits_; o++)
+    const int inputs = step < job_.k ? combinations_ : 1, row = row_, count = counts_[step];
+    for (int o = 0; o < 2 * combinations_; o++)
       for (int input = 0; input < row; input++)
-        table_[o * row + input] = input < inputs ? likelihood(step, o / digits_, o % digits_ ^ input) : job_.unreached;
+        table_[o * row + input] =
+            input < inputs ? likelihood(step, o / combinations_, o % combinations_ ^ input) : job_.unreached;
     const Survivor* parents = survivors(step);
     int families = 0;
     for (int place = 0, previous = -1; place < count; previous = family_of(parents[place++])) {
@@ -72,7 +74,8 @@ class ReducedSearch : Trellis {
       for (int input = 0; input < row; input += kLanes) {
         for (int m = 0; m < members; m++) {
           const int own = contenders_[first + m];
-          const Floats gains = at(&table_[(own & (digits_ - 1)) * row + input]) + at(&table_[(digits_ + (own >> users_)) * row + input]);
+          const Floats gains = at(&table_[(own & (combinations_ - 1)) * row + input]) +
+                               at(&table_[(combinations_ + (own >> users_)) * row + input]);
           paths[m] = parents[first + m].metric + gains;
         }
         at(&children_[int64_t{family} * row + input]) = merged<kSoft>(paths, members);
@@ -87,7 +90,8 @@ class ReducedSearch : Trellis {
     return total(above);
   }
 
-  // Keeps the best children, by input and then by family; among equals, the first. Returns the best of the rest.
+  // Keeps the best children, by input and then by family; among equals, the first. Returns the best of the
+  // rest.
   float prune(int64_t step, int families) {
     const int count = families * row_;
     const float dead = job_.unreached / 2;
@@ -103,7 +107,7 @@ class ReducedSearch : Trellis {
       if (best - depth_ > dead && count_above(children, count, best - depth_) > keep_) level = best - depth_;
     int32_t* const contenders = contenders_.data();
     int listed = 0;
-    for (int input = 0; input < digits_; input++)
+    for (int input = 0; input < combinations_; input++)
       for (int i = input; i < count; i += row_) contenders[listed] = i, listed += children[i] > level;
     if (!listed) contenders[listed++] = 0;  // Only likelihoods that are not finite leave no path.
 
@@ -140,7 +144,8 @@ class ReducedSearch : Trellis {
       if (above == keep_) break;
     }
     Floats rest = all(low);
-    for (int i = 0; i < count; i += kLanes) rest = at(&metrics_[i]) > high ? rest : larger(at(&metrics_[i]), rest);
+    for (int i = 0; i < count; i += kLanes)
+      rest = at(&metrics_[i]) > high ? rest : larger(at(&metrics_[i]), rest);
     for (int lane = 0; lane < kLanes; lane++) low = std::max(low, rest[lane]);
     return low;
   }
@@ -148,7 +153,7 @@ class ReducedSearch : Trellis {
   // How many places from `child.origin` on hold its parents.
   INLINE int count_parents(int64_t step, const Survivor& child) const {
     int count = 1;
-    while (count < digits_ && child.origin + count < counts_[step] &&
+    while (count < combinations_ && child.origin + count < counts_[step] &&
            family_of(survivors(step)[child.origin + count]) == child.state >> users_)
       count++;
     return count;
@@ -157,7 +162,7 @@ class ReducedSearch : Trellis {
   void trace_back(int place) {
     for (int64_t step = job_.steps - 1; step >= 0; step--) {
       const Survivor child = survivors(step + 1)[place], *parents = survivors(step) + child.origin;
-      const int input = child.state & (digits_ - 1), count = count_parents(step, child);
+      const int input = child.state & (combinations_ - 1), count = count_parents(step, child);
       for (int m = 0; m < count; m++) {
         const int own = outputs_of(parents[m].state);
         paths_[m] = parents[m].metric + gain(step, own, input);
@@ -178,7 +183,7 @@ class ReducedSearch : Trellis {
       for (int place = 0; place < counts_[step + 1]; place++) {
         if (later[place] == 0) continue;
         const Survivor child = survivors(step + 1)[place], *parents = survivors(step) + child.origin;
-        const int input = child.state & (digits_ - 1), count = count_parents(step, child);
+        const int input = child.state & (combinations_ - 1), count = count_parents(step, child);
         for (int m = 0; m < count; m++) {
           const int own = outputs_of(parents[m].state);
           const float path = parents[m].metric + gain(step, own, input);

@@ -1,33 +1,39 @@
-// What both searches share; `_trellis.py` explains digits, states and families.
+// What both searches share; `_trellis.py` explains combinations, states and families.
 
 class Trellis {
  protected:
   explicit Trellis(const Search& job)
-      : job_(job), users_(job.users), digits_(1 << users_), families_(1 << users_ * (job.memory - 1)) {}
+      : job_(job), users_(job.users), combinations_(1 << users_), families_(1 << users_ * (job.memory - 1)) {}
 
-  // The digit of a stream with these taps, on the branch that leaves `state` with input 0.
+  // The combination of a stream with these taps, on the branch that leaves `state` with input 0.
   INLINE int output(int64_t taps, int state) const {
-    int digit = 0;
-    for (int tap = job_.memory - 1; tap >= 0; tap--, state >>= users_) digit ^= state & -int(taps >> tap & 1);
-    return digit & (digits_ - 1);
+    int combination = 0;
+    for (int tap = job_.memory - 1; tap >= 0; tap--, state >>= users_)
+      combination ^= state & -int(taps >> tap & 1);
+    return combination & (combinations_ - 1);
   }
   // Those of both streams, the first in the low bits.
-  INLINE int outputs(int state) const { return output(job_.first_taps, state) | output(job_.second_taps, state) << users_; }
-  INLINE float likelihood(int64_t step, int stream, int digit) const {
-    return likelihoods_[digit * 2 * job_.steps + 2 * step + stream];
+  INLINE int outputs(int state) const {
+    return output(job_.first_taps, state) | output(job_.second_taps, state) << users_;
+  }
+  INLINE float likelihood(int64_t step, int stream, int combination) const {
+    return likelihoods_[combination * 2 * job_.steps + 2 * step + stream];
   }
   INLINE float gain(int64_t step, int outputs, int input) const {
-    return likelihood(step, 0, (outputs & (digits_ - 1)) ^ input) + likelihood(step, 1, outputs >> users_ ^ input);
+    return likelihood(step, 0, (outputs & (combinations_ - 1)) ^ input) +
+           likelihood(step, 1, outputs >> users_ ^ input);
   }
-  INLINE int source_sum(int outputs, int input) const { return ones(job_.systematic ? outputs ^ input : input); }
+  INLINE int source_sum(int outputs, int input) const {
+    return ones(job_.systematic ? outputs ^ input : input);
+  }
   // A rival matters only if this differs from the winner's: a sum of source bits at their last difference.
   INLINE int last_difference(int outputs, int input, int oldest) const {
     return job_.systematic ? source_sum(outputs, input) : ones(oldest);
   }
-  INLINE int ones(int digit) const { return __builtin_popcount(digit & (digits_ - 1)); }
+  INLINE int ones(int combination) const { return __builtin_popcount(combination & (combinations_ - 1)); }
 
   void begin(int64_t block) {
-    likelihoods_ = job_.likelihoods + block * digits_ * 2 * job_.steps;
+    likelihoods_ = job_.likelihoods + block * combinations_ * 2 * job_.steps;
     if (job_.soft) {
       posterior_ = job_.posterior + block * (users_ + 1) * job_.k;
       std::fill_n(posterior_, (users_ + 1) * job_.k, 0.f);
@@ -65,7 +71,8 @@ class Trellis {
     for (int i = 1; i < count; i++) best += (i - best) * (metrics[i] > top), top = std::max(top, metrics[i]);
     const int own = differences[best];
     for (int i = 0; i < count; i++) {
-      const float options[] = {metrics[i], job_.unreached};  // A branch would be guessed wrongly half the time.
+      const float options[] = {metrics[i],
+                               job_.unreached};  // A branch would be guessed wrongly half the time.
       rival = std::max(rival, options[differences[i] == own]);
     }
     margin = top - rival;
@@ -73,7 +80,7 @@ class Trellis {
   }
 
   const Search& job_;
-  const int users_, digits_, families_;
+  const int users_, combinations_, families_;
   const float* likelihoods_ = nullptr;
   int32_t* sums_ = nullptr;
   float *margins_ = nullptr, *posterior_ = nullptr;

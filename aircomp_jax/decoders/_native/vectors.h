@@ -18,13 +18,15 @@ constexpr int64_t whole_vectors(int64_t count) { return (count + kLanes - 1) / k
 
 INLINE Ints lane_numbers() {
   Ints numbers{};
-  UNROLL for (int lane = 0; lane < kLanes; lane++) numbers[lane] = lane;
+  UNROLL
+  for (int lane = 0; lane < kLanes; lane++) numbers[lane] = lane;
   return numbers;
 }
 
 INLINE int total(Ints values) {
   int sum = 0;
-  UNROLL for (int lane = 0; lane < kLanes; lane++) sum += values[lane];
+  UNROLL
+  for (int lane = 0; lane < kLanes; lane++) sum += values[lane];
   return sum;
 }
 
@@ -42,26 +44,32 @@ INLINE Floats shuffled(Floats a, Floats b, std::integer_sequence<int, i...>) {
 template <int kRows>
 INLINE void interleave(Floats* rows) {
   constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
-  UNROLL for (int round = 1; round < kRows; round *= 2) {
+  UNROLL
+  for (int round = 1; round < kRows; round *= 2) {
     Floats mixed[kRows];
-    UNROLL for (int r = 0; r < kRows / 2; r++) {
+    UNROLL
+    for (int r = 0; r < kRows / 2; r++) {
       mixed[2 * r] = shuffled<0, 0>(rows[r], rows[r + kRows / 2], lanes);
       mixed[2 * r + 1] = shuffled<0, kLanes / 2>(rows[r], rows[r + kRows / 2], lanes);
     }
-    UNROLL for (int r = 0; r < kRows; r++) rows[r] = mixed[r];
+    UNROLL
+    for (int r = 0; r < kRows; r++) rows[r] = mixed[r];
   }
 }
 
 template <int kRows>
 INLINE void deinterleave(Floats* rows) {
   constexpr auto lanes = std::make_integer_sequence<int, kLanes>();
-  UNROLL for (int round = 1; round < kRows; round *= 2) {
+  UNROLL
+  for (int round = 1; round < kRows; round *= 2) {
     Floats sorted[kRows];
-    UNROLL for (int r = 0; r < kRows / 2; r++) {
+    UNROLL
+    for (int r = 0; r < kRows / 2; r++) {
       sorted[r] = shuffled<2, 0>(rows[2 * r], rows[2 * r + 1], lanes);
       sorted[r + kRows / 2] = shuffled<2, 1>(rows[2 * r], rows[2 * r + 1], lanes);
     }
-    UNROLL for (int r = 0; r < kRows; r++) rows[r] = sorted[r];
+    UNROLL
+    for (int r = 0; r < kRows; r++) rows[r] = sorted[r];
   }
 }
 
@@ -70,7 +78,8 @@ INLINE Floats exponential(Floats x) {
   constexpr float kRounder = 0x1.8p23f;  // Adding it leaves the nearest whole number in the lowest bits.
   const Floats shifted = x * 1.44269504f + kRounder, octaves = shifted - kRounder;
   const Floats r = x - octaves * 0.693359375f + octaves * 2.12194440e-4f, r2 = r * r;
-  const Floats series = (1 + r) + r2 * ((0.5f + r * (1.f / 6)) + r2 * ((1.f / 24 + r * (1.f / 120)) + r2 * (1.f / 720)));
+  const Floats series =
+      (1 + r) + r2 * ((0.5f + r * (1.f / 6)) + r2 * ((1.f / 24 + r * (1.f / 120)) + r2 * (1.f / 720)));
   const Ints scale = (((Ints)shifted + 127) & (x > -87.f) & 0xff) << 23;
   return (Floats)((Ints)(series * (Floats)scale) & (x > -87.f));
 }
@@ -89,7 +98,9 @@ template <typename T>
 class Buffer {
  public:
   explicit Buffer(int64_t count) : bytes_(new char[count * sizeof(T) + 64]) {}
-  T* data() const { return reinterpret_cast<T*>((reinterpret_cast<uintptr_t>(bytes_.get()) + 63) & ~uintptr_t{63}); }
+  T* data() const {
+    return reinterpret_cast<T*>((reinterpret_cast<uintptr_t>(bytes_.get()) + 63) & ~uintptr_t{63});
+  }
   T& operator[](int64_t index) const { return data()[index]; }
 
  private:
