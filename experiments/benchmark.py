@@ -1,6 +1,6 @@
 """Times aircomp_jax beside C kernels and, where they are installed, its peers.
 
-    python -m experiments.benchmark --workdir=runs/benchmark [--sections=sweep] [--quick]
+    python -m experiments.benchmark --workdir=runs/benchmark [--sections=sweep] [--before=FOLDER] [--quick]
 
 Writes benchmark.csv. Times vary between runs and machines: trust the ratios of one run on an idle machine.
 """
@@ -20,12 +20,13 @@ from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax.report._progress import format_table
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir
-from experiments.benchmarks.timing import QUICK_VARIABLE, Row, allowed_cores
+from experiments.benchmarks.timing import BEFORE_VARIABLE, QUICK_VARIABLE, Row, allowed_cores
 
 # Each names a module of experiments/benchmarks.
 SECTIONS = (
+    "kernels",  # The whole chain against the C kernels, and against an earlier release.
     "ldpc",  # The decoder alone, against the C kernels and Sionna.
-    "sweep",  # The LDPC chain in a sweep, against the C kernels.
+    "sweep",  # A sweep's start, its scaling over cores and its memory.
     "conv",  # The trellis decoders, against Sionna and the C kernel.
     "lattice",  # The decoder over Z_q, against joint decoding.
     "learning",  # A federated round, against PyTorch's gradients.
@@ -34,11 +35,14 @@ SECTIONS = (
 COLUMNS = ("section", "measure", "value", "unit", "at_most", "at_least", "verdict", "note")
 
 
-def run_sections(sections: list[str], workdir: str, quick: bool) -> None:
+def run_sections(sections: list[str], workdir: str, quick: bool, before: str | None = None) -> None:
     """Measures anew, printing and saving each section as it ends."""
     for section in sections:
         require_choice("--sections", section, SECTIONS)
     os.environ[QUICK_VARIABLE] = str(int(quick))
+    if before and not Path(before, "aircomp_jax").is_dir():
+        raise UsageError(f"--before={before} must be a checkout, with the folder aircomp_jax in it.")
+    os.environ[BEFORE_VARIABLE] = os.path.abspath(before) if before else ""
     settings = {"sections": sections, "quick": quick, "cores": len(allowed_cores())}
     with open_workdir(workdir, "benchmark", settings, outputs=["benchmark.csv"], resumes=False) as folder:
         saved = []
@@ -64,7 +68,7 @@ def _report(section: str, rows: list[Row]) -> str:
 def main(_: list[str]) -> None:
     logging.set_verbosity(logging.WARNING)
     try:
-        run_sections(flags.FLAGS.sections, flags.FLAGS.workdir, flags.FLAGS.quick)
+        run_sections(flags.FLAGS.sections, flags.FLAGS.workdir, flags.FLAGS.quick, flags.FLAGS.before)
     except UsageError as error:
         sys.exit(str(error))
 
@@ -72,5 +76,6 @@ def main(_: list[str]) -> None:
 if __name__ == "__main__":
     flags.DEFINE_list("sections", list(SECTIONS), "Which sections to run.")
     flags.DEFINE_string("workdir", "runs/benchmark", "Folder for benchmark.csv and run.json.")
+    flags.DEFINE_string("before", None, "A checkout of an earlier release, to compare with.")
     flags.DEFINE_bool("quick", False, "Small sizes: shows that each section runs, and measures little.")
     app.run(main)

@@ -1,7 +1,7 @@
 """Viterbi and BCJR on the best few states of the joint trellis (You et al., section IV-C and appendix C).
 
-The survivors stay sorted by their newest combination, then by the next, and so on. The members of a family are
-then neighbours, and their children merge before any is dropped. Children listed by input combination and then by
+The survivors stay sorted by their newest combination, then by the next, and so on. The members of a family
+are then neighbours, and their children merge before any is dropped. Children listed by input and then by
 family are sorted in the same way. The functions follow one block, and `vmap` lays the blocks side by side.
 """
 

@@ -1,8 +1,8 @@
 """The joint trellis of devices that share a convolutional code (You et al., fig. 6).
 
 A *combination* holds one bit of every device, device k in bit k. A joint state is the last `memory` input
-combinations, the newest lowest. States that differ only in their oldest combination are a *family*: they have the
-same children.
+combinations, the newest lowest. States that differ only in their oldest combination are a *family*: they
+have the same children.
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ LIKELIHOOD_RANGE = 1e4
 MAX_STATE_BITS = 30
 
 Likelihoods = Float[Array, "blocks combinations 2*steps"]
-"""Of the combinations of streams A and B in turn, in nats below each position's best; level where punctured."""
+"""Of streams A and B in turn, in nats below each position's best; level where punctured."""
 
 
 class BestPath(NamedTuple):

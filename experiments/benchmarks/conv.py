@@ -1,17 +1,26 @@
 """The trellis decoders: one user against Sionna, two against C, and the reduced search's time and memory."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from experiments.benchmarks import yardstick
 from experiments.benchmarks.sweep import run_command
-from experiments.benchmarks.timing import Row, allowed_cores, best_seconds, installed, pinned, quick
+from experiments.benchmarks.timing import (
+    Row,
+    Side,
+    allowed_cores,
+    alternate,
+    installed,
+    pinned,
+    quick,
+    timer,
+)
 
 _LENGTH = 1296
-_SPEED_UPS = {"Viterbi": 40, "BCJR": 15}
+_SPEED_UPS = {"Viterbi": 100, "BCJR": 15}
 _SIONNA_BATCH = 512
 # Two users' blocks at each number of states.
 _REDUCED_BLOCKS = {256: 2048, 1024: 512, 4096: 128}
@@ -25,62 +34,51 @@ def run() -> list[Row]:
 
 
 def _against_sionna() -> Iterator[Row]:
-    ours = pinned(time_single_user, cores=2, devices=2)
-    peer = pinned(time_sionna, cores=2) if installed("sionna") else None
-    for name, target in _SPEED_UPS.items():
-        micros, wrong = ours[name]
-        yield Row(f"{name}, one user, two cores", micros, "µs a block", f"{wrong} wrong bits")
-        if peer is None:
-            yield Row("  against Sionna", None, note="pip install torch==2.13.0 sionna-no-rt")
+    for decoder, target in _SPEED_UPS.items():
+        name = f"{decoder}, one user, two cores, against Sionna"
+        if not installed("sionna"):
+            yield Row(name, None, note="pip install torch==2.13.0 sionna-no-rt")
             continue
-        yield Row(f"  Sionna {peer['version']}", peer[name][0], "µs a block", f"{peer[name][1]} wrong bits")
-        yield Row("  against Sionna", peer[name][0] / micros, "times", at_least=target)
+        sides = (Side(function, decoder, cores=2) for function in (sionna_timer, own_timer))
+        peer, ours, ratio = alternate(*sides, turns=5)
+        yield Row(
+            name, ratio, "times as fast", f"{ours:.1f} µs a block; it takes {peer:,.0f}", at_least=target
+        )
 
 
 def _log_ratios() -> np.ndarray:
-    """log P(1) / P(0) for all-zero codewords at 0 dB. Both libraries count wrong bits in these blocks."""
+    """log P(1) / P(0) for all-zero codewords at 0 dB."""
     received = np.random.default_rng(0).normal(-1, np.sqrt(0.5), (64 if quick() else _SIONNA_BATCH, _LENGTH))
     return (4 * received).astype(np.float32)
 
 
-def time_single_user() -> dict[str, tuple[float, int]]:
-    """µs a block on all devices, and the wrong bits."""
+def own_timer(name: str) -> Callable[[], float]:
+    """Microseconds a block, its trust included."""
     import jax
 
     from aircomp_jax.codes.convolutional import ConvolutionalCode
     from aircomp_jax.decoders.bcjr import bcjr
     from aircomp_jax.decoders.viterbi import viterbi
 
-    mesh, split = jax.sharding.Mesh(np.array(jax.devices()), ("devices",)), jax.P("devices")
-    ratios = _log_ratios()
-    values = np.tile(np.stack([0 * ratios, ratios], 1), (8, 1, 1))
-    values = jax.device_put(values, jax.NamedSharding(mesh, split))
-
-    def measure(decoder: Any) -> tuple[float, int]:
-        def decode(blocks: jax.Array) -> Any:
-            return decoder(ConvolutionalCode(_LENGTH), blocks)
-
-        sharded = jax.jit(jax.shard_map(decode, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
-        seconds = best_seconds(lambda: sharded(values))
-        return seconds / len(values) * 1e6, int(np.asarray(sharded(values).sums)[: len(ratios)].sum())
-
-    return {"Viterbi": measure(viterbi), "BCJR": measure(bcjr)}
+    ratios, decoder = _log_ratios(), {"Viterbi": viterbi, "BCJR": bcjr}[name]
+    values = jax.device_put(np.stack([0 * ratios, ratios], 1))
+    decode = jax.jit(lambda blocks: decoder(ConvolutionalCode(_LENGTH), blocks))
+    assert np.mean(decode(values).sums) < 5e-3, "it did not decode"
+    return timer(lambda: [decode(values) for _ in range(8)], 8 * len(values))
 
 
-def time_sionna() -> dict[str, Any]:
-    """The same for `ViterbiDecoder` and `BCJRDecoder`, with their defaults."""
-    import sionna
+def sionna_timer(name: str) -> Callable[[], float]:
+    """The same for `ViterbiDecoder` or `BCJRDecoder`, with their defaults."""
     import torch
-    from sionna.phy.fec.conv import BCJRDecoder, ConvEncoder, ViterbiDecoder
+    from sionna.phy.fec import conv
 
-    encoder, ratios = ConvEncoder(("1011011", "1111001"), terminate=True), torch.from_numpy(_log_ratios())
-
-    @torch.no_grad()
-    def measure(decoder: Any) -> tuple[float, int]:
-        return best_seconds(lambda: decoder(ratios), 2) / len(ratios) * 1e6, int(decoder(ratios).sum())
-
-    decoders = {"Viterbi": ViterbiDecoder(encoder=encoder), "BCJR": BCJRDecoder(encoder=encoder)}
-    return {name: measure(decoder) for name, decoder in decoders.items()} | {"version": sionna.__version__}
+    encoder, ratios = (
+        conv.ConvEncoder(("1011011", "1111001"), terminate=True),
+        torch.from_numpy(_log_ratios()),
+    )
+    decode = torch.no_grad()(getattr(conv, f"{name}Decoder")(encoder=encoder).__call__)
+    assert decode(ratios).mean() < 5e-3, "it did not decode"
+    return timer(lambda: decode(ratios), len(ratios))
 
 
 def _two_users(cache: str) -> Iterator[Row]:

@@ -1,25 +1,32 @@
 """The LDPC decoder: an iteration against C, single-user decoding against Sionna, and whole frames."""
 
 import functools
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import PartitionSpec
 
 from aircomp_jax.codes.ldpc import wifi_code
 from aircomp_jax.decoders.vector_bp import vector_bp
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import link_from_settings
 from experiments.benchmarks import yardstick
-from experiments.benchmarks.timing import Row, best_seconds, compile_timed, installed, pinned, quick
+from experiments.benchmarks.timing import (
+    Row,
+    Side,
+    alternate,
+    best_seconds,
+    compile_timed,
+    installed,
+    pinned,
+    quick,
+    timer,
+)
 
 _FRAME_SNR_DB = {2: 6.0, 3: 10.0, 4: 12.0}
 _PAPER_FRAME_MS = {2: 17.2, 3: 24.5, 4: 38.9}
 _FRAME_BLOCKS = 18
-_WATERFALL_DB = -1.75
 _PAPER_ITERATIONS = 40
 _SIONNA_BATCH = 128
 _ALTERNATIONS = 25
@@ -58,75 +65,60 @@ def time_iterations(counts: list[int]) -> list[tuple[float, float | None, float]
 
 
 def _against_sionna() -> Iterator[Row]:
-    ours = pinned(time_single_user, cores=2, devices=2)
-    note = f"{ours['wrong']} of {len(_log_ratios(0)):,} wrong"
-    yield Row("single user at 0 dB, two cores", ours["us"], "µs a block", note)
+    name = "one user at 0 dB, two cores, against Sionna"
     if not installed("sionna"):
-        yield Row("  against Sionna", None, note="pip install torch==2.13.0 sionna-no-rt")
+        yield Row(name, None, note="pip install torch==2.13.0 sionna-no-rt")
         return
-    peer = pinned(time_sionna, ours["wrong"], cores=2)
-    note = f"{peer['iterations']} iterations, the fewest with as few errors in these blocks"
-    yield Row(f"  Sionna {peer['version']}", peer["us"], "µs a block", note)
-    yield Row("  against Sionna", peer["us"] / ours["us"], "times", at_least=50)
-    note = f"at {_WATERFALL_DB} dB it then gets {peer['waterfall']} blocks wrong, and we {ours['waterfall']}"
-    yield Row(f"  against its {_PAPER_ITERATIONS} iterations", peer["full_us"] / ours["us"], "times", note)
+    iterations = pinned(sionna_iterations, cores=2)
+    peer, ours, ratio = alternate(Side(sionna_timer, iterations, cores=2), Side(own_timer, cores=2), turns=5)
+    note = f"{ours:.1f} µs a block; it takes {peer:,.0f} for {iterations} iterations"
+    yield Row(name, ratio, "times as fast", note, at_least=150)
 
 
-def _log_ratios(snr_db: float) -> np.ndarray:
-    """log P(1) / P(0) for all-zero codewords in white noise: the same blocks for both decoders."""
-    blocks = _SIONNA_BATCH * (1 if quick() else 8 if snr_db == 0 else 2)
-    noise_power = 10 ** (-snr_db / 10)
-    received = np.random.default_rng(0).normal(-1, np.sqrt(noise_power / 2), (blocks, wifi_code().n))
-    return (4 * received / noise_power).astype(np.float32)
+def _log_ratios() -> np.ndarray:
+    """log P(1) / P(0) for all-zero codewords at 0 dB: the same blocks for both decoders."""
+    blocks = _SIONNA_BATCH * (1 if quick() else 8)
+    return np.float32(4 * np.random.default_rng(0).normal(-1, np.sqrt(0.5), (blocks, wifi_code().n)))
 
 
-def time_single_user() -> dict[str, Any]:
-    """Our decoder on all devices: µs a block at 0 dB, and the wrong blocks there and in the waterfall."""
-    code, split = wifi_code(), PartitionSpec("devices")
-    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
-
-    def decode(ratios: jax.Array) -> jax.Array:
-        return vector_bp(code, jax.numpy.stack([0 * ratios, ratios], 1)).sums
-
-    sharded = jax.jit(jax.shard_map(decode, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
-    ratios, noisy = jax.device_put(
-        (_log_ratios(0), _log_ratios(_WATERFALL_DB)), jax.NamedSharding(mesh, split)
-    )
-    wrong, waterfall = (int(np.asarray(sharded(blocks)).any(1).sum()) for blocks in (ratios, noisy))
-    return {
-        "us": best_seconds(lambda: sharded(ratios)) / len(ratios) * 1e6,
-        "wrong": wrong,
-        "waterfall": waterfall,
-    }
+@jax.jit
+def _decode(ratios: jax.Array) -> jax.Array:
+    return vector_bp(wifi_code(), jax.numpy.stack([0 * ratios, ratios], 1)).sums
 
 
-def time_sionna(allowed_wrong: int) -> dict[str, Any]:
-    """`LDPCBPDecoder` with its defaults. It has no early stop, so it gets the fewest iterations that do."""
-    import sionna
+def own_timer() -> Callable[[], float]:
+    """Microseconds a block, in batches of Sionna's size."""
+    batches = jax.device_put(list(_log_ratios().reshape(-1, _SIONNA_BATCH, wifi_code().n)) * 8)
+    return timer(lambda: [_decode(batch) for batch in batches], len(batches) * _SIONNA_BATCH)
+
+
+def _sionna() -> Callable[[np.ndarray, int], int]:
+    """Counts the wrong blocks of `LDPCBPDecoder` with its defaults, after so many iterations."""
     import torch
     from sionna.phy.fec.ldpc import LDPCBPDecoder
 
     code = wifi_code()
     decoder = LDPCBPDecoder(code.parity_checks().astype(np.float32))
-    batches, noisy = (
-        torch.from_numpy(_log_ratios(snr_db)).split(_SIONNA_BATCH) for snr_db in (0, _WATERFALL_DB)
-    )
 
     @torch.no_grad()
-    def wrong(batch: Any, iterations: int) -> int:
-        return int(decoder(batch, num_iter=iterations)[:, : code.k].bool().any(1).sum())
+    def wrong(batch: np.ndarray, iterations: int) -> int:
+        return int(decoder(torch.from_numpy(batch), num_iter=iterations)[:, : code.k].bool().any(1).sum())
 
-    iterations = 6
-    for batch in batches:
-        while (found := wrong(batch, iterations)) > allowed_wrong and iterations < _PAPER_ITERATIONS:
+    return wrong
+
+
+def sionna_iterations() -> int:
+    """It has no early stop, so it gets the fewest iterations that lose no more blocks than we do."""
+    wrong, iterations, allowed = _sionna(), 6, int(np.asarray(_decode(_log_ratios())).any(1).sum())
+    for batch in _log_ratios().reshape(-1, _SIONNA_BATCH, wifi_code().n):
+        while (found := wrong(batch, iterations)) > allowed and iterations < _PAPER_ITERATIONS:
             iterations += 1
-        allowed_wrong -= found
-    micros = best_seconds(lambda: wrong(batches[0], iterations), 3) / _SIONNA_BATCH * 1e6
-    began = time.perf_counter()
-    waterfall = sum(wrong(batch, _PAPER_ITERATIONS) for batch in noisy)
-    full_micros = (time.perf_counter() - began) / (len(noisy) * _SIONNA_BATCH) * 1e6
-    results = {"iterations": iterations, "us": micros, "full_us": full_micros, "waterfall": waterfall}
-    return results | {"version": sionna.__version__}
+        allowed -= found
+    return iterations
+
+
+def sionna_timer(iterations: int) -> Callable[[], float]:
+    return timer(functools.partial(_sionna(), _log_ratios()[:_SIONNA_BATCH], iterations), _SIONNA_BATCH)
 
 
 def _frames() -> Iterator[Row]:

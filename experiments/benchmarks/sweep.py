@@ -1,4 +1,4 @@
-"""`aircomp sweep` on the LDPC chain, as real commands: speed against C, scaling, start-up and memory."""
+"""`aircomp sweep` on the LDPC chain, as real commands: scaling, start-up and memory."""
 
 import contextlib
 import io
@@ -12,7 +12,7 @@ from typing import Any
 from experiments.benchmarks import yardstick
 from experiments.benchmarks.timing import Row, allowed_cores, peak_memory_mb, pinned, quick, start_python
 
-_BLOCKS = {2: 20_000, 3: 10_000, 4: 5_000}
+_BLOCKS = {2: 20_000, 4: 5_000}
 _TESTBED = ["--users=4", "--channel=testbed", "--snr_db=12"]
 _TESTBED_BLOCKS = 18 * 256
 _FIRST_BLOCKS = 18 * 8
@@ -27,7 +27,7 @@ def run() -> list[Row]:
         if not quick():
             rows += _first_result(cache, "4 users, testbed, estimated CSI", _TESTBED)
         for users in (2,) if quick() else _BLOCKS:
-            rows += _chain(cache, users)
+            rows.append(_scaling(cache, users))
         return [*rows, *_memory(cache), *_estimation(cache)]
 
 
@@ -35,18 +35,10 @@ def _on_grid(users: int) -> list[str]:
     return [f"--users={users}", "--channel=random_phase", f"--snr_db={yardstick.SNR_DB[users]}"]
 
 
-def _chain(cache: str, users: int) -> Iterator[Row]:
-    name = f"{users} users at {yardstick.SNR_DB[users]:g} dB"
-    both = _measure(cache, _on_grid(users), _BLOCKS[users])
-    yield Row(f"whole chain, {name}, two cores", both["us"], "µs a block", _outcome(both))
-    if yardstick.available():
-        unit = yardstick.bp_iteration_us(users)
-        yield Row("  against C", both["us"] / unit, "C iterations", f"one takes {unit:.1f} µs", at_most=10)
-    else:
-        yield Row("  against C", None, note=yardstick.NO_COMPILER)
-    if users != 3:
-        one = _measure(cache, _on_grid(users), _BLOCKS[users] // 2, cores=1)
-        yield Row("  two cores against one", one["us"] / both["us"], "times", at_least=1.6)
+def _scaling(cache: str, users: int) -> Row:
+    one, both = (_measure(cache, _on_grid(users), cores * _BLOCKS[users], cores) for cores in (1, 2))
+    name = f"{users} users, two cores against one"
+    return Row(name, one["us"] / both["us"], "times", _outcome(both), at_least=1.6)
 
 
 def _estimation(cache: str) -> Iterator[Row]:

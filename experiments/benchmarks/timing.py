@@ -6,6 +6,7 @@ import importlib.util
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -15,6 +16,7 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[2]
 QUICK_VARIABLE = "AIRCOMP_BENCHMARK_QUICK"
+BEFORE_VARIABLE = "AIRCOMP_BENCHMARK_BEFORE"
 _WORKER = f"from {__name__} import serve; serve()"
 
 
@@ -63,15 +65,20 @@ def allowed_cores() -> list[int]:
 
 
 def best_seconds(call: Callable[[], Any], repeats: int = 5) -> float:
-    """The shortest wall time of `call()`, after one call to warm up. Waits for JAX's results."""
-    times = []
-    for _ in range(1 + (1 if quick() else repeats)):
-        start = time.perf_counter()
-        result = call()
+    """The shortest wall time of `call()`, after one call to warm up."""
+    return min([timer(call)() for _ in range(1 + (1 if quick() else repeats))][1:]) / 1e6
+
+
+def timer(call: Callable[[], Any], count: int = 1) -> Callable[[], float]:
+    """Each call of the result runs `call` once, and gives the microseconds for one of its `count` parts."""
+
+    def measure() -> float:
+        start, result = time.perf_counter(), call()
         if "jax" in sys.modules:
             sys.modules["jax"].block_until_ready(result)
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+        return (time.perf_counter() - start) / count * 1e6
+
+    return measure
 
 
 def compile_timed(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], float]:
@@ -101,11 +108,49 @@ def pinned(function: Callable[..., Any], *arguments: Any, cores: int = 1, device
     return json.loads(output.splitlines()[-1])
 
 
+class Side:
+    """One side of a comparison: a process that measures whenever it is called, and else sleeps.
+
+    `function(*arguments)` sets up and returns the measurement. With `before` it imports the earlier release.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Callable[[], float]],
+        *arguments: Any,
+        cores: int = 1,
+        devices: int = 1,
+        before: bool = False,
+        variables: Mapping[str, str] | None = None,
+    ) -> None:
+        request = json.dumps([function.__module__, function.__name__, arguments])
+        words = ["-c", _WORKER, request, *([os.environ[BEFORE_VARIABLE]] if before else [])]
+        self.process = start_python(words, cores, {"JAX_NUM_CPU_DEVICES": str(devices), **(variables or {})})
+
+    def __call__(self) -> float:
+        print(file=self.process.stdin, flush=True)
+        return float(next(line for line in self.process.stdout if line.startswith("measured")).split()[1])
+
+
+def alternate(first: Side, second: Side, turns: int = 9) -> tuple[float, float, float]:
+    """Each side's median, and the median of the first over the second. It ends both.
+
+    Taking turns cancels a shared machine's changes of speed. The first turn warms up.
+    """
+    with first.process, second.process:
+        pairs = [(first(), second()) for _ in range(1 + (1 if quick() else turns))][1:]
+    return (*map(statistics.median, zip(*pairs, strict=True)), statistics.median(a / b for a, b in pairs))
+
+
 def serve() -> None:
-    """The far end of `pinned`."""
+    """The far end of `pinned` and of a `Side`."""
     module, name, arguments = json.loads(sys.argv[1])
+    sys.path[:0] = sys.argv[2:]
     result = getattr(importlib.import_module(module), name)(*arguments)
-    print("\n" + json.dumps(result, default=lambda value: value.tolist()))
+    if not callable(result):
+        return print("\n" + json.dumps(result, default=lambda value: value.tolist()))
+    for _ in sys.stdin:
+        print("\nmeasured", result(), flush=True)
 
 
 def start_python(
@@ -118,9 +163,8 @@ def start_python(
     pin = getattr(os, "sched_setaffinity", lambda process, chosen: None)
     pin(0, mine[-cores:])  # The child inherits this thread's cores.
     try:
-        return subprocess.Popen(
-            [sys.executable, *arguments], cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True
-        )
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        return subprocess.Popen([sys.executable, *arguments], cwd=ROOT, env=environment, **pipes)
     finally:
         pin(0, mine)
 

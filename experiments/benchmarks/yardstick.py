@@ -1,4 +1,4 @@
-"""The yardstick: the hand-vectorised C decoders of kernels.c, on one core. Needs a C compiler."""
+"""The yardstick: the hand-vectorised C decoders of kernels.c and joint_bp.cc, on one core."""
 
 import ctypes
 import functools
@@ -8,29 +8,25 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from experiments.benchmarks.timing import best_seconds
 
 SNR_DB = {1: 0.0, 2: 3.5, 3: 6.0, 4: 9.0}
-NO_COMPILER = "needs a C compiler named cc"
+NO_COMPILER = "needs compilers named cc and c++"
 _LANES, _LENGTH, _ITERATIONS = 8, 1296, 8
 
 
 def available() -> bool:
     """Whether the kernels can be built."""
-    return shutil.which("cc") is not None
-
-
-def bp_iteration_us(users: int) -> float:
-    """A "C iteration": microseconds of layered vector BP for one WiFi (1296, 648) codeword."""
-    return min(bp_timer(users)() for _ in range(9))
+    return all(map(shutil.which, ("cc", "c++")))
 
 
 @functools.cache
 def bp_timer(users: int) -> Callable[[], float]:
-    """Each call of the result measures a C iteration once."""
+    """Measures a "C iteration": microseconds of layered vector BP for one WiFi (1296, 648) codeword."""
     from aircomp_jax.codes.ldpc import wifi_code
 
     checks = np.asarray(wifi_code().parity_checks())
@@ -39,7 +35,7 @@ def bp_timer(users: int) -> Callable[[], float]:
     blocks = 128
     distance = distances(np.zeros((blocks, users, _LENGTH), int), SNR_DB[users])
     likelihood = _to_lanes(np.maximum(np.exp(distance.min(-1, keepdims=True) - distance), 1e-12))
-    kernel = _build(users).vector_bp
+    kernel = _build("cc", "kernels.c", f"-DUSERS={users}").vector_bp
 
     def measure() -> float:
         belief, start = likelihood.copy(), time.perf_counter()
@@ -65,18 +61,47 @@ def joint_viterbi_us() -> float:
         (first[..., :, None, :, None] + second[..., None, :, None, :]).reshape(blocks, steps, 16)
     )
     sums = np.zeros((len(cost), steps, _LANES), np.int8)
-    kernel = _build(2).joint_viterbi
+    kernel = _build("cc", "kernels.c", "-DUSERS=2").joint_viterbi
     seconds = best_seconds(lambda: kernel(cost.ctypes, len(cost), steps, output.ctypes, sums.ctypes))
     assert (sums != _to_lanes(source[..., 6:].sum(1))).mean() < 1e-2, "the kernel did not decode"
     return seconds / blocks * 1e6
 
 
-def _build(users: int) -> ctypes.CDLL:
-    flags = ["-O3", "-march=native", "-shared", "-fPIC", f"-DUSERS={users}"]
+def joint_bp(code: Any) -> Callable[[Any], Any]:
+    """A decoder of a quasi-cyclic `code` that stops on a zero syndrome, and gives sums and iterations."""
+    import jax
+
+    library = _build("c++", "joint_bp.cc", "-std=c++17", "-isystem", jax.ffi.include_dir())
+    jax.ffi.register_ffi_target("joint_bp", jax.ffi.pycapsule(library.JointBp), platform="cpu")
+    base = np.array(code.base)
+    tables = {
+        "first_edge": np.r_[0, np.cumsum((base >= 0).sum(1))],
+        "column": np.nonzero(base >= 0)[1],
+        "shift": base[base >= 0],
+        "lifting": code.lifting,
+        "most": 20,
+    }
+
+    def decode(logs: Any) -> Any:
+        shapes = [jax.ShapeDtypeStruct(shape, np.int32) for shape in ((len(logs), code.k), (len(logs),))]
+        return jax.ffi.ffi_call("joint_bp", shapes)(logs, **jax.tree.map(np.int32, tables))
+
+    return decode
+
+
+def _build(compiler: str, name: str, *flags: str) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
-        library = f"{folder}/kernels{users}.so"
-        subprocess.run(["cc", *flags, str(Path(__file__).with_name("kernels.c")), "-o", library], check=True)
-        return ctypes.CDLL(library)
+        command = [
+            compiler,
+            "-O3",
+            "-march=native",
+            "-shared",
+            "-fPIC",
+            *flags,
+            Path(__file__).with_name(name),
+        ]
+        subprocess.run([*command, "-o", f"{folder}/library.so"], check=True)
+        return ctypes.CDLL(f"{folder}/library.so")
 
 
 def distances(coded: np.ndarray, snr_db: float) -> np.ndarray:
