@@ -5,7 +5,7 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 # Without contraction every build rounds alike. Nothing here is specific to the machine that compiles.
-FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=off", "-fvisibility=hidden", "-Wno-psabi"]
+FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=off", "-fno-wrapv", "-fvisibility=hidden", "-Wno-psabi"]
 
 
 def source_digest() -> int:

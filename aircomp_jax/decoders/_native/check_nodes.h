@@ -3,7 +3,7 @@
 
 template <int kUsers>
 struct BitVectors {
-  static constexpr int size = 1 << kUsers, capacity = size, sum_checks = size;
+  static constexpr int size = 1 << kUsers, capacity = size, levels = kUsers + 1, sum_checks = size;
   explicit BitVectors(const Propagation&) {}
 
   // Walsh and Hadamard's, which is its own inverse.
@@ -47,62 +47,60 @@ struct BitVectors {
 // Z_q for an odd q. After the sum, a spectrum has the cosine and the sine of frequencies 1 to (q - 1) / 2.
 struct Residues {
   static constexpr int capacity = 257, sum_checks = -1;
-  const int size, half;
-  Buffer<float> cosines, sines;  // [half, half], of frequency times element, both from 1.
+  static constexpr int64_t kRows = 4;  // Of the transform, computed together.
+  const int64_t size, levels, half;
+  Buffer<float> waves;  // [size, half, 2]: the cosine and the sine of frequency times element, the latter from 1.
 
-  explicit Residues(const Propagation& job)
-      : size(job.size), half(size / 2), cosines(half * half), sines(half * half) {
-    for (int i = 0; i < half * half; i++) {
-      const double angle = 2 * 3.14159265358979324 / size * ((i / half + 1) * (i % half + 1) % size);
-      cosines[i] = std::cos(angle), sines[i] = std::sin(angle);
+  explicit Residues(const Propagation& job) : size(job.size), levels(size), half(size / 2), waves(size * half * 2) {
+    std::vector<float> circle;
+    for (int64_t i = 0; i < size; i++) {
+      const double angle = 2 * 3.14159265358979324 / size * i;
+      circle.push_back(std::cos(angle)), circle.push_back(std::sin(angle));
+    }
+    for (int64_t i = 0; i < size * half; i++) std::copy_n(&circle[i / half * (i % half + 1) % size * 2], 2, &waves[2 * i]);
+  }
+
+  // Calls store(f, Σ cos · even, Σ sin · odd) for f from 1 to `half`. A coefficient only permutes the rows.
+  template <typename Store>
+  INLINE void project(const Floats* parts, int coefficient, Store store) const {
+    const int64_t q = size, count = half;
+    for (int64_t first = 0, frequency = 0; first < count; first += kRows) {
+      const float* rows[kRows];
+      Floats cosines[kRows] = {}, sines[kRows] = {};
+      UNROLL for (int64_t r = 0; r < kRows; r++) {
+        frequency += coefficient, frequency -= frequency >= q ? q : 0;
+        rows[r] = &waves[frequency * count * 2];
+      }
+      for (int64_t i = 0; i < 2 * count; i += 2)
+        UNROLL for (int64_t r = 0; r < kRows; r++) cosines[r] += parts[i] * rows[r][i], sines[r] += parts[i + 1] * rows[r][i + 1];
+      UNROLL for (int64_t r = 0; r < kRows; r++) if (first + r < count) store(first + r + 1, cosines[r], sines[r]);
     }
   }
 
-  // Row f of both matrices, times the even and the odd part of a sequence.
-  INLINE void project(int f, const Floats* even, const Floats* odd, Floats& cosine, Floats& sine) const {
-    const float *c = &cosines[f * half], *s = &sines[f * half];
-    cosine = even[0] * c[0], sine = odd[0] * s[0];
-    for (int i = 1; i < half; i++) cosine += even[i] * c[i], sine += odd[i] * s[i];
-  }
-
-  // Multiplying the elements by a coefficient only permutes the frequencies.
   INLINE void transform(Floats* x, int coefficient) const {
-    Floats even[capacity / 2], odd[capacity / 2];
-    const Floats zero = x[0];
-    for (int i = 0; i < half; i++) {
-      even[i] = x[i + 1] + x[size - 1 - i], odd[i] = x[i + 1] - x[size - 1 - i];
-      x[0] += even[i];
+    Floats parts[capacity], sum = x[0];  // The even and the odd part, in turn.
+    for (int64_t i = 0; i < half; i++) {
+      sum += parts[2 * i] = x[i + 1] + x[size - 1 - i];
+      parts[2 * i + 1] = x[i + 1] - x[size - 1 - i];
     }
-    for (int f = 0, turned = 0; f < half; f++) {
-      turned += coefficient - (turned + coefficient >= size ? size : 0);
-      Floats cosine, sine;
-      project(row_of(turned), even, odd, cosine, sine);
-      x[1 + f] = zero + cosine, x[1 + half + f] = turned > half ? -sine : sine;
-    }
+    project(parts, coefficient, [&](int64_t f, Floats cosine, Floats sine) { x[f] = x[0] + cosine, x[half + f] = sine; });
+    x[0] = sum;
   }
 
   INLINE void transform_back(Floats* x, int coefficient) const {
-    Floats even[capacity / 2], odd[capacity / 2];
-    for (int f = 0; f < half; f++) {
-      even[f] = 2 * x[1 + f], odd[f] = 2 * x[1 + half + f];
-      x[0] += even[f];
-    }
-    for (int i = 0, turned = 0; i < half; i++) {
-      turned += coefficient - (turned + coefficient >= size ? size : 0);
-      Floats cosine, sine;
-      project(row_of(turned), even, odd, cosine, sine);
-      sine = turned > half ? -sine : sine;
-      x[i + 1] = 1 + cosine - sine, x[size - 1 - i] = 1 + cosine + sine;
-    }
+    Floats parts[capacity], sum = x[0];
+    for (int64_t f = 0; f < half; f++) sum += parts[2 * f] = 2 * x[1 + f], parts[2 * f + 1] = 2 * x[1 + half + f];
+    project(parts, coefficient, [&](int64_t i, Floats cosine, Floats sine) {
+      x[i] = 1 + cosine - sine, x[size - i] = 1 + cosine + sine;
+    });
+    x[0] = sum;
   }
-
-  INLINE int row_of(int frequency) const { return std::max(std::min(frequency, size - frequency) - 1, 0); }
 
   INLINE void set_to_unit(Floats* spectrum) const {
-    for (int f = 1; f <= half; f++) spectrum[f] = all(1), spectrum[half + f] = all(0);
+    for (int64_t f = 1; f <= half; f++) spectrum[f] = all(1), spectrum[half + f] = all(0);
   }
   INLINE void multiply(Floats* product, const Floats* a, const Floats* b) const {
-    for (int f = 1; f <= half; f++) {
+    for (int64_t f = 1; f <= half; f++) {
       const Floats real = a[f] * b[f] - a[half + f] * b[half + f];
       product[half + f] = a[f] * b[half + f] + a[half + f] * b[f], product[f] = real;
     }
@@ -115,9 +113,10 @@ struct Residues {
     return element;
   }
   INLINE Ints add(Ints syndrome, Ints decisions, int coefficient) const {
+    const int modulus = size;
     const Ints sum = syndrome + decisions * coefficient;  // Below 2^17, where floats divide exactly enough.
     const Floats quotient = (__builtin_convertvector(sum, Floats) + 0.5f) * (1.f / size);
-    return sum - __builtin_convertvector(quotient, Ints) * size;
+    return sum - __builtin_convertvector(quotient, Ints) * modulus;
   }
   static INLINE int level_of(int element) { return element; }
   static INLINE Ints sum_of(Ints decisions) { return decisions; }

@@ -1,9 +1,26 @@
-// `_bp.propagate`, one block at a time, with a layer's checks in the lanes.
-//
-// A column of variables is stored with its first lanes repeated after its last, so that any rotation of a
-// circulant is one unaligned load. A code without circulants is one long column, read lane by lane.
+// `Propagation.plain` of `_bp.py`, one block at a time, with a layer's checks in the lanes.
 
-#define EACH_ELEMENT(q) _Pragma("GCC unroll 16") for (int q = 0, elements = size(); q < elements; q++)
+// A block's beliefs: columns of variables, each a slab [size, stride].
+//
+// With circulants, a layer writes a column to a spare slab, in the order of its own checks. A row's first
+// lanes are repeated after its last, so the next layer's order is one unaligned load away.
+// A code without circulants is one long column, which is read and written lane by lane.
+struct Beliefs {
+  struct Column {
+    float* slab;
+    int64_t rotation;  // The variable in the slab's first place.
+  };
+
+  Beliefs(int64_t count, int64_t spares, int64_t slab_size) : columns(count + spares), store((count + spares) * slab_size) {
+    std::fill_n(store.data(), (count + spares) * slab_size, 1.f);
+    for (int64_t c = 0; c < count + spares; c++) columns[c] = {&store[c * slab_size], 0};
+  }
+
+  Buffer<Column> columns;  // The spare ones last.
+  Buffer<float> store;
+};
+
+#define EACH_ELEMENT(q) _Pragma("GCC unroll 16") for (int64_t q = 0, elements = size(); q < elements; q++)
 
 template <typename Group>
 class Propagator {
@@ -14,259 +31,265 @@ class Propagator {
         cyclic_(job.lifting >= kLanes),
         side_(cyclic_ ? job.lifting : job.n),
         columns_(job.n / side_),
-        stride_(whole_vectors(side_) + 2 * kLanes),
-        width_(whole_vectors(job.checks)),
+        stride_(whole_vectors(side_) + kLanes),
         edges_(job.layers * job.degree),
         first_edge_(job.layers + 1),
-        stores_((job.flooding ? 3 : 1) * belief_count()),
-        messages_(job.layers * job.degree * width_ * size()),
+        routes_(job.degree),
+        sets_{{columns_, cyclic_ ? job.degree : 0, size() * stride_},
+              {job.flooding ? columns_ : 0, job.flooding && cyclic_ ? job.degree : 0, size() * stride_}},
+        messages_(job.layers * job.degree * whole_vectors(job.checks) * size()),
         scratch_(3 * job.degree * size() * kLanes),
-        decisions_(int64_t{columns_} * stride_),
+        decisions_(columns_ * stride_),
         levels_((job.levels() + 1) * (job.n + kLanes)) {
-    int count = first_edge_[0] = 0;
+    int64_t count = first_edge_[0] = 0;
     for (int64_t layer = 0; layer < job.layers; first_edge_[++layer] = count)
       for (int64_t slot = layer * job.degree; slot < (layer + 1) * job.degree; slot++) {
         const int32_t* variables = job.variables + slot * job.checks;
         if (cyclic_ ? variables[0] >= 0 : *std::max_element(variables, variables + job.checks) >= 0)
-          edges_[count++] = {variables, cyclic_ ? variables[0] / side_ : 0, variables[0] % side_,
-                             job.coefficients[slot]};
+          edges_[count++] = {variables, cyclic_ ? variables[0] / side_ : 0, variables[0] % side_, job.coefficients[slot]};
       }
     for (int64_t i = 0; i < job.k; i++) source_is_first_ &= job.positions[i] == i;
-    std::fill_n(stores_.data(), belief_count(), 1.f);
   }
 
   void decode(int64_t block) {
-    float *beliefs = stores_.data(), *earlier = beliefs;
-    load(job_.log_likelihoods + block * size() * job_.n, beliefs);
-    if (job_.flooding) std::copy_n(beliefs, belief_count(), beliefs + 2 * belief_count());
+    Beliefs *beliefs = &sets_[0], *earlier = beliefs;
+    const float* logs = job_.log_likelihoods + block * size() * job_.n;
+    load(logs, *beliefs);
     int64_t count = 0, calm = 0;
     Verdict verdict;
     do {
-      if (job_.flooding) {
-        earlier = beliefs, beliefs = stores_.data() + (count + 1) % 2 * belief_count();
-        std::copy_n(stores_.data() + 2 * belief_count(), belief_count(), beliefs);
-      }
-      iterate(earlier, beliefs, count++ == 0);
-      if (!job_.stop_early && count < job_.iterations) continue;
-      verdict = judge(beliefs, count == job_.iterations);
+      if (job_.flooding) earlier = beliefs, load(logs, *(beliefs = &sets_[(count + 1) % 2]));
+      if (job_.flooding || !cyclic_) iterate<false, false>(*earlier, *beliefs, !count);
+      else if (count) iterate<true, false>(*beliefs, *beliefs, false);
+      else iterate<true, true>(*beliefs, *beliefs, true);
+      if (++count < job_.iterations && !job_.stop_early) continue;
+      verdict = judge(*beliefs, count == job_.iterations);
       calm = verdict.failed_sum_checks ? 0 : calm + 1;
     } while (count < job_.iterations && !verdict.solved && calm < std::max<int64_t>(job_.patience, 1));
     job_.solved[block] = verdict.solved;
     job_.failed_sum_checks[block] = verdict.failed_sum_checks;
     job_.iterations_run[block] = count;
-    conclude(beliefs, job_.posterior + block * job_.levels() * job_.k, job_.found + block * job_.k);
+    conclude(*beliefs, job_.posterior + block * job_.levels() * job_.k, job_.found + block * job_.k);
   }
 
  private:
   struct Edge {
     const int32_t* variables;
-    int column, shift, coefficient;
+    int64_t column, shift;
+    int coefficient;
+  };
+  struct Route {
+    const float* from;
+    int64_t place;
+    float* to;
   };
   struct Verdict {
     bool solved = false;
     int failed_sum_checks = 0;
   };
 
-  INLINE int size() const { return group_.size; }
-  int64_t belief_count() const { return int64_t{columns_} * size() * stride_ + kLanes; }
-  // Element q of the column lies `q * stride_` further on.
-  INLINE float* column(float* beliefs, int index) const {
-    return beliefs + int64_t{index} * size() * stride_ + kLanes;
-  }
-  INLINE int rotated(const Edge& edge, int check) const {
-    return edge.shift + check - (edge.shift + check >= side_ ? side_ : 0);
+  INLINE int64_t size() const { return group_.size; }
+  static INLINE int64_t wrapped(int64_t place, int64_t side) { return place >= side ? place - side : place; }
+  // Where a variable of a column lies in its slab.
+  INLINE int64_t place_of(int64_t variable, const Beliefs::Column& column) const {
+    return wrapped(variable - column.rotation + side_, side_);
   }
 
-  void load(const float* logs, float* beliefs) const {
-    for (int c = 0; c < columns_; c++) {
-      for (int first = 0; first < side_; first += kLanes) {
-        const int start = std::max(std::min(first, side_ - kLanes), 0);
+  void load(const float* logs, Beliefs& beliefs) const {
+    const int64_t n = job_.n, side = side_, stride = stride_;
+    const Floats floor = all(job_.log_likelihood_floor);
+    for (int64_t c = 0; c < columns_; c++) {
+      float* const slab = beliefs.columns[c].slab;
+      beliefs.columns[c].rotation = 0;
+      for (int64_t first = 0; first < side; first += kLanes) {
+        const int64_t start = std::max<int64_t>(std::min(first, side - kLanes), 0);
         Floats x[Group::capacity], best = all(-std::numeric_limits<float>::infinity());
         Ints erased{};
-        EACH_ELEMENT (q) {
-          const float* from = logs + q * job_.n + c * side_ + start;
-          x[q] = side_ >= kLanes ? at(from) : padded(from, side_);
+        EACH_ELEMENT(q) {
+          const float* from = logs + q * n + c * side + start;
+          x[q] = side >= kLanes ? at(from) : padded(from, side);
           best = larger(x[q], best), erased |= x[q] != x[q];
         }
         best = (Floats)((Ints)best | erased);  // Not a number, so every element gets the floor.
-        const Floats floor = all(job_.log_likelihood_floor);
-        EACH_ELEMENT (q)
-          at(column(beliefs, c) + q * stride_ + start) = exponential(larger(x[q] - best, floor));
+        if constexpr (Group::capacity == 2) {  // The likelier of two needs no exponential.
+          const Floats other = exponential(larger((x[0] - best) + (x[1] - best), floor));
+          at(slab + start) = x[0] - best == 0 ? all(1) : other, at(slab + stride + start) = x[1] - best == 0 ? all(1) : other;
+        } else {
+          EACH_ELEMENT(q) at(slab + q * stride + start) = exponential(larger(x[q] - best, floor));
+        }
       }
-      if (cyclic_)
-        EACH_ELEMENT (q) at(column(beliefs, c) + q * stride_ + side_) = at(column(beliefs, c) + q * stride_);
+      if (cyclic_) EACH_ELEMENT(q) at(slab + q * stride + side) = at(slab + q * stride);
     }
   }
 
-  static __attribute__((noinline)) Floats padded(const float* values, int count) {
+  static __attribute__((noinline)) Floats padded(const float* values, int64_t count) {
     Floats vector{};
     std::memcpy(&vector, values, count * sizeof(float));
     return vector;
   }
 
-  // A padding edge reads a certain zero.
-  __attribute__((noinline)) void gather(float* beliefs, const Edge& edge, int check, float* x) const {
-    for (int lane = 0; lane < kLanes; lane++) {
-      const int variable = check + lane < job_.checks ? edge.variables[check + lane] : -1;
-      for (int q = 0; q < size(); q++)
-        x[q * kLanes + lane] = variable < 0 ? q == 0 : column(beliefs, 0)[q * stride_ + variable];
+  // The beliefs on an edge of the checks from `check` on. A padding edge reads a certain zero.
+  __attribute__((noinline)) void gather(const Beliefs& beliefs, const Edge& edge, int64_t check, Floats* x) const {
+    const Beliefs::Column& column = beliefs.columns[edge.column];
+    if (cyclic_) {
+      EACH_ELEMENT(q) x[q] = at(column.slab + q * stride_ + wrapped(place_of(edge.shift, column) + check, side_));
+      return;
+    }
+    for (int64_t lane = 0; lane < kLanes; lane++) {
+      const int64_t variable = check + lane < job_.checks ? edge.variables[check + lane] : -1;
+      for (int64_t q = 0; q < size(); q++)
+        reinterpret_cast<float*>(x)[q * kLanes + lane] = variable < 0 ? q == 0 : column.slab[q * stride_ + variable];
     }
   }
 
-  __attribute__((noinline)) void scatter(float* beliefs, const Edge& edge, int check, const float* x) const {
-    for (int lane = 0; lane < kLanes && check + lane < job_.checks; lane++)
-      if (const int variable = edge.variables[check + lane]; variable >= 0)
-        for (int q = 0; q < size(); q++) column(beliefs, 0)[q * stride_ + variable] = x[q * kLanes + lane];
-  }
-
-  void iterate(float* earlier, float* beliefs, bool first) {
-    if (cyclic_ && !job_.flooding) return pass<true>(earlier, beliefs, first);
-    pass<false>(earlier, beliefs, first);
+  __attribute__((noinline)) void scatter(Beliefs& beliefs, const Edge& edge, int64_t check, const Floats* x) const {
+    for (int64_t lane = 0; lane < kLanes && check + lane < job_.checks; lane++)
+      if (const int64_t variable = edge.variables[check + lane]; variable >= 0)
+        for (int64_t q = 0; q < size(); q++)
+          beliefs.columns[0].slab[q * stride_ + variable] = reinterpret_cast<const float*>(x)[q * kLanes + lane];
   }
 
   // Checks read the `earlier` beliefs, which are the `beliefs` themselves unless the schedule floods.
-  // kUsual promises circulants and layers, which takes the other cases' branches out of the loop.
-  template <bool kUsual>
-  __attribute__((noinline)) void pass(float* earlier, float* beliefs, bool first) {
-    const bool cyclic = kUsual || cyclic_, flooding = !kUsual && job_.flooding;
-    const int64_t stride = stride_, pitch = size() * stride;
-    const int side = side_, checks = job_.checks, layers = job_.layers;
+  // kUsual promises circulants, layers, and that `first` is kFirst: that takes the branches out of the loop.
+  template <bool kUsual, bool kFirst>
+  __attribute__((noinline)) void iterate(const Beliefs& earlier, Beliefs& beliefs, bool first) {
+    const bool cyclic = kUsual || cyclic_, flooding = !kUsual && job_.flooding, silent = kUsual ? kFirst : first;
+    const int64_t stride = stride_, side = side_, checks = job_.checks;
     const Floats message_floor = all(job_.message_floor), belief_floor = all(job_.belief_floor);
-    Floats *message = reinterpret_cast<Floats*>(messages_.data()), *const scratch = reinterpret_cast<Floats*>(
-                                                                       scratch_.data());
-    for (int layer = 0; layer < layers; layer++) {
+    Floats *message = reinterpret_cast<Floats*>(messages_.data()), *const scratch = reinterpret_cast<Floats*>(scratch_.data());
+    Route* const routes = routes_.data();
+    for (int64_t layer = 0; layer < job_.layers; layer++) {
       const Edge* const edges = &edges_[first_edge_[layer]];
-      const int degree = first_edge_[layer + 1] - first_edge_[layer];
-      for (int check = 0; check < checks; check += kLanes, message += degree * size()) {
-        Floats product[Group::capacity], x[Group::capacity];
-        const auto place = [&](const Edge& edge) {
-          return edge.shift + check - (edge.shift + check >= side ? side : 0);
-        };
+      const int64_t degree = first_edge_[layer + 1] - first_edge_[layer];
+      for (int64_t j = 0; cyclic && j < degree; j++) {
+        const Beliefs::Column& column = earlier.columns[edges[j].column];
+        routes[j] = {column.slab, place_of(edges[j].shift, column), beliefs.columns[columns_ + j].slab};
+      }
 
+      for (int64_t check = 0; check < checks; check += kLanes, message += degree * size()) {
+        Floats product[Group::capacity], x[Group::capacity];
         group_.set_to_unit(product);
-        for (int j = 0; j < degree; j++) {
-          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(),
-                 *before = spectrum + size();
+        for (int64_t j = 0; j < degree; j++) {
+          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(), *before = spectrum + size();
           const Floats* old = message + j * size();
-          const float* from = earlier + edges[j].column * pitch + kLanes + place(edges[j]);
-          if (!cyclic) gather(earlier, edges[j], check, reinterpret_cast<float*>(incoming));
-          EACH_ELEMENT (q) x[q] = cyclic ? at(from + q * stride) : incoming[q];
+          if (kUsual) {
+            const float* from = routes[j].from + wrapped(routes[j].place + check, side);
+            EACH_ELEMENT(q) x[q] = at(from + q * stride);
+          } else {
+            gather(earlier, edges[j], check, incoming);
+            EACH_ELEMENT(q) x[q] = incoming[q];
+          }
           // Only ratios matter, so two elements need no division.
-          if (!first)
-            EACH_ELEMENT (q) x[q] = Group::capacity == 2 ? x[q] * old[q ^ 1] : x[q] / old[q];
-          EACH_ELEMENT (q) incoming[q] = x[q];
+          if (!silent) EACH_ELEMENT(q) x[q] = Group::capacity == 2 ? x[q] * old[q ^ 1] : x[q] / old[q];
+          EACH_ELEMENT(q) incoming[q] = x[q];
           group_.transform(x, edges[j].coefficient);
-          const Floats scale = 1 / x[0];
-          EACH_ELEMENT (f)
-            if (f) spectrum[f] = x[f] *= scale, before[f] = product[f];
-          spectrum[0] = scale;
+          const Floats scale = spectrum[0] = 1 / x[0];
+          EACH_ELEMENT(f) if (f) spectrum[f] = x[f] *= scale, before[f] = product[f];
           group_.multiply(product, product, x);
         }
 
         group_.set_to_unit(product);
-        for (int j = degree - 1; j >= 0; j--) {
-          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(),
-                 *before = spectrum + size();
-          const Edge edge = edges[j];
-          const int start = place(edge);
-          float* to = beliefs + edge.column * pitch + kLanes + start;
+        for (int64_t j = degree - 1; j >= 0; j--) {
+          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(), *before = spectrum + size();
           Floats scale = spectrum[0];
           if (flooding) {
-            if (!cyclic) gather(beliefs, edge, check, reinterpret_cast<float*>(incoming));
+            gather(beliefs, edges[j], check, incoming);
             Floats sum{};
-            EACH_ELEMENT (q) sum += incoming[q] = cyclic ? at(to + q * stride) : incoming[q];
+            EACH_ELEMENT(q) sum += incoming[q];
             scale = 1 / sum;
           }
           x[0] = all(1);
           group_.multiply(x, before, product);
           group_.multiply(product, product, spectrum);
-          group_.transform_back(x, edge.coefficient);
-          EACH_ELEMENT (q) {
+          group_.transform_back(x, edges[j].coefficient);
+          float* const to = cyclic ? routes[j].to + check : reinterpret_cast<float*>(incoming);
+          EACH_ELEMENT(q) {
             const Floats outgoing = message[j * size() + q] = larger(x[q], message_floor);
-            x[q] = larger(incoming[q] * scale * outgoing, belief_floor);
+            at(to + q * (cyclic ? stride : kLanes)) = larger(incoming[q] * scale * outgoing, belief_floor);
           }
-          if (!cyclic) {
-            EACH_ELEMENT (q) incoming[q] = x[q];
-            scatter(beliefs, edge, check, reinterpret_cast<float*>(incoming));
-            continue;
-          }
-          if (check + kLanes > checks) {  // The spare lanes lie on variables that are done.
-            const Ints used = lane_numbers() < checks - check;
-            EACH_ELEMENT (q) x[q] = used ? x[q] : at(to + q * stride);
-          }
-          EACH_ELEMENT (q) at(to + q * stride) = x[q];
-          if (start + kLanes > side)
-            EACH_ELEMENT (q) at(to + q * stride - side) = x[q];
-          if (start < kLanes)
-            EACH_ELEMENT (q) at(to + q * stride + side) = x[q];
+          if (!cyclic) scatter(beliefs, edges[j], check, incoming);
         }
+      }
+
+      for (int64_t j = 0; cyclic && j < degree; j++) {
+        float* const to = routes[j].to;
+        EACH_ELEMENT(q) at(to + q * stride + side) = at(to + q * stride);
+        beliefs.columns[columns_ + j].slab = beliefs.columns[edges[j].column].slab;
+        beliefs.columns[edges[j].column] = {to, edges[j].shift};
       }
     }
   }
 
-  // Unless it is the `last`, it stops at the first check on the sum that fails.
-  Verdict judge(float* beliefs, bool last) {
-    for (int c = 0; c < columns_; c++) {
-      int32_t* decided = &decisions_[int64_t{c} * stride_];
-      for (int first = 0; first < side_ + (cyclic_ ? kLanes : 0); first += kLanes) {
-        const int start = std::min(first, side_);
+  // Decisions lie in the order of their slabs. Unless it is the `last`, it stops once a check on the sum fails.
+  Verdict judge(const Beliefs& beliefs, bool last) {
+    const int64_t side = side_, stride = stride_, checks = job_.checks;
+    int32_t* const decisions = decisions_.data();
+    for (int64_t c = 0; c < columns_; c++) {
+      const float* slab = beliefs.columns[c].slab;
+      for (int64_t first = 0; first < side; first += kLanes) {
         Floats x[Group::capacity];
-        EACH_ELEMENT (q) x[q] = at(column(beliefs, c) + q * stride_ + start);
-        at(decided + start) = group_.decide(x);
+        EACH_ELEMENT(q) x[q] = at(slab + q * stride + first);
+        at(decisions + c * stride + first) = group_.decide(x);
       }
+      if (cyclic_) at(decisions + c * stride + side) = at(decisions + c * stride);
     }
     Ints failed{}, failed_sums{};
-    for (int64_t layer = 0; layer < job_.layers && (last || !total(failed_sums)); layer++)
-      for (int check = 0; check < job_.checks; check += kLanes) {
+    for (int64_t layer = 0; layer < job_.layers && (last || !total(failed_sums)); layer++) {
+      const Edge* const edges = &edges_[first_edge_[layer]];
+      const int64_t degree = first_edge_[layer + 1] - first_edge_[layer];
+      for (int64_t j = 0; cyclic_ && j < degree; j++) routes_[j].place = place_of(edges[j].shift, beliefs.columns[edges[j].column]);
+      for (int64_t check = 0; check < checks; check += kLanes) {
         Ints syndrome{};
-        for (const Edge* edge = &edges_[first_edge_[layer]]; edge < &edges_[first_edge_[layer + 1]]; edge++) {
-          Ints decided{};
-          if (cyclic_) decided = at(&decisions_[int64_t{edge->column} * stride_ + rotated(*edge, check)]);
-          for (int lane = 0; !cyclic_ && lane < kLanes && check + lane < job_.checks; lane++)
-            if (const int variable = edge->variables[check + lane]; variable >= 0)
-              decided[lane] = decisions_[variable];
-          syndrome = group_.add(syndrome, decided, edge->coefficient);
+        for (int64_t j = 0; j < degree; j++) {
+          const Ints decided = cyclic_ ? at(decisions + edges[j].column * stride + wrapped(routes_[j].place + check, side))
+                                       : gather_decisions(edges[j], check);
+          syndrome = group_.add(syndrome, decided, edges[j].coefficient);
         }
-        syndrome &= lane_numbers() < int(job_.checks - check);
+        syndrome &= lane_numbers() < int(checks - check);
         failed -= syndrome != 0, failed_sums -= (syndrome & Group::sum_checks) != 0;
       }
+    }
     return {total(failed) == 0, total(failed_sums)};
   }
 
-  void conclude(float* beliefs, float* posterior, int32_t* found) {
-    const int levels = job_.levels();
-    const int64_t row = job_.n + kLanes, needed = source_is_first_ ? job_.k : job_.n;
-    float* const shares = levels_.data();
+  __attribute__((noinline)) Ints gather_decisions(const Edge& edge, int64_t check) const {
+    int32_t decided[kLanes] = {};
+    for (int64_t lane = 0; lane < kLanes && check + lane < job_.checks; lane++)
+      if (const int64_t variable = edge.variables[check + lane]; variable >= 0) decided[lane] = decisions_[variable];
+    return at(decided);
+  }
+
+  void conclude(const Beliefs& beliefs, float* posterior, int32_t* found) {
+    const int64_t levels = group_.levels, row = job_.n + kLanes, needed = source_is_first_ ? job_.k : job_.n;
     for (int64_t c = 0; c * side_ < needed; c++)
-      for (int first = 0; first < side_; first += kLanes) {
+      for (int64_t first = 0; first < side_; first += kLanes) {
+        const int64_t place = place_of(first, beliefs.columns[c]);
+        float* const to = &levels_[c * side_ + first];
         Floats level[Group::capacity], sum{};
-        EACH_ELEMENT (l) level[l] = Floats{};
-        EACH_ELEMENT (q) level[group_.level_of(q)] += at(column(beliefs, c) + q * stride_ + first);
-        for (int l = 0; l < levels; l++) sum += level[l];
+        EACH_ELEMENT(l) level[l] = Floats{};
+        EACH_ELEMENT(q) level[group_.level_of(q)] += at(beliefs.columns[c].slab + q * stride_ + place);
+        EACH_ELEMENT(l) if (l < levels) sum += level[l];
         const Floats scale = 1 / sum;
-        for (int l = 0; l < levels; l++) at(shares + l * row + c * side_ + first) = level[l] * scale;
-        at(shares + levels * row + c * side_ + first) =
-            (Floats)group_.sum_of(at(&decisions_[c * stride_ + first]));
+        EACH_ELEMENT(l) if (l < levels) at(to + l * row) = level[l] * scale;
+        at(to + levels * row) = (Floats)group_.sum_of(at(&decisions_[c * stride_ + place]));
       }
-    for (int l = 0; l <= levels; l++) {
-      char* to =
-          l < levels ? reinterpret_cast<char*>(posterior + l * job_.k) : reinterpret_cast<char*>(found);
-      if (source_is_first_)
-        std::memcpy(to, shares + l * row, 4 * job_.k);
-      else
-        for (int64_t i = 0; i < job_.k; i++) std::memcpy(to + 4 * i, shares + l * row + job_.positions[i], 4);
+    for (int64_t l = 0; l <= levels; l++) {
+      char* to = l < levels ? reinterpret_cast<char*>(posterior + l * job_.k) : reinterpret_cast<char*>(found);
+      if (source_is_first_) std::memcpy(to, &levels_[l * row], 4 * job_.k);
+      else for (int64_t i = 0; i < job_.k; i++) std::memcpy(to + 4 * i, &levels_[l * row + job_.positions[i]], 4);
     }
   }
 
   const Propagation& job_;
   const Group group_;
   const bool cyclic_;
-  const int side_, columns_, stride_, width_;
+  const int64_t side_, columns_, stride_;
   bool source_is_first_ = true;
   Buffer<Edge> edges_;
-  Buffer<int> first_edge_;
-  Buffer<float> stores_;  // The beliefs; when flooding, two sets of them and then the likelihoods.
+  Buffer<int64_t> first_edge_;
+  Buffer<Route> routes_;  // Of one layer's edges.
+  Beliefs sets_[2];       // Flooding needs both.
   Buffer<float> messages_, scratch_;
   Buffer<int32_t> decisions_;
-  Buffer<float> levels_;
+  Buffer<float> levels_;  // The posterior and then the sums, at every position.
 };

@@ -10,14 +10,16 @@ class ReducedSearch : Trellis {
         counts_(job.steps + 1),
         first_member_(keep_ + 1),
         table_(2 * combinations_ * row_),
-        paths_(combinations_ * kLanes),
+        paths_(combinations_),
         children_(keep_ * row_),
         contenders_(keep_ * row_ + 1),
+        marks_((keep_ + 31) / 32 * row_),
         metrics_(keep_ * row_ + kLanes),
         probabilities_(2 * keep_),
         differences_(combinations_),
         by_bytes_(4 * 256) {
     for (int i = 0; i < 4 * 256; i++) by_bytes_[i] = outputs((uint32_t(i % 256) << i / 256 * 8) & 0x3fffffff);
+    std::fill_n(children_.data(), keep_ * row_, 0.f);
     history_[0] = {0, 0, 0.f}, counts_[0] = 1;
   }
 
@@ -61,27 +63,48 @@ class ReducedSearch : Trellis {
         table_[o * row + input] =
             input < inputs ? likelihood(step, o / combinations_, o % combinations_ ^ input) : job_.unreached;
     const Survivor* parents = survivors(step);
+    const int64_t users = users_, mask = combinations_ - 1;
+    const float *first_stream = table_.data(), *second_stream = first_stream + combinations_ * row;
+    int32_t* const first_member = first_member_.data();
+    float* children = nullptr;
+    Floats bests = all(job_.unreached);
     int families = 0;
-    for (int place = 0, previous = -1; place < count; previous = family_of(parents[place++])) {
-      first_member_[families] = place;
-      families += family_of(parents[place]) != previous;
-      contenders_[place] = outputs_of(parents[place].state);
-    }
-    first_member_[families] = count;
-    Floats* paths = reinterpret_cast<Floats*>(paths_.data());
-    for (int family = 0; family < families; family++) {
-      const int first = first_member_[family], members = first_member_[family + 1] - first;
-      for (int input = 0; input < row; input += kLanes) {
-        for (int m = 0; m < members; m++) {
-          const int own = contenders_[first + m];
-          const Floats gains = at(&table_[(own & (combinations_ - 1)) * row + input]) +
-                               at(&table_[(combinations_ + (own >> users_)) * row + input]);
-          paths[m] = parents[first + m].metric + gains;
-        }
-        at(&children_[int64_t{family} * row + input]) = merged<kSoft>(paths, members);
+    for (int place = 0, previous = -1; place < count; place++) {
+      const Survivor parent = parents[place];
+      const int64_t own = outputs_of(parent.state), is_first = family_of(parent) != previous;
+      const float *first = first_stream + (own & mask) * row, *second = second_stream + (own >> users) * row;
+      first_member[families] = place, previous = family_of(parent);
+      families += is_first, children = &children_[(families - 1) * row];
+      for (int64_t input = 0; input < row; input += kLanes) {
+        Floats paths[] = {parent.metric + (at(first + input) + at(second + input)), at(children + input)};
+        if (kSoft && !is_first) paths[0] = merged<true>(paths, 2);
+        if (!kSoft) paths[0] = Ints{} - int(is_first) ? paths[0] : merged<false>(paths, 2);
+        bests = larger(at(children + input) = paths[0], bests);
       }
     }
+    best_ = bests[0];
+    for (int lane = 1; lane < kLanes; lane++) best_ = std::max(best_, bests[lane]);
     return families;
+  }
+
+  // Lists the children above `level` in contenders_, by input and then by family. Returns how many.
+  int list_above(float level, int families) {
+    const int64_t row = row_, words = (families + 31) / 32;
+    int32_t *const marks = marks_.data(), *const contenders = contenders_.data();
+    for (int64_t word = 0; word < words; word++)
+      for (int64_t input = 0; input < row; input += kLanes) {
+        const float* children = &children_[32 * word * row + input];
+        Ints bits{};
+        for (int64_t i = std::min<int64_t>(32, families - 32 * word) - 1; i >= 0; i--)
+          bits = (Ints)((Words)bits * 2 - (Words)(at(children + i * row) > level));
+        at(marks + word * row + input) = bits;
+      }
+    int listed = 0;
+    for (int64_t input = 0; input < combinations_; input++)
+      for (int64_t word = 0; word < words; word++)
+        for (uint32_t bits = marks[word * row + input]; bits; bits &= bits - 1)
+          contenders[listed++] = (32 * word + __builtin_ctz(bits)) * row + input;
+    return listed;
   }
 
   int count_above(float* metrics, int count, float level) const {
@@ -93,22 +116,15 @@ class ReducedSearch : Trellis {
   // Keeps the best children, by input and then by family; among equals, the first. Returns the best of the
   // rest.
   float prune(int64_t step, int families) {
-    const int count = families * row_;
-    const float dead = job_.unreached / 2;
-    float* const children = children_.data();
-    Floats bests = all(dead);
-    for (int i = 0; i < count; i += kLanes) bests = larger(at(children + i), bests);
-    float best = dead;
-    for (int lane = 0; lane < kLanes; lane++) best = std::max(best, bests[lane]);
-
+    const float dead = job_.unreached / 2, best = best_, *const children = children_.data();
+    int32_t* const contenders = contenders_.data();
     // The last step's depth is a good guess at a level that leaves a few too many, and little work.
     float level = dead;
-    for (int attempt = 0; attempt < 8 && level == dead; attempt++, depth_ = std::max(1.25f * depth_, 1e-3f))
-      if (best - depth_ > dead && count_above(children, count, best - depth_) > keep_) level = best - depth_;
-    int32_t* const contenders = contenders_.data();
     int listed = 0;
-    for (int input = 0; input < combinations_; input++)
-      for (int i = input; i < count; i += row_) contenders[listed] = i, listed += children[i] > level;
+    for (int attempt = 0; listed <= keep_ && (!attempt || level > dead); attempt++, depth_ = std::max(1.15f * depth_, 1e-3f)) {
+      const bool guess = attempt < 6 && int64_t{families} * combinations_ > keep_ && best - depth_ > dead;
+      listed = list_above(level = guess ? best - depth_ : dead, families);
+    }
     if (!listed) contenders[listed++] = 0;  // Only likelihoods that are not finite leave no path.
 
     float cut = job_.unreached;
@@ -118,7 +134,7 @@ class ReducedSearch : Trellis {
       at(&metrics_[listed]) = all(dead);
       cut = first_dropped(listed, level, best);
       ties = keep_ - count_above(metrics_.data(), listed, cut);
-      depth_ = 1.03f * (best - cut);
+      depth_ = 1.05f * (best - cut);
     }
     const Survivor* parents = survivors(step);
     Survivor* kept = survivors(step + 1);
@@ -196,12 +212,13 @@ class ReducedSearch : Trellis {
   }
 
   const int keep_, row_;
+  float best_ = 0;  // Of the children.
   float depth_ = 1;  // It steers only the work, never the result.
   Buffer<Survivor> history_;
   Buffer<int> counts_, first_member_;
   Buffer<float> table_;  // [stream, output with input 0, input]: a step's log-likelihoods.
   Buffer<float> paths_, children_;
-  Buffer<int32_t> contenders_;  // Children that may stay; during `extend`, each parent's outputs.
+  Buffer<int32_t> contenders_, marks_;  // Children that may stay, and the same as a bit each.
   Buffer<float> metrics_, probabilities_;
   Buffer<int> differences_;
   Buffer<int32_t> by_bytes_;  // The outputs are linear in the state, so each byte has its own share.

@@ -4,8 +4,9 @@
 #define UNROLL _Pragma("GCC unroll 64")
 
 constexpr int kLanes = LANES;
-typedef float Floats __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
-typedef int32_t Ints __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
+typedef float Floats __attribute__((vector_size(4 * kLanes), aligned(4)));
+typedef int32_t Ints __attribute__((vector_size(4 * kLanes), aligned(4)));
+typedef uint32_t Words __attribute__((vector_size(4 * kLanes), aligned(4)));
 
 INLINE Floats& at(float* first) { return *reinterpret_cast<Floats*>(first); }
 INLINE Floats at(const float* first) { return *reinterpret_cast<const Floats*>(first); }
@@ -97,14 +98,15 @@ INLINE Floats logarithm(Floats x) {
 template <typename T>
 class Buffer {
  public:
-  explicit Buffer(int64_t count) : bytes_(new char[count * sizeof(T) + 64]) {}
-  T* data() const {
-    return reinterpret_cast<T*>((reinterpret_cast<uintptr_t>(bytes_.get()) + 63) & ~uintptr_t{63});
-  }
-  T& operator[](int64_t index) const { return data()[index]; }
+  explicit Buffer(int64_t count)
+      : bytes_(new char[count * sizeof(T) + 64]),
+        data_(reinterpret_cast<T*>(bytes_.get() + -reinterpret_cast<uintptr_t>(bytes_.get()) % 64)) {}
+  T* data() const { return data_; }
+  T& operator[](int64_t index) const { return data_[index]; }
 
  private:
   std::unique_ptr<char[]> bytes_;
+  T* const data_;
 };
 
 template <typename Decoder, typename Job>
