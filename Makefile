@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+BUILT_FROM := pyproject.toml setup.py $(wildcard aircomp_jax/decoders/_native/*.cc aircomp_jax/decoders/_native/*.h)
 RELEASED := ../shared/released/check.py
 
 .PHONY: demo test test-slow test-released lint
@@ -30,10 +31,10 @@ lint: $(VENV)/.dev
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.core: pyproject.toml | $(BIN)/pip
+$(VENV)/.core: $(BUILT_FROM) | $(BIN)/pip
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.dev: pyproject.toml | $(BIN)/pip
+$(VENV)/.dev: $(BUILT_FROM) | $(BIN)/pip
 	$(BIN)/pip install -q -e ".[dev]"
 	touch $@ $(VENV)/.core

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aircomp_jax._core.fusion import quickly
 from aircomp_jax.link import Link
 from aircomp_jax.schemes.interface import Scheme
 
@@ -17,7 +18,6 @@ __all__ = ["check_scheme"]
 _CASES = ("everybody", "first absent", "nobody", "not finite", "noisy")
 _CLEAN_DB, _NOISY_DB = 80.0, -25.0
 _BLOCKS, _FRAMES = 2, 12
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def check_scheme(
@@ -58,16 +58,7 @@ def _require(condition: Any, link: Link, fault: str) -> None:
 
 def _quick_jit(function: Callable[..., Any], **keywords: Any) -> Any:
     """Compiles about six times faster, to slower code. It must be the outermost `jit`."""
-    return jax.jit(function, compiler_options=_quick_options(), **keywords)
-
-
-@functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    try:
-        jax.jit(abs, compiler_options=_UNOPTIMISED)(1.0)
-    except jax.errors.JaxRuntimeError:  # Another back end, or another release of XLA, may not know them.
-        return None
-    return _UNOPTIMISED
+    return jax.jit(function, compiler_options=quickly(0), **keywords)
 
 
 def _check_source(link: Link) -> None:

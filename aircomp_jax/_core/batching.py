@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+TEAM = "aircomp_team"
+"""An axis of a mesh whose devices all run the same thing, and may share its loops."""
+
 
 def chunk_size(on_cpu: int, on_accelerator: int) -> int:
     """Chooses for the default back end: a CPU wants its cache to hold a chunk, an accelerator wants width."""
@@ -39,3 +42,19 @@ def rowwise(function: Callable[[Any], PyTree], chunk: int) -> Callable[[PyTree],
     if chunk == 1:
         return functools.partial(jax.lax.map, function)
     return functools.partial(map_in_chunks, jax.vmap(function), chunk=chunk)
+
+
+def shared_out(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """`function`, which keeps the leading axis. Each device of a `TEAM` does a part, and gets all."""
+    members = jax.sharding.get_abstract_mesh().shape.get(TEAM, 1)
+
+    def together(inputs: PyTree) -> PyTree:
+        rows = len(jax.tree.leaves(inputs)[0])
+        if rows == 1:
+            return function(inputs)
+        each = -(-rows // members)
+        own = jnp.minimum(jax.lax.axis_index(TEAM) * each + jnp.arange(each), rows - 1)
+        outputs = function(jax.tree.map(lambda leaf: leaf[own], inputs))
+        return jax.tree.map(lambda leaf: jax.lax.all_gather(leaf, TEAM, tiled=True)[:rows], outputs)
+
+    return function if members == 1 else together

@@ -1,9 +1,10 @@
-"""Control over what XLA's CPU back end fuses. Nothing here changes a result, or acts on an accelerator.
+"""All that steers XLA's CPU back end. Nothing here changes more than rounding, or acts on an accelerator.
 
 Left alone, it recomputes cheap operations inside each of their consumers, and runs any kernel that
 touches a complex number, a pad or a concatenation as scalar code.
 """
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterable
@@ -42,17 +43,30 @@ def materialise(values: Array) -> Array:
 
 
 def compiler_options(platform: str | None = None) -> dict[str, Any]:
-    """For the outermost `jit`. A decoder's kernels are too small to share among a CPU's threads.
+    """For the outermost `jit`. On a CPU the link then compiles in half the time, and runs as fast.
 
+    It also keeps XLA from sharing small kernels among threads, so use the cores as JAX devices.
     `platform` is that of the devices which run the program; None means JAX's default back end.
     Pass the result as `jax.jit(function, compiler_options=...)`.
 
     >>> import aircomp_jax as air
-    >>> air.compiler_options("cpu"), air.compiler_options("gpu")
-    ({'xla_disable_hlo_passes': 'cpu-parallel-task-assigner'}, {})
+    >>> air.compiler_options("cpu")["xla_disable_hlo_passes"], air.compiler_options("gpu")
+    ('cpu-parallel-task-assigner', {})
     """
     on_cpu = (platform or jax.default_backend()) == "cpu"
-    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if on_cpu else {}
+    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", **quickly(1)} if on_cpu else {}
+
+
+@functools.cache
+def quickly(optimisation_level: int) -> dict[str, Any]:
+    """Options that shorten compiling, as far as this release of XLA knows them. Level 0 gives slow code."""
+    known = {}
+    wanted = {"xla_backend_optimization_level": optimisation_level, "xla_cpu_use_fusion_emitters": False}
+    for name, value in wanted.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
 
 
 def power(values: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -8,12 +8,14 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from aircomp_jax._core.fusion import without_fusion
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_LAYOUT = "jax_threefry_partitionable"
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 
 
 def random_words(key: PRNGKeyArray, count: int) -> UInt32[Array, " count"]:
     """What `jax.random.bits` gives, by default from Threefry-2x32 (Salmon et al.)."""
-    if jax.default_backend() != "cpu" or str(jax.random.key_impl(key)) != "threefry2x32":
+    usual = str(jax.random.key_impl(key)) == "threefry2x32" and jax.config.values.get(_LAYOUT, True)
+    if jax.default_backend() != "cpu" or not usual:
         return jax.random.bits(key, (count,), jnp.uint32)
 
     def threefry(words: UInt32[Array, "2"]) -> Array:

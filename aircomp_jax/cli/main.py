@@ -27,6 +27,7 @@ COMMANDS = {
     "decode": "finds and decodes the frames in a recording",
     "synth": "writes recordings of simulated frames, with the truth",
     "design": "tunes a link by gradient descent",
+    "check": "tries every decoder on this machine, and says what is installed",
     "radio": "plays or records a SigMF file on a USRP or a Pluto",
 }
 _HELP = {"-h", "-?", "--help", "-help", "--helpshort", "--helpfull"}

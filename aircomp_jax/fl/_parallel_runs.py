@@ -7,20 +7,28 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from aircomp_jax._core.fusion import compiler_options
+from aircomp_jax._core.batching import TEAM
+from aircomp_jax._core.fusion import compiler_options, quickly
 
 _OWN, _COMMON = PartitionSpec("runs"), PartitionSpec()
+_MAX_TEAM = 16
+"""Every member holds the model and the data, and a round seldom has more parts than this."""
 Stage = Callable[[PyTree, PyTree], PyTree]
 
 
 class ParallelRuns:
-    """Lays out `count` runs. Spare places, which even out the devices, repeat the last run."""
+    """Lays out `count` runs. Spare places, which even out the devices, repeat the last run.
+
+    Where a CPU has at least twice as many devices as there are runs, each run gets a team of them.
+    """
 
     def __init__(self, count: int) -> None:
         each = -(-count // jax.local_device_count())
         self.count = count
-        self._mesh = Mesh(np.array(jax.local_devices()[: -(-count // each)]), ("runs",))
-        self._rows = np.minimum(np.arange(each * self._mesh.size), count - 1)
+        rows = -(-count // each)
+        team = min(jax.local_device_count() // rows, _MAX_TEAM) if jax.default_backend() == "cpu" else 1
+        self._mesh = Mesh(np.reshape(jax.local_devices()[: rows * team], (rows, team)), ("runs", TEAM))
+        self._rows = np.minimum(np.arange(each * rows), count - 1)
 
     def place(self, tree: PyTree) -> PyTree:
         """Puts arrays with a leading axis of `count` on the devices."""
@@ -52,6 +60,6 @@ class ParallelRuns:
         sharded = jax.shard_map(
             over_runs, mesh=self._mesh, in_specs=(_OWN, _COMMON), out_specs=_OWN, check_vma=False
         )
-        options = compiler_options() | ({} if optimise else {"xla_backend_optimization_level": 0})
+        options = compiler_options() | ({} if optimise else quickly(0))
         placed = NamedSharding(self._mesh, _OWN)
         return jax.jit(sharded, out_shardings=placed, compiler_options=options if on_cpu else None)

@@ -10,7 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from aircomp_jax._core.batching import chunk_size, rowwise
+from aircomp_jax._core.batching import chunk_size, rowwise, shared_out
 from aircomp_jax._core.eager import traced_each_time
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import check_options, option, pytree, static
@@ -226,7 +226,9 @@ class Federation:
             return (sent, left, loss), _is_finite((sent, measured(statistics, left), loss))
 
         batches = shards.order[starts[:, None, None] + draws]
-        (updates, statistics, loss), finite = rowwise(train, chunk_size(1, 16))((devices, batches))
+        (updates, statistics, loss), finite = shared_out(rowwise(train, chunk_size(1, 16)))(
+            (devices, batches)
+        )
         active, sizes = present & finite, sizes.astype(float)
         payload = self.rule._payload(updates, sizes, active, majority)
         return LocalUpdates(payload, statistics, devices, active, present & ~active, sizes, loss)

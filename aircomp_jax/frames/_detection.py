@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Complex, Float
-from scipy.ndimage import maximum_filter1d
 
 from aircomp_jax._core.fusion import power
 from aircomp_jax.channel._filters import phasor
@@ -129,7 +129,8 @@ def _candidates(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # The share finds a weak frame just after a strong one, and the size finds a frame over a steady tone.
     measures = (share, np.abs(correlation) * share * periodic)
     peaks = np.flatnonzero(
-        periodic & np.any([each == maximum_filter1d(each, _PERIODS) for each in measures], axis=0)
+        periodic
+        & np.any([each == scipy.ndimage.maximum_filter1d(each, _PERIODS) for each in measures], axis=0)
     )
     cfo = np.angle(correlation[peaks]) / (2 * np.pi * SHORT_PERIOD)
     return peaks * SHORT_PERIOD - lead, cfo.astype(np.float32)

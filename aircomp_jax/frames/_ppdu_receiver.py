@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Complex, Float, UInt8
 from numpy.typing import ArrayLike
-from scipy import ndimage, signal
 
 from aircomp_jax.codes._crc import crc8_holds
 from aircomp_jax.decoders._polar_sc import decode_polar
@@ -95,14 +95,14 @@ def _candidates(samples: np.ndarray) -> list[tuple[int, float]]:
     The sync symbol is a chirp, so its matched filter still peaks under a large CFO. The product of
     the responses to its two halves adds up over the paths, at the phase that the CFO added.
     """
-    response = signal.oaconvolve(samples, ppdu.SYNC_BODY[:_HALF][::-1].conj(), mode="valid")
+    response = scipy.signal.oaconvolve(samples, ppdu.SYNC_BODY[:_HALF][::-1].conj(), mode="valid")
     products = response[:-_HALF].conj() * response[_HALF:]
     gathered = _window_sums(products, _ECHO_SAMPLES)
     energy = _window_sums(np.abs(samples) ** 2, OFDM.fft_size + _ECHO_SAMPLES - 1)
     floor = 1e-9 * energy.max() + np.finfo(float).tiny  # Rounding must not look like a frame in silence.
     metric = np.abs(gathered) / (energy + floor) * 2 / np.sum(np.abs(ppdu.SYNC_BODY[:_HALF]) ** 2)
     # Where a channel favours one end of the chirp, the peak half a symbol away can be the higher: keep both.
-    peaks = (metric > _THRESHOLD) & (metric == ndimage.maximum_filter1d(metric, _HALF + 1))
+    peaks = (metric > _THRESHOLD) & (metric == scipy.ndimage.maximum_filter1d(metric, _HALF + 1))
     found = []
     for peak in np.flatnonzero(peaks):
         paths = np.abs(products[peak : peak + _ECHO_SAMPLES])

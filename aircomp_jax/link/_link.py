@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
-from aircomp_jax._core.batching import chunk_size, rowwise
+from aircomp_jax._core.batching import chunk_size, rowwise, shared_out
 from aircomp_jax._core.defaults import Defaults, HasDefaults
 from aircomp_jax._core.eager import compiled_once, compiled_outside_jit
 from aircomp_jax._core.errors import UsageError, require_integer
@@ -337,7 +337,7 @@ def _why_no_samples(scheme: RadioScheme, channel: Channel) -> str | None:
 def _side_by_side(carry: Any, frames: int) -> Any:
     """A gradient sends each chunk of frames again, so that its memory does not grow with the model."""
     chunk = chunk_size(1, 64)
-    return rowwise(jax.checkpoint(carry) if frames > chunk else carry, chunk)
+    return shared_out(rowwise(jax.checkpoint(carry) if frames > chunk else carry, chunk))
 
 
 def _in_turn(carry: Any) -> Any:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+import scipy
 
 from aircomp_jax.frames._ppdu import OFDM, SAMPLE_RATE_HZ, symbol_body, zadoff_chu
 
@@ -58,8 +58,8 @@ def noise_power(capture: np.ndarray) -> float:
 def measure(capture: np.ndarray, device: int) -> Measurement | None:
     """Finds a device's sounding by its best squared normalised correlation; None if it is absent."""
     slot = sounding(device)[-SLOT_SAMPLES:]
-    correlation = np.abs(signal.correlate(capture, slot, mode="valid")) ** 2
-    energy = signal.convolve(np.abs(capture).astype(float) ** 2, np.ones(SLOT_SAMPLES), mode="valid")
+    correlation = np.abs(scipy.signal.correlate(capture, slot, mode="valid")) ** 2
+    energy = scipy.signal.convolve(np.abs(capture).astype(float) ** 2, np.ones(SLOT_SAMPLES), mode="valid")
     metric = correlation / (np.vdot(slot, slot).real * (energy + 1e-3 * energy.max() + 1e-30))
     position = int(metric.argmax())
     if not metric[position] > _THRESHOLD:

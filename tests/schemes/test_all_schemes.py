@@ -196,3 +196,18 @@ def test_vmap_and_full_optimisation_change_no_count(name):
     # Rounding may tip a decision that lies on the edge.
     np.testing.assert_allclose(together.symbol_errors, alone.symbol_errors, rtol=0.05, atol=2)
     np.testing.assert_allclose(together.energy, alone.energy, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [(name, {}) for name in SCHEMES]
+    + [("conv", {"decoder": decoder}) for decoder in ("reduced", "bcjr", "reduced_bcjr")],
+)
+def test_it_lowers_for_accelerators_with_no_native_call_and_no_callback(name, changes, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    link = case_link(name, channel=None, phase_deg=None, **changes)
+    aggregate = jax.jit(lambda key, updates: link.aggregate(key, updates).mean)
+    updates = np.zeros((link.scheme.users, 3000), np.float32)
+    module = jax.export.export(aggregate, platforms=["cuda", "tpu"])(jax.random.key(0), updates).mlir_module()
+    assert "callback" not in module and "@aircomp_" not in module

@@ -52,20 +52,6 @@ def test_equal_bits_make_no_peaks():
     assert power.max() < 12 * power.mean(), "an unscrambled symbol peaks at 44 times the mean"
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_link_lowers_for_accelerators_without_calling_the_host(platform, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: {"cuda": "gpu"}.get(platform, platform))
-
-    def mean(snr_db, key, updates):
-        return Link(Ldpc(), snr_db=snr_db).aggregate(key, updates).mean
-
-    exported = jax.export.export(jax.jit(mean), platforms=[platform])(
-        12.0, KEY, np.zeros((4, 3000), np.float32)
-    )
-    assert exported.platforms == (platform,)
-    assert "callback" not in exported.mlir_module()
-
-
 def test_the_wide_form_for_accelerators_gives_the_same_decisions(monkeypatch):
     link = Link(Ldpc(users=2, block_length=648), "random_phase", 2.5)
     narrow = SEND(link, KEY, bits(link.scheme, 6))

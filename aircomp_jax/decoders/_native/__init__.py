@@ -4,6 +4,7 @@ import ctypes
 import functools
 import importlib.machinery
 import os
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -83,10 +84,17 @@ def fastest(native: Decode, plain: Decode) -> Decode:
     """
 
     def choose(blocks: Array) -> PyTree:
-        if blocks.dtype != np.float32 or not status().builds:
+        if (obstacle := status().obstacle) and jax.default_backend() == "cpu":
+            _warn_once(obstacle)
+        if obstacle or blocks.dtype != np.float32:
             return plain(blocks)
         return jax.lax.platform_dependent(blocks, cpu=native, default=plain)
 
     decode = jax.custom_jvp(folding_vmap(choose))
     decode.defjvp(functools.partial(jax.jvp, plain))
     return decode
+
+
+@functools.cache
+def _warn_once(obstacle: str) -> None:
+    warnings.warn(f"The decoders run several times slower, since {obstacle}.", stacklevel=2)

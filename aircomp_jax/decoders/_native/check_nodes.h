@@ -49,15 +49,18 @@ struct Residues {
   static constexpr int capacity = 257, sum_checks = -1;
   static constexpr int64_t kRows = 4;  // Of the transform, computed together.
   const int64_t size, levels, half;
-  Buffer<float> waves;  // [size, half, 2]: the cosine and the sine of frequency times element, the latter from 1.
+  Buffer<float>
+      waves;  // [size, half, 2]: the cosine and the sine of frequency times element, the latter from 1.
 
-  explicit Residues(const Propagation& job) : size(job.size), levels(size), half(size / 2), waves(size * half * 2) {
+  explicit Residues(const Propagation& job)
+      : size(job.size), levels(size), half(size / 2), waves(size * half * 2) {
     std::vector<float> circle;
     for (int64_t i = 0; i < size; i++) {
       const double angle = 2 * 3.14159265358979324 / size * i;
       circle.push_back(std::cos(angle)), circle.push_back(std::sin(angle));
     }
-    for (int64_t i = 0; i < size * half; i++) std::copy_n(&circle[i / half * (i % half + 1) % size * 2], 2, &waves[2 * i]);
+    for (int64_t i = 0; i < size * half; i++)
+      std::copy_n(&circle[i / half * (i % half + 1) % size * 2], 2, &waves[2 * i]);
   }
 
   // Calls store(f, Σ cos · even, Σ sin · odd) for f from 1 to `half`. A coefficient only permutes the rows.
@@ -67,13 +70,17 @@ struct Residues {
     for (int64_t first = 0, frequency = 0; first < count; first += kRows) {
       const float* rows[kRows];
       Floats cosines[kRows] = {}, sines[kRows] = {};
-      UNROLL for (int64_t r = 0; r < kRows; r++) {
+      UNROLL
+      for (int64_t r = 0; r < kRows; r++) {
         frequency += coefficient, frequency -= frequency >= q ? q : 0;
         rows[r] = &waves[frequency * count * 2];
       }
-      for (int64_t i = 0; i < 2 * count; i += 2)
-        UNROLL for (int64_t r = 0; r < kRows; r++) cosines[r] += parts[i] * rows[r][i], sines[r] += parts[i + 1] * rows[r][i + 1];
-      UNROLL for (int64_t r = 0; r < kRows; r++) if (first + r < count) store(first + r + 1, cosines[r], sines[r]);
+      for (int64_t i = 0; i < 2 * count; i += 2) UNROLL
+      for (int64_t r = 0; r < kRows; r++)
+        cosines[r] += parts[i] * rows[r][i], sines[r] += parts[i + 1] * rows[r][i + 1];
+      UNROLL
+      for (int64_t r = 0; r < kRows; r++)
+        if (first + r < count) store(first + r + 1, cosines[r], sines[r]);
     }
   }
 
@@ -83,13 +90,15 @@ struct Residues {
       sum += parts[2 * i] = x[i + 1] + x[size - 1 - i];
       parts[2 * i + 1] = x[i + 1] - x[size - 1 - i];
     }
-    project(parts, coefficient, [&](int64_t f, Floats cosine, Floats sine) { x[f] = x[0] + cosine, x[half + f] = sine; });
+    project(parts, coefficient,
+            [&](int64_t f, Floats cosine, Floats sine) { x[f] = x[0] + cosine, x[half + f] = sine; });
     x[0] = sum;
   }
 
   INLINE void transform_back(Floats* x, int coefficient) const {
     Floats parts[capacity], sum = x[0];
-    for (int64_t f = 0; f < half; f++) sum += parts[2 * f] = 2 * x[1 + f], parts[2 * f + 1] = 2 * x[1 + half + f];
+    for (int64_t f = 0; f < half; f++)
+      sum += parts[2 * f] = 2 * x[1 + f], parts[2 * f + 1] = 2 * x[1 + half + f];
     project(parts, coefficient, [&](int64_t i, Floats cosine, Floats sine) {
       x[i] = 1 + cosine - sine, x[size - i] = 1 + cosine + sine;
     });

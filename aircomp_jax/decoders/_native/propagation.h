@@ -11,7 +11,8 @@ struct Beliefs {
     int64_t rotation;  // The variable in the slab's first place.
   };
 
-  Beliefs(int64_t count, int64_t spares, int64_t slab_size) : columns(count + spares), store((count + spares) * slab_size) {
+  Beliefs(int64_t count, int64_t spares, int64_t slab_size)
+      : columns(count + spares), store((count + spares) * slab_size) {
     std::fill_n(store.data(), (count + spares) * slab_size, 1.f);
     for (int64_t c = 0; c < count + spares; c++) columns[c] = {&store[c * slab_size], 0};
   }
@@ -46,7 +47,8 @@ class Propagator {
       for (int64_t slot = layer * job.degree; slot < (layer + 1) * job.degree; slot++) {
         const int32_t* variables = job.variables + slot * job.checks;
         if (cyclic_ ? variables[0] >= 0 : *std::max_element(variables, variables + job.checks) >= 0)
-          edges_[count++] = {variables, cyclic_ ? variables[0] / side_ : 0, variables[0] % side_, job.coefficients[slot]};
+          edges_[count++] = {variables, cyclic_ ? variables[0] / side_ : 0, variables[0] % side_,
+                             job.coefficients[slot]};
       }
     for (int64_t i = 0; i < job.k; i++) source_is_first_ &= job.positions[i] == i;
   }
@@ -59,9 +61,12 @@ class Propagator {
     Verdict verdict;
     do {
       if (job_.flooding) earlier = beliefs, load(logs, *(beliefs = &sets_[(count + 1) % 2]));
-      if (job_.flooding || !cyclic_) iterate<false, false>(*earlier, *beliefs, !count);
-      else if (count) iterate<true, false>(*beliefs, *beliefs, false);
-      else iterate<true, true>(*beliefs, *beliefs, true);
+      if (job_.flooding || !cyclic_)
+        iterate<false, false>(*earlier, *beliefs, !count);
+      else if (count)
+        iterate<true, false>(*beliefs, *beliefs, false);
+      else
+        iterate<true, true>(*beliefs, *beliefs, true);
       if (++count < job_.iterations && !job_.stop_early) continue;
       verdict = judge(*beliefs, count == job_.iterations);
       calm = verdict.failed_sum_checks ? 0 : calm + 1;
@@ -105,7 +110,7 @@ class Propagator {
         const int64_t start = std::max<int64_t>(std::min(first, side - kLanes), 0);
         Floats x[Group::capacity], best = all(-std::numeric_limits<float>::infinity());
         Ints erased{};
-        EACH_ELEMENT(q) {
+        EACH_ELEMENT (q) {
           const float* from = logs + q * n + c * side + start;
           x[q] = side >= kLanes ? at(from) : padded(from, side);
           best = larger(x[q], best), erased |= x[q] != x[q];
@@ -113,12 +118,14 @@ class Propagator {
         best = (Floats)((Ints)best | erased);  // Not a number, so every element gets the floor.
         if constexpr (Group::capacity == 2) {  // The likelier of two needs no exponential.
           const Floats other = exponential(larger((x[0] - best) + (x[1] - best), floor));
-          at(slab + start) = x[0] - best == 0 ? all(1) : other, at(slab + stride + start) = x[1] - best == 0 ? all(1) : other;
+          at(slab + start) = x[0] - best == 0 ? all(1) : other,
+                    at(slab + stride + start) = x[1] - best == 0 ? all(1) : other;
         } else {
-          EACH_ELEMENT(q) at(slab + q * stride + start) = exponential(larger(x[q] - best, floor));
+          EACH_ELEMENT (q) at(slab + q * stride + start) = exponential(larger(x[q] - best, floor));
         }
       }
-      if (cyclic_) EACH_ELEMENT(q) at(slab + q * stride + side) = at(slab + q * stride);
+      if (cyclic_)
+        EACH_ELEMENT (q) at(slab + q * stride + side) = at(slab + q * stride);
     }
   }
 
@@ -129,34 +136,41 @@ class Propagator {
   }
 
   // The beliefs on an edge of the checks from `check` on. A padding edge reads a certain zero.
-  __attribute__((noinline)) void gather(const Beliefs& beliefs, const Edge& edge, int64_t check, Floats* x) const {
+  __attribute__((noinline)) void gather(const Beliefs& beliefs, const Edge& edge, int64_t check,
+                                        Floats* x) const {
     const Beliefs::Column& column = beliefs.columns[edge.column];
     if (cyclic_) {
-      EACH_ELEMENT(q) x[q] = at(column.slab + q * stride_ + wrapped(place_of(edge.shift, column) + check, side_));
+      EACH_ELEMENT (q)
+        x[q] = at(column.slab + q * stride_ + wrapped(place_of(edge.shift, column) + check, side_));
       return;
     }
     for (int64_t lane = 0; lane < kLanes; lane++) {
       const int64_t variable = check + lane < job_.checks ? edge.variables[check + lane] : -1;
       for (int64_t q = 0; q < size(); q++)
-        reinterpret_cast<float*>(x)[q * kLanes + lane] = variable < 0 ? q == 0 : column.slab[q * stride_ + variable];
+        reinterpret_cast<float*>(x)[q * kLanes + lane] =
+            variable < 0 ? q == 0 : column.slab[q * stride_ + variable];
     }
   }
 
-  __attribute__((noinline)) void scatter(Beliefs& beliefs, const Edge& edge, int64_t check, const Floats* x) const {
+  __attribute__((noinline)) void scatter(Beliefs& beliefs, const Edge& edge, int64_t check,
+                                         const Floats* x) const {
     for (int64_t lane = 0; lane < kLanes && check + lane < job_.checks; lane++)
       if (const int64_t variable = edge.variables[check + lane]; variable >= 0)
         for (int64_t q = 0; q < size(); q++)
-          beliefs.columns[0].slab[q * stride_ + variable] = reinterpret_cast<const float*>(x)[q * kLanes + lane];
+          beliefs.columns[0].slab[q * stride_ + variable] =
+              reinterpret_cast<const float*>(x)[q * kLanes + lane];
   }
 
   // Checks read the `earlier` beliefs, which are the `beliefs` themselves unless the schedule floods.
   // kUsual promises circulants, layers, and that `first` is kFirst: that takes the branches out of the loop.
   template <bool kUsual, bool kFirst>
   __attribute__((noinline)) void iterate(const Beliefs& earlier, Beliefs& beliefs, bool first) {
-    const bool cyclic = kUsual || cyclic_, flooding = !kUsual && job_.flooding, silent = kUsual ? kFirst : first;
+    const bool cyclic = kUsual || cyclic_, flooding = !kUsual && job_.flooding,
+               silent = kUsual ? kFirst : first;
     const int64_t stride = stride_, side = side_, checks = job_.checks;
     const Floats message_floor = all(job_.message_floor), belief_floor = all(job_.belief_floor);
-    Floats *message = reinterpret_cast<Floats*>(messages_.data()), *const scratch = reinterpret_cast<Floats*>(scratch_.data());
+    Floats *message = reinterpret_cast<Floats*>(messages_.data()), *const scratch = reinterpret_cast<Floats*>(
+                                                                       scratch_.data());
     Route* const routes = routes_.data();
     for (int64_t layer = 0; layer < job_.layers; layer++) {
       const Edge* const edges = &edges_[first_edge_[layer]];
@@ -170,32 +184,36 @@ class Propagator {
         Floats product[Group::capacity], x[Group::capacity];
         group_.set_to_unit(product);
         for (int64_t j = 0; j < degree; j++) {
-          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(), *before = spectrum + size();
+          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(),
+                 *before = spectrum + size();
           const Floats* old = message + j * size();
           if (kUsual) {
             const float* from = routes[j].from + wrapped(routes[j].place + check, side);
-            EACH_ELEMENT(q) x[q] = at(from + q * stride);
+            EACH_ELEMENT (q) x[q] = at(from + q * stride);
           } else {
             gather(earlier, edges[j], check, incoming);
-            EACH_ELEMENT(q) x[q] = incoming[q];
+            EACH_ELEMENT (q) x[q] = incoming[q];
           }
           // Only ratios matter, so two elements need no division.
-          if (!silent) EACH_ELEMENT(q) x[q] = Group::capacity == 2 ? x[q] * old[q ^ 1] : x[q] / old[q];
-          EACH_ELEMENT(q) incoming[q] = x[q];
+          if (!silent)
+            EACH_ELEMENT (q) x[q] = Group::capacity == 2 ? x[q] * old[q ^ 1] : x[q] / old[q];
+          EACH_ELEMENT (q) incoming[q] = x[q];
           group_.transform(x, edges[j].coefficient);
           const Floats scale = spectrum[0] = 1 / x[0];
-          EACH_ELEMENT(f) if (f) spectrum[f] = x[f] *= scale, before[f] = product[f];
+          EACH_ELEMENT (f)
+            if (f) spectrum[f] = x[f] *= scale, before[f] = product[f];
           group_.multiply(product, product, x);
         }
 
         group_.set_to_unit(product);
         for (int64_t j = degree - 1; j >= 0; j--) {
-          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(), *before = spectrum + size();
+          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(),
+                 *before = spectrum + size();
           Floats scale = spectrum[0];
           if (flooding) {
             gather(beliefs, edges[j], check, incoming);
             Floats sum{};
-            EACH_ELEMENT(q) sum += incoming[q];
+            EACH_ELEMENT (q) sum += incoming[q];
             scale = 1 / sum;
           }
           x[0] = all(1);
@@ -203,7 +221,7 @@ class Propagator {
           group_.multiply(product, product, spectrum);
           group_.transform_back(x, edges[j].coefficient);
           float* const to = cyclic ? routes[j].to + check : reinterpret_cast<float*>(incoming);
-          EACH_ELEMENT(q) {
+          EACH_ELEMENT (q) {
             const Floats outgoing = message[j * size() + q] = larger(x[q], message_floor);
             at(to + q * (cyclic ? stride : kLanes)) = larger(incoming[q] * scale * outgoing, belief_floor);
           }
@@ -213,14 +231,15 @@ class Propagator {
 
       for (int64_t j = 0; cyclic && j < degree; j++) {
         float* const to = routes[j].to;
-        EACH_ELEMENT(q) at(to + q * stride + side) = at(to + q * stride);
+        EACH_ELEMENT (q) at(to + q * stride + side) = at(to + q * stride);
         beliefs.columns[columns_ + j].slab = beliefs.columns[edges[j].column].slab;
         beliefs.columns[edges[j].column] = {to, edges[j].shift};
       }
     }
   }
 
-  // Decisions lie in the order of their slabs. Unless it is the `last`, it stops once a check on the sum fails.
+  // Decisions lie in the order of their slabs. Unless it is the `last`, it stops once a check on the sum
+  // fails.
   Verdict judge(const Beliefs& beliefs, bool last) {
     const int64_t side = side_, stride = stride_, checks = job_.checks;
     int32_t* const decisions = decisions_.data();
@@ -228,7 +247,7 @@ class Propagator {
       const float* slab = beliefs.columns[c].slab;
       for (int64_t first = 0; first < side; first += kLanes) {
         Floats x[Group::capacity];
-        EACH_ELEMENT(q) x[q] = at(slab + q * stride + first);
+        EACH_ELEMENT (q) x[q] = at(slab + q * stride + first);
         at(decisions + c * stride + first) = group_.decide(x);
       }
       if (cyclic_) at(decisions + c * stride + side) = at(decisions + c * stride);
@@ -237,12 +256,14 @@ class Propagator {
     for (int64_t layer = 0; layer < job_.layers && (last || !total(failed_sums)); layer++) {
       const Edge* const edges = &edges_[first_edge_[layer]];
       const int64_t degree = first_edge_[layer + 1] - first_edge_[layer];
-      for (int64_t j = 0; cyclic_ && j < degree; j++) routes_[j].place = place_of(edges[j].shift, beliefs.columns[edges[j].column]);
+      for (int64_t j = 0; cyclic_ && j < degree; j++)
+        routes_[j].place = place_of(edges[j].shift, beliefs.columns[edges[j].column]);
       for (int64_t check = 0; check < checks; check += kLanes) {
         Ints syndrome{};
         for (int64_t j = 0; j < degree; j++) {
-          const Ints decided = cyclic_ ? at(decisions + edges[j].column * stride + wrapped(routes_[j].place + check, side))
-                                       : gather_decisions(edges[j], check);
+          const Ints decided =
+              cyclic_ ? at(decisions + edges[j].column * stride + wrapped(routes_[j].place + check, side))
+                      : gather_decisions(edges[j], check);
           syndrome = group_.add(syndrome, decided, edges[j].coefficient);
         }
         syndrome &= lane_numbers() < int(checks - check);
@@ -255,7 +276,8 @@ class Propagator {
   __attribute__((noinline)) Ints gather_decisions(const Edge& edge, int64_t check) const {
     int32_t decided[kLanes] = {};
     for (int64_t lane = 0; lane < kLanes && check + lane < job_.checks; lane++)
-      if (const int64_t variable = edge.variables[check + lane]; variable >= 0) decided[lane] = decisions_[variable];
+      if (const int64_t variable = edge.variables[check + lane]; variable >= 0)
+        decided[lane] = decisions_[variable];
     return at(decided);
   }
 
@@ -266,17 +288,23 @@ class Propagator {
         const int64_t place = place_of(first, beliefs.columns[c]);
         float* const to = &levels_[c * side_ + first];
         Floats level[Group::capacity], sum{};
-        EACH_ELEMENT(l) level[l] = Floats{};
-        EACH_ELEMENT(q) level[group_.level_of(q)] += at(beliefs.columns[c].slab + q * stride_ + place);
-        EACH_ELEMENT(l) if (l < levels) sum += level[l];
+        EACH_ELEMENT (l) level[l] = Floats{};
+        EACH_ELEMENT (q) level[group_.level_of(q)] += at(beliefs.columns[c].slab + q * stride_ + place);
+        EACH_ELEMENT (l)
+          if (l < levels) sum += level[l];
         const Floats scale = 1 / sum;
-        EACH_ELEMENT(l) if (l < levels) at(to + l * row) = level[l] * scale;
+        EACH_ELEMENT (l)
+          if (l < levels) at(to + l * row) = level[l] * scale;
         at(to + levels * row) = (Floats)group_.sum_of(at(&decisions_[c * stride_ + place]));
       }
     for (int64_t l = 0; l <= levels; l++) {
-      char* to = l < levels ? reinterpret_cast<char*>(posterior + l * job_.k) : reinterpret_cast<char*>(found);
-      if (source_is_first_) std::memcpy(to, &levels_[l * row], 4 * job_.k);
-      else for (int64_t i = 0; i < job_.k; i++) std::memcpy(to + 4 * i, &levels_[l * row + job_.positions[i]], 4);
+      char* to =
+          l < levels ? reinterpret_cast<char*>(posterior + l * job_.k) : reinterpret_cast<char*>(found);
+      if (source_is_first_)
+        std::memcpy(to, &levels_[l * row], 4 * job_.k);
+      else
+        for (int64_t i = 0; i < job_.k; i++)
+          std::memcpy(to + 4 * i, &levels_[l * row + job_.positions[i]], 4);
     }
   }
 

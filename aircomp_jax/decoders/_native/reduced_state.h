@@ -121,7 +121,8 @@ class ReducedSearch : Trellis {
     // The last step's depth is a good guess at a level that leaves a few too many, and little work.
     float level = dead;
     int listed = 0;
-    for (int attempt = 0; listed <= keep_ && (!attempt || level > dead); attempt++, depth_ = std::max(1.15f * depth_, 1e-3f)) {
+    for (int attempt = 0; listed <= keep_ && (!attempt || level > dead);
+         attempt++, depth_ = std::max(1.15f * depth_, 1e-3f)) {
       const bool guess = attempt < 6 && int64_t{families} * combinations_ > keep_ && best - depth_ > dead;
       listed = list_above(level = guess ? best - depth_ : dead, families);
     }
@@ -212,7 +213,7 @@ class ReducedSearch : Trellis {
   }
 
   const int keep_, row_;
-  float best_ = 0;  // Of the children.
+  float best_ = 0;   // Of the children.
   float depth_ = 1;  // It steers only the work, never the result.
   Buffer<Survivor> history_;
   Buffer<int> counts_, first_member_;
