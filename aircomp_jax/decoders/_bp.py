@@ -5,6 +5,7 @@ so what it tells a check is the belief over that check's own message.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -45,10 +46,39 @@ class Outcome(NamedTuple):
 
 
 class _State(NamedTuple):
-    """Variable n is a certain zero, which the edges that only pad a layer read."""
+    """A belief is kept at the edge that updated it last, so that a layer overwrites one slice."""
 
-    beliefs: Float[Array, "size n+1 blocks"]
+    beliefs: Float[Array, "size edges blocks"]
     messages: Float[Array, "layers size degree checks blocks"]
+
+
+class _Graph(NamedTuple):
+    """Edges are numbered layer by layer, and one more holds variable n.
+
+    That is a certain zero, which the edges that only pad a layer read.
+
+    Attributes:
+        variable: each edge's.
+        previous: the edge that updates an edge's variable before it does.
+        last: each variable's last edge.
+    """
+
+    variable: Int[np.ndarray, " edges"]
+    previous: Int[np.ndarray, "layers degree checks"]
+    last: Int[np.ndarray, " n+1"]
+
+    @classmethod
+    def of(cls, code: LdpcCode) -> "_Graph":
+        variables = np.where(code.layers < 0, code.n, code.layers)
+        edges = np.arange(variables.size).reshape(variables.shape)
+        previous, last = np.zeros_like(variables), np.full(code.n + 1, variables.size)
+        for layer in [*range(len(variables))] * 2:  # The first layers follow the iteration before.
+            previous[layer] = last[variables[layer]]
+            last[variables[layer]], last[code.n] = edges[layer], variables.size
+        # A variable that is in no check keeps its likelihood on an edge of its own.
+        alone = np.flatnonzero(last[:-1] == variables.size)
+        last[alone] = variables.size + 1 + np.arange(len(alone))
+        return cls(*map(np.int32, (np.r_[variables.ravel(), code.n, alone], previous, last)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,39 +92,35 @@ class Propagation:
     stop_early: bool
 
     def plain(self, log_likelihoods: Float[Array, "blocks size n"]) -> Outcome:
-        likelihoods = _likelihoods(log_likelihoods)
+        likelihoods = _likelihoods(log_likelihoods)[:, self._graph.variable]
         (size, _, blocks), (layers, *edges) = likelihoods.shape, self.code.layers.shape
         state = _State(likelihoods, jnp.ones_like(likelihoods, shape=(layers, size, *edges, blocks)))
-
-        def iterate(state: _State) -> _State:
-            return self._iterate(likelihoods, state)
-
+        iterate = functools.partial(self._iterate, likelihoods)
         if self.stop_early:
             return self._conclude(*self._until_settled(iterate, state))
-        beliefs = _repeated(iterate, state, self.iterations).beliefs
+        beliefs = _repeated(iterate, state, self.iterations).beliefs[:, self._graph.last]
         return self._conclude(beliefs, jnp.full_like(beliefs[0, 0], self.iterations, jnp.int32))
 
     def _iterate(self, likelihoods: Array, state: _State) -> _State:
         """Layered checks read the newest beliefs. Flooding ones read the old, while new ones are built up."""
-        read = jnp.asarray(self._variables)
-        written = jnp.where(read < self.code.n, read, self.code.n + 1)
+        graph = self._graph
+        previous, final = jnp.asarray(graph.previous), jnp.asarray(graph.last[self._variables])
         coefficients = jnp.asarray(self.code.coefficients, jnp.int32)
 
         def update(layer: Array, now: _State) -> _State:
-            beliefs = now.beliefs[:, read[layer]]
-            earlier = state.beliefs[:, read[layer]] if self.flooding else beliefs
+            beliefs = now.beliefs[:, previous[layer]]
+            earlier = state.beliefs[:, final[layer]] if self.flooding else beliefs
             incoming = _normalised(earlier / now.messages[layer])
             outgoing = jnp.maximum(self.group.check(incoming, coefficients[layer]), MESSAGE_FLOOR)
-            beliefs = jnp.maximum(
-                (_normalised(beliefs) if self.flooding else incoming) * outgoing, BELIEF_FLOOR
-            )
+            beliefs = (_normalised(beliefs) if self.flooding else incoming) * outgoing
+            beliefs = jnp.maximum(beliefs, BELIEF_FLOOR).reshape(len(beliefs), -1, beliefs.shape[-1])
             return _State(
-                now.beliefs.at[:, written[layer]].set(beliefs, mode="drop", unique_indices=True),
-                now.messages.at[layer].set(outgoing),
+                jax.lax.dynamic_update_slice_in_dim(now.beliefs, beliefs, layer * beliefs.shape[1], 1),
+                jax.lax.dynamic_update_index_in_dim(now.messages, outgoing, layer, 0),
             )
 
         start = state._replace(beliefs=likelihoods) if self.flooding else state
-        return jax.lax.fori_loop(0, len(read), update, start)
+        return jax.lax.fori_loop(0, len(previous), update, start)
 
     def _until_settled(self, iterate: Callable[[_State], _State], state: _State) -> tuple[Array, Array]:
         """Each block's beliefs as they were when it stopped, and its iterations."""
@@ -104,8 +130,9 @@ class Propagation:
         ) -> tuple[_State, Array, Array, Array, Array]:
             state, final, running, calm, count = carry
             state = iterate(state)
-            _, solved, failed_sum_checks = self._judge(state.beliefs)
-            final, count = jnp.where(running[None, None], state.beliefs, final), count + running
+            beliefs = state.beliefs[:, self._graph.last]
+            _, solved, failed_sum_checks = self._judge(beliefs)
+            final, count = jnp.where(running[None, None], beliefs, final), count + running
             calm = jnp.where(failed_sum_checks == 0, calm + 1, 0)
             return (
                 state,
@@ -116,7 +143,7 @@ class Propagation:
             )
 
         zeros = jnp.zeros_like(state.beliefs[0, 0], jnp.int32)
-        start = state, state.beliefs, zeros == 0, zeros, zeros
+        start = state, state.beliefs[:, self._graph.last], zeros == 0, zeros, zeros
         _, final, _, _, count = jax.lax.while_loop(lambda carry: carry[2].any(), advance, start)
         return final, count
 
@@ -135,9 +162,13 @@ class Propagation:
         found = self.group.sum_of(decisions[positions])
         return Outcome(posterior.transpose(2, 0, 1), found.T, solved, failed_sum_checks, iterations)
 
+    @functools.cached_property
+    def _graph(self) -> _Graph:
+        return _Graph.of(self.code)
+
     @property
     def _variables(self) -> Int[np.ndarray, "layers degree checks"]:
-        return np.where(self.code.layers < 0, self.code.n, self.code.layers).astype(np.int32)
+        return self._graph.variable[: self.code.layers.size].reshape(self.code.layers.shape)
 
     def native(self, log_likelihoods: Float[Array, "blocks size n"]) -> Outcome:
         """`plain`, by `_native/propagation.h`."""

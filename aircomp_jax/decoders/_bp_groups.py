@@ -6,7 +6,6 @@ Messages are probabilities [size, degree, checks, blocks], over the `size` eleme
 import abc
 import dataclasses
 import functools
-import itertools
 import operator
 
 import jax.numpy as jnp
@@ -111,10 +110,7 @@ def _times(matrix: np.ndarray, values: Array) -> Array:
 
 
 def _product_of_others(spectra: Array) -> Array:
-    """For each edge on axis 1, the product of those before it and of those after it."""
-    edges = jnp.unstack(spectra, axis=1)
-    before, after = (
-        list(itertools.accumulate(order[:-1], operator.mul, initial=jnp.ones_like(edges[0])))
-        for order in (edges, edges[::-1])
-    )
-    return jnp.stack(list(map(operator.mul, before, after[::-1])), axis=1)
+    """For each edge on axis 1, the product of all the others."""
+    edges = np.arange(spectra.shape[1])[None, :, None, None]
+    factors = (jnp.where(edges == edge, 1, spectra[:, edge, None]) for edge in edges.flat)
+    return functools.reduce(operator.mul, factors)

@@ -4,11 +4,14 @@ All blocks run side by side on the last axis. The state `oldest * families + fam
 combination, a branch to the state `family * combinations + input`.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from aircomp_jax._core.batching import chunk_size
 from aircomp_jax.decoders._trellis import (
     UNREACHED,
     AllPaths,
@@ -37,9 +40,10 @@ def best_path(trellis: Trellis, likelihoods: Likelihoods) -> BestPath:
         parent = oldest.astype(jnp.int32) * trellis.families + state // trellis.combinations
         return parent, (trellis.source(parent, state % trellis.combinations), margin)
 
-    last, history = jax.lax.scan(advance, _at_rest(trellis, likelihoods), trellis.by_step(likelihoods))
+    scan = functools.partial(jax.lax.scan, unroll=chunk_size(1, 4))  # A loop's own count costs launches too.
+    last, history = scan(advance, _at_rest(trellis, likelihoods), trellis.by_step(likelihoods))
     score, end, end_margin = best_end(last[:1] if code.terminated else last)
-    _, (sources, margins) = jax.lax.scan(retreat, end, history, reverse=True)
+    _, (sources, margins) = scan(retreat, end, history, reverse=True)
     sums = jnp.bitwise_count(sources[: code.k]).astype(jnp.int32)
     return BestPath(sums.T, jnp.concatenate([margins, end_margin[None]]).T, score)
 

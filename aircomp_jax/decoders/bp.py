@@ -23,7 +23,7 @@ SCHEDULES = ("layered", "flooding")
 MAX_ITERATIONS = 10_000
 
 # Messages of the blocks that run side by side: what a CPU's cache holds, or a GiB on an accelerator.
-_CPU_MESSAGES, _ACCELERATOR_MESSAGES = 2**20, 2**28
+_CPU_MESSAGES, _ACCELERATOR_MESSAGES = 2**19, 2**28
 # Limits for trusting a block: the share of its sums that the posterior expects to be wrong, with and
 # without a zero syndrome, and the share of the checks on the sum that may fail.
 _DOUBT_IF_SOLVED, _DOUBT, _FAILED_CHECKS = 0.1, 0.005, 0.01
