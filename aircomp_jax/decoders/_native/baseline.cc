@@ -1,6 +1,7 @@
 // For any processor: SSE2 on x86-64, and NEON on ARM.
-#define BUILD baseline
-#ifndef LANES  // A test runs the widest form on a processor that lacks such vectors.
-#define LANES 4
+#ifndef BASELINE_LANES  // A check runs the widest form on a processor that lacks such vectors.
+#define BASELINE_LANES 4
 #endif
+#define BUILD baseline
+#define LANES BASELINE_LANES
 #include "build.h"

@@ -1,0 +1,162 @@
+// A libFuzzer target for the kernels: any tables, sizes and floats. `tests/native/check.sh` builds and runs
+// it.
+//
+// A job is either refused by its `fault`, or must run clean in every build. Belief propagation and Viterbi
+// must also give the same bits in all of them, and for a block whatever was decoded before it.
+#include <cstdio>
+#include <cstdlib>
+#include <random>
+
+#include "jobs.h"
+
+namespace {
+
+using namespace aircomp;
+
+// The fuzzer's bytes, and then a generator that they seed, so that a short input fills a whole job.
+class Input {
+ public:
+  Input(const uint8_t* bytes, size_t size)
+      : bytes_(bytes), end_(bytes + size), random_(size ? bytes[size - 1] : 0) {}
+  int byte() { return bytes_ < end_ ? *bytes_++ : random_() % 251; }
+  // Nearly always from `low` to `high`, and now and then anything.
+  int64_t number(int64_t low, int64_t high) {
+    const int choice = byte();
+    if (choice < 254)
+      return low + (choice + 254 * (high - low < 254 ? 0 : byte())) % (std::max(high, low) - low + 1);
+    return int64_t(uint64_t(int64_t(int8_t(byte()))) << byte() % 64);
+  }
+  // Two equal blocks with another between them.
+  std::vector<float> blocks(int64_t size) {
+    const int wild = byte() % 4 ? 0 : byte(), coarse = byte() % 2;
+    const float scale = std::ldexp(1.f, byte() % 24 - 16);
+    const float odd[] = {NAN, INFINITY, -INFINITY, 3e38f, -3e38f, 1e-42f, -1e30f, 0.f};
+    std::vector<float> values(3 * size);
+    for (int64_t i = 0; i < 2 * size; i++)
+      values[i] = byte() < wild ? odd[byte() % 8] : -scale * (coarse ? byte() % 3 : byte() + byte() / 256.f);
+    std::copy_n(values.begin(), size, values.begin() + 2 * size);
+    tame = !wild;
+    return values;
+  }
+  bool tame = true;
+
+ private:
+  const uint8_t *bytes_, *end_;
+  std::minstd_rand random_;
+};
+
+void require(bool condition, const char* what) {
+  if (!condition) std::fprintf(stderr, "Not so: %s\n", what), std::abort();
+}
+
+template <typename T>
+bool same(const T* first, const T* second, size_t count) {
+  return !count || !std::memcmp(first, second, count * sizeof(T));
+}
+
+template <typename T>
+bool repeats(const std::vector<T>& blocks) {
+  return same(blocks.data(), blocks.data() + blocks.size() / 3 * 2, blocks.size() / 3);
+}
+
+bool fits(int64_t size, int64_t most) { return 0 <= size && size <= most; }
+
+void try_propagation(Input& input) {
+  Propagation job{};
+  job.users = input.number(0, 6);
+  job.size = fits(job.users, 6) && job.users && input.byte() < 250
+                 ? 1 << job.users
+                 : input.number(3, input.byte() < 240 ? 13 : 257);
+  job.checks = input.number(1, 40), job.layers = input.number(1, 4), job.degree = input.number(1, 6);
+  if (!fits(job.size, 300) || !fits(job.checks, 64) || !fits(job.layers, 8) || !fits(job.degree, 8)) return;
+  const int form = input.byte() % 4;  // Any table; circulants; or a table that is wrongly said to have them.
+  const int64_t columns = job.degree + input.byte() % 3;
+  job.n = form ? columns * job.checks : input.number(1, 100),
+  job.k = input.number(1, std::min<int64_t>(job.n, 500));
+  job.lifting = !form ? 0 : input.byte() < 250 ? job.checks : input.number(0, 64);
+  if (!fits(job.n, 1000) || !fits(job.k, 1000)) return;
+  job.iterations = input.number(1, 4), job.patience = input.number(0, 3);
+  job.flooding = input.byte() % 2, job.stop_early = input.byte() % 2;
+  job.log_likelihood_floor = -25, job.message_floor = 1e-6f, job.belief_floor = 1e-30f;
+
+  std::vector<int32_t> variables, coefficients, positions;
+  for (int64_t layer = 0; layer < job.layers; layer++)
+    for (int64_t slot = 0, first = input.byte(); slot < job.degree; slot++) {
+      const int64_t column = (first + slot) % columns, shift = input.byte(), padding = input.byte() % 8 == 0;
+      for (int64_t check = 0; check < job.checks; check++)
+        variables.push_back(form < 2  ? input.number(-1, job.n - 1)
+                            : padding ? -1
+                                      : column * job.checks + (shift + check) % job.checks);
+      coefficients.push_back(input.number(0, job.size - 1));
+    }
+  const bool in_order = input.byte() % 2;
+  for (int64_t i = 0; i < job.k; i++) positions.push_back(in_order ? i : input.number(0, job.n - 1));
+  job.variables = variables.data(), job.coefficients = coefficients.data(), job.positions = positions.data();
+  if (job.fault() || job.iterations > 8) return;
+
+  const std::vector<float> logs = input.blocks(job.size * job.n);
+  std::vector<float> first;
+  for (const Kernels* build : runnable_kernels()) {
+    std::vector<float> posterior(3 * job.levels() * job.k);
+    std::vector<int32_t> found(3 * job.k), failed(3), iterations(3);
+    bool solved[3];
+    job.log_likelihoods = logs.data(), job.posterior = posterior.data(), job.found = found.data();
+    job.solved = solved, job.failed_sum_checks = failed.data(), job.iterations_run = iterations.data();
+    Blocks blocks(3);
+    build->propagate(job, blocks);
+    for (int32_t sum : found) require(fits(sum, job.levels() - 1), "a sum is a level");
+    require(repeats(posterior) && repeats(found) && repeats(iterations), "blocks are independent");
+    if (first.empty()) first = posterior;
+    require(form < 2 || same(first.data(), posterior.data(), first.size()), "builds propagate alike");
+  }
+}
+
+void try_search(Input& input) {
+  Search job{};
+  job.users = input.number(1, 5), job.memory = input.number(1, 6), job.steps = input.number(1, 20);
+  if (!fits(job.memory, 20) || !fits(job.steps, 40)) return;
+  for (int64_t* taps : {&job.first_taps, &job.second_taps})
+    *taps =
+        input.byte() < 250 ? input.byte() % (1 << job.memory) | 1 << job.memory | 1 : input.number(0, 600);
+  job.k = input.byte() < 250 ? job.steps - input.byte() % 2 * job.memory : input.number(0, 40);
+  job.keep = input.byte() % 2 ? input.number(1, 100) : 0;
+  job.systematic = input.byte() % 2, job.soft = input.byte() % 2, job.unreached = -1e30f;
+  if (job.fault() || (job.keep ? job.keep : 1 << job.users * job.memory) << job.users > 1 << 13) return;
+
+  const std::vector<float> likelihoods = input.blocks(2 * job.steps << job.users);
+  std::vector<int32_t> first;
+  for (const Kernels* build : runnable_kernels()) {
+    std::vector<int32_t> sums(job.soft ? 0 : 3 * job.k);
+    std::vector<float> margins(job.soft ? 0 : 3 * job.calls()),
+        posterior(job.soft ? 3 * (job.users + 1) * job.k : 0), score(3);
+    job.likelihoods = likelihoods.data(), job.sums = sums.data(), job.margins = margins.data();
+    job.posterior = posterior.data(), job.score = score.data();
+    Blocks blocks(3);
+    build->search(job, blocks);
+    for (int32_t sum : sums) require(fits(sum, job.users), "a sum is a level");
+    if (!input.tame) continue;
+    require(repeats(sums) && repeats(margins) && repeats(posterior), "blocks are independent");
+    if (first.empty()) first = sums;
+    require(first == sums, "builds find the same path");
+  }
+}
+
+}  // namespace
+
+extern "C" int LLVMFuzzerTestOneInput(const uint8_t* bytes, size_t size) {
+  Input input(bytes, size);
+  input.byte() % 2 ? try_propagation(input) : try_search(input);
+  return 0;
+}
+
+#ifdef RANDOM_INPUTS  // For a compiler without libFuzzer.
+int main() {
+  std::minstd_rand random;
+  for (int run = 0; run < RANDOM_INPUTS; run++) {
+    uint8_t bytes[32];
+    for (uint8_t& byte : bytes) byte = random();
+    LLVMFuzzerTestOneInput(bytes, sizeof bytes);
+  }
+  std::printf("%d inputs ran in %zu builds.\n", RANDOM_INPUTS, runnable_kernels().size());
+}
+#endif
