@@ -1,7 +1,6 @@
 """Which search of the trellis to run, in which form, and whether it fits in memory."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from aircomp_jax._core.batching import chunk_size, map_in_chunks
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders import _full_state, _native, _reduced_state
+from aircomp_jax.decoders._batching import over_blocks
 from aircomp_jax.decoders._trellis import UNREACHED, AllPaths, BestPath, Likelihoods, Trellis
 
 # The most working memory for one block, and for the blocks that run side by side on a CPU.
@@ -34,16 +34,28 @@ class TrellisPlan:
     def search(self, likelihoods: Likelihoods) -> Any:
         """`AllPaths` if `soft`, and else the `BestPath`."""
         native = self.native if self.trellis.users <= _MAX_NATIVE_USERS else self.plain
-        return _native.fastest(native, self.plain)(likelihoods)
+        decode = _native.fastest(native, self.plain)
+        if not self.soft:
+            return decode(likelihoods)
+
+        # The gradient decodes each chunk again, so that memory does not grow with the number of blocks.
+        def pull_back(chunk: tuple[Likelihoods, AllPaths]) -> Likelihoods:
+            return jax.vjp(self._side_by_side, chunk[0])[1](chunk[1])[0]
+
+        differentiable = jax.custom_vjp(lambda values: decode(values))
+        differentiable.defvjp(
+            lambda values: (decode(values), values),
+            lambda *both: (over_blocks(pull_back, both, self._chunk),),
+        )
+        return differentiable(likelihoods)
 
     def plain(self, likelihoods: Likelihoods) -> Any:
+        return map_in_chunks(self._side_by_side, likelihoods, self._chunk)
+
+    def _side_by_side(self, likelihoods: Likelihoods) -> Any:
         states: Any = _full_state if self.keep is None else _reduced_state
         sizes = (self.trellis,) if self.keep is None else (self.trellis, self.keep)
-        search = partial(states.all_paths if self.soft else states.best_path, *sizes)
-        fitting = max(_chunk_bytes() // self.block_bytes, 1)
-        chunk = min(2 ** (fitting.bit_length() - 1), chunk_size(32, 4096))
-        # A gradient decodes each chunk again, so that memory does not grow with the number of blocks.
-        return map_in_chunks(jax.checkpoint(search) if self.soft else search, likelihoods, chunk)
+        return (states.all_paths if self.soft else states.best_path)(*sizes, likelihoods)
 
     def native(self, likelihoods: Likelihoods) -> Any:
         """`plain`, by `_native/full_state.h` and `_native/reduced_state.h`."""
@@ -71,16 +83,14 @@ class TrellisPlan:
         return AllPaths(posterior, score) if soft else BestPath(sums, margins, score)
 
     @property
-    def block_bytes(self) -> int:
-        """What every step leaves behind, and a few arrays of one step's branches."""
+    def _chunk(self) -> int:
+        """Blocks that fit, with what every step leaves behind and a few arrays of one step's branches."""
         kept = 24 if self.keep else 4 if self.soft else 3
         steps, branches = kept * self.trellis.code.steps, 16 * self.trellis.combinations
-        return (self.keep or self.trellis.states) * (steps + branches) * (2 if self.soft else 1)
-
-
-def _chunk_bytes() -> int:
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
-    return chunk_size(CHUNK_BYTES, int(min(ACCELERATOR_CHUNK_BYTES, memory / 3)))
+        each = (self.keep or self.trellis.states) * (steps + branches) * (2 if self.soft else 1)
+        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", np.inf)
+        fitting = max(chunk_size(CHUNK_BYTES, int(min(ACCELERATOR_CHUNK_BYTES, memory / 3))) // each, 1)
+        return min(2 ** (fitting.bit_length() - 1), chunk_size(32, 4096))
 
 
 def plan_search(code: ConvolutionalCode, users: int, states: int | None, soft: bool) -> TrellisPlan:

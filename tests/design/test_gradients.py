@@ -70,7 +70,7 @@ def test_a_long_run_makes_exactly_its_iterations(monkeypatch):
         return quick_jit(lambda: long_link(5, 1.0).send(KEY, np.zeros((2, 1, 324), int)).posterior)()
 
     expected = posterior()
-    monkeypatch.setattr("aircomp_jax.decoders.bp._KEPT_STATES", 2)
+    monkeypatch.setattr("aircomp_jax.decoders._bp._KEPT_STATES", 2)
     np.testing.assert_allclose(posterior(), expected, atol=1e-4)
 
 

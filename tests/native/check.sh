@@ -9,16 +9,16 @@ here=$(cd "$(dirname "$0")" && pwd)
 native=$here/../../aircomp_jax/decoders/_native
 work=$(mktemp -d)
 sources=("$here/fuzz.cc" "$native"/{jobs,baseline,avx2,avx512}.cc)
-flags=(-std=c++17 -ffp-contract=off -Wno-psabi -I"$native" -o "$work/run")
+flags=(-std=c++17 -ffp-contract=off -Wno-psabi -DKEEP_LOOPS -I"$native" -o "$work/run")
 cd "$work"
 
 case ${1:-} in
   fuzz)
-    clang++ "${flags[@]}" -O1 -g1 -Wno-pass-failed -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all "${sources[@]}"
+    clang++ "${flags[@]}" -O1 -g1 -fno-unroll-loops -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all "${sources[@]}"
     echo "Findings are kept in $work."
     ./run -max_total_time="${2:-600}" -max_len=512 -timeout=30 ;;
   wide)
-    g++ "${flags[@]}" -O1 -DBASELINE_LANES=16 -DRANDOM_INPUTS=3000 "${sources[@]}"
+    g++ "${flags[@]}" -O1 -fsanitize=address,undefined -fno-sanitize-recover=all -DBASELINE_LANES=16 -DRANDOM_INPUTS=3000 "${sources[@]}"
     ./run ;;
   arm)
     headers=$("${PYTHON:-$here/../../.venv/bin/python}" -c 'import jax; print(jax.ffi.include_dir())')

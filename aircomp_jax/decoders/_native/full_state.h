@@ -65,7 +65,7 @@ class FullSearch : Trellis {
 
   template <bool kSoft>
   void advance() {
-    const Ints pattern = at(outputs_.data());
+    const Ints pattern = *at(outputs_.data());
     const int64_t families = families_, steps = job_.steps;
     const int32_t* const outputs = outputs_.data();
     float* before = history_.data();
@@ -76,7 +76,7 @@ class FullSearch : Trellis {
         Floats parents[kCombinations], own[kCombinations], children[kCombinations], paths[kCombinations];
         UNROLL
         for (int d = 0; d < kCombinations; d++)
-          parents[d] = at(before + d * families + family), own[d] = gains[outputs[family] ^ flip(d)];
+          parents[d] = *at(before + d * families + family), own[d] = gains[outputs[family] ^ flip(d)];
         UNROLL
         for (int input = 0; input < kCombinations; input++) {
           UNROLL
@@ -87,7 +87,7 @@ class FullSearch : Trellis {
         interleave<kCombinations>(children);
         UNROLL
         for (int d = 0; d < kCombinations; d++)
-          at(before + (families + family) * kCombinations + d * kLanes) = children[d];
+          *at(before + (families + family) * kCombinations + d * kLanes) = children[d];
       }
     }
   }
@@ -112,7 +112,7 @@ class FullSearch : Trellis {
 
   // Hands each state's probability back to its parents, in the shares that they gave it.
   void smooth() {
-    const Ints pattern = at(outputs_.data());
+    const Ints pattern = *at(outputs_.data());
     float *later = probabilities_.data(), *earlier = later + states_;
     for (int64_t step = job_.steps - 1; step >= 0; step--, std::swap(later, earlier)) {
       Floats gains[kCombinations * kCombinations], by_source[kCombinations] = {};
@@ -122,8 +122,8 @@ class FullSearch : Trellis {
         Floats weights[kCombinations], children[kCombinations];
         UNROLL
         for (int d = 0; d < kCombinations; d++) {
-          weights[d] = at(later + family * kCombinations + d * kLanes);
-          children[d] = at(before + states_ + family * kCombinations + d * kLanes);
+          weights[d] = *at(later + family * kCombinations + d * kLanes);
+          children[d] = *at(before + states_ + family * kCombinations + d * kLanes);
         }
         deinterleave<kCombinations>(weights), deinterleave<kCombinations>(children);
         for (int oldest = 0; oldest < kCombinations; oldest++) {
@@ -131,11 +131,11 @@ class FullSearch : Trellis {
           Floats sum{};
           UNROLL
           for (int input = 0; input < kCombinations; input++) {
-            const Floats path = at(before + oldest * families_ + family) + gains[own ^ flip(input)];
+            const Floats path = *at(before + oldest * families_ + family) + gains[own ^ flip(input)];
             const Floats share = weights[input] * exponential(path - children[input]);
             sum += share, by_source[job_.systematic ? (own ^ input) & (kCombinations - 1) : input] += share;
           }
-          at(earlier + oldest * families_ + family) = sum;
+          *at(earlier + oldest * families_ + family) = sum;
         }
       }
       if (step >= job_.k) continue;

@@ -21,7 +21,7 @@ struct Beliefs {
   Buffer<float> store;
 };
 
-#define EACH_ELEMENT(q) _Pragma("GCC unroll 16") for (int64_t q = 0, elements = size(); q < elements; q++)
+#define EACH_ELEMENT(q) UNROLL_BY(16) for (int64_t q = 0, elements = size(); q < elements; q++)
 
 template <typename Group>
 class Propagator {
@@ -112,20 +112,20 @@ class Propagator {
         Ints erased{};
         EACH_ELEMENT (q) {
           const float* from = logs + q * n + c * side + start;
-          x[q] = side >= kLanes ? at(from) : padded(from, side);
+          x[q] = side >= kLanes ? *at(from) : padded(from, side);
           best = larger(x[q], best), erased |= x[q] != x[q];
         }
         best = (Floats)((Ints)best | erased);  // Not a number, so every element gets the floor.
         if constexpr (Group::capacity == 2) {  // The likelier of two needs no exponential.
           const Floats other = exponential(larger((x[0] - best) + (x[1] - best), floor));
-          at(slab + start) = x[0] - best == 0 ? all(1) : other,
-                    at(slab + stride + start) = x[1] - best == 0 ? all(1) : other;
+          *at(slab + start) = x[0] - best == 0 ? all(1) : other,
+                     *at(slab + stride + start) = x[1] - best == 0 ? all(1) : other;
         } else {
-          EACH_ELEMENT (q) at(slab + q * stride + start) = exponential(larger(x[q] - best, floor));
+          EACH_ELEMENT (q) *at(slab + q * stride + start) = exponential(larger(x[q] - best, floor));
         }
       }
       if (cyclic_)
-        EACH_ELEMENT (q) at(slab + q * stride + side) = at(slab + q * stride);
+        EACH_ELEMENT (q) *at(slab + q * stride + side) = *at(slab + q * stride);
     }
   }
 
@@ -141,7 +141,7 @@ class Propagator {
     const Beliefs::Column& column = beliefs.columns[edge.column];
     if (cyclic_) {
       EACH_ELEMENT (q)
-        x[q] = at(column.slab + q * stride_ + wrapped(place_of(edge.shift, column) + check, side_));
+        x[q] = *at(column.slab + q * stride_ + wrapped(place_of(edge.shift, column) + check, side_));
       return;
     }
     for (int64_t lane = 0; lane < kLanes; lane++) {
@@ -189,7 +189,7 @@ class Propagator {
           const Floats* old = message + j * size();
           if (kUsual) {
             const float* from = routes[j].from + wrapped(routes[j].place + check, side);
-            EACH_ELEMENT (q) x[q] = at(from + q * stride);
+            EACH_ELEMENT (q) x[q] = *at(from + q * stride);
           } else {
             gather(earlier, edges[j], check, incoming);
             EACH_ELEMENT (q) x[q] = incoming[q];
@@ -223,7 +223,7 @@ class Propagator {
           float* const to = cyclic ? routes[j].to + check : reinterpret_cast<float*>(incoming);
           EACH_ELEMENT (q) {
             const Floats outgoing = message[j * size() + q] = larger(x[q], message_floor);
-            at(to + q * (cyclic ? stride : kLanes)) = larger(incoming[q] * scale * outgoing, belief_floor);
+            *at(to + q * (cyclic ? stride : kLanes)) = larger(incoming[q] * scale * outgoing, belief_floor);
           }
           if (!cyclic) scatter(beliefs, edges[j], check, incoming);
         }
@@ -231,7 +231,7 @@ class Propagator {
 
       for (int64_t j = 0; cyclic && j < degree; j++) {
         float* const to = routes[j].to;
-        EACH_ELEMENT (q) at(to + q * stride + side) = at(to + q * stride);
+        EACH_ELEMENT (q) *at(to + q * stride + side) = *at(to + q * stride);
         beliefs.columns[columns_ + j].slab = beliefs.columns[edges[j].column].slab;
         beliefs.columns[edges[j].column] = {to, edges[j].shift};
       }
@@ -247,10 +247,10 @@ class Propagator {
       const float* slab = beliefs.columns[c].slab;
       for (int64_t first = 0; first < side; first += kLanes) {
         Floats x[Group::capacity];
-        EACH_ELEMENT (q) x[q] = at(slab + q * stride + first);
-        at(decisions + c * stride + first) = group_.decide(x);
+        EACH_ELEMENT (q) x[q] = *at(slab + q * stride + first);
+        *at(decisions + c * stride + first) = group_.decide(x);
       }
-      if (cyclic_) at(decisions + c * stride + side) = at(decisions + c * stride);
+      if (cyclic_) *at(decisions + c * stride + side) = *at(decisions + c * stride);
     }
     Ints failed{}, failed_sums{};
     for (int64_t layer = 0; layer < job_.layers && (last || !total(failed_sums)); layer++) {
@@ -262,7 +262,7 @@ class Propagator {
         Ints syndrome{};
         for (int64_t j = 0; j < degree; j++) {
           const Ints decided =
-              cyclic_ ? at(decisions + edges[j].column * stride + wrapped(routes_[j].place + check, side))
+              cyclic_ ? *at(decisions + edges[j].column * stride + wrapped(routes_[j].place + check, side))
                       : gather_decisions(edges[j], check);
           syndrome = group_.add(syndrome, decided, edges[j].coefficient);
         }
@@ -278,7 +278,7 @@ class Propagator {
     for (int64_t lane = 0; lane < kLanes && check + lane < job_.checks; lane++)
       if (const int64_t variable = edge.variables[check + lane]; variable >= 0)
         decided[lane] = decisions_[variable];
-    return at(decided);
+    return *at(decided);
   }
 
   void conclude(const Beliefs& beliefs, float* posterior, int32_t* found) {
@@ -289,13 +289,13 @@ class Propagator {
         float* const to = &levels_[c * side_ + first];
         Floats level[Group::capacity], sum{};
         EACH_ELEMENT (l) level[l] = Floats{};
-        EACH_ELEMENT (q) level[group_.level_of(q)] += at(beliefs.columns[c].slab + q * stride_ + place);
+        EACH_ELEMENT (q) level[group_.level_of(q)] += *at(beliefs.columns[c].slab + q * stride_ + place);
         EACH_ELEMENT (l)
           if (l < levels) sum += level[l];
         const Floats scale = 1 / sum;
         EACH_ELEMENT (l)
-          if (l < levels) at(to + l * row) = level[l] * scale;
-        at(to + levels * row) = (Floats)group_.sum_of(at(&decisions_[c * stride_ + place]));
+          if (l < levels) *at(to + l * row) = level[l] * scale;
+        *at(to + levels * row) = (Floats)group_.sum_of(*at(&decisions_[c * stride_ + place]));
       }
     for (int64_t l = 0; l <= levels; l++) {
       char* to =

@@ -36,7 +36,12 @@ class ReducedSearch : Trellis {
       weigh_ends(metrics_.data(), ends, block, probabilities_.data());
       smooth();
     } else {
-      trace_back(best_end(metrics_.data(), ends, block));
+      const Survivor* last = survivors(job_.steps);
+      int end = best_end(metrics_.data(), ends, block);
+      for (int place = 0; !job_.keep && place < ends;
+           place++)  // Among equals, a full search takes the lowest state.
+        if (last[place].metric == last[end].metric && last[place].state < last[end].state) end = place;
+      trace_back(end);
     }
   }
 
@@ -76,10 +81,10 @@ class ReducedSearch : Trellis {
       first_member[families] = place, previous = family_of(parent);
       families += is_first, children = &children_[(families - 1) * row];
       for (int64_t input = 0; input < row; input += kLanes) {
-        Floats paths[] = {parent.metric + (at(first + input) + at(second + input)), at(children + input)};
+        Floats paths[] = {parent.metric + (*at(first + input) + *at(second + input)), *at(children + input)};
         if (kSoft && !is_first) paths[0] = merged<true>(paths, 2);
         if (!kSoft) paths[0] = Ints{} - int(is_first) ? paths[0] : merged<false>(paths, 2);
-        bests = larger(at(children + input) = paths[0], bests);
+        bests = larger(*at(children + input) = paths[0], bests);
       }
     }
     best_ = bests[0];
@@ -96,8 +101,8 @@ class ReducedSearch : Trellis {
         const float* children = &children_[32 * word * row + input];
         Ints bits{};
         for (int64_t i = std::min<int64_t>(32, families - 32 * word) - 1; i >= 0; i--)
-          bits = (Ints)((Words)bits * 2 - (Words)(at(children + i * row) > level));
-        at(marks + word * row + input) = bits;
+          bits = (Ints)((Words)bits * 2 - (Words)(*at(children + i * row) > level));
+        *at(marks + word * row + input) = bits;
       }
     int listed = 0;
     for (int64_t input = 0; input < combinations_; input++)
@@ -109,7 +114,7 @@ class ReducedSearch : Trellis {
 
   int count_above(float* metrics, int count, float level) const {
     Ints above{};
-    for (int i = 0; i < count; i += kLanes) above -= at(metrics + i) > level;
+    for (int i = 0; i < count; i += kLanes) above -= *at(metrics + i) > level;
     return total(above);
   }
 
@@ -132,7 +137,7 @@ class ReducedSearch : Trellis {
     int ties = listed;
     if (listed > keep_) {
       for (int i = 0; i < listed; i++) metrics_[i] = children[contenders[i]];
-      at(&metrics_[listed]) = all(dead);
+      *at(&metrics_[listed]) = all(dead);
       cut = first_dropped(listed, level, best);
       ties = keep_ - count_above(metrics_.data(), listed, cut);
       depth_ = 1.05f * (best - cut);
@@ -162,7 +167,7 @@ class ReducedSearch : Trellis {
     }
     Floats rest = all(low);
     for (int i = 0; i < count; i += kLanes)
-      rest = at(&metrics_[i]) > high ? rest : larger(at(&metrics_[i]), rest);
+      rest = *at(&metrics_[i]) > high ? rest : larger(*at(&metrics_[i]), rest);
     for (int lane = 0; lane < kLanes; lane++) low = std::max(low, rest[lane]);
     return low;
   }

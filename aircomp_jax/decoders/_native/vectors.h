@@ -1,16 +1,22 @@
 // Portable vectors, in the notation that GCC and Clang share. Every operation rounds as IEEE 754 says.
 
 #define INLINE inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 64")
+#ifdef KEEP_LOOPS  // With sanitizers, unrolled code takes many minutes to compile.
+#define UNROLL_BY(count)
+#else
+#define UNROLL_BY(count) PRAGMA(GCC unroll count)
+#endif
+#define UNROLL UNROLL_BY(64)
 
 constexpr int kLanes = LANES;
 typedef float Floats __attribute__((vector_size(4 * kLanes), aligned(4)));
 typedef int32_t Ints __attribute__((vector_size(4 * kLanes), aligned(4)));
 typedef uint32_t Words __attribute__((vector_size(4 * kLanes), aligned(4)));
 
-INLINE Floats& at(float* first) { return *reinterpret_cast<Floats*>(first); }
-INLINE Floats at(const float* first) { return *reinterpret_cast<const Floats*>(first); }
-INLINE Ints& at(int32_t* first) { return *reinterpret_cast<Ints*>(first); }
+// The vector that begins at any element. Through a reference, Clang would take it to be aligned.
+INLINE Floats* at(float* first) { return reinterpret_cast<Floats*>(first); }
+INLINE const Floats* at(const float* first) { return reinterpret_cast<const Floats*>(first); }
+INLINE Ints* at(int32_t* first) { return reinterpret_cast<Ints*>(first); }
 INLINE Floats all(float value) { return value - Floats{}; }
 // The second of them if either is not a number.
 INLINE Floats larger(Floats a, Floats b) { return a > b ? a : b; }
