@@ -27,6 +27,7 @@ def run(source, namespace):
     return namespace
 
 
+@pytest.mark.slow
 def test_the_readme_sums_four_vectors():
     (source,) = examples(ROOT / "README.md")
     names = run(source, {})
@@ -98,13 +99,8 @@ READERS = {
 WITH_EXAMPLES = sorted({page.name for page in PAGES if page.parent != ROOT and examples(page)} | {*READERS})
 
 
-@pytest.mark.parametrize(
-    "name",  # The quick tests have compiled the Wi-Fi receiver already.
-    [
-        name if name == "recordings.md" else pytest.param(name, marks=pytest.mark.slow)
-        for name in WITH_EXAMPLES
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_examples_run_and_give_what_they_should(name, tmp_path, monkeypatch, capsys):
     def run_page(**given):
         """The names after each example, and all that was printed."""

@@ -77,6 +77,7 @@ def test_public_names_explain_every_argument_and_have_an_example(name):
     assert not found, "\n".join(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, text in SOURCES.items() if ">>> " in text])
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

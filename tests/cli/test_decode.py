@@ -15,7 +15,10 @@ from aircomp_jax.iq.iq_files import open_recording
 from aircomp_jax.iq.sigmf_writer import write_sigmf
 from tests.air import noise, read_capture, real_captures, tone
 
-pytestmark = pytest.mark.filterwarnings("default::aircomp_jax.iq._recording.RecordingWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("default::aircomp_jax.iq._recording.RecordingWarning"),
+]
 
 POOR_FRONT_END = "--common_cfo_hz=-240e3 --clock_ppm=35 --dc_offset=0.1 --gap=0"
 
@@ -122,7 +125,6 @@ def test_votes_their_truth_and_each_device(aircomp):
     assert f"error_rate {12 / (3 * 5 * 96):.3g}:" in err
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -143,13 +145,11 @@ def test_coded_schemes_give_exact_sums_through_integer_files(aircomp, flags):
         np.testing.assert_allclose(frames[0]["cfo_hz"][::2], -240e3, atol=2100)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["fsk_vote", "ppm_vote"])
 def test_one_voter_is_heard_exactly(aircomp, scheme):
     exact_sums(aircomp, f"--scheme={scheme} --users=1 --channel=aligned --frame_blocks=3 {POOR_FRONT_END}")
 
 
-@pytest.mark.slow
 def test_analog_sums_need_the_announcements_in_the_metadata(aircomp):
     aircomp(f"synth --scheme=analog --channel=aligned --snr_db=20 --workdir=a {POOR_FRONT_END}")
     frames, _ = aircomp("decode a/recording --json")
@@ -160,7 +160,6 @@ def test_analog_sums_need_the_announcements_in_the_metadata(aircomp):
     assert "announced" in aircomp("decode a.cf32 --scheme=analog", status=2)[1]
 
 
-@pytest.mark.slow
 def test_a_real_channel_is_replayed_in_a_sweep(aircomp, shared):
     aircomp("decode --frame=wifi --datatype=sc16 --workdir=real", real_captures(shared)[2][0])
     aircomp("sweep --scheme=fsk_vote --users=1 --channel=real --snr_db=0,30 --max_blocks=40 --workdir=s")

@@ -11,6 +11,8 @@ from aircomp_jax.cli._parsing import parse
 from aircomp_jax.cli.main import main
 from aircomp_jax.report.design_file import load_design
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = {"scheme": "ldpc", "users": 2, "device_phase_deg": [0, 90]}
 TEXT = json.dumps({"format_version": 1, "settings": SETTINGS}, indent=1)
 
@@ -37,7 +39,6 @@ def test_a_tuned_pulse_has_lower_peaks_and_a_second_run_keeps_it(tmp_path, capsy
     assert "seed=0 (now 1)" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_from_a_poor_start_two_devices_end_at_right_angles(tmp_path):
     found = design(
         tmp_path,
@@ -54,7 +55,6 @@ def test_from_a_poor_start_two_devices_end_at_right_angles(tmp_path):
     assert rates["tuned"] < 0.3 < 0.7 < rates["start"]
 
 
-@pytest.mark.slow
 def test_bit_powers_lower_the_nmse_in_a_sweep_that_loads_them(tmp_path):
     words = ["--users=2", "--block_length=648", "--channel=random_phase", "--snr_db=0"]
     design(tmp_path, "--tune=bit_power", *words, "--steps=30", "--iterations=4", "--max_blocks=0")

@@ -18,6 +18,8 @@ from aircomp_jax.report.sweep_folder import load_sweep
 from aircomp_jax.schemes.table import Table
 from aircomp_jax.sweep.driver import run_sweep
 
+pytestmark = pytest.mark.slow
+
 CHEAP = ["--scheme=table", "--error_rate=1e-4", "--users=2", "--snr_db=0,1", "--min_errors=0", "--plot=none"]
 
 
@@ -67,7 +69,6 @@ def cluster_flags():
     return [[f"--coordinator=127.0.0.1:{port}", "--processes=2", f"--process_id={i}"] for i in range(2)]
 
 
-@pytest.mark.slow
 def test_a_killed_run_resumes_on_other_devices_to_the_same_counts(tmp_path, start, capsys):
     killed = start(tmp_path, "--max_blocks=1e12", devices=3)
     wait_for_more(tmp_path, killed)
@@ -100,14 +101,12 @@ def test_two_unequal_processes_on_loopback_give_the_counts_of_one(tmp_path, star
     assert_as_one_plain_run(tmp_path / "first", 5003)
 
 
-@pytest.mark.slow
 def test_processes_that_disagree_are_refused(tmp_path, start):
     processes = [start(tmp_path, f"--seed={seed}", *flags) for seed, flags in enumerate(cluster_flags())]
     for status, _, errors in map(finish, processes):
         assert status == 2 and "differ in seed" in errors
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("victim", [0, 1])
 def test_ctrl_c_in_one_process_stops_the_other(tmp_path, start, victim):
     processes = [start(tmp_path, "--max_blocks=1e12", *flags) for flags in cluster_flags()]

@@ -11,6 +11,8 @@ import pytest
 from aircomp_jax.cli.main import main
 from aircomp_jax.fl._training import Training
 
+pytestmark = pytest.mark.slow
+
 DESIGNED = ["snr_db", "run", "round", "accuracy", "loss", "error_rate", "nmse", "airtime_s"]
 
 
@@ -172,7 +174,6 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(tmp_path, capsys, flags, mes
     assert message in error and error.count("\n") == 1 and not (tmp_path / "out").exists()
 
 
-@pytest.mark.slow
 def test_runs_spread_over_devices_equal_a_run_alone(tmp_path, blobs):
     flags = [*blobs, "--scheme=analog", "--channel=aligned", "--rounds=3"]
     alone = train(tmp_path / "alone", *flags, "--snr_db=20")
@@ -183,7 +184,6 @@ def test_runs_spread_over_devices_equal_a_run_alone(tmp_path, blobs):
     assert len(np.unique(losses[:, 0])) == 3
 
 
-@pytest.mark.slow
 def test_emulated_radios_learn_and_resume(tmp_path, blobs, capsys):
     flags = [blobs[0], "--scheme=fsk_vote", "--radio=emulated", "--downlink", "--learning_rate=0.03"]
     assert main(["train", f"--workdir={tmp_path}", *flags, "--devices=9"]) == 2
@@ -194,21 +194,18 @@ def test_emulated_radios_learn_and_resume(tmp_path, blobs, capsys):
     assert_same_run(tmp_path / "parts", tmp_path / "whole")
 
 
-@pytest.mark.slow
 def test_the_main_job_matches_the_ideal_link(tmp_path):
     air, ideal = train(tmp_path / "air"), train(tmp_path / "ideal", "--scheme=ideal")
     assert list(air["round"]) == list(range(1, 31))
     assert air["accuracy"][-1] > 0.9 and air["accuracy"][-1] == pytest.approx(ideal["accuracy"][-1], abs=0.01)
 
 
-@pytest.mark.slow
 def test_far_below_the_waterfall_it_learns_nothing_and_says_why(tmp_path, capsys):
     metrics = train(tmp_path, "--snr_db=-5", "--rounds=2")
     assert np.isfinite(list(metrics.values())).all() and (metrics["accuracy"] < 0.2).all()
     assert "At -5 dB the link failed" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "learns"),
     [("fsk_vote", True), ("ppm_vote", True), ("obda", True), ("obda --precoding=none", False)],

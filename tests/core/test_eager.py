@@ -19,6 +19,8 @@ from aircomp_jax.link import nomographic
 from aircomp_jax.link.downlink import broadcast
 from aircomp_jax.link.integers import sum_integers
 
+pytestmark = pytest.mark.slow
+
 KEY, ONES = jax.random.key(0), np.ones((2, 3), np.float32)
 HAMMING = MatrixCode.from_matrix(np.arange(1, 8)[None] >> np.arange(3)[:, None] & 1)
 TINY_CONV = ConvolutionalCode(12, "1/2", (0o7, 0o5), True)

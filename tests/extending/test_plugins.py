@@ -15,6 +15,8 @@ from aircomp_jax.report.sweep_folder import load_sweep
 from tests.cli.test_train import train
 from tests.extending.manual import ROOT, SOURCES
 
+pytestmark = pytest.mark.slow
+
 BOTH = ["--scheme=cophased.py:Cophased", "--channel=two_path.py:TwoPath"]
 SHORT = ["--snr_db=0,20", "--max_blocks=8", "--frame_blocks=2", "--plot=none"]
 TRAP = "open('imported', 'w').close()\n"

@@ -16,6 +16,8 @@ from aircomp_jax.link import nomographic
 from aircomp_jax.schemes.interface import Reception
 from tests.quick_jit import quick_jit
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 SIZES = np.array([15, 1, 7, 3, 9], np.int32)
 SHARDS = Shards(np.arange(SIZES.sum(), dtype=np.int32), SIZES)

@@ -16,6 +16,8 @@ from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.data._examples import Dataset
 from tests.quick_jit import quick_jit
 
+pytestmark = pytest.mark.slow
+
 KEY, LINK = jax.random.key(0), air.Link(air.Ideal(users=4))
 SHARDS = air.partition(np.arange(60) % 3, 4, "dirichlet")
 run_round, merge = quick_jit(air.Federation.round), quick_jit(merged)

@@ -8,6 +8,8 @@ from aircomp_jax.frames import wifi
 from aircomp_jax.frames.wifi_receiver import receive
 from tests.air import noise, read_capture, real_captures, stretched, tone, wifi_frame
 
+pytestmark = pytest.mark.slow
+
 ECHOES = np.array([0.5, 0.7j, 0, -0.4, 0, 0.2 + 0.2j, 0, 0, 0.1])
 
 

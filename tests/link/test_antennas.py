@@ -15,6 +15,8 @@ from tests.quick_jit import quick_jit
 from tests.schemes.cases import case_link
 from tests.schemes.counting import assert_within_sampling_error, error_rate
 
+pytestmark = pytest.mark.slow
+
 
 def diversity(single, branches):
     """The error rate with so many Rayleigh branches, from that with one (Proakis, 13.4-15 and 13.4-35)."""

@@ -35,6 +35,7 @@ def call_stacks(link):
     return [[(Path(file).relative_to(PACKAGE), name) for file, name in stack] for stack in stacks]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [air.Ldpc(users=2), air.Conv(users=2), air.Lattice(users=2)])
 def test_the_way_to_the_decoder_never_returns_to_a_folder_or_to_the_link(scheme):
     """Beside that way, the loops and conditionals of `_core` call their caller back, as JAX's own do."""

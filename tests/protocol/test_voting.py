@@ -16,6 +16,8 @@ from aircomp_jax.schemes.fsk_vote import FskVote
 from aircomp_jax.schemes.ideal import Ideal
 from tests.protocol.faulty_radios import deafen, jam
 
+pytestmark = pytest.mark.slow
+
 LINK = Link(FskVote(users=5), snr_db=20)
 KEY = jax.random.key(0)
 SIGNS = np.random.default_rng(0).choice(np.float32([-1, 1]), 3000)
@@ -106,7 +108,6 @@ def test_an_empty_round_moves_nothing(snr_db, active):
     assert ("raise the SNR" in network.summary()) == active
 
 
-@pytest.mark.slow
 def test_groups_frames_and_pytrees():
     network = emulated_network(dataclasses.replace(LINK, frame_blocks=12), seed=3)
     votes = np.tile(SIGNS, (7, 1))

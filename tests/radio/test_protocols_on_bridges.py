@@ -24,6 +24,8 @@ from aircomp_jax.schemes.ldpc import Ldpc
 from tests.radio import fake_pluto, fake_uhd
 from tests.test_docs import ROOT, examples, run
 
+pytestmark = pytest.mark.slow
+
 VOTES = Link(FskVote(users=5), snr_db=20)
 CODED = Link(Ldpc(users=2), snr_db=20, frame_blocks=4)
 SIGNS = np.random.default_rng(0).choice(np.float32([-1, 1]), 3000)
@@ -140,7 +142,6 @@ def test_the_manuals_example_votes_on_plutos(stack, monkeypatch):
     assert all(bench.silent for bench in everybody)
 
 
-@pytest.mark.slow
 def test_voting_on_usrps(stack, monkeypatch):
     state = vote(usrps(stack, monkeypatch, 6, 20e6))
     # At unit gain a sounding has power 0.375 × 10^-0.8, which is 0.75 dB above the target.
@@ -155,12 +156,10 @@ def add_up(radios, timing):
     np.testing.assert_allclose(result.mean, updates.mean(0), atol=2 * np.abs(updates).max() / 255)
 
 
-@pytest.mark.slow
 def test_trigger_mac_on_usrps(stack, monkeypatch):
     add_up(usrps(stack, monkeypatch, 3, 10e6), BurstTiming(reply_s=0.2, interval_s=0.04))
 
 
-@pytest.mark.slow
 def test_trigger_mac_on_plutos(stack, monkeypatch):
     emulated = emulated_radios(CODED, 0, dataclasses.replace(PLUTOS, device_rx_gain_db=0))
     add_up(plutos(stack, monkeypatch, emulated), BurstTiming(reply_s=0.02, burst_s=0))

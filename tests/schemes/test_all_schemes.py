@@ -16,24 +16,24 @@ from aircomp_jax.schemes.interface import RadioScheme
 from tests.quick_jit import quick_jit
 from tests.schemes.cases import CASES, case_link
 
+pytestmark = pytest.mark.slow
+
 RADIO_SCHEMES = [name for name in SCHEMES if issubclass(scheme_class(name), RadioScheme)]
 MEASURED_DB = 7.0
 MEASURED_BLOCKS, MEASURED_FRAMES = 2, 12
 
+fully_optimised = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 3})
 every_scheme = pytest.mark.parametrize("name", SCHEMES)
 every_radio_scheme = pytest.mark.parametrize("name", RADIO_SCHEMES)
 
 
-def receivers(name):
-    """Both receivers of a radio scheme. One that finds its way by preambles takes long to compile."""
-    if name not in RADIO_SCHEMES:
-        return [(name, None)]
-    quick, slow = ("perfect", "estimated") if scheme_class(name).search_samples else ("estimated", "perfect")
-    return [(name, quick), pytest.param(name, slow, marks=pytest.mark.slow)]
-
-
 every_receiver = pytest.mark.parametrize(
-    ("name", "csi"), [each for name in SCHEMES for each in receivers(name)]
+    ("name", "csi"),
+    [
+        (name, csi)
+        for name in SCHEMES
+        for csi in (("estimated", "perfect") if name in RADIO_SCHEMES else [None])
+    ],
 )
 
 
@@ -185,12 +185,11 @@ def test_the_measured_snr_is_the_stated_one(name):
     assert snr == pytest.approx(10 ** (MEASURED_DB / 10), rel=4 * np.sqrt(2 / noise.size))
 
 
-@pytest.mark.slow
 @every_scheme
 def test_vmap_and_full_optimisation_change_no_count(name):
     link = case_link(name, csi="perfect" if name in RADIO_SCHEMES else None, frame_blocks=2, snr_db=3)
     keys = jax.random.split(jax.random.key(2), 3)
-    together, one = jax.jit(jax.vmap(link.trial))(keys), quick_jit(link.trial)
+    together, one = fully_optimised(jax.vmap(link.trial))(keys), quick_jit(link.trial)
     alone = jax.tree.map(lambda *leaves: np.stack(leaves), *(one(key) for key in keys))
     np.testing.assert_array_equal(together.symbols, alone.symbols)
     # Rounding may tip a decision that lies on the edge.
@@ -198,7 +197,6 @@ def test_vmap_and_full_optimisation_change_no_count(name):
     np.testing.assert_allclose(together.energy, alone.energy, rtol=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "changes"),
     [(name, {}) for name in SCHEMES]

@@ -15,6 +15,8 @@ from aircomp_jax.sources import Quantiser
 from aircomp_jax.sources import _posterior_mean as soft
 from tests.quick_jit import quick_jit
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 
@@ -86,7 +88,6 @@ def test_a_doubted_block_is_dropped_if_the_receiver_missed_a_device():
     assert nmse("soft", updates_like_a_model(), send) == pytest.approx(1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "channel", "snr_db", "most"),
     [

@@ -73,6 +73,7 @@ def test_uncoded_bpsk_follows_the_closed_form():
         assert point.nmse == pytest.approx(4 * point.error_rate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("snr_db", "widest"), [(0, 1.3), (7, 1.7), (10, np.inf)])
 def test_intervals_cover_on_uncoded_bpsk(snr_db, widest):
     points = [run_sweep(STEADY, snr_db, seed=seed, max_blocks=4000)[0] for seed in range(150)]
@@ -80,6 +81,7 @@ def test_intervals_cover_on_uncoded_bpsk(snr_db, widest):
     assert all(high <= widest * low for low, high in (point.error_rate_interval for point in points) if low)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("snr_db", "frames"), [(12, 100), (17, 40)])
 def test_intervals_cover_when_whole_frames_fade(snr_db, frames):
     truth = bpsk_error_rate(snr_db + np.linspace(-15, 15, 30_001)).mean()
