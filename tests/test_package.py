@@ -95,14 +95,16 @@ def test_importing_changes_no_jax_setting_and_starts_no_back_end():
 
 
 @pytest.mark.slow
-def test_the_wheel_holds_every_file_and_trains_outside_the_checkout(tmp_path):
+def test_without_a_compiler_it_installs_every_file_and_trains_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(PACKAGE, source / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md"):
+    shutil.copytree(PACKAGE, source / PACKAGE.name, ignore=shutil.ignore_patterns("__pycache__", "*.so"))
+    for name in ("pyproject.toml", "setup.py", "README.md"):
         shutil.copy(ROOT / name, source)
     files = [path.relative_to(source) for path in (source / PACKAGE.name).rglob("*") if path.is_file()]
     install = ["install", "-q", "--no-index", "--no-deps", "--no-build-isolation", "--target", site, source]
-    subprocess.run([sys.executable, "-m", "pip", *install], check=True)
+    no_compiler = dict.fromkeys(("CC", "CXX"), str(tmp_path / "missing"))
+    subprocess.run([sys.executable, "-m", "pip", *install], env=os.environ | no_compiler, check=True)
+    assert not list(site.rglob("*.so"))
     assert [path for path in files if not (site / path).exists()] == []
     assert (site / f"aircomp_jax-{VERSION}.dist-info").is_dir()
     command = [site / "bin/aircomp", "train", "--scheme=ideal", "--rounds=2", "--workdir=run"]

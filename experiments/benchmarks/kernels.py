@@ -96,7 +96,8 @@ def _cold_training() -> Row:
             start = f"import sys; sys.path.insert(0, {root!r}); " * bool(root)
             program = start + "import sys, aircomp_jax.cli.main as cli; sys.exit(cli.main(sys.argv[1:]))"
             began = time.perf_counter()
-            run_python(["-c", program, "train", f"--workdir={folder}/run"], 2, {"XDG_CACHE_HOME": folder})
+            cache = {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+            run_python(["-c", program, "train", f"--workdir={folder}/run"], 2, cache)
             return time.perf_counter() - began
 
     pairs = [(seconds(None), seconds(os.environ[BEFORE_VARIABLE])) for _ in range(1 if quick() else 2)]

@@ -11,8 +11,10 @@ COUNT = 200_000
 
 
 @pytest.mark.parametrize("key", [jax.random.key(5), jax.random.PRNGKey(6), jax.random.key(7, impl="rbg")])
-def test_the_unrolled_generator_is_jaxs_own(key):
-    ours, theirs = quick_jit(lambda key: (random_words(key, 1001), jax.random.bits(key, (1001,))))(key)
+@pytest.mark.parametrize("partitionable", [True, False])
+def test_the_unrolled_generator_is_jaxs_own(key, partitionable):
+    with jax.threefry_partitionable(partitionable):
+        ours, theirs = quick_jit(lambda key: (random_words(key, 1001), jax.random.bits(key, (1001,))))(key)
     np.testing.assert_array_equal(ours, theirs)
 
 

@@ -184,6 +184,14 @@ def test_runs_spread_over_devices_equal_a_run_alone(tmp_path, blobs):
     assert len(np.unique(losses[:, 0])) == 3
 
 
+def test_a_run_that_cores_share_equals_one_on_a_single_core(tmp_path, blobs):
+    flags = [*blobs, "--scheme=ideal", "--bits=4", "--selected=5", "--frame_blocks=1", "--rounds=3"]
+    train(tmp_path / "alone", *flags)
+    command = [sys.executable, "-m", "aircomp_jax", "train", f"--workdir={tmp_path / 'shared'}", *flags]
+    subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, check=True)
+    assert_same_run(tmp_path / "shared", tmp_path / "alone")
+
+
 def test_emulated_radios_learn_and_resume(tmp_path, blobs, capsys):
     flags = [blobs[0], "--scheme=fsk_vote", "--radio=emulated", "--downlink", "--learning_rate=0.03"]
     assert main(["train", f"--workdir={tmp_path}", *flags, "--devices=9"]) == 2
