@@ -72,7 +72,7 @@ void try_propagation(Input& input) {
   const int form = input.byte() % 4;  // Any table; circulants; or a table that is wrongly said to have them.
   const int64_t columns = job.degree + input.byte() % 3;
   job.n = form ? columns * job.checks : input.number(1, 100),
-  job.k = input.number(1, std::min<int64_t>(job.n, 500));
+  job.k = input.number(1, std::clamp<int64_t>(job.n, 1, 500));
   job.lifting = !form ? 0 : input.byte() < 250 ? job.checks : input.number(0, 64);
   if (!fits(job.n, 1000) || !fits(job.k, 1000)) return;
   job.iterations = input.number(1, 4), job.patience = input.number(0, 3);
