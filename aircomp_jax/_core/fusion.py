@@ -61,7 +61,10 @@ def compiler_options(platform: str | None = None) -> dict[str, Any]:
 def quickly(optimisation_level: int) -> dict[str, Any]:
     """Options that shorten compiling, as far as this release of XLA knows them. Level 0 gives slow code."""
     known = {}
-    wanted = {"xla_backend_optimization_level": optimisation_level, "xla_cpu_use_fusion_emitters": False}
+    wanted: dict[str, Any] = {
+        "xla_backend_optimization_level": optimisation_level,
+        "xla_cpu_use_fusion_emitters": False,
+    }
     for name, value in wanted.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: None).lower().compile({name: value})

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,9 @@ class _Graph(NamedTuple):
         # A variable that is in no check keeps its likelihood on an edge of its own.
         alone = np.flatnonzero(last[:-1] == variables.size)
         last[alone] = variables.size + 1 + np.arange(len(alone))
-        return cls(*map(np.int32, (np.r_[variables.ravel(), code.n, alone], previous, last)))
+        return cls(
+            *(each.astype(np.int32) for each in (np.r_[variables.ravel(), code.n, alone], previous, last))
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,7 +175,7 @@ class Propagation:
     def native(self, log_likelihoods: Float[Array, "blocks size n"]) -> Outcome:
         """`plain`, by `_native/propagation.h`."""
         code, blocks, levels = self.code, len(log_likelihoods), self.group.level_of.max() + 1
-        results = [((blocks, levels, code.k), np.float32), ((blocks, code.k), np.int32)]
+        results: list[Any] = [((blocks, levels, code.k), np.float32), ((blocks, code.k), np.int32)]
         results += [((blocks,), kind) for kind in (bool, np.int32, np.int32)]
         tables = (np.int32(table) for table in (code.layers, code.coefficients, code.source_positions))
         outcome = _native.call(

@@ -1,5 +1,6 @@
 """The trellis decoders: one user against Sionna, two against C, and the reduced search's time and memory."""
 
+import functools
 import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,6 +15,7 @@ from experiments.benchmarks.timing import (
     allowed_cores,
     alternate,
     installed,
+    on_all_devices,
     pinned,
     quick,
     timer,
@@ -39,7 +41,7 @@ def _against_sionna() -> Iterator[Row]:
         if not installed("sionna"):
             yield Row(name, None, note="pip install torch==2.13.0 sionna-no-rt")
             continue
-        sides = (Side(function, decoder, cores=2) for function in (sionna_timer, own_timer))
+        sides = (Side(function, decoder, cores=2, devices=2) for function in (sionna_timer, own_timer))
         peer, ours, ratio = alternate(*sides, turns=5)
         yield Row(
             name, ratio, "times as fast", f"{ours:.1f} µs a block; it takes {peer:,.0f}", at_least=target
@@ -54,17 +56,17 @@ def _log_ratios() -> np.ndarray:
 
 def own_timer(name: str) -> Callable[[], float]:
     """Microseconds a block, its trust included."""
-    import jax
 
     from aircomp_jax.codes.convolutional import ConvolutionalCode
     from aircomp_jax.decoders.bcjr import bcjr
     from aircomp_jax.decoders.viterbi import viterbi
 
     ratios, decoder = _log_ratios(), {"Viterbi": viterbi, "BCJR": bcjr}[name]
-    values = jax.device_put(np.stack([0 * ratios, ratios], 1))
-    decode = jax.jit(lambda blocks: decoder(ConvolutionalCode(_LENGTH), blocks))
-    assert np.mean(decode(values).sums) < 5e-3, "it did not decode"
-    return timer(lambda: [decode(values) for _ in range(8)], 8 * len(values))
+    decode = on_all_devices(
+        functools.partial(decoder, ConvolutionalCode(_LENGTH)), np.stack([0 * ratios, ratios], 1)
+    )
+    assert np.asarray(decode().sums).mean() < 5e-3, "it did not decode"
+    return timer(lambda: [decode() for _ in range(8)], 8 * len(ratios))
 
 
 def sionna_timer(name: str) -> Callable[[], float]:

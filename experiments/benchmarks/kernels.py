@@ -84,6 +84,9 @@ def _against_before() -> Iterator[Row]:
     for name, case in _FASTER.items():
         before, now, ratio = alternate(_sweeping(*case, before=True), _sweeping(*case), turns=5)
         yield Row(name, ratio, "times as fast", f"{now:,.0f} µs a block; before, {before:,.0f}", at_least=2)
+    before, now, ratio = alternate(Side(lattice_timer, before=True), Side(lattice_timer))
+    note = f"{now:,.0f} µs a block on one core; before, {before:,.0f}"
+    yield Row("  its decoder alone", ratio, "times as fast", note, at_least=2)
     plain = _sweeping(_on_grid(4), 1024, variables={"AIRCOMP_NATIVE": "0"})
     now, before, ratio = alternate(plain, _sweeping(_on_grid(4), 1024, before=True), turns=5)
     note = f"{now:,.0f} µs a block; before, {before:,.0f}"
@@ -134,6 +137,19 @@ def decoder_timer(prototype: bool) -> Callable[[], float]:
     decode = jax.jit(yardstick.joint_bp(code) if prototype else lambda logs: vector_bp(code, logs)[::3])
     assert not np.asarray(decode(logs)[0]).any(), "it did not decode"
     return timer(lambda: [decode(logs) for _ in range(8)], 8 * blocks)
+
+
+def lattice_timer() -> Callable[[], float]:
+    """Microseconds to decode a block over Z_17, in noise whose entropy is a quarter of a symbol's."""
+    import jax
+
+    from aircomp_jax.codes.ldpc import wifi_code
+    from aircomp_jax.decoders.nonbinary_bp import nonbinary_bp
+
+    code = wifi_code(modulus=17)
+    logs = jax.device_put(np.float32(yardstick.wrapped(17, code.n, 17**0.25 / np.sqrt(2 * np.pi * np.e), 64)))
+    decode = jax.jit(lambda logs: nonbinary_bp(code, logs))
+    return timer(lambda: decode(logs), len(logs))
 
 
 def aggregate_timer() -> Callable[[], float]:

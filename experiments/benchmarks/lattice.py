@@ -46,20 +46,13 @@ def time_decoders(counts: dict[str, list[int]]) -> dict[str, dict[str, float]]:
         code = wifi_code(modulus=next_prime(users + 1))
         # Noise whose entropy is a quarter of a symbol's leaves room to spare at rate 1/2.
         deviation = code.modulus**0.25 / np.sqrt(2 * np.pi * np.e)
-        inputs = [_wrapped(code.modulus, code.n, deviation * factor) for factor in (1, 3)]
+        inputs = [yardstick.wrapped(code.modulus, code.n, deviation * factor, _BLOCKS) for factor in (1, 3)]
         results[f"lattice, {users}"] = _time(functools.partial(nonbinary_bp, code), *inputs)
     for users in counts["joint"]:
         zeros = np.zeros((_BLOCKS, users, wifi_code().n), int)
         inputs = [-yardstick.distances(zeros, _JOINT_SNR_DB[users] - drop).swapaxes(1, 2) for drop in (0, 6)]
         results[f"joint, {users}"] = _time(functools.partial(vector_bp, wifi_code()), *inputs)
     return results
-
-
-def _wrapped(modulus: int, length: int, deviation: float) -> np.ndarray:
-    """Log-likelihoods of the all-zero word in Gaussian noise, from the nearest image."""
-    received = np.random.default_rng(0).normal(0, deviation, (_BLOCKS, 1, length))
-    distance = (received - np.arange(modulus)[:, None] + modulus / 2) % modulus - modulus / 2
-    return -((distance / deviation) ** 2) / 2
 
 
 def _time(decoder: Any, clear: np.ndarray, noisy: np.ndarray) -> dict[str, float]:

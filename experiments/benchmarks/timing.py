@@ -1,6 +1,7 @@
 """What the benchmark's sections share: result rows, clocks, and fresh processes on chosen cores."""
 
 import dataclasses
+import functools
 import importlib
 import importlib.util
 import json
@@ -79,6 +80,18 @@ def timer(call: Callable[[], Any], count: int = 1) -> Callable[[], float]:
         return (time.perf_counter() - start) / count * 1e6
 
     return measure
+
+
+def on_all_devices(function: Callable[[Any], Any], blocks: Any) -> Callable[[], Any]:
+    """A call of `function` on `blocks`, which are split among the JAX devices as a sweep splits its own."""
+    import jax
+
+    from aircomp_jax import compiler_options
+
+    mesh, split = jax.sharding.Mesh(jax.devices(), ("devices",)), jax.P("devices")
+    sharded = jax.shard_map(function, mesh=mesh, in_specs=split, out_specs=split)
+    placed = jax.device_put(blocks, jax.NamedSharding(mesh, split))
+    return functools.partial(jax.jit(sharded, compiler_options=compiler_options()), placed)
 
 
 def compile_timed(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], float]:

@@ -116,6 +116,13 @@ def distances(coded: np.ndarray, snr_db: float) -> np.ndarray:
     return np.abs(received[..., None] - points) ** 2 / n0
 
 
+def wrapped(modulus: int, length: int, deviation: float, blocks: int) -> np.ndarray:
+    """Log-likelihoods of the all-zero word over Z_modulus in Gaussian noise, from the nearest image."""
+    received = np.random.default_rng(0).normal(0, deviation, (blocks, 1, length))
+    distance = (received - np.arange(modulus)[:, None] + modulus / 2) % modulus - modulus / 2
+    return -((distance / deviation) ** 2) / 2
+
+
 def _to_lanes(blocks: np.ndarray) -> np.ndarray:
     grouped = blocks.reshape(-1, _LANES, *blocks.shape[1:])
     return np.ascontiguousarray(np.moveaxis(grouped, 1, -1), np.float32)
