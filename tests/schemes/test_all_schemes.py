@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import re
 
 import jax
 import numpy as np
@@ -208,4 +209,4 @@ def test_it_lowers_for_accelerators_with_no_native_call_and_no_callback(name, ch
     aggregate = jax.jit(lambda key, updates: link.aggregate(key, updates).mean)
     updates = np.zeros((link.scheme.users, 3000), np.float32)
     module = jax.export.export(aggregate, platforms=["cuda", "tpu"])(jax.random.key(0), updates).mlir_module()
-    assert "callback" not in module and "@aircomp_" not in module
+    assert not re.findall(r"custom_call @(aircomp_\w+|\w*callback\w*)|is_host_transfer", module)
