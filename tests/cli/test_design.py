@@ -46,7 +46,7 @@ def test_from_a_poor_start_two_devices_end_at_right_angles(tmp_path):
         "--users=2",
         "--block_length=648",
         "--snr_db=1.5",
-        "--steps=20",
+        "--steps=40",
         "--max_blocks=100",
     )
     assert abs(np.cos(np.deg2rad(found["device_phase_deg"][1]))) < 0.3

@@ -189,7 +189,9 @@ def test_a_run_that_cores_share_equals_one_on_a_single_core(tmp_path, blobs):
     train(tmp_path / "alone", *flags)
     command = [sys.executable, "-m", "aircomp_jax", "train", f"--workdir={tmp_path / 'shared'}", *flags]
     subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, check=True)
-    assert_same_run(tmp_path / "shared", tmp_path / "alone")
+    # They are two programs, which may add in other orders.
+    for name, array in saved(tmp_path / "alone").items():
+        np.testing.assert_allclose(saved(tmp_path / "shared")[name], array, rtol=1e-4, atol=1e-6)
 
 
 def test_emulated_radios_learn_and_resume(tmp_path, blobs, capsys):
