@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ BELIEF_FLOOR = 1e-30
 # have held for so many iterations.
 PATIENCE = 3
 _KEPT_STATES = 40
+
+T = TypeVar("T")
 
 
 class Outcome(NamedTuple):
@@ -95,13 +97,29 @@ class Propagation:
 
     def plain(self, log_likelihoods: Float[Array, "blocks size n"]) -> Outcome:
         likelihoods = _likelihoods(log_likelihoods)[:, self._graph.variable]
-        (size, _, blocks), (layers, *edges) = likelihoods.shape, self.code.layers.shape
-        state = _State(likelihoods, jnp.ones_like(likelihoods, shape=(layers, size, *edges, blocks)))
+        state = _State(likelihoods, self.no_messages(likelihoods))
         iterate = functools.partial(self._iterate, likelihoods)
         if self.stop_early:
             return self._conclude(*self._until_settled(iterate, state))
-        beliefs = _repeated(iterate, state, self.iterations).beliefs[:, self._graph.last]
+        beliefs = repeated(iterate, state, self.iterations).beliefs[:, self._graph.last]
         return self._conclude(beliefs, jnp.full_like(beliefs[0, 0], self.iterations, jnp.int32))
+
+    def no_messages(self, like: Float[Array, "size any blocks"]) -> Array:
+        """The messages before the first iteration."""
+        (size, _, blocks), (layers, *edges) = like.shape, self.code.layers.shape
+        return jnp.ones_like(like, shape=(layers, size, *edges, blocks))
+
+    def resume(self, messages: Array, llrs: Float[Array, "blocks n"]) -> tuple[Array, Array, Array, Array]:
+        """One layered iteration of one user from the beliefs `llrs`, with the `messages` of the one before.
+
+        It gives the new messages and LLRs, whether all checks hold, and how many fail.
+        """
+        beliefs = _likelihoods(jnp.stack([0 * llrs, llrs], axis=1), math.log(BELIEF_FLOOR))
+        beliefs = beliefs[:, self._graph.variable]
+        state = self._iterate(beliefs, _State(beliefs, messages))
+        beliefs = state.beliefs[:, self._graph.last]
+        zero, one = jnp.log(beliefs[:, :-1])
+        return state.messages, (one - zero).T, *self._judge(beliefs)[1:]
 
     def _iterate(self, likelihoods: Array, state: _State) -> _State:
         """Layered checks read the newest beliefs. Flooding ones read the old, while new ones are built up."""
@@ -177,29 +195,30 @@ class Propagation:
         code, blocks, levels = self.code, len(log_likelihoods), self.group.level_of.max() + 1
         results: list[Any] = [((blocks, levels, code.k), np.float32), ((blocks, code.k), np.int32)]
         results += [((blocks,), kind) for kind in (bool, np.int32, np.int32)]
-        tables = (np.int32(table) for table in (code.layers, code.coefficients, code.source_positions))
-        outcome = _native.call(
-            "propagate",
-            results,
-            log_likelihoods,
-            *tables,
-            users=getattr(self.group, "users", 0),
-            lifting=code.lifting if type(code) is QuasiCyclicCode else 0,
-            iterations=self.iterations,
-            patience=PATIENCE,
-            flooding=self.flooding,
-            stop_early=bool(self.stop_early),
-            log_likelihood_floor=LOG_LIKELIHOOD_FLOOR,
-            message_floor=MESSAGE_FLOOR,
-            belief_floor=BELIEF_FLOOR,
-        )
-        return Outcome(*outcome)
+        tables, settings = self.for_kernel()
+        return Outcome(*_native.call("propagate", results, log_likelihoods, *tables, **settings))
+
+    def for_kernel(self) -> tuple[list[Any], dict[str, Any]]:
+        """The tables and the settings that a kernel reads."""
+        code = self.code
+        return [np.int32(table) for table in (code.layers, code.coefficients, code.source_positions)], {
+            "users": getattr(self.group, "users", 0),
+            "quadrature": self.group.quadrature,
+            "lifting": code.lifting if type(code) is QuasiCyclicCode else 0,
+            "iterations": self.iterations,
+            "patience": PATIENCE,
+            "flooding": self.flooding,
+            "stop_early": bool(self.stop_early),
+            "log_likelihood_floor": LOG_LIKELIHOOD_FLOOR,
+            "message_floor": MESSAGE_FLOOR,
+            "belief_floor": BELIEF_FLOOR,
+        }
 
 
-def _likelihoods(logs: Float[Array, "blocks size n"]) -> Float[Array, "size n+1 blocks"]:
+def _likelihoods(logs: Float[Array, "blocks size n"], floor: float = LOG_LIKELIHOOD_FLOOR) -> Float[Array, "size n+1 blocks"]:
     relative = logs - jax.lax.stop_gradient(logs.max(1, keepdims=True))
     # The comparison also turns a position that is not a number into an erasure.
-    values = jnp.exp(jnp.where(relative > LOG_LIKELIHOOD_FLOOR, relative, LOG_LIKELIHOOD_FLOOR))
+    values = jnp.exp(jnp.where(relative > floor, relative, floor))
     return jnp.pad(values.transpose(1, 2, 0), [(0, 0), (0, 1), (0, 0)]).at[0, -1].set(1)
 
 
@@ -207,13 +226,13 @@ def _normalised(probabilities: Array) -> Array:
     return probabilities / probabilities.sum(0, keepdims=True)
 
 
-def _repeated(iterate: Callable[[_State], _State], state: _State, count: int) -> _State:
+def repeated(iterate: Callable[[T], T], state: T, count: int) -> T:
     """`iterate`, `count` times. A gradient keeps one state an iteration, or 2 √count of a long run's."""
     if count <= _KEPT_STATES:
         return jax.lax.scan(jax.checkpoint(lambda state, _: (iterate(state), None)), state, length=count)[0]
 
     @jax.checkpoint
-    def step(state: _State, needed: Array) -> tuple[_State, None]:
+    def step(state: T, needed: Array) -> tuple[T, None]:
         return jax.lax.cond(needed, iterate, lambda state: state, state), None
 
     side = math.isqrt(count - 1) + 1

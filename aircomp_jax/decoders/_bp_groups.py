@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from aircomp_jax.decoders._rails import Rails
 from aircomp_jax.modem._constellations import combination_bits
 
 Messages = Float[Array, "size degree checks blocks"]
@@ -19,6 +20,9 @@ Messages = Float[Array, "size degree checks blocks"]
 
 class Group(abc.ABC):
     """The alphabet of a code. Element 0 is the identity."""
+
+    quadrature = 0
+    """See `Rails`."""
 
     @property
     @abc.abstractmethod
@@ -49,10 +53,11 @@ class BitVectors(Group):
     """
 
     users: int
+    quadrature: int = 0
 
     @property
     def level_of(self) -> Int[np.ndarray, " size"]:
-        return combination_bits(self.users).sum(1)
+        return Rails(self.quadrature).level(np.arange(2**self.users))
 
     @property
     def _hadamard(self) -> Float[np.ndarray, "size size"]:
@@ -71,7 +76,7 @@ class BitVectors(Group):
         return syndrome != 0, syndrome >> self.users != 0
 
     def sum_of(self, decisions: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
-        return jnp.bitwise_count(decisions & 2**self.users - 1).astype(jnp.int32)
+        return Rails(self.quadrature).level(decisions & 2**self.users - 1)
 
 
 @dataclasses.dataclass(frozen=True)

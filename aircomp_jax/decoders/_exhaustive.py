@@ -12,6 +12,7 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import unrolled_sum
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders._batching import over_blocks
+from aircomp_jax.decoders._rails import Rails
 from aircomp_jax.decoders._trellis import count_users, relative
 from aircomp_jax.decoders.decision import Decision
 
@@ -29,24 +30,26 @@ def require_tiny(code: ConvolutionalCode, users: int) -> None:
 
 
 @compiled_once
-def exhaustive(code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"]) -> Decision:
+def exhaustive(code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], *, qpsk: bool = False) -> Decision:
     """The most likely packet of sums, counting every set of codewords that gives it.
 
     No decoder has fewer wrong blocks. A block is trusted if it is more likely right than wrong.
     """
     users = count_users(code, log_likelihoods)
     require_tiny(code, users)
-    decode = jax.vmap(partial(_decode, code, users))
+    rails = Rails.of(users, qpsk)
+    decode = jax.vmap(partial(_decode, code, users, rails))
     likelihoods = relative(jax.lax.stop_gradient(log_likelihoods))
     sums, chance = over_blocks(decode, likelihoods, 2**MAX_SOURCE_BITS >> users * code.k)
-    return Decision(sums, None, chance > 0.5, jnp.ones(len(sums), jnp.int32))
+    return Decision(rails.sums(sums), None, chance > 0.5, jnp.ones(len(sums), jnp.int32))
 
 
 def _decode(
-    code: ConvolutionalCode, users: int, likelihoods: Float[Array, "combinations n"]
+    code: ConvolutionalCode, users: int, rails: Rails, likelihoods: Float[Array, "combinations n"]
 ) -> tuple[Array, Array]:
     sources = (jnp.arange(2**code.k)[:, None] >> jnp.arange(code.k)[None]) & 1
-    place_values = (users + 1) ** np.arange(code.k)
+    levels = rails.levels(users)
+    place_values = levels ** np.arange(code.k)
 
     def jointly(values: Array, weights: np.ndarray) -> Array:
         """A weighted sum over the devices of a value of each one's source, for every choice of sources."""
@@ -60,6 +63,6 @@ def _decode(
 
     nothing = jnp.zeros(2 ** (users * code.k), likelihoods.dtype)
     scores, _ = jax.lax.scan(add_position, nothing, (code.encode(sources).T, likelihoods.T))
-    packets = jointly((sources * place_values[None]).sum(1), np.ones(users, int))
-    chances = jax.ops.segment_sum(jax.nn.softmax(scores), packets, (users + 1) ** code.k)
-    return (chances.argmax() // place_values % (users + 1)).astype(jnp.int32), chances.max()
+    packets = jointly((sources * place_values[None]).sum(1), rails.level(2 ** np.arange(users)))
+    chances = jax.ops.segment_sum(jax.nn.softmax(scores), packets, levels**code.k)
+    return (chances.argmax() // place_values % levels).astype(jnp.int32), chances.max()

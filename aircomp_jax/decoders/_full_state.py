@@ -28,7 +28,7 @@ _FAR = 6e4
 
 def best_path(trellis: Trellis, likelihoods: Likelihoods) -> BestPath:
     code, (states, inputs) = trellis.code, _branches(trellis)
-    differences = np.bitwise_count(trellis.last_difference(states, inputs))[..., None]
+    differences = trellis.rails.level(trellis.last_difference(states, inputs))[..., None]
 
     def advance(metrics: Array, step: Array) -> tuple[Array, tuple[Array, Array]]:
         metrics, choices, margins = select(list(_extended(trellis, metrics, step)), list(differences))
@@ -44,15 +44,15 @@ def best_path(trellis: Trellis, likelihoods: Likelihoods) -> BestPath:
     last, history = scan(advance, _at_rest(trellis, likelihoods), trellis.by_step(likelihoods))
     score, end, end_margin = best_end(last[:1] if code.terminated else last)
     _, (sources, margins) = scan(retreat, end, history, reverse=True)
-    sums = jnp.bitwise_count(sources[: code.k]).astype(jnp.int32)
+    sums = trellis.rails.level(sources[: code.k])
     return BestPath(sums.T, jnp.concatenate([margins, end_margin[None]]).T, score)
 
 
 def all_paths(trellis: Trellis, likelihoods: Likelihoods) -> AllPaths:
     """A gradient keeps each step's metrics, and computes its branches again."""
     code, steps, start = trellis.code, trellis.by_step(likelihoods), _at_rest(trellis, likelihoods)
-    sums = np.bitwise_count(trellis.source(*_branches(trellis))).ravel()
-    has_level = (np.arange(trellis.users + 1)[:, None] == sums).astype(start.dtype)
+    sums = trellis.rails.level(trellis.source(*_branches(trellis))).ravel()
+    has_level = (np.arange(trellis.levels)[:, None] == sums).astype(start.dtype)
 
     @jax.checkpoint
     def advance(before: Array, step: Array) -> tuple[Array, Array]:

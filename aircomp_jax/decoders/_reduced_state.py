@@ -42,7 +42,7 @@ def best_path(trellis: Trellis, keep: int, likelihoods: Likelihoods) -> BestPath
         step, before, after, cut = row
         child = _Survivors(*(each[place][None] for each in after))
         parents, states, inputs, metrics = (each[:, 0] for each in _entering(trellis, step, before, child))
-        differences = jnp.bitwise_count(trellis.last_difference(states, inputs))
+        differences = trellis.rails.level(trellis.last_difference(states, inputs))
         metric, choice, margin = select(list(metrics), list(differences))
         return parents[choice], (trellis.source(states, inputs)[choice], margin, metric - cut)
 
@@ -50,7 +50,7 @@ def best_path(trellis: Trellis, keep: int, likelihoods: Likelihoods) -> BestPath
         before, after, cuts = _search(trellis, keep, steps, soft=False)
         score, end, end_margin = best_end(after.metric[-1])
         _, (sources, margins, leads) = jax.lax.scan(retreat, end, (steps, before, after, cuts), reverse=True)
-        sums = jnp.bitwise_count(sources[: trellis.code.k]).astype(jnp.int32)
+        sums = trellis.rails.level(sources[: trellis.code.k])
         return BestPath(sums, jnp.concatenate([margins, end_margin[None], leads]), score)
 
     return jax.vmap(decode, -1)(trellis.by_step(likelihoods))
@@ -62,8 +62,8 @@ def all_paths(trellis: Trellis, keep: int, likelihoods: Likelihoods) -> AllPaths
         """Hands each survivor's probability back to its parents, in the shares that they gave it."""
         parents, states, inputs, metrics = _entering(trellis, *row)
         shares = probability[None] * jax.nn.softmax(metrics, axis=0)
-        sums = jnp.bitwise_count(trellis.source(states, inputs))
-        levels = [jnp.where(sums == level, shares, 0).sum() for level in range(trellis.users + 1)]
+        sums = trellis.rails.level(trellis.source(states, inputs))
+        levels = [jnp.where(sums == level, shares, 0).sum() for level in range(trellis.levels)]
         return jnp.zeros_like(probability).at[parents].add(shares), jnp.stack(levels)
 
     def decode(steps: Steps) -> AllPaths:

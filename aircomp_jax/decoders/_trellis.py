@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes.convolutional import ConvolutionalCode
+from aircomp_jax.decoders._rails import Rails
 
 # The metric of a state that no path reaches. It is finite, so that differences and gradients are too.
 UNREACHED = -1e30
@@ -56,6 +57,7 @@ class Trellis:
 
     code: ConvolutionalCode
     users: int
+    rails: Rails = Rails()  # noqa: RUF009
 
     def __post_init__(self) -> None:
         if self.users * self.code.memory > MAX_STATE_BITS:
@@ -68,6 +70,10 @@ class Trellis:
     def combinations(self) -> int:
         """How many there are, and so the branches into and out of each state."""
         return 2**self.users
+
+    @property
+    def levels(self) -> int:
+        return self.rails.levels(self.users)
 
     @property
     def states(self) -> int:
@@ -115,7 +121,7 @@ def select(metrics: Sequence[Array], differences: Sequence[Array]) -> tuple[Arra
     A path that only swaps bits between devices, as aligned phases allow, has the same sums and is no rival.
 
     Args:
-        differences: the sum of the bits of each path's `last_difference`.
+        differences: the level of each path's `last_difference`.
     """
     best, choice, own = metrics[0], jnp.zeros_like(metrics[0], jnp.uint8), differences[0]
     for index in range(1, len(metrics)):

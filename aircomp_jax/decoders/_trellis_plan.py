@@ -11,6 +11,7 @@ from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.decoders import _full_state, _native, _reduced_state
 from aircomp_jax.decoders._batching import over_blocks
+from aircomp_jax.decoders._rails import Rails
 from aircomp_jax.decoders._trellis import UNREACHED, AllPaths, BestPath, Likelihoods, Trellis
 
 # The most working memory for one block, and for the blocks that run side by side on a CPU.
@@ -66,11 +67,12 @@ class TrellisPlan:
             [
                 ((blocks, 0 if soft else code.k), np.int32),
                 ((blocks, 0 if soft else calls), np.float32),
-                ((blocks, users + 1, code.k if soft else 0), np.float32),
+                ((blocks, self.trellis.levels, code.k if soft else 0), np.float32),
                 ((blocks,), np.float32),
             ],
             likelihoods,
             users=users,
+            quadrature=self.trellis.rails.quadrature,
             memory=code.memory,
             first_taps=code.generators[0],
             second_taps=code.generators[1],
@@ -93,13 +95,13 @@ class TrellisPlan:
         return min(2 ** (fitting.bit_length() - 1), chunk_size(32, 4096))
 
 
-def plan_search(code: ConvolutionalCode, users: int, states: int | None, soft: bool) -> TrellisPlan:
+def plan_search(code: ConvolutionalCode, users: int, states: int | None, soft: bool, qpsk: bool = False) -> TrellisPlan:
     """Plans a search of the best `states` states, or of all if None, for BCJR if `soft` and else Viterbi.
 
     Raises:
         UsageError: one block would need more than `MAX_BYTES`.
     """
-    trellis, keep = Trellis(code, users), None
+    trellis, keep = Trellis(code, users, Rails.of(users, qpsk)), None
     remedy = f"use decoder={'reduced_bcjr' if soft else 'reduced'}"
     if states is not None:
         require_integer("states", states, 1, MAX_STATES)

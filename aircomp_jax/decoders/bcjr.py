@@ -20,7 +20,7 @@ MAX_WRONG_SUMS = 1.5
 
 @compiled_once
 def bcjr(
-    code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None
+    code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None, *, qpsk: bool = False
 ) -> Decision:
     """Each position's most likely sum (eq. 46), and its posterior, which has a reverse-mode gradient.
 
@@ -28,6 +28,8 @@ def bcjr(
         code: what every device encodes with.
         log_likelihoods: as `decision` lays them out; their shape gives the number of devices.
         states: how many joint states survive each step. None keeps all, and the posterior is exact.
+        qpsk: the upper half of a combination's bits are the devices' second codewords. Their sums follow
+            those of the first.
 
     One device repeats one bit five times. Each copy favours a one by 0.2 nats, so P(1) = 1 / (1 + 1/e):
 
@@ -38,10 +40,10 @@ def bcjr(
     >>> decision.sums.item(), round(decision.posterior.item(1), 3)
     (1, 0.731)
     """
-    plan = plan_search(code, count_users(code, log_likelihoods), states, soft=True)
+    plan = plan_search(code, count_users(code, log_likelihoods), states, soft=True, qpsk=qpsk)
     likelihoods = relative(log_likelihoods)
     posterior, score = plan.search(code.depuncture(likelihoods))
-    posterior = posterior / posterior.sum(1, keepdims=True)
+    posterior = plan.trellis.rails.posterior(posterior / posterior.sum(1, keepdims=True))
     sums, wrong_sums = _judged(*jax.lax.stop_gradient((likelihoods, posterior, score)))
     return Decision(sums, posterior, wrong_sums < MAX_WRONG_SUMS, jnp.ones(len(sums), jnp.int32))
 

@@ -15,6 +15,7 @@ from aircomp_jax.codes.ldpc import LdpcCode
 from aircomp_jax.decoders._bp import Outcome, Propagation
 from aircomp_jax.decoders._bp_groups import Group
 from aircomp_jax.decoders._native import fastest
+from aircomp_jax.decoders._rails import Rails
 from aircomp_jax.decoders.decision import Decision, most_likely
 
 __all__ = ["Schedule"]
@@ -68,11 +69,14 @@ def decode_sums(
     # A gradient then holds the iterations of one chunk at a time.
     plain = decoder.plain if schedule.stop_early or len(blocks) <= chunk else jax.checkpoint(decoder.plain)
     decode = fastest(decoder.native, functools.partial(map_in_chunks, plain, chunk=chunk))
-    outcome = decode(_without_gradient(blocks) if schedule.stop_early else blocks)
-    return _judged(outcome, (code.layers[:, 0] >= 0).sum(), schedule.stop_early)
+    outcome = decode(without_gradient(blocks) if schedule.stop_early else blocks)
+    rails = Rails(group.quadrature)
+    outcome = outcome._replace(posterior=rails.posterior(outcome.posterior), found=rails.sums(outcome.found))
+    return judged(outcome, code, schedule.stop_early)
 
 
-def _judged(outcome: Outcome, checks: int, stopped_early: bool) -> Decision:
+def judged(outcome: Outcome, code: LdpcCode, stopped_early: bool) -> Decision:
+    checks = (code.layers[:, 0] >= 0).sum()
     sums, chances = most_likely(posterior := outcome.posterior)
     doubt = 1 - chances.mean(1)
     solved = outcome.solved & (doubt < _DOUBT_IF_SOLVED)
@@ -86,10 +90,10 @@ def _judged(outcome: Outcome, checks: int, stopped_early: bool) -> Decision:
 
 
 @jax.custom_jvp
-def _without_gradient(log_likelihoods: Array) -> Array:
+def without_gradient(log_likelihoods: Array) -> Array:
     return log_likelihoods
 
 
-@_without_gradient.defjvp
+@without_gradient.defjvp
 def _refuse_gradient(*_: object) -> NoReturn:
     raise UsageError("A decoder that stops early has no gradient; give the scheme stop_early=False.")

@@ -65,11 +65,12 @@ def sum_of_bits(ones: Float[Array, "blocks users positions"]) -> Float[Array, "b
     >>> jax.jit(sum_of_bits)(np.full((1, 2, 1), 0.5)).ravel().tolist()
     [0.25, 0.5, 0.25]
     """
-    total = jnp.ones_like(ones[:, :1])
-    for one in jnp.split(ones, ones.shape[1], axis=1):
-        nothing = jnp.zeros_like(one)
-        total = jnp.concatenate([total * (1 - one), nothing], 1) + jnp.concatenate([nothing, total * one], 1)
-    return total
+
+    def add(total: Array, one: Array) -> tuple[Array, None]:
+        return total * (1 - one[:, None]) + jnp.roll(total, 1, axis=1) * one[:, None], None
+
+    nobody = jnp.pad(jnp.ones_like(ones[:, :1]), [(0, 0), (0, ones.shape[1]), (0, 0)])
+    return jax.lax.scan(add, nobody, ones.swapaxes(0, 1))[0]
 
 
 def most_likely(

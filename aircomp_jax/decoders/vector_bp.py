@@ -9,6 +9,7 @@ from aircomp_jax._core.eager import compiled_once
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes.ldpc import LdpcCode
 from aircomp_jax.decoders._bp_groups import BitVectors
+from aircomp_jax.decoders._rails import Rails
 from aircomp_jax.decoders.bp import Schedule, decode_sums
 from aircomp_jax.decoders.decision import Decision, separate_likelihoods, sum_of_bits
 
@@ -28,13 +29,13 @@ def require_few_users(users: int) -> None:
     if not 1 <= users <= MAX_USERS:
         raise UsageError(
             f"Decoding {users} users' bits jointly costs 2^{users}; the limit is {MAX_USERS} users. "
-            "The lattice scheme takes more."
+            "Give ldpc --decoder=iterative, with --antennas, or use the lattice scheme."
         )
 
 
 @compiled_once
 def vector_bp(
-    code: LdpcCode, log_likelihoods: Float[Array, "blocks combinations n"], schedule: Schedule | None = None
+    code: LdpcCode, log_likelihoods: Float[Array, "blocks combinations n"], schedule: Schedule | None = None, *, qpsk: bool = False
 ) -> Decision:
     """Decodes all devices' bits jointly (eqs. 12 to 15), and decides each sum from its marginal.
 
@@ -42,6 +43,8 @@ def vector_bp(
         code: the binary code that every device encodes with.
         log_likelihoods: [blocks, 2^users, n], in nats, as `decision` lays them out. Up to six devices.
         schedule: None gives `Schedule()`.
+        qpsk: the upper half of a combination's bits are the devices' second codewords. Their sums follow
+            those of the first.
 
     Two devices send their bit twice. The first copy is erased, and the second shows two ones:
 
@@ -53,7 +56,8 @@ def vector_bp(
     """
     users = np.shape(log_likelihoods)[-2].bit_length() - 1
     require_few_users(users)
-    return decode_sums(code, BitVectors(users), log_likelihoods, schedule or Schedule())
+    group = BitVectors(users, Rails.of(users, qpsk).quadrature)
+    return decode_sums(code, group, log_likelihoods, schedule or Schedule())
 
 
 @compiled_once

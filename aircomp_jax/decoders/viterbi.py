@@ -19,7 +19,7 @@ MAX_ERROR_EVENTS = 0.25
 
 @compiled_once
 def viterbi(
-    code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None
+    code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None, *, qpsk: bool = False
 ) -> Decision:
     """The sums of the devices' most likely source bits (eq. 18). For one device, its bits.
 
@@ -27,6 +27,8 @@ def viterbi(
         code: what every device encodes with.
         log_likelihoods: as `decision` lays them out; their shape gives the number of devices.
         states: how many joint states survive each step. None keeps all.
+        qpsk: the upper half of a combination's bits are the devices' second codewords. Their sums follow
+            those of the first.
 
     One device sends 1, 0 as 11 10 11 00, and the third coded bit arrives flipped:
 
@@ -37,7 +39,7 @@ def viterbi(
     >>> viterbi(ConvolutionalCode(n=8, generators=(0o7, 0o5)), log_likelihoods).sums.tolist()
     [[1, 0]]
     """
-    sums, error_events = best_path(code, log_likelihoods, states)
+    sums, error_events = best_path(code, log_likelihoods, states, qpsk=qpsk)
     return Decision(sums, None, error_events < MAX_ERROR_EVENTS, jnp.ones(len(sums), jnp.int32))
 
 
@@ -67,14 +69,16 @@ def separate_viterbi(
 
 @compiled_once
 def best_path(
-    code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None
-) -> tuple[Int[Array, "blocks k"], Float[Array, " blocks"]]:
+    code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None, *, qpsk: bool = False
+) -> tuple[Int[Array, "blocks symbols"], Float[Array, " blocks"]]:
     """The source sums along the best path, and the number of error events that it is expected to hold.
 
     Args:
         code: what every device encodes with.
         log_likelihoods: [blocks, 2^users, n], in nats, as `decision` lays them out.
         states: how many joint states survive each step. None keeps all.
+        qpsk: the upper half of a combination's bits are the devices' second codewords. Their sums follow
+            those of the first.
 
     >>> import jax, numpy as np
     >>> from aircomp_jax.codes.convolutional import ConvolutionalCode
@@ -83,7 +87,8 @@ def best_path(
     >>> sums.shape, error_events.shape  # Four steps, less a tail of two.
     ((1, 2), (1,))
     """
-    plan = plan_search(code, count_users(code, log_likelihoods), states, soft=False)
+    plan = plan_search(code, count_users(code, log_likelihoods), states, soft=False, qpsk=qpsk)
     likelihoods = relative(jax.lax.stop_gradient(log_likelihoods))
     path = plan.search(code.depuncture(likelihoods))
-    return path.sums, expected_mistakes(path.margins, overconfidence(likelihoods, path.score))
+    error_events = expected_mistakes(path.margins, overconfidence(likelihoods, path.score))
+    return plan.trellis.rails.sums(path.sums), error_events

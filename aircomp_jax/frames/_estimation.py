@@ -24,40 +24,41 @@ class Smoothed(NamedTuple):
 
     Attributes:
         gains: the posterior mean.
-        error: its mean squared error, averaged over subcarriers.
+        error: its mean squared error, averaged over subcarriers and antennas.
         delay: of the strongest path, in samples.
     """
 
-    gains: Complex[Array, "channels 52"]
+    gains: Complex[Array, "channels *antennas 52"]
     error: Float[Array, " channels"]
     delay: Float[Array, " channels"]
 
 
 def smooth_channel(
-    gains: Complex[Array, "channels 52"], energy: np.ndarray, noise_power: Float[Array, ""]
+    gains: Complex[Array, "channels *antennas 52"], energy: np.ndarray, noise_power: Float[Array, ""]
 ) -> Smoothed:
     """LMMSE estimates from least-squares `gains`, each measured with its column's training `energy` [52].
 
     The delay spread is unknown, so several are tried and averaged by their evidence. The last of them
-    smooths nothing, for channels longer than the prefix.
+    smooths nothing, for channels longer than the prefix. A channel's antennas share delay and spread.
     """
+    shape, gains = gains.shape, gains.reshape(len(gains), -1, len(energy))
     steering = np.exp(2j * np.pi * np.outer(FREQUENCIES, _DELAYS)) * energy[:, None]
-    delay = jnp.asarray(_DELAYS)[power(jnp.matmul(gains, steering, precision="highest")).argmax(1)]
-    centring = phasor(delay[:, None] * FREQUENCIES[None])
-    whitened = gains * centring * np.sqrt(energy)[None]
-    level = power(whitened).sum(1) - len(energy) * noise_power
+    delay = jnp.asarray(_DELAYS)[power(jnp.matmul(gains, steering, precision="highest")).sum(1).argmax(1)]
+    centring = phasor(delay[:, None] * FREQUENCIES[None])[:, None]
+    whitened = gains * centring * np.sqrt(energy)[None, None]
+    level = power(whitened).sum(2) - len(energy) * noise_power
     level = jnp.maximum(level, 0.1 * noise_power) / energy.sum()
 
     variances, modes = _priors(tuple(energy))
-    parts = jnp.einsum("pfm,cf->cpm", modes.conj(), whitened, precision="highest")
-    signal = level[:, None, None] * variances[None]
+    parts = jnp.einsum("pfm,caf->capm", modes.conj(), whitened, precision="highest")
+    signal = level[..., None, None] * variances[None, None]
     total = signal + noise_power
-    evidence = jax.nn.softmax(-(power(parts) / total + jnp.log(total)).sum(2), axis=1)
-    kept = evidence[..., None] * signal / total
-    smoothed = jnp.einsum("pfm,cpm->cf", modes, kept * parts, precision="highest")
+    evidence = jax.nn.softmax(-(power(parts) / total + jnp.log(total)).sum((1, 3)), axis=1)
+    kept = evidence[:, None, :, None] * signal / total
+    smoothed = jnp.einsum("pfm,capm->caf", modes, kept * parts, precision="highest")
     mode_error = (np.abs(modes) ** 2 / energy[None, :, None]).mean(1)
-    error = noise_power * (kept * mode_error[None]).sum((1, 2))
-    return Smoothed(smoothed * centring.conj() / np.sqrt(energy)[None], error, delay)
+    error = noise_power * (kept * mode_error[None, None]).sum((2, 3)).mean(1)
+    return Smoothed((smoothed * centring.conj() / np.sqrt(energy)[None, None]).reshape(shape), error, delay)
 
 
 @functools.lru_cache(maxsize=64)

@@ -41,24 +41,25 @@ class Track(NamedTuple):
 
 
 def fit_track(
-    received: Complex[Array, "symbols pilots"],
+    received: Complex[Array, "*antennas symbols pilots"],
     sent: np.ndarray,
-    gains: Complex[Array, "users pilots"],
+    gains: Complex[Array, "users *antennas pilots"],
     frequencies: np.ndarray,
     first: np.ndarray,
     step: int,
     noise_power: Float[Array, ""],
 ) -> Track:
-    """The most likely track, by a periodogram and Gauss-Newton steps.
+    """The most likely track, by a periodogram and Gauss-Newton steps. All antennas share it.
 
     Args:
         sent: [users, symbols, pilots]: ±1 where a pilot is the device's, else 0.
         gains: at time 0, from the training.
         first, step: in samples, the time of each device's first symbol, and from one symbol to the next.
     """
-    ofdm_symbols = len(received)
-    products = received[None] * sent * gains.conj()[:, None]
-    anchors = _TRAINING_WEIGHT * power(gains)
+    users, ofdm_symbols, pilots = sent.shape
+    received, gains = received.reshape(-1, ofdm_symbols, pilots), gains.reshape(users, -1, pilots)
+    products = (received[None] * gains.conj()[:, :, None]).sum(1) * sent
+    anchors = _TRAINING_WEIGHT * power(gains).sum(1)
     times = first[:, None] + step * np.arange(ofdm_symbols, dtype=np.float32)
     weight = (sent**2).sum(1) + _TRAINING_WEIGHT
     centre = np.einsum("ksp,ks->kp", sent**2, times) / weight

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.sequences import shared_words
 from aircomp_jax.frames import _training as training
 from aircomp_jax.modem.ofdm import Ofdm
 
@@ -25,22 +26,27 @@ PREAMBLE = np.concatenate(
 )
 
 
-def pilots(users: int, symbols: int) -> np.ndarray:
+def pilots(users: int, symbols: int, scattered: bool = False) -> np.ndarray:
     """[users, symbols, 4]: pilot j of symbol s is device (j + s) mod users's, and zero for the others.
 
     Hopping keeps one faded subcarrier from hiding a device, and shares the pilots beyond four devices.
+    But a device's pilots then recur every `users` symbols, so carrier offsets 125 kHz / `users` apart look
+    alike. If `scattered`, each run of `users` pilots goes to the devices in a pseudo-random order.
     """
     owner = (np.arange(symbols)[:, None] + np.arange(len(training.PILOT_COLUMNS))) % users
+    if scattered:
+        words = shared_words("pilots", -(-owner.size // users) * users).reshape(-1, users)
+        owner = np.argsort(words, axis=1, kind="stable").ravel()[: owner.size].reshape(owner.shape)
     return training.pilot_values(symbols) * (owner == np.arange(users)[:, None, None])
 
 
-def transmit(data: Complex[Array, "users symbols 48"]) -> Complex[Array, "users samples"]:
-    """Each device's frame: `users` slots, then the data symbols."""
+def transmit(data: Complex[Array, "users symbols 48"], scattered: bool = False) -> Complex[Array, "users samples"]:
+    """Each device's frame: `users` slots, then the data symbols, whose `pilots` may be `scattered`."""
     users, ofdm_symbols, _ = data.shape
     if ofdm_symbols > MAX_SYMBOLS:
         raise UsageError(f"A frame holds at most {MAX_SYMBOLS} data symbols, not {ofdm_symbols}.")
     both = Ofdm(
         OFDM.fft_size, OFDM.prefix, SAMPLE_RATE_HZ, DATA_OFDM.subcarriers + training.PILOT_SUBCARRIERS
     )
-    grid = jnp.concatenate([data, pilots(users, ofdm_symbols)], axis=2)
+    grid = jnp.concatenate([data, pilots(users, ofdm_symbols, scattered)], axis=2)
     return jnp.concatenate([np.kron(np.eye(users, dtype=np.float32), PREAMBLE), both.modulate(grid)], axis=1)

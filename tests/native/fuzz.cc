@@ -61,9 +61,39 @@ bool repeats(const std::vector<T>& blocks) {
 
 bool fits(int64_t size, int64_t most) { return 0 <= size && size <= most; }
 
-void try_propagation(Input& input) {
+int64_t quadrature_of(int64_t users, Input& input) {
+  return input.byte() > 250 ? input.number(0, 5) : users % 2 ? 0 : input.byte() % 2 * (users / 2);
+}
+
+void try_cancellation(const Propagation& code, bool comparable, Input& input) {
+  Cancellation job{};
+  job.code = code, job.streams = input.number(1, 9), job.observations = input.number(1, 7);
+  job.feedback = 0.4f, job.max_llr = 25, job.min_gap = 1e-5f;
+  if (job.fault() || job.streams * job.observations > 100) return;
+  const std::vector<float> received = input.blocks(job.observations * code.n);
+  const std::vector<float> gains = input.blocks(job.streams * job.observations * code.n);
+  const bool wanted[] = {true, input.byte() % 2 == 0, true};
+  std::vector<float> first;
+  for (const Kernels* build : runnable_kernels()) {
+    std::vector<float> llrs(3 * job.streams * code.n), extrinsic(llrs.size());
+    std::vector<int32_t> failed(3 * job.streams), passes(3);
+    const auto solved = std::make_unique<bool[]>(3 * job.streams);
+    job.received = received.data(), job.gains = gains.data(), job.wanted = wanted, job.llrs = llrs.data();
+    job.extrinsic = extrinsic.data(), job.solved = solved.get(), job.failed_checks = failed.data();
+    job.passes_run = passes.data();
+    Blocks blocks(3);
+    build->cancel(job, blocks);
+    for (float llr : extrinsic) require(std::isfinite(llr), "an LLR is finite");
+    require(repeats(llrs) && repeats(extrinsic) && repeats(passes), "blocks are independent");
+    if (first.empty()) first = llrs;
+    require(!comparable || same(first.data(), llrs.data(), first.size()), "builds cancel alike");
+  }
+}
+
+void try_propagation(Input& input, bool cancelling) {
   Propagation job{};
-  job.users = input.number(0, 6);
+  job.users = cancelling && input.byte() < 250 ? 1 : input.number(0, 6);
+  job.quadrature = quadrature_of(job.users, input);
   job.size = fits(job.users, 6) && job.users && input.byte() < 250
                  ? 1 << job.users
                  : input.number(3, input.byte() < 240 ? 13 : 257);
@@ -93,6 +123,7 @@ void try_propagation(Input& input) {
   for (int64_t i = 0; i < job.k; i++) positions.push_back(in_order ? i : input.number(0, job.n - 1));
   job.variables = variables.data(), job.coefficients = coefficients.data(), job.positions = positions.data();
   if (job.fault() || job.iterations > 8) return;
+  if (cancelling) return try_cancellation(job, form >= 2, input);
 
   const std::vector<float> logs = input.blocks(job.size * job.n);
   std::vector<float> first;
@@ -114,6 +145,7 @@ void try_propagation(Input& input) {
 void try_search(Input& input) {
   Search job{};
   job.users = input.number(1, 5), job.memory = input.number(1, 6), job.steps = input.number(1, 20);
+  job.quadrature = quadrature_of(job.users, input);
   if (!fits(job.memory, 20) || !fits(job.steps, 40)) return;
   for (int64_t* taps : {&job.first_taps, &job.second_taps})
     *taps =
@@ -128,12 +160,12 @@ void try_search(Input& input) {
   for (const Kernels* build : runnable_kernels()) {
     std::vector<int32_t> sums(job.soft ? 0 : 3 * job.k);
     std::vector<float> margins(job.soft ? 0 : 3 * job.calls()),
-        posterior(job.soft ? 3 * (job.users + 1) * job.k : 0), score(3);
+        posterior(job.soft ? 3 * job.levels() * job.k : 0), score(3);
     job.likelihoods = likelihoods.data(), job.sums = sums.data(), job.margins = margins.data();
     job.posterior = posterior.data(), job.score = score.data();
     Blocks blocks(3);
     build->search(job, blocks);
-    for (int32_t sum : sums) require(fits(sum, job.users), "a sum is a level");
+    for (int32_t sum : sums) require(fits(sum, job.levels() - 1), "a sum is a level");
     if (!input.tame) continue;
     require(repeats(sums) && repeats(margins) && repeats(posterior), "blocks are independent");
     if (first.empty()) first = sums;
@@ -145,7 +177,8 @@ void try_search(Input& input) {
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* bytes, size_t size) {
   Input input(bytes, size);
-  input.byte() % 2 ? try_propagation(input) : try_search(input);
+  const int kernel = input.byte() % 3;
+  kernel ? try_propagation(input, kernel == 2) : try_search(input);
   return 0;
 }
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from aircomp_jax.decoders._batching import folding_vmap
 from aircomp_jax.decoders._native._sources import FOLDER, source_digest
@@ -20,7 +20,7 @@ SWITCH = "AIRCOMP_NATIVE"
 _BUILDS = ("baseline", "avx2", "avx512")
 _REBUILD = "install a C++17 compiler (GCC or Clang) and run `pip install .` again"
 
-Decode = Callable[[Array], PyTree]
+Decode = Callable[[Any], PyTree]
 
 
 class Status(NamedTuple):
@@ -49,7 +49,7 @@ def _load() -> Status:
         library.aircomp_digest.restype, library.aircomp_build.restype = ctypes.c_ulonglong, ctypes.c_char_p
         if library.aircomp_digest() != source_digest():
             return Status(obstacle="the C++ kernels were built from other sources; run `pip install .` again")
-        for name in ("aircomp_propagate", "aircomp_search"):
+        for name in ("aircomp_propagate", "aircomp_cancel", "aircomp_search"):
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
     except (OSError, AttributeError, RuntimeError) as error:
         return Status(obstacle=f"the C++ kernels do not load ({error}); {_REBUILD}")
@@ -83,10 +83,10 @@ def fastest(native: Decode, plain: Decode) -> Decode:
     Both keep their input's leading axis of blocks, into which an outer `vmap` is folded.
     """
 
-    def choose(blocks: Array) -> PyTree:
+    def choose(blocks: PyTree) -> PyTree:
         if (obstacle := status().obstacle) and jax.default_backend() == "cpu":
             _warn_once(obstacle)
-        if obstacle or blocks.dtype != np.float32:
+        if obstacle or jax.tree.leaves(blocks)[0].dtype != np.float32:
             return plain(blocks)
         return jax.lax.platform_dependent(blocks, cpu=native, default=plain)
 

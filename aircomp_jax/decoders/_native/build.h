@@ -18,6 +18,7 @@ namespace {
 #include "vectors.h"
 #include "check_nodes.h"
 #include "propagation.h"
+#include "cancellation.h"
 #include "trellis.h"
 #include "full_state.h"
 #include "reduced_state.h"
@@ -42,6 +43,8 @@ void propagate(const Propagation& job, Blocks& blocks) {
   }
 }
 
+void cancel(const Cancellation& job, Blocks& blocks) { decode_blocks<Canceller>(job, blocks); }
+
 void search(const Search& job, Blocks& blocks) {
   // A list that can hold every state serves the trellises that are too small or too bushy for vectors.
   if (job.keep || job.users > 3 || 1 << job.users * (job.memory - 1) < kLanes)
@@ -60,7 +63,7 @@ void search(const Search& job, Blocks& blocks) {
 
 #define TEXT(name) #name
 #define NAME(name) TEXT(name)
-const Kernels BUILD{NAME(BUILD), propagate, search};
+const Kernels BUILD{NAME(BUILD), propagate, cancel, search};
 
 }  // namespace aircomp
 

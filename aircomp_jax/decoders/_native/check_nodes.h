@@ -3,8 +3,11 @@
 
 template <int kUsers>
 struct BitVectors {
-  static constexpr int size = 1 << kUsers, capacity = size, levels = kUsers + 1, sum_checks = size;
-  explicit BitVectors(const Propagation&) {}
+  static constexpr int size = 1 << kUsers, capacity = size, sum_checks = size;
+  const int on_q;
+  explicit BitVectors(const Propagation& job) : on_q(job.quadrature) {}
+  INLINE int quadrature() const { return kUsers % 2 ? 0 : on_q; }
+  INLINE int levels() const { return sum_levels(kUsers, quadrature()); }
 
   // Walsh and Hadamard's, which is its own inverse.
   static INLINE void transform(Floats* x, int /*coefficient*/) {
@@ -35,11 +38,11 @@ struct BitVectors {
     return bits;
   }
   static INLINE Ints add(Ints syndrome, Ints decisions, int /*coefficient*/) { return syndrome ^ decisions; }
-  static INLINE int level_of(int element) { return __builtin_popcount(element); }
-  static INLINE Ints sum_of(Ints decisions) {
+  INLINE int level_of(int element) const { return sum_level(element, quadrature()); }
+  INLINE Ints sum_of(Ints decisions) const {
     Ints sum{};
     UNROLL
-    for (int user = 0; user < kUsers; user++) sum += decisions >> user & 1;
+    for (int user = 0; user < kUsers; user++) sum += (decisions >> user & 1) * level_of(1 << user);
     return sum;
   }
 };
@@ -48,12 +51,11 @@ struct BitVectors {
 struct Residues {
   static constexpr int capacity = 257, sum_checks = -1;
   static constexpr int64_t kRows = 4;  // Of the transform, computed together.
-  const int64_t size, levels, half;
+  const int64_t size, half;
   Buffer<float>
       waves;  // [size, half, 2]: the cosine and the sine of frequency times element, the latter from 1.
 
-  explicit Residues(const Propagation& job)
-      : size(job.size), levels(size), half(size / 2), waves(size * half * 2) {
+  explicit Residues(const Propagation& job) : size(job.size), half(size / 2), waves(size * half * 2) {
     std::vector<float> circle;
     for (int64_t i = 0; i < size; i++) {
       const double angle = 2 * 3.14159265358979324 / size * i;
@@ -62,6 +64,8 @@ struct Residues {
     for (int64_t i = 0; i < size * half; i++)
       std::copy_n(&circle[i / half * (i % half + 1) % size * 2], 2, &waves[2 * i]);
   }
+
+  INLINE int64_t levels() const { return size; }
 
   // Calls store(f, Σ cos · even, Σ sin · odd) for f from 1 to `half`. A coefficient only permutes the rows.
   template <typename Store>

@@ -139,12 +139,12 @@ class FullSearch : Trellis {
         }
       }
       if (step >= job_.k) continue;
-      float levels[kUsers + 1] = {};
+      float levels[kCombinations] = {};
       UNROLL
       for (int combination = 0; combination < kCombinations; combination++)
         for (int lane = 0; lane < kLanes; lane++)
           levels[source_sum(outputs_[lane], combination)] += by_source[combination][lane];
-      for (int level = 0; level <= kUsers; level++) posterior_[level * job_.k + step] = levels[level];
+      for (int level = 0; level < job_.levels(); level++) posterior_[level * job_.k + step] = levels[level];
     }
   }
 

@@ -15,6 +15,13 @@ bool has_shape(const Buffer& buffer, std::initializer_list<int64_t> shape) {
   return std::equal(shape.begin(), shape.end(), buffer.dimensions().begin(), buffer.dimensions().end());
 }
 
+template <typename T>
+bool read(const ffi::Dictionary& attributes, const char* name, T& value) {
+  const auto found = attributes.get<T>(name);
+  if (found.has_value()) value = *found;
+  return found.has_value();
+}
+
 const std::vector<const Kernels*>& builds() {
   static const std::vector<const Kernels*> runnable = runnable_kernels();
   return runnable;
@@ -22,9 +29,11 @@ const std::vector<const Kernels*>& builds() {
 
 // The caller works too, and waits only for helpers that have begun, so a busy pool cannot hold it up.
 template <typename Job>
-ffi::Error run(void (*Kernels::*kernel)(const Job&, Blocks&), const Job& job, int64_t count, int64_t build,
-               bool threaded, ffi::ThreadPool pool) {
-  if (const char* fault = job.fault()) return ffi::Error::InvalidArgument(fault);
+ffi::Error run(void (*Kernels::*kernel)(const Job&, Blocks&), const Job& job, int64_t count,
+               const ffi::Dictionary& attributes, ffi::ThreadPool pool) {
+  int64_t build = 0;
+  bool threaded = false;
+  read(attributes, "build", build), read(attributes, "threaded", threaded);
   struct Team {
     explicit Team(int64_t count) : blocks(count) {}
     Blocks blocks;
@@ -65,74 +74,81 @@ using Floats = ffi::BufferR3<ffi::F32>;
 template <ffi::DataType type>
 using Out = ffi::ResultBuffer<type>;
 
+// The graph of a job and its settings, or false if they are not all there and of one shape.
+bool read_code(Propagation& job, ffi::BufferR3<ffi::S32> variables, ffi::BufferR2<ffi::S32> coefficients,
+               ffi::BufferR1<ffi::S32> positions, const ffi::Dictionary& attributes) {
+  const auto graph = variables.dimensions();
+  job.k = positions.dimensions()[0], job.layers = graph[0], job.degree = graph[1], job.checks = graph[2];
+  job.variables = variables.typed_data(), job.coefficients = coefficients.typed_data();
+  job.positions = positions.typed_data();
+#define READ(name) read(attributes, #name, job.name)
+  return has_shape(coefficients, {graph[0], graph[1]}) && READ(users) && READ(quadrature) && READ(lifting) &&
+         READ(iterations) && READ(patience) && READ(flooding) && READ(stop_early) &&
+         READ(log_likelihood_floor) && READ(message_floor) && READ(belief_floor);
+}
+
+ffi::Error misfit() {
+  return ffi::Error::InvalidArgument("The shapes of the inputs and the results do not fit one another.");
+}
+
 ffi::Error propagate(Floats logs, ffi::BufferR3<ffi::S32> variables, ffi::BufferR2<ffi::S32> coefficients,
                      ffi::BufferR1<ffi::S32> positions, Out<ffi::F32> posterior, Out<ffi::S32> found,
                      Out<ffi::PRED> solved, Out<ffi::S32> failed_sum_checks, Out<ffi::S32> iterations_run,
-                     int64_t users, int64_t lifting, int64_t iterations, int64_t patience, bool flooding,
-                     bool stop_early, float log_likelihood_floor, float message_floor, float belief_floor,
-                     int64_t build, bool threaded, ffi::ThreadPool pool) {
-  const auto shape = logs.dimensions(), graph = variables.dimensions();
-  const int64_t blocks = shape[0], k = positions.dimensions()[0];
-  const Propagation job{users,
-                        shape[1],
-                        shape[2],
-                        k,
-                        graph[0],
-                        graph[1],
-                        graph[2],
-                        lifting,
-                        iterations,
-                        patience,
-                        flooding,
-                        stop_early,
-                        log_likelihood_floor,
-                        message_floor,
-                        belief_floor,
-                        logs.typed_data(),
-                        variables.typed_data(),
-                        coefficients.typed_data(),
-                        positions.typed_data(),
-                        posterior->typed_data(),
-                        found->typed_data(),
-                        solved->typed_data(),
-                        failed_sum_checks->typed_data(),
-                        iterations_run->typed_data()};
-  if (users < 0 || users > 64 || !has_shape(coefficients, {graph[0], graph[1]}) ||
-      !has_shape(*posterior, {blocks, job.levels(), k}) || !has_shape(*found, {blocks, k}) ||
+                     ffi::Dictionary attributes, ffi::ThreadPool pool) {
+  const int64_t blocks = logs.dimensions()[0];
+  Propagation job{};
+  job.size = logs.dimensions()[1], job.n = logs.dimensions()[2], job.log_likelihoods = logs.typed_data();
+  job.posterior = posterior->typed_data(), job.found = found->typed_data(), job.solved = solved->typed_data();
+  job.failed_sum_checks = failed_sum_checks->typed_data(), job.iterations_run = iterations_run->typed_data();
+  if (!read_code(job, variables, coefficients, positions, attributes)) return misfit();
+  if (const char* fault = job.fault()) return ffi::Error::InvalidArgument(fault);
+  if (!has_shape(*posterior, {blocks, job.levels(), job.k}) || !has_shape(*found, {blocks, job.k}) ||
       !has_shape(*solved, {blocks}) || !has_shape(*failed_sum_checks, {blocks}) ||
       !has_shape(*iterations_run, {blocks}))
-    return ffi::Error::InvalidArgument("The shapes of the tables and the results do not fit one another.");
-  return run(&Kernels::propagate, job, blocks, build, threaded, pool);
+    return misfit();
+  return run(&Kernels::propagate, job, blocks, attributes, pool);
+}
+
+ffi::Error cancel(Floats received, ffi::BufferR4<ffi::F32> gains, ffi::BufferR1<ffi::PRED> wanted,
+                  ffi::BufferR3<ffi::S32> variables, ffi::BufferR2<ffi::S32> coefficients,
+                  ffi::BufferR1<ffi::S32> positions, Out<ffi::F32> llrs, Out<ffi::F32> extrinsic,
+                  Out<ffi::PRED> solved, Out<ffi::S32> failed_checks, Out<ffi::S32> passes_run,
+                  ffi::Dictionary attributes, ffi::ThreadPool pool) {
+  const auto shape = gains.dimensions();
+  const int64_t blocks = shape[0], streams = shape[1], n = shape[3];
+  Cancellation job{};
+  job.code.size = 2, job.code.n = n, job.streams = streams, job.observations = shape[2];
+  job.received = received.typed_data(), job.gains = gains.typed_data(), job.wanted = wanted.typed_data();
+  job.llrs = llrs->typed_data(), job.extrinsic = extrinsic->typed_data(), job.solved = solved->typed_data();
+  job.failed_checks = failed_checks->typed_data(), job.passes_run = passes_run->typed_data();
+  if (!read_code(job.code, variables, coefficients, positions, attributes) || !READ(feedback) ||
+      !READ(max_llr) || !READ(min_gap) || !has_shape(received, {blocks, shape[2], n}) ||
+      !has_shape(wanted, {blocks}) || !has_shape(*llrs, {blocks, streams, n}) ||
+      !has_shape(*extrinsic, {blocks, streams, n}) || !has_shape(*solved, {blocks, streams}) ||
+      !has_shape(*failed_checks, {blocks, streams}) || !has_shape(*passes_run, {blocks}))
+    return misfit();
+  if (const char* fault = job.fault()) return ffi::Error::InvalidArgument(fault);
+  return run(&Kernels::cancel, job, blocks, attributes, pool);
 }
 
 // Viterbi gives sums and margins, and BCJR a posterior; what a search does not give has no columns.
 ffi::Error search(Floats likelihoods, Out<ffi::S32> sums, Out<ffi::F32> margins, Out<ffi::F32> posterior,
-                  Out<ffi::F32> score, int64_t users, int64_t memory, int64_t first_taps, int64_t second_taps,
-                  int64_t k, int64_t keep, bool systematic, bool soft, float unreached, int64_t build,
-                  bool threaded, ffi::ThreadPool pool) {
-  const int64_t blocks = likelihoods.dimensions()[0], steps = likelihoods.dimensions()[2] / 2;
-  const Search job{users,
-                   memory,
-                   first_taps,
-                   second_taps,
-                   steps,
-                   k,
-                   keep,
-                   systematic,
-                   soft,
-                   unreached,
-                   likelihoods.typed_data(),
-                   sums->typed_data(),
-                   margins->typed_data(),
-                   posterior->typed_data(),
-                   score->typed_data()};
+                  Out<ffi::F32> score, ffi::Dictionary attributes, ffi::ThreadPool pool) {
+  const int64_t blocks = likelihoods.dimensions()[0];
+  Search job{};
+  job.steps = likelihoods.dimensions()[2] / 2, job.likelihoods = likelihoods.typed_data();
+  job.sums = sums->typed_data(), job.margins = margins->typed_data();
+  job.posterior = posterior->typed_data(), job.score = score->typed_data();
+  if (!(READ(users) && READ(quadrature) && READ(memory) && READ(first_taps) && READ(second_taps) && READ(k) &&
+        READ(keep) && READ(systematic) && READ(soft) && READ(unreached)))
+    return misfit();
   if (const char* fault = job.fault()) return ffi::Error::InvalidArgument(fault);
-  if (!has_shape(likelihoods, {blocks, 1 << users, 2 * steps}) || !has_shape(*sums, {blocks, soft ? 0 : k}) ||
-      !has_shape(*margins, {blocks, soft ? 0 : job.calls()}) ||
-      !has_shape(*posterior, {blocks, users + 1, soft ? k : 0}) || !has_shape(*score, {blocks}))
-    return ffi::Error::InvalidArgument(
-        "The shapes of the likelihoods and the results do not fit one another.");
-  return run(&Kernels::search, job, blocks, build, threaded, pool);
+  if (!has_shape(likelihoods, {blocks, 1 << job.users, 2 * job.steps}) ||
+      !has_shape(*sums, {blocks, job.soft ? 0 : job.k}) ||
+      !has_shape(*margins, {blocks, job.soft ? 0 : job.calls()}) ||
+      !has_shape(*posterior, {blocks, job.levels(), job.soft ? job.k : 0}) || !has_shape(*score, {blocks}))
+    return misfit();
+  return run(&Kernels::search, job, blocks, attributes, pool);
 }
 
 }  // namespace
@@ -158,17 +174,23 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_propagate, propagate,
                                   .Ret<ffi::Buffer<ffi::PRED>>()
                                   .Ret<ffi::Buffer<ffi::S32>>()
                                   .Ret<ffi::Buffer<ffi::S32>>()
-                                  .Attr<int64_t>("users")
-                                  .Attr<int64_t>("lifting")
-                                  .Attr<int64_t>("iterations")
-                                  .Attr<int64_t>("patience")
-                                  .Attr<bool>("flooding")
-                                  .Attr<bool>("stop_early")
-                                  .Attr<float>("log_likelihood_floor")
-                                  .Attr<float>("message_floor")
-                                  .Attr<float>("belief_floor")
-                                  .Attr<int64_t>("build")
-                                  .Attr<bool>("threaded")
+                                  .Attrs()
+                                  .Ctx<ffi::ThreadPool>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_cancel, cancel,
+                              ffi::Ffi::Bind()
+                                  .Arg<Floats>()
+                                  .Arg<ffi::BufferR4<ffi::F32>>()
+                                  .Arg<ffi::BufferR1<ffi::PRED>>()
+                                  .Arg<ffi::BufferR3<ffi::S32>>()
+                                  .Arg<ffi::BufferR2<ffi::S32>>()
+                                  .Arg<ffi::BufferR1<ffi::S32>>()
+                                  .Ret<ffi::Buffer<ffi::F32>>()
+                                  .Ret<ffi::Buffer<ffi::F32>>()
+                                  .Ret<ffi::Buffer<ffi::PRED>>()
+                                  .Ret<ffi::Buffer<ffi::S32>>()
+                                  .Ret<ffi::Buffer<ffi::S32>>()
+                                  .Attrs()
                                   .Ctx<ffi::ThreadPool>());
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_search, search,
@@ -178,17 +200,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_search, search,
                                   .Ret<ffi::Buffer<ffi::F32>>()
                                   .Ret<ffi::Buffer<ffi::F32>>()
                                   .Ret<ffi::Buffer<ffi::F32>>()
-                                  .Attr<int64_t>("users")
-                                  .Attr<int64_t>("memory")
-                                  .Attr<int64_t>("first_taps")
-                                  .Attr<int64_t>("second_taps")
-                                  .Attr<int64_t>("k")
-                                  .Attr<int64_t>("keep")
-                                  .Attr<bool>("systematic")
-                                  .Attr<bool>("soft")
-                                  .Attr<float>("unreached")
-                                  .Attr<int64_t>("build")
-                                  .Attr<bool>("threaded")
+                                  .Attrs()
                                   .Ctx<ffi::ThreadPool>());
 
 #pragma GCC visibility pop

@@ -8,6 +8,11 @@ constexpr int64_t kMaxFloats = int64_t{1} << 30;  // In any one working array.
 
 bool within(int64_t value, int64_t low, int64_t high) { return low <= value && value <= high; }
 
+constexpr char kUnevenRails[] = "Either none or half of the users are on Q.";
+bool even_rails(int64_t users, int64_t quadrature) {
+  return !quadrature || (users % 2 == 0 && quadrature == users / 2);
+}
+
 bool all_within(const int32_t* values, int64_t count, int64_t low, int64_t high) {
   if (!count) return true;
   int32_t least = values[0], most = values[0];
@@ -20,6 +25,7 @@ bool all_within(const int32_t* values, int64_t count, int64_t low, int64_t high)
 const char* Propagation::fault() const {
   if (users ? !within(users, 1, 6) || size != 1 << users : !within(size, 3, 257) || size % 2 == 0)
     return "The alphabet must be the bits of 1 to 6 users, or an odd modulus up to 257.";
+  if (!even_rails(users, quadrature)) return kUnevenRails;
   if (!within(n, 1, 1 << 22) || !within(k, 1, n)) return "A code has 1 to 2^22 symbols, and no more source.";
   if (!within(layers, 1, 1 << 20) || !within(degree, 1, 1 << 12) || !within(checks, 1, 1 << 20) ||
       layers * degree * (checks + 16) > kMaxFloats / size)
@@ -34,9 +40,19 @@ const char* Propagation::fault() const {
   return nullptr;
 }
 
+const char* Cancellation::fault() const {
+  if (const char* fault = code.fault()) return fault;
+  if (code.users != 1 || code.flooding) return "Each stream has a binary decoder, in layers.";
+  if (!within(streams, 1, 512) || !within(observations, 1, 512) ||
+      (streams + 5) * (observations + 1) > kMaxFloats / (code.n + 16))
+    return "There must be 1 to 512 streams and observations, and they must fit in memory.";
+  return nullptr;
+}
+
 const char* Search::fault() const {
   if (!within(users, 1, 10) || !within(memory, 1, 8) || users * memory > 30)
     return "A joint state holds 1 to 8 bits of each of 1 to 10 users, and at most 30 in all.";
+  if (!even_rails(users, quadrature)) return kUnevenRails;
   for (int64_t taps : {first_taps, second_taps})
     if (taps >> memory != 1 || !(taps & 1)) return "Both generators must tap the newest and the oldest bit.";
   if (!within(steps, 1, 1 << 20) || k < 1 || (k != steps && k != steps - memory))

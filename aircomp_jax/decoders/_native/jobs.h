@@ -25,9 +25,18 @@ class Blocks {
   std::atomic<int64_t> next_{0};
 };
 
+// The level of a combination's sum. With QPSK its last `quadrature` bits have a sum of their own; see
+// `decision.py`.
+constexpr int sum_level(int combination, int quadrature) {
+  return __builtin_popcount(combination) + quadrature * __builtin_popcount(combination >> quadrature);
+}
+constexpr int64_t sum_levels(int64_t users, int64_t quadrature) {
+  return users + quadrature * quadrature + 1;
+}
+
 // Belief propagation over the bits of `users` devices, or over Z_size if `users` is 0. See `_bp.py`.
 struct Propagation {
-  int64_t users, size, n, k, layers, degree, checks;
+  int64_t users, quadrature, size, n, k, layers, degree, checks;
   int64_t lifting;  // If not 0, each layer's edge runs round one circulant of this side.
   int64_t iterations, patience;
   bool flooding, stop_early;
@@ -41,22 +50,39 @@ struct Propagation {
   bool* solved;
   int32_t *failed_sum_checks, *iterations_run;
 
-  int64_t levels() const { return users ? users + 1 : size; }
+  int64_t levels() const { return users ? sum_levels(users, quadrature) : size; }
+  const char* fault() const;
+};
+
+// Soft cancellation around each stream's own belief propagation. See `_iterative.py`.
+struct Cancellation {
+  Propagation code;  // Of one user, in layers. Only its tables and settings are read.
+  int64_t streams, observations;
+  float feedback, max_llr, min_gap;
+  const float* received;  // [observations, n]
+  const float* gains;     // [streams, observations, n]
+  const bool* wanted;
+  float *llrs, *extrinsic;  // [streams, n]
+  bool* solved;             // [streams]
+  int32_t* failed_checks;   // [streams]
+  int32_t* passes_run;
+
   const char* fault() const;
 };
 
 // A search of the joint trellis: Viterbi's, or BCJR's if it is `soft`. See `_trellis.py`.
 struct Search {
-  int64_t users, memory, first_taps, second_taps, steps, k;
+  int64_t users, quadrature, memory, first_taps, second_taps, steps, k;
   int64_t keep;  // 0 keeps every state.
   bool systematic, soft;
   float unreached;
   const float* likelihoods;  // [2^users, 2 steps]: streams A and B in turn.
   int32_t* sums;             // [k], unless soft.
   float* margins;            // [calls], unless soft.
-  float* posterior;          // [users + 1, k], if soft.
+  float* posterior;          // [levels, k], if soft.
   float* score;
 
+  int64_t levels() const { return sum_levels(users, quadrature); }
   int64_t calls() const { return (keep ? 2 : 1) * steps + 1; }
   const char* fault() const;
 };
@@ -65,6 +91,7 @@ struct Search {
 struct Kernels {
   const char* name;
   void (*propagate)(const Propagation&, Blocks&);
+  void (*cancel)(const Cancellation&, Blocks&);
   void (*search)(const Search&, Blocks&);
 };
 

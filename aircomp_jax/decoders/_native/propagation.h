@@ -26,6 +26,11 @@ struct Beliefs {
 template <typename Group>
 class Propagator {
  public:
+  struct Verdict {
+    bool solved = false;
+    int failed_sum_checks = 0;
+  };
+
   explicit Propagator(const Propagation& job)
       : job_(job),
         group_(job),
@@ -61,12 +66,7 @@ class Propagator {
     Verdict verdict;
     do {
       if (job_.flooding) earlier = beliefs, load(logs, *(beliefs = &sets_[(count + 1) % 2]));
-      if (job_.flooding || !cyclic_)
-        iterate<false, false>(*earlier, *beliefs, !count);
-      else if (count)
-        iterate<true, false>(*beliefs, *beliefs, false);
-      else
-        iterate<true, true>(*beliefs, *beliefs, true);
+      advance(*earlier, *beliefs, !count);
       if (++count < job_.iterations && !job_.stop_early) continue;
       verdict = judge(*beliefs, count == job_.iterations);
       calm = verdict.failed_sum_checks ? 0 : calm + 1;
@@ -75,6 +75,20 @@ class Propagator {
     job_.failed_sum_checks[block] = verdict.failed_sum_checks;
     job_.iterations_run[block] = count;
     conclude(*beliefs, job_.posterior + block * job_.levels() * job_.k, job_.found + block * job_.k);
+  }
+
+  // One layered iteration of one user from the beliefs `logs`, with the messages of the one before it.
+  // It gives the new beliefs as `llrs`, and writes up to a vector past them.
+  Verdict resume(const float* logs, bool first, bool last, float* llrs) {
+    Beliefs& beliefs = sets_[0];
+    load(logs, beliefs);
+    advance(beliefs, beliefs, first);
+    for (int64_t c = 0; c < columns_; c++)
+      for (int64_t i = 0; i < side_; i += kLanes) {
+        const float* zero = beliefs.columns[c].slab + place_of(i, beliefs.columns[c]);
+        *at(llrs + c * side_ + i) = logarithm(*at(zero + stride_) / *at(zero));
+      }
+    return last || job_.stop_early ? judge(beliefs, last) : Verdict{};
   }
 
  private:
@@ -87,10 +101,6 @@ class Propagator {
     const float* from;
     int64_t place;
     float* to;
-  };
-  struct Verdict {
-    bool solved = false;
-    int failed_sum_checks = 0;
   };
 
   INLINE int64_t size() const { return group_.size; }
@@ -159,6 +169,11 @@ class Propagator {
         for (int64_t q = 0; q < size(); q++)
           beliefs.columns[0].slab[q * stride_ + variable] =
               reinterpret_cast<const float*>(x)[q * kLanes + lane];
+  }
+
+  void advance(const Beliefs& earlier, Beliefs& beliefs, bool first) {
+    if (job_.flooding || !cyclic_) return iterate<false, false>(earlier, beliefs, first);
+    first ? iterate<true, true>(earlier, beliefs, true) : iterate<true, false>(earlier, beliefs, false);
   }
 
   // Checks read the `earlier` beliefs, which are the `beliefs` themselves unless the schedule floods.
@@ -282,7 +297,8 @@ class Propagator {
   }
 
   void conclude(const Beliefs& beliefs, float* posterior, int32_t* found) {
-    const int64_t levels = group_.levels, row = job_.n + kLanes, needed = source_is_first_ ? job_.k : job_.n;
+    const int64_t levels = group_.levels(), row = job_.n + kLanes,
+                  needed = source_is_first_ ? job_.k : job_.n;
     for (int64_t c = 0; c * side_ < needed; c++)
       for (int64_t first = 0; first < side_; first += kLanes) {
         const int64_t place = place_of(first, beliefs.columns[c]);

@@ -30,13 +30,15 @@ class Trellis {
   INLINE int last_difference(int outputs, int input, int oldest) const {
     return job_.systematic ? source_sum(outputs, input) : ones(oldest);
   }
-  INLINE int ones(int combination) const { return __builtin_popcount(combination & (combinations_ - 1)); }
+  INLINE int ones(int combination) const {
+    return sum_level(combination & (combinations_ - 1), job_.quadrature);
+  }
 
   void begin(int64_t block) {
     likelihoods_ = job_.likelihoods + block * combinations_ * 2 * job_.steps;
     if (job_.soft) {
-      posterior_ = job_.posterior + block * (users_ + 1) * job_.k;
-      std::fill_n(posterior_, (users_ + 1) * job_.k, 0.f);
+      posterior_ = job_.posterior + block * job_.levels() * job_.k;
+      std::fill_n(posterior_, job_.levels() * job_.k, 0.f);
     } else {
       sums_ = job_.sums + block * job_.k, margins_ = job_.margins + block * job_.calls();
     }

@@ -91,7 +91,7 @@ INLINE Floats exponential(Floats x) {
   return (Floats)((Ints)(series * (Floats)scale) & (x > -87.f));
 }
 
-// ln x for x from 1 on, as 2 artanh((m - 1) / (m + 1)) of its mantissa m.
+// ln x for a positive, normal x, as 2 artanh((m - 1) / (m + 1)) of its mantissa m.
 INLINE Floats logarithm(Floats x) {
   constexpr int32_t kRootHalf = 0x3f3504f3;
   const Ints above = ((Ints)x & 0x7fffffff) - kRootHalf;

@@ -1,0 +1,164 @@
+"""Many streams on several antennas: soft cancellation and LMMSE around each stream's own BP.
+
+At each position R real observations of S streams of ±1 are y = Hx + n, where n has unit variance. A pass
+detects every stream, and then runs one layered iteration of each decoder, whose messages last from pass to
+pass. This is the turbo receiver of Wang and Poor (1999). Its cost grows with R² S, and not with 2^S.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from aircomp_jax.codes.ldpc import LdpcCode
+from aircomp_jax.decoders import _native
+from aircomp_jax.decoders._bp import BELIEF_FLOOR, LOG_LIKELIHOOD_FLOOR, Outcome, Propagation, repeated
+from aircomp_jax.decoders._bp_groups import BitVectors
+from aircomp_jax.decoders.bp import Schedule, judged, without_gradient
+from aircomp_jax.decoders.decision import Decision
+
+# The share of the detector's last output in its next soft symbols. It was tuned at 16 devices on 4 antennas.
+FEEDBACK = 0.4
+MAX_LLR = -LOG_LIKELIHOOD_FLOOR
+# 1 - av is 1 / (1 + SINR), and mostly rounding below this.
+MIN_GAP = 1e-5
+_RIDGE = 1e-5
+
+
+class Mixture(NamedTuple):
+    """y and H of each block, and which blocks are `wanted`. The others take no pass."""
+
+    received: Float[Array, "blocks observations n"]
+    gains: Float[Array, "blocks streams observations n"]
+    wanted: Bool[Array, " blocks"]
+
+
+class Streams(NamedTuple):
+    """What is known of each stream's coded bits, as ln P(1) / P(0).
+
+    Attributes:
+        extrinsic: what the checks alone say, without the bit's own observations.
+        solved: all its checks hold. From then on it is cancelled whole, and left as it is.
+    """
+
+    llrs: Float[Array, "blocks streams n"]
+    extrinsic: Float[Array, "blocks streams n"]
+    solved: Bool[Array, "blocks streams"]
+    failed_checks: Int[Array, "blocks streams"]
+    passes: Int[Array, " blocks"]
+
+    def symbols(self, llrs: Float[Array, "blocks streams n"]) -> Float[Array, "blocks streams n"]:
+        """The mean of each ±1: by `llrs`, or the codeword's of a solved stream."""
+        return jnp.where(self.solved[..., None], jnp.where(self.llrs > 0, 1, -1), jnp.tanh(llrs / 2))
+
+
+def detect(
+    received: Float[Array, "*batch observations"],
+    gains: Float[Array, "*batch observations streams"],
+    soft: Float[Array, "*batch streams"],
+) -> Float[Array, "*batch streams"]:
+    """Each stream's LLR, once the `soft` symbols μ of the others are cancelled and their rest is filtered.
+
+    With variances v = 1 - μ², C = I + H diag(v) Hᵀ and r = y - Hμ. For a stream's column h, a = hᵀC⁻¹h and
+    b = hᵀC⁻¹r, and its LLR is 2 (b + aμ) / (1 - av).
+    """
+    variance, identity = 1 - soft**2, jnp.eye(received.shape[-1], dtype=soft.dtype)
+    covariance = jnp.einsum("...is,...s,...js->...ij", gains, variance, gains, precision="highest")
+    residual = received - (gains * soft[..., None, :]).sum(-1)
+    root = jnp.linalg.cholesky(covariance + jnp.broadcast_to(identity, covariance.shape))
+    white = _solve_lower(root, jnp.concatenate([gains, residual[..., None]], axis=-1))
+    a, b = (white[..., :-1] ** 2).sum(-2), (white[..., :-1] * white[..., -1:]).sum(-2)
+    llrs = 2 * (b + a * soft) / jnp.maximum(1 - a * variance, MIN_GAP)
+    return jnp.where(jnp.isnan(llrs), 0, llrs.clip(-MAX_LLR, MAX_LLR))
+
+
+def _solve_lower(root: Array, columns: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(root, columns, lower=True)
+
+
+def _compressed(mixture: Mixture) -> Mixture:
+    """As many observations as streams, with the same HᵀH and Hᵀy, which are all that a likelihood reads.
+
+    The ridge keeps an absent stream from making HᵀH singular. It adds a multiple of xᵀx, which is constant.
+    """
+    received, gains, wanted = mixture
+    gram = jnp.einsum("bsin,btin->bnst", gains, gains, precision="highest")
+    matched = jnp.einsum("bsin,bin->bns", gains, received, precision="highest")
+    root = jnp.linalg.cholesky(gram + _RIDGE * (gram + 1) * np.eye(gram.shape[-1], dtype=np.float32)[None, None])
+    return Mixture(_solve_lower(root, matched[..., None])[..., 0].swapaxes(1, 2), jnp.moveaxis(root, 1, 3), wanted)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cancellation:
+    """The iterative decoder of `code`. A pass is one of the `schedule`'s iterations, which are layered."""
+
+    code: LdpcCode
+    schedule: Schedule
+
+    def decode(self, mixture: Mixture) -> Streams:
+        """A block's result does not depend on the other blocks."""
+        if self.schedule.stop_early:
+            mixture = Mixture(*map(without_gradient, mixture[:2]), mixture.wanted)
+        _, streams, observations, _ = mixture.gains.shape
+        mixture = _compressed(mixture) if observations > 2 * streams else mixture
+        return _native.fastest(self.native, self.plain)(mixture)
+
+    def decide(self, streams: Streams) -> Decision:
+        """Each stream's source bits, with the axes of blocks and streams as one."""
+        llrs = streams.llrs[..., self.code.source_positions].reshape(-1, self.code.k)
+        posterior = jax.nn.sigmoid(jnp.stack([-llrs, llrs], axis=1))
+        counts = streams.solved.ravel(), streams.failed_checks.ravel()
+        passes = streams.passes.repeat(streams.solved.shape[1])
+        outcome = Outcome(posterior, (llrs > 0).astype(jnp.int32), *counts, passes)
+        return judged(outcome, self.code, self.schedule.stop_early)
+
+    def plain(self, mixture: Mixture) -> Streams:
+        decoders, passes, stops = self._decoders, self.schedule.iterations, self.schedule.stop_early
+        received, gains = mixture.received.swapaxes(1, 2), mixture.gains.swapaxes(1, 3)
+        unknown = jnp.zeros_like(mixture.gains[:, :, 0])
+        none = jnp.zeros_like(unknown[..., 0], jnp.int32)
+
+        def unfinished(known: Streams) -> Bool[Array, "blocks streams"]:
+            return ~(known.solved & stops) & (mixture.wanted & (known.passes < passes))[:, None]
+
+        def one_pass(carry: tuple[Streams, Array, Any]) -> tuple[Streams, Array, Any]:
+            known, detected, messages = carry
+            soft = known._replace(solved=known.solved & stops).symbols(known.extrinsic + FEEDBACK * detected)
+            detected = detect(received, gains, soft.swapaxes(1, 2)).swapaxes(1, 2)
+            messages, *outcome = decoders.resume(messages, (known.extrinsic + detected).reshape(none.size, -1))
+            llrs, solved, failed = (each.reshape(*none.shape, *each.shape[1:]) for each in outcome)
+            going = unfinished(known)
+            known = Streams(
+                jnp.where(going[..., None], llrs, known.llrs),
+                jnp.where(going[..., None], llrs - detected, known.extrinsic),
+                jnp.where(going, solved, known.solved),
+                jnp.where(going, failed, known.failed_checks),
+                known.passes + going.any(1),
+            )
+            return known, detected, messages
+
+        silence = decoders.no_messages(unknown.reshape(none.size, -1).T[None].repeat(2, 0))
+        start = Streams(unknown, unknown, none > 0, none, none[:, 0]), unknown, silence
+        if stops:
+            return jax.lax.while_loop(lambda carry: unfinished(carry[0]).any(), one_pass, start)[0]
+        return repeated(one_pass, start, passes)[0]
+
+    def native(self, mixture: Mixture) -> Streams:
+        """`plain`, by `_native/cancellation.h`."""
+        blocks, streams, _, n = mixture.gains.shape
+        results: list[Any] = [((blocks, streams, n), np.float32)] * 2
+        results += [((blocks, streams), bool), ((blocks, streams), np.int32), ((blocks,), np.int32)]
+        tables, settings = self._decoders.for_kernel()
+        settings |= {"feedback": FEEDBACK, "max_llr": MAX_LLR, "min_gap": MIN_GAP}
+        settings["log_likelihood_floor"] = math.log(BELIEF_FLOOR)  # What a decoder is given are its beliefs.
+        return Streams(*_native.call("cancel", results, *mixture, *tables, **settings))
+
+    @functools.cached_property
+    def _decoders(self) -> Propagation:
+        schedule = self.schedule
+        return Propagation(self.code, BitVectors(1), False, schedule.iterations, schedule.stop_early)
