@@ -167,7 +167,7 @@ def options_of(cls: Any) -> dict[str, dataclasses.Field[Any]]:
 
     >>> import aircomp_jax as air
     >>> list(options_of(air.Ideal))
-    ['users', 'bits']
+    ['users', 'quantiser', 'bits']
     """
     prepare(getattr(cls, "__mro__", ()))
     return {field.name: field for field in dataclasses.fields(cls) if "option" in field.metadata}

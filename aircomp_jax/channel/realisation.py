@@ -57,10 +57,11 @@ class Realisation:
     def superpose(self, samples: Complex[Array, "users time"]) -> Complex[Array, "*antennas time"]:
         """What the server receives of all devices' `samples`, before noise."""
         if self.gains.ndim == 4:
-            alone = jax.vmap(
-                lambda gains, taps: dataclasses.replace(self, gains=gains, taps=taps).superpose(samples), 1
+            # One antenna at a time: all devices' signals at all antennas would not fit in memory.
+            return jax.lax.map(
+                lambda own: dataclasses.replace(self, gains=own[0], taps=own[1]).superpose(samples),
+                jax.tree.map(lambda part: part.swapaxes(0, 1), (self.gains, self.taps)),
             )
-            return alone(self.gains, self.taps)
         flat = self.gains.reshape(len(samples), 1)
         arriving = samples * flat if self.taps is None else convolve(samples, self.taps * flat)
         if self.cfo is not None:

@@ -126,7 +126,8 @@ def link_settings(flags: absl.FlagValues) -> dict[str, Any]:
 
 def only_for(*commands: str) -> tuple[str, ...]:
     """The link's flags that nothing but one of these `commands` has a use for."""
-    fields = (field for kind in (Channel, *map(scheme_class, SCHEMES)) for field in options_of(kind).values())
+    kinds = Link, Channel, *map(scheme_class, SCHEMES)
+    fields = (field for kind in kinds for field in options_of(kind).values())
     return tuple(dict.fromkeys(field.name for field in fields if field.metadata.get("only") in commands))
 
 

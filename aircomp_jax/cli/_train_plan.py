@@ -23,6 +23,7 @@ from aircomp_jax.fl.federation import Federation
 from aircomp_jax.fl.models import MODELS
 from aircomp_jax.fl.rules import RULES, FedAvg, Optimizer, Rule
 from aircomp_jax.link._link import Link
+from aircomp_jax.link._rotation import warn_of_erased_weights
 from aircomp_jax.link.settings import link_from_settings, option_type, settings_of
 from aircomp_jax.protocol._network import Network
 from aircomp_jax.radio._emulated_network import emulated_network
@@ -133,6 +134,8 @@ def make_plan(flags: absl.FlagValues) -> TrainingPlan:
         crowd = min(_FEDAVG_DEVICES, len(labels)) if rule._sends_values else 1
         devices = max(crowd, flags.selected or scheme.users)
     shards = [partition(labels, devices, flags.partition, seed=seed, **split) for seed in seeds]
+    if rule._sends_values:
+        warn_of_erased_weights(scheme, shards[0].sizes)
     selected = flags.selected or min(scheme.users, devices)
     snrs_db = [float(link.snr_db) for link in links]
     settings |= {

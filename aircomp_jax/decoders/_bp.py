@@ -215,7 +215,9 @@ class Propagation:
         }
 
 
-def _likelihoods(logs: Float[Array, "blocks size n"], floor: float = LOG_LIKELIHOOD_FLOOR) -> Float[Array, "size n+1 blocks"]:
+def _likelihoods(
+    logs: Float[Array, "blocks size n"], floor: float = LOG_LIKELIHOOD_FLOOR
+) -> Float[Array, "size n+1 blocks"]:
     relative = logs - jax.lax.stop_gradient(logs.max(1, keepdims=True))
     # The comparison also turns a position that is not a number into an erasure.
     values = jnp.exp(jnp.where(relative > floor, relative, floor))

@@ -30,7 +30,9 @@ def require_tiny(code: ConvolutionalCode, users: int) -> None:
 
 
 @compiled_once
-def exhaustive(code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], *, qpsk: bool = False) -> Decision:
+def exhaustive(
+    code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], *, qpsk: bool = False
+) -> Decision:
     """The most likely packet of sums, counting every set of codewords that gives it.
 
     No decoder has fewer wrong blocks. A block is trusted if it is more likely right than wrong.

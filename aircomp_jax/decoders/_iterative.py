@@ -89,8 +89,12 @@ def _compressed(mixture: Mixture) -> Mixture:
     received, gains, wanted = mixture
     gram = jnp.einsum("bsin,btin->bnst", gains, gains, precision="highest")
     matched = jnp.einsum("bsin,bin->bns", gains, received, precision="highest")
-    root = jnp.linalg.cholesky(gram + _RIDGE * (gram + 1) * np.eye(gram.shape[-1], dtype=np.float32)[None, None])
-    return Mixture(_solve_lower(root, matched[..., None])[..., 0].swapaxes(1, 2), jnp.moveaxis(root, 1, 3), wanted)
+    root = jnp.linalg.cholesky(
+        gram + _RIDGE * (gram + 1) * np.eye(gram.shape[-1], dtype=np.float32)[None, None]
+    )
+    return Mixture(
+        _solve_lower(root, matched[..., None])[..., 0].swapaxes(1, 2), jnp.moveaxis(root, 1, 3), wanted
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +134,9 @@ class Cancellation:
             known, detected, messages = carry
             soft = known._replace(solved=known.solved & stops).symbols(known.extrinsic + FEEDBACK * detected)
             detected = detect(received, gains, soft.swapaxes(1, 2)).swapaxes(1, 2)
-            messages, *outcome = decoders.resume(messages, (known.extrinsic + detected).reshape(none.size, -1))
+            messages, *outcome = decoders.resume(
+                messages, (known.extrinsic + detected).reshape(none.size, -1)
+            )
             llrs, solved, failed = (each.reshape(*none.shape, *each.shape[1:]) for each in outcome)
             going = unfinished(known)
             known = Streams(

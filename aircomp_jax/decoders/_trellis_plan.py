@@ -95,7 +95,9 @@ class TrellisPlan:
         return min(2 ** (fitting.bit_length() - 1), chunk_size(32, 4096))
 
 
-def plan_search(code: ConvolutionalCode, users: int, states: int | None, soft: bool, qpsk: bool = False) -> TrellisPlan:
+def plan_search(
+    code: ConvolutionalCode, users: int, states: int | None, soft: bool, qpsk: bool = False
+) -> TrellisPlan:
     """Plans a search of the best `states` states, or of all if None, for BCJR if `soft` and else Viterbi.
 
     Raises:

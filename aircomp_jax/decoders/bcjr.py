@@ -20,7 +20,11 @@ MAX_WRONG_SUMS = 1.5
 
 @compiled_once
 def bcjr(
-    code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None, *, qpsk: bool = False
+    code: ConvolutionalCode,
+    log_likelihoods: Float[Array, "blocks combinations n"],
+    states: int | None = None,
+    *,
+    qpsk: bool = False,
 ) -> Decision:
     """Each position's most likely sum (eq. 46), and its posterior, which has a reverse-mode gradient.
 

@@ -35,7 +35,11 @@ def require_few_users(users: int) -> None:
 
 @compiled_once
 def vector_bp(
-    code: LdpcCode, log_likelihoods: Float[Array, "blocks combinations n"], schedule: Schedule | None = None, *, qpsk: bool = False
+    code: LdpcCode,
+    log_likelihoods: Float[Array, "blocks combinations n"],
+    schedule: Schedule | None = None,
+    *,
+    qpsk: bool = False,
 ) -> Decision:
     """Decodes all devices' bits jointly (eqs. 12 to 15), and decides each sum from its marginal.
 

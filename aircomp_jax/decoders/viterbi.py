@@ -19,7 +19,11 @@ MAX_ERROR_EVENTS = 0.25
 
 @compiled_once
 def viterbi(
-    code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None, *, qpsk: bool = False
+    code: ConvolutionalCode,
+    log_likelihoods: Float[Array, "blocks combinations n"],
+    states: int | None = None,
+    *,
+    qpsk: bool = False,
 ) -> Decision:
     """The sums of the devices' most likely source bits (eq. 18). For one device, its bits.
 
@@ -69,7 +73,11 @@ def separate_viterbi(
 
 @compiled_once
 def best_path(
-    code: ConvolutionalCode, log_likelihoods: Float[Array, "blocks combinations n"], states: int | None = None, *, qpsk: bool = False
+    code: ConvolutionalCode,
+    log_likelihoods: Float[Array, "blocks combinations n"],
+    states: int | None = None,
+    *,
+    qpsk: bool = False,
 ) -> tuple[Int[Array, "blocks symbols"], Float[Array, " blocks"]]:
     """The source sums along the best path, and the number of error events that it is expected to hold.
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.decoders.decision import combination_bits
+from aircomp_jax.decoders.vector_bp import require_few_users
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.peaks import data_waveforms
 from aircomp_jax.modem._constellations import bpsk, joint_log_likelihoods
@@ -55,10 +56,12 @@ def equivocation(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
     ()
     """
     scheme: Any = link.scheme
-    if not hasattr(scheme, "precoded") or link.channel.antennas > 1:
+    if not hasattr(scheme, "precoded") or link.channel.antennas > 1 or scheme._rails > 1:
         raise UsageError(
-            "The equivocation is that of BPSK codewords at one antenna; use ldpc or conv, with one."
+            "The equivocation is that of BPSK codewords at one antenna; use ldpc or conv, and leave out "
+            "antennas and modulation."
         )
+    require_few_users(scheme.users)
     bit_key, channel_key, noise_key = jax.random.split(key, 3)
     users, ofdm_symbols = scheme.users, _EQUIVOCATION_SYMBOLS
     realisation = link.channel.draw(channel_key, users, scheme.ofdm, ofdm_symbols)

@@ -21,6 +21,7 @@ from aircomp_jax.fl.data.partitions import Shards
 from aircomp_jax.fl.rules import FedAvg, Rule
 from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._link import Link, take_step
+from aircomp_jax.link._rotation import warn_of_erased_weights
 from aircomp_jax.link._state import needs_state
 from aircomp_jax.link._weights import over_heard_weight
 from aircomp_jax.link.downlink import broadcast
@@ -98,7 +99,7 @@ class Federation:
         memory = self.rule._after(0).on_server().init(params)
         optimizer = Scheduled(jnp.int32(0), memory) if self.rule._schedules else memory
         state = State(params, statistics, optimizer)
-        linked = link is not None and needs_state(link.channel)
+        linked = link is not None and needs_state(link)
         if devices is None and (self.own_models or linked):
             raise UsageError("With own_models, or a link that has a state, init needs the number of devices.")
         if self.own_models:
@@ -144,6 +145,8 @@ class Federation:
 
         See `round` for `key`, `state`, `link`, `data` and `shards`.
         """
+        if self.rule._sends_values:
+            warn_of_erased_weights(link.scheme, shards.sizes)
         shards, data = jax.tree.map(jnp.asarray, (shards, data))
         selected, majority = self._count_selected(link, data, shards), link.scheme.source.majority
         return traced_each_time(

@@ -72,7 +72,7 @@ def over_the_air(
         raise UsageError(
             f"over_the_air needs a link, such as Link(Ldpc(users=4)), not {type(link).__name__}."
         )
-    if needs_state(link.channel) and population is None:
+    if needs_state(link) and population is None:
         raise UsageError(
             "This link has a state for each device; give over_the_air their number as population."
         )
@@ -82,7 +82,7 @@ def over_the_air(
         # Separate buffers, so that the state can be donated.
         measures = [jnp.zeros((), float) for _ in range(3)]
         state = AirState(jnp.zeros((), jnp.int32), jnp.array(jax.random.key_data(key)), *measures)
-        if not needs_state(link.channel):
+        if not needs_state(link):
             return state
         updates = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *jnp.shape(leaf)), float), params)
         return _LinkedAirState(

@@ -141,6 +141,11 @@ class FedAvg(_Rates):
         """Refuses a `scheme` that cannot carry a mean."""
         if scheme.source.majority:
             raise UsageError(f"{scheme.name} carries only signs, and fedavg needs values; use rule signsgd.")
+        if scheme.source._rotates and self.payload == "weights":
+            raise UsageError(
+                "quantiser=rotated has no use with payload=weights: a lost block would shrink the whole "
+                "model. Send updates."
+            )
 
     def exchange(self, params: PyTree, values: PyTree) -> PyTree:
         """Turns updates to `params` into payloads, and a mean of payloads back into an update.

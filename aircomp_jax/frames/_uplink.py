@@ -40,7 +40,9 @@ def pilots(users: int, symbols: int, scattered: bool = False) -> np.ndarray:
     return training.pilot_values(symbols) * (owner == np.arange(users)[:, None, None])
 
 
-def transmit(data: Complex[Array, "users symbols 48"], scattered: bool = False) -> Complex[Array, "users samples"]:
+def transmit(
+    data: Complex[Array, "users symbols 48"], scattered: bool = False
+) -> Complex[Array, "users samples"]:
     """Each device's frame: `users` slots, then the data symbols, whose `pilots` may be `scattered`."""
     users, ofdm_symbols, _ = data.shape
     if ofdm_symbols > MAX_SYMBOLS:

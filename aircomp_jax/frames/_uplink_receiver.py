@@ -35,6 +35,8 @@ _NOISE_FLOOR = 1e-5
 """Of the received power: roughly the leakage that the model of the grid leaves out."""
 _MIN_EVIDENCE = 25.0
 """Training energy over N0 that shows a sender. Noise reaches it in fewer than one slot in 10^7."""
+_EVIDENCE_AN_ANTENNA = 3.0
+"""More for each further antenna, whose noise adds to the evidence too."""
 _MIN_RELATIVE_POWER = 1e-3
 
 
@@ -42,11 +44,11 @@ class Estimates(NamedTuple):
     """What the receiver found out about each device.
 
     Attributes:
-        snr_db: its own power on a data subcarrier over N0.
+        snr_db: its own power on a data subcarrier over N0, at one antenna.
         cfo_hz: its carrier offset, the common one included.
         delay: the sample at which the frame begins on its strongest path.
         drift_ppm: how much faster its sampling clock runs than the receiver's.
-        channel: its gains on the 52 subcarriers, with the frame's mean power as the unit.
+        channel: its gains to the first antenna on the 52 subcarriers, with the frame's mean power as the unit.
     """
 
     snr_db: Float[Array, " users"]
@@ -74,28 +76,70 @@ class Observation(NamedTuple):
     estimates: Estimates
 
 
+class ArrayObservation(NamedTuple):
+    """An `Observation` with an axis of antennas, each scaled to have the same noise.
+
+    Attributes:
+        gains: on all 52 subcarriers, and zero for a device that did not send.
+        measured, energy: the least-squares gains that `gains` were smoothed from, and the training energy
+            behind each.
+    """
+
+    data: Complex[Array, "antennas symbols 48"]
+    gains: Complex[Array, "users antennas 52"]
+    turns: Complex[Array, "users symbols 48"]
+    senders: Bool[Array, " users"]
+    noise_power: Float[Array, ""]
+    channel_error: Float[Array, ""]
+    estimates: Estimates
+    measured: Complex[Array, "users antennas 52"]
+    energy: Float[Array, " 52"]
+
+    @property
+    def channels(self) -> Complex[Array, "users antennas 48"]:
+        return self.gains[..., DATA_COLUMNS]
+
+
 @compiled_once
 def observe(samples: Complex[Array, " samples"], users: int, symbols: int) -> Observation:
     """Takes a frame of `symbols` data symbols that begins in the first `SEARCH_SAMPLES` samples."""
-    length = users * SLOT_SAMPLES + symbols * OFDM.symbol_samples
-    if np.shape(samples) != (length + SEARCH_SAMPLES,):
-        raise UsageError(
-            f"This frame needs {length + SEARCH_SAMPLES} samples, not shape {np.shape(samples)}."
-        )
-    samples = _levelled(jnp.asarray(samples))
+    _require_frame(samples, users, symbols, axes=(1,))
+    seen = observe_array(samples, users, symbols)
+    return Observation(seen.data[0], seen.channels[:, 0], *seen[2:7])
+
+
+@compiled_once
+def observe_array(
+    samples: Complex[Array, "*antennas samples"], users: int, symbols: int, scattered: bool = False
+) -> ArrayObservation:
+    """`observe` for antennas that share a clock: one timing and one track, and a channel for each."""
+    length = _require_frame(samples, users, symbols, axes=(1, 2))
+    samples = jax.vmap(_levelled)(jnp.atleast_2d(samples))
     common_cfo = _common_cfo(samples, users)
-    samples = jnp.pad(samples * carrier(-common_cfo, len(samples)), (PREFIX, 0))
+    samples = jnp.pad(samples * carrier(-common_cfo, samples.shape[1])[None], [(0, 0), (PREFIX, 0)])
     start = _best_start(jax.lax.stop_gradient(samples), users)
-    frame = jax.lax.dynamic_slice(samples, [start], [length])
-    slots = frame[: users * SLOT_SAMPLES].reshape(users, SLOT_SAMPLES)
-    trained = OFDM.analyse(jnp.stack([slots[:, at : at + FFT_SIZE] for at in _WINDOW_STARTS], axis=1))
-    grid = OFDM.demodulate(frame[users * SLOT_SAMPLES :])
-    seen = _estimate(trained, grid[:, PILOT_COLUMNS], grid[:, DATA_COLUMNS])
+    frame = jax.lax.dynamic_slice_in_dim(samples, start, length, axis=1)
+    slots = frame[:, : users * SLOT_SAMPLES].reshape(-1, users, SLOT_SAMPLES).swapaxes(0, 1)
+    trained = OFDM.analyse(jnp.stack([slots[..., at : at + FFT_SIZE] for at in _WINDOW_STARTS], axis=2))
+    grid, scales = OFDM.demodulate(frame[:, users * SLOT_SAMPLES :]), jnp.ones(1)
+    if len(samples) > 1:
+        scales = _whitening(trained)
+        trained, grid = trained * scales[None, :, None, None], grid * scales[:, None, None]
+    seen = _estimate(trained, grid[..., PILOT_COLUMNS], grid[..., DATA_COLUMNS], scattered)
     estimates = seen.estimates._replace(
         cfo_hz=seen.estimates.cfo_hz + common_cfo * OFDM.sample_rate_hz,
         delay=seen.estimates.delay + start - PREFIX,
+        channel=seen.estimates.channel / scales[0],
     )
     return seen._replace(estimates=estimates)
+
+
+def _require_frame(samples: Array, users: int, symbols: int, axes: tuple[int, ...]) -> int:
+    """The frame's length, if `samples` hold that and the search."""
+    length, shape = users * SLOT_SAMPLES + symbols * OFDM.symbol_samples, np.shape(samples)
+    if len(shape) not in axes or shape[-1] != length + SEARCH_SAMPLES or not shape[0]:
+        raise UsageError(f"This frame needs {length + SEARCH_SAMPLES} samples, not shape {shape}.")
+    return length
 
 
 def _levelled(samples: Array) -> Array:
@@ -108,7 +152,7 @@ def _levelled(samples: Array) -> Array:
 
 def _common_cfo(samples: Array, users: int) -> Float[Array, ""]:
     """In cycles a sample, from the parts of each training field that repeat wherever the frame begins."""
-    slots = samples[: users * SLOT_SAMPLES].reshape(users, SLOT_SAMPLES)
+    slots = samples[:, : users * SLOT_SAMPLES].reshape(-1, SLOT_SAMPLES)
     short, long = slots[:, SEARCH_SAMPLES // 2 : 176], slots[:, 160 + SEARCH_SAMPLES // 4 :]
 
     def repeat(field: Array, lag: int) -> Array:
@@ -125,30 +169,45 @@ def _best_start(padded: Array, users: int) -> Int[Array, ""]:
     """The timing that puts the most of all devices' energy inside the prefix, and near its middle."""
     lags = SEARCH_SAMPLES + 2 * PREFIX
     needed = (users + 1) * SLOT_SAMPLES
-    rows = jnp.pad(padded[:needed], (0, max(needed - len(padded), 0))).reshape(users + 1, SLOT_SAMPLES)
-    spans = jnp.concatenate([rows[:-1], rows[1:, :lags]], axis=1)
+    rows = jnp.pad(padded[:, :needed], [(0, 0), (0, max(needed - padded.shape[1], 0))])
+    rows = rows.reshape(-1, users + 1, SLOT_SAMPLES)
+    spans = jnp.concatenate([rows[:, :-1], rows[:, 1:, :lags]], axis=2).reshape(-1, SLOT_SAMPLES + lags)
     matched = np.fft.fft(uplink.PREAMBLE, 512).conj()[None]
     profile = power(jnp.fft.ifft(jnp.fft.fft(spans, 512) * matched)[:, :lags]).sum(0)
     window = 1 - 0.3 * np.linspace(-0.9, 1.1, PREFIX + 1) ** 2
     return jnp.correlate(profile, window.astype(np.float32), precision="highest").argmax()
 
 
+def _noise_powers(trained: Complex[Array, "users antennas 4 52"]) -> Float[Array, " antennas"]:
+    """What does not repeat in the training fields."""
+    return power(trained[:, :, ::2] - trained[:, :, 1::2]).mean((0, 2, 3)) / 2
+
+
+def _whitening(trained: Complex[Array, "users antennas 4 52"]) -> Float[Array, " antennas"]:
+    """Factors that give all antennas their mean noise power. Real receivers differ in gain and noise."""
+    noise_powers = jax.lax.stop_gradient(_noise_powers(trained)) + _NOISE_FLOOR
+    return jnp.sqrt(noise_powers.mean() / noise_powers)
+
+
 def _estimate(
-    trained: Complex[Array, "users 4 52"],
-    pilots: Complex[Array, "symbols 4"],
-    data: Complex[Array, "symbols 48"],
-) -> Observation:
-    users, ofdm_symbols = len(trained), len(pilots)
-    sent = uplink.pilots(users, ofdm_symbols)
+    trained: Complex[Array, "users antennas 4 52"],
+    pilots: Complex[Array, "antennas symbols 4"],
+    data: Complex[Array, "antennas symbols 48"],
+    scattered: bool,
+) -> ArrayObservation:
+    users, (antennas, ofdm_symbols, _) = len(trained), pilots.shape
+    sent = uplink.pilots(users, ofdm_symbols, scattered)
     first = (SLOT_SAMPLES * (users - np.arange(users)) + PREFIX - _TIME_ZERO).astype(np.float32)
-    noise_power = power(trained[:, ::2] - trained[:, 1::2]).mean() / 2 + _NOISE_FLOOR
-    matched = (trained * _TRAINING.conj()[None]).sum(1)
-    rough = smooth_channel(matched / _TRAINING_ENERGY[None], _TRAINING_ENERGY, noise_power).gains
-    evidence = (matched * rough.conj()).real.sum(1)
+    # An antenna that recorded only zeros must not pass for one without noise.
+    live = jnp.maximum((trained != 0).any((0, 2, 3)).sum(), 1) / antennas if antennas > 1 else 1
+    noise_power = _noise_powers(trained).mean() / live + _NOISE_FLOOR
+    matched = (trained * _TRAINING.conj()[None, None]).sum(2)
+    rough = smooth_channel(matched / _TRAINING_ENERGY[None, None], _TRAINING_ENERGY, noise_power).gains
+    evidence = (matched * rough.conj()).real.sum((1, 2))
     track = fit_track(
         pilots,
         sent,
-        rough[:, PILOT_COLUMNS],
+        rough[..., PILOT_COLUMNS],
         FREQUENCIES[PILOT_COLUMNS],
         first,
         OFDM.symbol_samples,
@@ -158,37 +217,49 @@ def _estimate(
     # With the track known, the pilots are training too: far more of it than the preamble has.
     early = phasor(track.cfo[:, None] * (_WINDOW_STARTS - _TIME_ZERO)[None])[..., None] * _TRAINING[None]
     later = sent * track.rotations(FREQUENCIES[PILOT_COLUMNS], first, OFDM.symbol_samples, ofdm_symbols)
-    gains = _pool(trained, early, pilots, later)
-    expected = later * gains[:, None, PILOT_COLUMNS]
-    wander = track_phase_noise((pilots[None] * expected.conj()).sum(2), power(expected).sum(2), noise_power)
+    expected = _arriving(later, _pool(trained, early, pilots, later)[..., PILOT_COLUMNS])
+    wander = track_phase_noise(
+        (pilots[None] * expected.conj()).sum((1, 3)), power(expected).sum((1, 3)), noise_power
+    )
     later = later * wander[..., None]
     energy = _TRAINING_ENERGY + np.isin(np.arange(len(FREQUENCIES)), PILOT_COLUMNS) * np.float32(
         ofdm_symbols / users
     )
-    channel = smooth_channel(_pool(trained, early, pilots, later), energy, noise_power)
+    measured = _pool(trained, early, pilots, later)
+    channel = smooth_channel(measured, energy, noise_power)
 
-    misfit = power(pilots - (later * channel.gains[:, None, PILOT_COLUMNS]).sum(0)).mean()
-    training_misfit = power(trained - early * channel.gains[:, None]).mean()
+    misfit = power(pilots - _arriving(later, channel.gains[..., PILOT_COLUMNS]).sum(0)).mean()
+    training_misfit = power(trained - _arriving(early, channel.gains)).mean()
     share = ofdm_symbols / (ofdm_symbols + 4 * users)
-    noise_power = share * misfit + (1 - share) * training_misfit + _NOISE_FLOOR
-    level = power(channel.gains[:, DATA_COLUMNS]).mean(1)
-    senders = (evidence > _MIN_EVIDENCE * noise_power) & (level > _MIN_RELATIVE_POWER * level.max())
-    return Observation(
+    noise_power = (share * misfit + (1 - share) * training_misfit) / live + _NOISE_FLOOR
+    level = power(channel.gains[..., DATA_COLUMNS]).mean((1, 2)) / live
+    least_evidence = _MIN_EVIDENCE + _EVIDENCE_AN_ANTENNA * (antennas - 1)
+    senders = (evidence > least_evidence * noise_power) & (level > _MIN_RELATIVE_POWER * level.max())
+    return ArrayObservation(
         data=data,
-        channels=jnp.where(senders[:, None], channel.gains[:, DATA_COLUMNS], 0),
+        gains=jnp.where(senders[:, None, None], channel.gains, 0),
         turns=track.rotations(FREQUENCIES[DATA_COLUMNS], first, OFDM.symbol_samples, ofdm_symbols)
         * wander[..., None],
         senders=senders,
         noise_power=noise_power,
         channel_error=jnp.where(senders, channel.error, 0).sum(),
-        estimates=_describe(track, level / noise_power, channel.delay, channel.gains),
+        estimates=_describe(track, level / noise_power, channel.delay, channel.gains[:, 0]),
+        measured=measured,
+        energy=jnp.asarray(energy),
     )
 
 
-def _pool(trained: Array, early: Array, pilots: Array, later: Array) -> Complex[Array, "users 52"]:
+def _arriving(
+    sent: Complex[Array, "users symbols columns"], gains: Complex[Array, "users antennas columns"]
+) -> Complex[Array, "users antennas symbols columns"]:
+    return sent[:, None] * gains[:, :, None]
+
+
+def _pool(trained: Array, early: Array, pilots: Array, later: Array) -> Complex[Array, "users antennas 52"]:
     """Least-squares gains from the training and the pilots, given what each device sent there."""
-    matched = (trained * early.conj()).sum(1).at[:, PILOT_COLUMNS].add((pilots[None] * later.conj()).sum(1))
-    return matched / power(early).sum(1).at[:, PILOT_COLUMNS].add(power(later).sum(1))
+    on_pilots = (pilots[None] * later.conj()[:, None]).sum(2)
+    matched = (trained * early.conj()[:, None]).sum(2).at[..., PILOT_COLUMNS].add(on_pilots)
+    return matched / power(early).sum(1).at[:, PILOT_COLUMNS].add(power(later).sum(1))[:, None]
 
 
 def _describe(track: Track, snr: Array, delay: Array, gains: Array) -> Estimates:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import check_shape
 from aircomp_jax._core.fusion import unrolled_sum
 from aircomp_jax._core.pytree import pytree, static
@@ -78,29 +79,48 @@ def believed_sums(
     scheduled: Bool[Array, " users"],
     *,
     uniform: bool = False,
-) -> tuple[Float[Array, "blocks per_block"], Float[Array, "blocks 1"]]:
-    """A frame's sums of values, and how many devices each block's sums stand for; both zero if dropped.
+    scales: Float[Array, " users"] | None = None,
+) -> tuple[Float[Array, "blocks per_block"], Bool[Array, "users blocks"]]:
+    """A frame's sums of values, zero if dropped, and which devices each block's sums stand for.
+
+    Where the receiver has each device's word, one that failed does not spoil the others'.
 
     Args:
         scheduled: the devices that reported a range, and that the server therefore expects.
         uniform: whether the digits are known to be uniform, as in a sweep. The decoder's posterior is then
             all that there is to know; otherwise `soft` adds a prior on updates.
+        scales: each device's own range, over the common one.
     """
-    senders, posterior = reception.senders.sum(), reception.posterior
-    sums, believed = packing.split(reception.sums), reception.trusted | (aggregation == "hard")
-    if aggregation == "soft" and posterior is not None and source._even_levels:
-        # A device that the receiver missed may be interference which its posterior knows nothing of.
-        believed |= (reception.senders == scheduled).all()
-        if uniform:
-            sums = packing.split(
-                unrolled_sum(level * posterior[:, level] for level in range(posterior.shape[1]))
+    # A device that the receiver missed may be interference which its posterior knows nothing of.
+    complete = (reception.senders == scheduled).all()
+
+    def believe(reception: Reception) -> tuple[Array, Array]:
+        senders, posterior = reception.senders.sum(), reception.posterior
+        sums, believed = packing.split(reception.sums), reception.trusted | (aggregation == "hard")
+        if aggregation == "soft" and posterior is not None and source._even_levels:
+            believed |= complete
+            if uniform:
+                sums = packing.split(
+                    unrolled_sum(level * posterior[:, level] for level in range(posterior.shape[1]))
+                )
+            else:
+                sums = expected_sums(source, packing.split(posterior), senders, reception.trusted)
+        values = source.decode(sums, senders)
+        check_shape(source, "decode's result", values, blocks=len(sums), values=packing.block_values)
+        return values, jnp.asarray(reception.senders, bool)[:, None] & believed[None]
+
+    if reception._devices is None:
+        if scales is not None:
+            raise UsageError(
+                "With quantiser=rotated this scheme's devices each use a range of their own, and the "
+                "reception lacks their words. Pass on what the scheme's receiver gives."
             )
-        else:
-            sums = expected_sums(source, packing.split(posterior), senders, reception.trusted)
-    believed = believed[:, None] & (senders > 0)
-    values = source.decode(sums, senders)
-    check_shape(source, "decode's result", values, blocks=len(sums), values=packing.block_values)
-    return jnp.where(believed, values, 0), believed * senders.astype(float)
+        values, counted = believe(reception)
+        return jnp.where(counted.any(0)[:, None], values, 0), counted
+    values, counted = jax.lax.map(believe, reception._devices)
+    counted = counted[:, 0] & scheduled[:, None]
+    values = values if scales is None else values * scales[:, None, None]
+    return jnp.where(counted[..., None], values, 0).sum(0), counted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,6 +130,7 @@ class Payload:
     Attributes:
         values: in units of `ranges`, and zero for a device that is not `active`.
         slots: who fills each slot of each group that sends at once.
+        scales: each device's own range in those units, if the receiver can weigh them one by one.
     """
 
     source: Source
@@ -118,6 +139,7 @@ class Payload:
     ranges: Float[Array, " values"]
     active: Bool[Array, " devices"]
     slots: Bool[Array, "groups users"]
+    scales: Float[Array, " devices"] | None
 
     @classmethod
     def of(
@@ -130,12 +152,26 @@ class Payload:
         ranges = jnp.concatenate([jnp.full(row.shape[1], source.agree_range(row)) for row in rows])
         ranges = jax.lax.stop_gradient(ranges)
         values = jnp.concatenate(rows, axis=1) / jnp.where(ranges > 0, ranges, 1)[None]
-        return cls(source, packing, values, ranges, active, _in_groups(active, scheme.users))
+        scales = None
+        if source._rotates and scheme._separates:
+            scales = jax.vmap(source.agree_range)(jax.lax.stop_gradient(values)[:, None])
+        return cls(source, packing, values, ranges, active, _in_groups(active, scheme.users), scales)
+
+    def quantised(self, key: PRNGKeyArray) -> Float[Array, "devices values"]:
+        """What a flawless link would make of each device's values, if it alone sent."""
+        values = self.source.decode(self.source.encode(key, self._in_own_units), jnp.ones((), int))
+        return values * self.ranges[None] * (1 if self.scales is None else self.scales[:, None])
+
+    @property
+    def _in_own_units(self) -> Float[Array, "devices values"]:
+        if self.scales is None:
+            return self.values
+        return self.values / jnp.where(self.scales > 0, self.scales, 1)[:, None]
 
     def frames(self) -> tuple[Int[Array, " frames"], Float[Array, "frames users blocks per_block"]]:
         """Each frame's number and values, group after group."""
         users = self.slots.shape[1]
-        framed = self.packing.pack(_in_groups(self.values, users)).swapaxes(1, 2)
+        framed = self.packing.pack(_in_groups(self._in_own_units, users)).swapaxes(1, 2)
         framed = framed.reshape(-1, *framed.shape[2:])
         return jnp.arange(len(framed)), framed
 
@@ -169,17 +205,17 @@ def carry_frame(
 
     symbols = packing.encode(source, source_key, values)
     reception = send(air_key, symbols, present, *held)
-    sums, weights = believed_sums(source, packing, reception, aggregation, present)
+    scales = None if payload.scales is None else _in_groups(payload.scales, users)[group]
+    sums, believed = believed_sums(source, packing, reception, aggregation, present, scales=scales)
 
     # The simulator's own bookkeeping: no receiver knows the truth.
     wrong, counted = source.errors(reception.sums, source.truth(symbols, present))
     real = packing.pack(jnp.ones(packing.values, bool))[index % packing.frames] & present.any()
     counted = packing.split(counted) & real[:, :: packing.vector_size, None]
     tallies = [packing.split(wrong) & counted, counted, reception.trusted & real[:, 0], real[:, 0]]
-    heard = _shares(reception, packing, weights[:, 0] > 0)
-    return FrameSums(
-        sums, weights * heard.any(0), heard, jnp.stack([each.sum(dtype=float) for each in tallies])
-    )
+    heard = _shares(reception, packing, believed)
+    weights = believed.sum(0, dtype=float)[:, None] * heard.any(0)
+    return FrameSums(sums, weights, heard, jnp.stack([each.sum(dtype=float) for each in tallies]))
 
 
 def mean_of(payload: Payload, frames: FrameSums, updates: PyTree) -> Aggregate:
@@ -217,12 +253,12 @@ def _in_groups(rows: Shaped[Array, "devices *shape"], users: int) -> Shaped[Arra
     )
 
 
-def _shares(reception: Reception, packing: Packing, believed: Bool[Array, " blocks"]) -> Array:
+def _shares(reception: Reception, packing: Packing, believed: Bool[Array, "users blocks"]) -> Array:
     """[users, blocks, 1 or values in a block]: how much each device counts in a frame's sums."""
     shares = reception._shares
     if shares is None or shares.shape[1:] != reception.sums.shape:
-        return (jnp.asarray(reception.senders, bool)[:, None] & believed[None])[..., None]
-    return packing.split(shares)[..., 0].repeat(packing.vector_size, 2) * believed[None, :, None]
+        return believed[..., None]
+    return packing.split(shares)[..., 0].repeat(packing.vector_size, 2) * believed.any(0)[None, :, None]
 
 
 @jax.custom_jvp

@@ -87,14 +87,15 @@ class Air:
 
     def capture(
         self, key: PRNGKeyArray, sent: Complex[Array, "users samples"], realisation: Realisation
-    ) -> Complex[Array, " window"]:
+    ) -> Complex[Array, "*antennas window"]:
         """The window that the server records of one frame."""
         search = self.scheme.search_samples
         arriving = realisation.superpose(jnp.pad(sent, [(0, 0), (0, search)]))
         if search:
             # The second half of the search is left for the channel's own delay.
             start = jax.random.randint(jax.random.fold_in(key, _START), (), 0, search // 2)
-            arriving = jax.lax.dynamic_slice(jnp.pad(arriving, (search, 0)), [search - start], arriving.shape)
+            padded = jnp.pad(arriving, [(0, 0)] * (arriving.ndim - 1) + [(search, 0)])
+            arriving = jax.lax.dynamic_slice_in_dim(padded, search - start, arriving.shape[-1], axis=-1)
         return self._with_noise(key, arriving)
 
     def _on_grid(

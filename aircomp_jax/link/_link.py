@@ -22,16 +22,19 @@ from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.link._aggregation import AGGREGATIONS, Aggregate, Payload, Send, carry_frame, mean_of
 from aircomp_jax.link._air import Active, Air, Emulation, Symbols
 from aircomp_jax.link._cost import cost_of
+from aircomp_jax.link._rotation import carry_rotated, warn_of_erased_weights
 from aircomp_jax.link._state import (
     MAX_POPULATION,
     check_state,
     first_state,
+    keeps_fading,
     needs_state,
     next_state,
-    own_fading,
+    own_rows,
+    with_residuals,
 )
 from aircomp_jax.link._trial import Trial, run_trial
-from aircomp_jax.link._updates import count_values, taking_part, warn_of_clients
+from aircomp_jax.link._updates import count_values, taking_part, typed_like, warn_of_clients
 from aircomp_jax.link._weights import checked_weights, over_heard_weight, weighed
 from aircomp_jax.schemes.interface import Cost, RadioScheme, Reception, Scheme, Transmission
 from aircomp_jax.sources._packing import Packing
@@ -48,6 +51,8 @@ class Link(HasDefaults):
         csi: "estimated" works on samples; "perfect" works on the grid, with the true channel.
         aggregation: what becomes of blocks in doubt: "soft", "trusted" or "hard".
         frame_blocks: the most blocks in a frame.
+        keep: the share of the rotated values that is sent; all devices send the same ones.
+        error_feedback: each device adds to its update what it has not yet sent. The link then has a state.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> link = air.Link(air.Ideal(users=2))
@@ -86,6 +91,18 @@ class Link(HasDefaults):
         default=None,
         low=1,
     )
+    keep: float = marked(
+        option("With --quantiser=rotated, the share of the values that is sent.", default=1.0, high=1),
+        added=True,
+        only="train",
+    )
+    error_feedback: bool = marked(
+        option(
+            "With --quantiser=rotated, devices send later what rounding and --keep left out.", default=False
+        ),
+        added=True,
+        only="train",
+    )
 
     def __post_init__(self) -> None:
         defaults, scheme = Defaults(self), self.scheme
@@ -102,6 +119,11 @@ class Link(HasDefaults):
         check_options(self)
         if self.frame_blocks is not None and self.frame_blocks > scheme.max_frame_blocks:
             raise UsageError(f"frame_blocks must be at most {scheme.max_frame_blocks} for this scheme.")
+        if not self.keep > 0:
+            raise UsageError(f"keep must be above 0, not {self.keep}.")
+        if (self.keep < 1 or self.error_feedback) and not scheme.source._rotates:
+            name = "error_feedback" if self.error_feedback else "keep"
+            raise UsageError(f"{name} needs a scheme that sums digits, with quantiser=rotated.")
         if scheme.default_channel is not None:
             self._settle_channel(scheme._on_air(), defaults)
         elif self.channel is not None or self.csi is not None:
@@ -137,10 +159,10 @@ class Link(HasDefaults):
             updates: a round's, of which only the shapes are read.
             population: all devices, if a round has only some of them.
         """
-        rows = count_values(updates)[0]
+        rows, values = count_values(updates)
         population = rows if population is None else population
         require_integer("population", population, rows, max(MAX_POPULATION, rows))
-        return first_state(self.channel, key, population) if needs_state(self.channel) else None
+        return first_state(self, key, population, values) if needs_state(self) else None
 
     def step(
         self,
@@ -158,7 +180,7 @@ class Link(HasDefaults):
             key: draws the round's channels and noise.
             state: from `init` or from the last step.
             updates: an array, or any pytree of arrays, with a leading axis of P devices.
-                Each array gets a range of its own.
+                Each array gets a range of its own, unless the quantiser is "rotated".
             active: which devices take part; all of them by default.
             weights: make the mean a weighted one, divided by the weight that was heard.
             devices: who each row is, so that a device keeps its fading. By default row k is device k.
@@ -177,20 +199,30 @@ class Link(HasDefaults):
         send: Send | None = None,
     ) -> tuple[Aggregate, Any]:
         fading = None
-        if needs_state(self.channel):
+        if keeps_fading(self.channel):
             state = next_state(self.channel, key, state)
-            fading = own_fading(state, devices)
+            fading = own_rows(state.fading, devices)
 
-        active = taking_part(updates, active)
+        active, packing = taking_part(updates, active), self.packing(count_values(updates)[1])
         sent = updates if weights is None else weighed(updates, weights, active)
-        payload = Payload.of(self.scheme, self.packing(count_values(updates)[1]), sent, active)
 
-        carry = functools.partial(carry_frame, payload, send or self._carrier, self.aggregation, key, fading)
-        frames = payload.frames()
-        sums = (_in_turn(carry) if send else _side_by_side(carry, len(frames[0])))(frames)
+        def carry(tensors: PyTree) -> tuple[Aggregate, Payload]:
+            payload = Payload.of(self.scheme, packing, tensors, active)
+            each = functools.partial(
+                carry_frame, payload, send or self._carrier, self.aggregation, key, fading
+            )
+            frames = payload.frames()
+            sums = (_in_turn(each) if send else _side_by_side(each, len(frames[0])))(frames)
+            result = mean_of(payload, sums, tensors)
+            return result if weights is None else over_heard_weight(result, tensors, weights, active), payload
 
-        result = mean_of(payload, sums, updates)
-        return result if weights is None else over_heard_weight(result, sent, weights, active), state
+        if self.scheme.source._rotates:
+            residuals = own_rows(state.residuals, devices) if self.error_feedback else None
+            result, residuals = carry_rotated(carry, key, sent, active, packing.values, residuals)
+            state = state if residuals is None else with_residuals(state, devices, residuals)
+        else:
+            result, _ = carry(sent)
+        return dataclasses.replace(result, mean=typed_like(result.mean, updates)), state
 
     def aggregate(
         self,
@@ -225,7 +257,8 @@ class Link(HasDefaults):
         return cost_of(self.scheme._on_air(), self.packing(count_values(updates)[1]), updates)
 
     def packing(self, values: int) -> Packing:
-        """How a device's `values` numbers are laid out in frames."""
+        """How a device's `values` numbers, or the share `keep` of them, are laid out in frames."""
+        values = max(round(self.keep * values), 1) if self.keep < 1 else values
         scheme, source = self.scheme, self.scheme.source
         blocks = self.frame_blocks or scheme.max_frame_blocks
         return Packing.of(values, source.symbols_per_value, scheme.block_size, blocks, source.vector_size)
@@ -269,16 +302,14 @@ class Link(HasDefaults):
         self, key: PRNGKeyArray, symbols: Symbols, active: Active
     ) -> tuple[Complex[Array, "users samples"], Realisation, Any]:
         """For `key`, `symbols` and `active`: each device's samples, their channel, and what is announced."""
-        if self.channel is None or self.channel.grid_only or self.channel.antennas > 1:
-            raise UsageError(
-                "This link has no samples: choose a radio scheme, a channel that has them, and one antenna."
-            )
+        if self.channel is None or self.channel.grid_only:
+            raise UsageError("This link has no samples: choose a radio scheme, and a channel that has them.")
         transmission, realisation = self.modulated(key, symbols, active)
         return self._air.radiate(transmission, active), realisation, transmission.announced
 
     def received_samples(
         self, key: PRNGKeyArray, symbols: Symbols, active: Active
-    ) -> tuple[Complex[Array, " samples"], Any]:
+    ) -> tuple[Complex[Array, "*antennas samples"], Any]:
         """For `key`, `symbols` and `active`: the window that the server captures, and what is announced."""
         sent, realisation, announced = self.transmitted(key, symbols, active)
         return self._air.capture(key, sent, realisation), announced
@@ -306,10 +337,12 @@ class Link(HasDefaults):
             warn_of_clients(updates, self.scheme.users, stacklevel=5)
         if devices is not None and not isinstance(devices, jax.Array):
             devices = np.asarray(devices)
-        check_state(self.channel, state, devices, count_values(updates)[0])
+        check_state(self, state, devices, *count_values(updates))
         if weights is not None and self.scheme.source.majority:
             raise UsageError(f"{self.scheme.name} gives each device one vote; leave weights out.")
-        return None if weights is None else checked_weights(weights), devices
+        if weights is not None:
+            warn_of_erased_weights(self.scheme, weights := checked_weights(weights))
+        return weights, devices
 
 
 def take_step(
@@ -331,7 +364,9 @@ def _why_no_samples(scheme: RadioScheme, channel: Channel) -> str | None:
         return f"The {channel.name} channel exists only on the grid"
     if scheme._grid_only:
         return f"The {scheme.name} scheme has no method receive, so it exists only on the grid"
-    return "No receiver estimates the channels of several antennas" if channel.antennas > 1 else None
+    if channel.antennas > 1 and not scheme._samples_of_antennas:
+        return f"The method receive of {scheme.name} takes the samples of one antenna"
+    return None
 
 
 def _side_by_side(carry: Any, frames: int) -> Any:

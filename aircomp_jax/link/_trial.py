@@ -45,7 +45,7 @@ def run_trial(
     reception, truth = send(air_key, symbols, everybody), source.truth(symbols, everybody)
     wrong, counted = source.errors(reception.sums, truth)
     wrong &= counted
-    sums, weights = believed_sums(source, packing, reception, aggregation, everybody, uniform=True)
+    sums, believed = believed_sums(source, packing, reception, aggregation, everybody, uniform=True)
     target = source.decode(packing.split(truth), jnp.asarray(scheme.users)) / scheme.users
     return Trial(
         blocks=jnp.asarray(blocks),
@@ -54,6 +54,6 @@ def run_trial(
         symbol_errors=wrong.sum(),
         trusted_blocks=reception.trusted.sum(),
         iterations=jnp.asarray(0) if reception.iterations is None else reception.iterations.sum(),
-        squared_error=jnp.sum((sums / jnp.where(weights > 0, weights, 1) - target) ** 2),
+        squared_error=jnp.sum((sums / jnp.maximum(believed.sum(0), 1)[:, None] - target) ** 2),
         energy=jnp.sum(target**2),
     )

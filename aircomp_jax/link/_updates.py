@@ -71,8 +71,12 @@ def taking_part(updates: PyTree, active: Bool[Array, " devices"] | None) -> Bool
 
 def like_one_update(flat: Float[Array, " values"], updates: PyTree) -> PyTree:
     tensors, structure = jax.tree.flatten(updates)
-    parts = zip(cut(flat, [np.shape(tensor)[1:] for tensor in tensors]), tensors, strict=True)
-    return jax.tree.unflatten(structure, [part.astype(jnp.result_type(like, 0.0)) for part, like in parts])
+    return jax.tree.unflatten(structure, cut(flat, [np.shape(tensor)[1:] for tensor in tensors]))
+
+
+def typed_like(mean: PyTree, updates: PyTree) -> PyTree:
+    """In the updates' own kinds of float."""
+    return jax.tree.map(lambda part, like: part.astype(jnp.result_type(like, 0.0)), mean, updates)
 
 
 def cut(flat: Array, shapes: list[tuple[int, ...]]) -> list[Array]:

@@ -13,6 +13,7 @@ from aircomp_jax.channel._fading import Fading
 from aircomp_jax.link._link import Link
 from aircomp_jax.schemes._names import DEFAULT_SCHEME, SCHEMES, scheme_class
 from aircomp_jax.schemes.interface import Scheme
+from aircomp_jax.sources import Source
 
 __all__ = ["link_from_settings", "option_type", "scheme_settings", "settings_of"]
 
@@ -23,7 +24,7 @@ _SOURCE_DIGESTS: dict[type, str] = {}
 def settings_of(link: Link) -> dict[str, Any]:
     """The settings of `link`, defaults included. `link_from_settings` inverts it.
 
-    `antennas`, `correlation` and `rician_k_db` are left out at their defaults.
+    Those that format 1 of the stored files lacks, such as `antennas`, are left out at their defaults.
 
     >>> import aircomp_jax as air
     >>> settings_of(air.Link(air.Ideal(), snr_db=3))
@@ -141,6 +142,7 @@ def _values(part: Any, fields: Fields | None = None) -> dict[str, Any]:
         name: _plain(value)
         for name, (field, value) in values.items()
         if not (field.metadata.get("added") and np.array_equal(value, field.default))  # type: ignore[arg-type]
+        and not isinstance(value, Source)
     }
 
 

@@ -53,6 +53,8 @@ class Network(abc.ABC):
             server,
             tuple(devices),
         )
+        if link.error_feedback:
+            raise UsageError("error_feedback needs a link's state, which radios do not keep; leave it out.")
         if len(self.devices) != self.scheme.users:
             raise UsageError(
                 f"users={self.scheme.users} needs as many device radios, not {len(self.devices)}."

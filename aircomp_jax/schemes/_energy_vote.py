@@ -1,7 +1,7 @@
 """Voting by energy: a device fills one of a vote's two positions, and the server compares the two."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ MAPPINGS = ("adjacent", "halves", "scattered")
 @pytree
 class EnergyVote(VoteScheme):
     """Needs no channel knowledge at either end. A symbol has `2 * block_size` positions."""
+
+    _receives_antennas: ClassVar[bool] = True
 
     mapping: str = marked(
         option(
@@ -67,6 +69,14 @@ class EnergyVote(VoteScheme):
 
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
         return self._compare(self.energies(grid), announced)
+
+    def receive(
+        self, samples: Complex[Array, "*antennas samples"], blocks: int, announced: Any = None
+    ) -> Reception:
+        if samples.ndim != 2:
+            return super().receive(samples, blocks, announced)
+        grid = jax.vmap(lambda own: self._demodulated(own, blocks))(samples)
+        return self._compare(jax.vmap(self.energies)(grid).sum(0), announced)
 
     def receive_array(
         self,

@@ -38,12 +38,15 @@ class UncodedScheme(RadioScheme):
         return min(PRECURSOR, self.ofdm.prefix // 4)
 
     def receive(self, samples: Complex[Array, " samples"], blocks: int, announced: Any = None) -> Reception:
-        length, ofdm = self.frame_samples(blocks), self.ofdm
+        return self.detect(self._demodulated(samples, blocks), announced)
+
+    def _demodulated(self, samples: Array, blocks: int) -> Complex[Array, "symbols subcarriers"]:
+        length = self.frame_samples(blocks)
         if samples.ndim != 1 or len(samples) < length:
             raise UsageError(
                 f"{blocks} blocks take {length:,} samples, not an array of shape {samples.shape}."
             )
-        return self.detect(ofdm.demodulate(samples[:length], self._early_samples), announced)
+        return self.ofdm.demodulate(samples[:length], self._early_samples)
 
     def receive_grid(
         self,

@@ -50,6 +50,10 @@ class UplinkScheme(Quantised, RadioScheme):
         return getattr(self.source, "base", 2)
 
     @property
+    def _scattered_pilots(self) -> bool:
+        return False
+
+    @property
     def max_frame_blocks(self) -> int:
         return (uplink.MAX_SYMBOLS - self.training_symbols) * uplink.DATA_SUBCARRIERS // self.block_uses
 
@@ -61,7 +65,7 @@ class UplinkScheme(Quantised, RadioScheme):
         return self.training_symbols - (-blocks * self.block_uses // uplink.DATA_SUBCARRIERS)
 
     def transmit(self, transmission: Transmission) -> Complex[Array, "users samples"]:
-        return uplink.transmit(transmission.grid)
+        return uplink.transmit(transmission.grid, self._scattered_pilots)
 
     def scrambled(self, digits: Int[Array, "users blocks k"]) -> Int[Array, "users blocks k"]:
         """Mirrors the same half of every device's `digits`. Runs of equal digits would make peaks."""
@@ -73,7 +77,8 @@ class UplinkScheme(Quantised, RadioScheme):
         posterior, levels = decision.posterior, self.users * (self._base - 1) + 1
         if posterior is not None:
             posterior = posterior[:, :levels]
-            posterior = jnp.where(mirrored[None], posterior[:, (top - np.arange(levels)) % levels], posterior)
+            opposite = (top - np.arange(posterior.shape[1])) % posterior.shape[1]
+            posterior = jnp.where(mirrored[None], posterior[:, opposite], posterior)
         sums = jnp.where(mirrored, top - decision.sums, decision.sums).clip(0, top)
         return Reception(sums, senders, decision.trusted & senders.any(), posterior, decision.iterations)
 

@@ -1,17 +1,18 @@
-"""Devices that send BPSK codewords of one binary code at once, with no knowledge of their channels."""
+"""Devices that send codewords of one binary code at once, with no knowledge of their channels."""
 
 import abc
 import dataclasses
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
 from aircomp_jax._core.extensible import check_shape
 from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax._core.weights import settle_weights, weights_option
-from aircomp_jax.decoders.decision import Decision
-from aircomp_jax.frames._uplink_receiver import observe
+from aircomp_jax.decoders.decision import Decision, separate_likelihoods, sum_of_bits
+from aircomp_jax.frames._uplink_receiver import ArrayObservation, observe_array
 from aircomp_jax.modem._constellations import bpsk, joint_log_likelihoods
 from aircomp_jax.schemes._uplink import UplinkScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
@@ -26,7 +27,7 @@ class CodedScheme(UplinkScheme):
 
     Attributes:
         users: devices that transmit at once.
-        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        bits, quantiser: bits per value, and "uniform" or "rotated"; or a `Source` in place of both.
         dither: turns each device's points by a known phase sequence of its own.
         device_phase_deg, device_power: a fixed precoder, with one entry per device.
 
@@ -45,6 +46,7 @@ class CodedScheme(UplinkScheme):
 
     default_channel: ClassVar[str] = "testbed"
     _protocol: ClassVar[str | None] = "trigger"
+    _receives_antennas: ClassVar[bool] = True
 
     dither: bool = option(
         "Turn each device's points by a known phase sequence of its own, so that no two stay aligned.",
@@ -77,17 +79,18 @@ class CodedScheme(UplinkScheme):
         active: Bool[Array, " users"],
         knowledge: Array | None,
     ) -> Transmission:
-        codewords = self.encode(self.scrambled(symbols))
+        users, blocks, _ = symbols.shape
+        codewords = self.encode(self.scrambled(symbols).reshape(users, blocks * self._rails, -1))
         check_shape(self, "encode's result", codewords, users=self.users, blocks=None, n=self.block_uses)
-        return Transmission(self.to_grid(self._apply_precoder(bpsk(codewords))).astype(complex))
-
-    def receive(self, samples: Complex[Array, " samples"], blocks: int, announced: Any = None) -> Reception:
-        seen = observe(samples, self.users, self.data_symbols(blocks))
-        gains = seen.channels[:, None] * seen.turns
-        reception = self._decide(
-            seen.data[None], gains[:, None], seen.noise_power + seen.channel_error, seen.senders, blocks
+        return Transmission(
+            self._points(bpsk(codewords).reshape(users, blocks, self._rails, -1)).astype(complex)
         )
-        return dataclasses.replace(reception, estimates=seen.estimates)
+
+    def receive(
+        self, samples: Complex[Array, "*antennas samples"], blocks: int, announced: Any = None
+    ) -> Reception:
+        seen = observe_array(samples, self.users, self.data_symbols(blocks), self._scattered_pilots)
+        return dataclasses.replace(self._decide_estimated(seen, blocks), estimates=seen.estimates)
 
     def receive_array(
         self,
@@ -104,6 +107,16 @@ class CodedScheme(UplinkScheme):
         """Whether the decoder gives a posterior, and so can have a gradient."""
         return True
 
+    @property
+    def _rails(self) -> int:
+        """Codewords in a block: two with QPSK."""
+        return 1
+
+    @property
+    def _streams(self) -> int:
+        """Codewords that arrive at once."""
+        return self.users * self._rails
+
     def side_bits(self, blocks: int) -> int:
         return 0
 
@@ -114,12 +127,28 @@ class CodedScheme(UplinkScheme):
     def _apply_precoder(self, values: Num[Array, "users blocks n"]) -> Num[Array, "users blocks n"]:
         return dithered(self.precoded(values)) if self.dither else self.precoded(values)
 
+    def _points(self, signs: Float[Array, "users blocks rails n"]) -> Num[Array, "users symbols 48"]:
+        """The grid of each codeword's ±1, or of their expected values."""
+        points = (
+            signs[:, :, 0] if self._rails == 1 else jax.lax.complex(*jnp.unstack(signs * 0.5**0.5, axis=2))
+        )
+        return self.to_grid(self._apply_precoder(points))
+
+    def _by_stream(self, gains: Complex[Array, "users *shape"]) -> Complex[Array, "streams *shape"]:
+        """The gains of each codeword: all devices' on I, and then any on Q."""
+        return gains if self._rails == 1 else jnp.concatenate([gains, 1j * gains]) * 0.5**0.5
+
+    def _decide_estimated(self, seen: ArrayObservation, blocks: int) -> Reception:
+        gains = seen.channels[:, :, None] * seen.turns[:, None]
+        return self._decide(seen.data, gains, seen.noise_power + seen.channel_error, seen.senders, blocks)
+
     def _decide(
         self, grid: Array, gains: Array, noise_power: Array, senders: Array, blocks: int
     ) -> Reception:
         def demap(grid: Array, gains: Array) -> Array:
-            gains = self._apply_precoder(self.from_grid(gains, blocks))
-            return joint_log_likelihoods(self.from_grid(grid, blocks), gains, noise_power, senders)
+            gains = self._by_stream(self._apply_precoder(self.from_grid(gains, blocks)))
+            sending = jnp.tile(senders, self._rails)
+            return joint_log_likelihoods(self.from_grid(grid, blocks), gains, noise_power, sending)
 
         # Each antenna has its own noise, so their log-likelihoods add.
         log_likelihoods = demap(grid[0], gains[:, 0])
@@ -128,6 +157,39 @@ class CodedScheme(UplinkScheme):
             log_likelihoods, _ = jax.lax.scan(
                 lambda sum, each: (sum + demap(*each), None), log_likelihoods, others
             )
+        if self._separates:
+            own = separate_likelihoods(log_likelihoods - log_likelihoods.max(1, keepdims=True))
+            return self._add_streams(self.decode(own.reshape(-1, *own.shape[2:])), senders)
         decision = self.decode(log_likelihoods)
         check_shape(self, "decode's sums", decision.sums, blocks=blocks, k=self.block_size)
         return self.unscrambled(decision, senders)
+
+    def _add_streams(self, streams: Decision, senders: Bool[Array, " users"]) -> Reception:
+        """The sum of devices that were decoded one by one. `streams` has a row for each block and stream."""
+
+        def by_device(part: Array) -> Array:
+            """[users, blocks, ..., rails, k or 1]"""
+            part = part.reshape(-1, self._rails, self.users, *(part.shape[1:] or [1]))
+            return jnp.moveaxis(part, (2, 1), (0, -2))
+
+        bits, chances, trusted, iterations = jax.tree.map(by_device, streams)
+        bits, chances = jax.tree.map(lambda part: part.reshape(*part.shape[:-2], -1), (bits, chances))
+        words = Decision(bits, chances, trusted.all((2, 3)), iterations.max((2, 3)))
+        devices = jax.vmap(self.unscrambled)(words, senders[:, None])
+        total = dataclasses.replace(added(devices), iterations=words.iterations.max(0), _devices=devices)
+        if devices.posterior is None:
+            return total
+        ones = devices.posterior[:, :, 1] * senders[:, None, None]
+        return dataclasses.replace(total, posterior=sum_of_bits(ones.swapaxes(0, 1)))
+
+
+def added(devices: Reception) -> Reception:
+    """One reception from one-user receptions that are stacked on a leading axis."""
+    senders = devices.senders[:, 0]
+    return Reception(
+        sums=devices.sums.sum(0),
+        senders=senders,
+        trusted=(devices.trusted | ~senders[:, None]).all(0) & senders.any(),
+        iterations=None if devices.iterations is None else devices.iterations.sum(0),
+        estimates=jax.tree.map(lambda estimate: estimate[:, 0], devices.estimates),
+    )

@@ -16,6 +16,7 @@ from aircomp_jax.decoders._trellis_plan import MAX_STATES, plan_search
 from aircomp_jax.decoders.bcjr import bcjr
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.viterbi import separate_viterbi, viterbi
+from aircomp_jax.schemes._modulation import Modulated
 from aircomp_jax.schemes.coded import CodedScheme
 
 __all__ = ["Conv"]
@@ -26,14 +27,15 @@ REDUCED = ("reduced", "reduced_bcjr")
 
 
 @pytree
-class Conv(CodedScheme, HasDefaults):
+class Conv(Modulated, CodedScheme, HasDefaults):
     """Devices send codewords of one convolutional code, and the server decodes the sums of their bits.
 
     Attributes:
         users: devices that transmit at once.
-        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        bits, quantiser: bits per value, and "uniform" or "rotated"; or a `Source` in place of both.
         dither: rotates each device's points by a known phase sequence of its own.
         device_phase_deg, device_power: a fixed precoder, with one entry per device.
+        modulation: "bpsk", or "qpsk", with which a block is two codewords and a device counts as two users.
         decoder: "full" or "reduced" (joint Viterbi), "bcjr" or "reduced_bcjr" (each sum's posterior),
             "separate" (each device alone) or "exhaustive" (tiny blocks). The default is "full" up to two
             users, and "reduced" beyond that or if `states` is given.
@@ -81,16 +83,17 @@ class Conv(CodedScheme, HasDefaults):
         defaults = Defaults(self)
         check_options(self)
         vars(self).update(generators=_in_octal(self.generators))
-        defaults.fill(decoder="full" if self.users <= 2 and self.states is None else "reduced")
+        defaults.fill(decoder="full" if self._streams <= 2 and self.states is None else "reduced")
         if self.decoder in REDUCED:
-            defaults.fill(states=4 ** (int(self.users) + 2))
+            defaults.fill(states=4 ** (int(self._streams) + 2))
         elif self.states is not None:
             raise UsageError(f"decoder={self.decoder} has no use for states; leave it out or use reduced.")
         super().__post_init__()
         if self.decoder == "exhaustive":
-            require_tiny(self.code, self.users)
+            require_tiny(self.code, self._streams)
         else:
-            plan_search(self.code, 1 if self.decoder == "separate" else self.users, self.states, self._soft)
+            streams = 1 if self.decoder == "separate" else self._streams
+            plan_search(self.code, streams, self.states, self._soft)
 
     @property
     def code(self) -> ConvolutionalCode:
@@ -104,7 +107,7 @@ class Conv(CodedScheme, HasDefaults):
 
     @property
     def block_size(self) -> int:
-        return self.code.k
+        return self.code.k * self._rails
 
     @property
     def block_uses(self) -> int:
@@ -114,6 +117,10 @@ class Conv(CodedScheme, HasDefaults):
     def _soft(self) -> bool:
         return self.decoder in ("bcjr", "reduced_bcjr")
 
+    @property
+    def _separates(self) -> bool:
+        return self.decoder == "separate" and (self._rails > 1 or self.source._rotates)
+
     def encode(self, source: Int[Array, "users blocks k"]) -> Int[Array, "users blocks n"]:
         return self.code.encode(source)
 
@@ -121,8 +128,10 @@ class Conv(CodedScheme, HasDefaults):
         if self.decoder == "separate":
             return separate_viterbi(self.code, log_likelihoods)
         if self.decoder == "exhaustive":
-            return exhaustive(self.code, log_likelihoods)
-        return (bcjr if self._soft else viterbi)(self.code, log_likelihoods, self.states)
+            return exhaustive(self.code, log_likelihoods, qpsk=self._rails > 1)
+        return (bcjr if self._soft else viterbi)(
+            self.code, log_likelihoods, self.states, qpsk=self._rails > 1
+        )
 
 
 def _in_octal(generators: Any) -> Any:

@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Num, PRNGKeyArray
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax.schemes._quantised import Quantised
 from aircomp_jax.schemes.interface import EmulatedScheme, Reception
@@ -20,8 +21,8 @@ class Ideal(Quantised, EmulatedScheme):
 
     Attributes:
         users: devices that transmit at once.
-        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
-            With neither, values are not quantised.
+        bits, quantiser: bits per value, and "uniform" or "rotated"; or a `Source` in place of both.
+            Without bits or a `Source`, values are not quantised.
 
     >>> import aircomp_jax as air
     >>> air.Ideal().source.symbols_per_value, air.Ideal(bits=4).source.symbols_per_value
@@ -32,9 +33,15 @@ class Ideal(Quantised, EmulatedScheme):
 
     bits: int | None = option("Bits a value, or no quantiser.", default=None, low=1, high=MAX_BITS)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bits is None and self.quantiser == "rotated":
+            raise UsageError("quantiser=rotated needs bits; without them the ideal link sends exact values.")
+        _ = self.source
+
     @property
     def source(self) -> Source:
-        return Reals() if self.bits is None and self.quantiser is None else self._digit_source()
+        return Reals() if self.bits is None and self.quantiser == "uniform" else self._digit_source()
 
     @property
     def block_size(self) -> int:

@@ -47,6 +47,8 @@ class Reception:
     _shares: Float[Array, "users blocks symbols"] | None = dataclasses.field(
         default=None, kw_only=True, repr=False
     )
+    # Each device's own reception, stacked, from a scheme that `_separates` them.
+    _devices: "Reception | None" = dataclasses.field(default=None, kw_only=True, repr=False)
 
 
 @pytree
@@ -133,6 +135,11 @@ class Scheme(Named, abc.ABC):
     @property
     def _ignores_snr(self) -> bool:
         """Whether every SNR gives the same result, so that the commands must not report one."""
+        return False
+
+    @property
+    def _separates(self) -> bool:
+        """Whether its receptions hold each device's own word, which the link then weighs and adds itself."""
         return False
 
     @property
@@ -342,6 +349,12 @@ class RadioScheme(Scheme):
     @property
     def _grid_only(self) -> bool:
         return not overrides(self, RadioScheme, "receive")
+
+    @property
+    def _samples_of_antennas(self) -> bool:
+        """Whether `receive` takes [antennas, samples]. Only the class that defines it can say so."""
+        owner = next(kind for kind in type(self).__mro__ if "receive" in vars(kind))
+        return bool(vars(owner).get("_receives_antennas"))
 
     @property
     def _one_turn(self) -> "RadioScheme":

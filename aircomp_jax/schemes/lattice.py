@@ -62,7 +62,7 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
 
     Attributes:
         users: devices that transmit at once, up to 64.
-        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        bits, quantiser: bits per value, and "uniform" or "rotated"; or a `Source` in place of both.
         block_length, code_rate, schedule, iterations, stop_early: the code and its decoder; see
             `LdpcOptions`.
         base: the base p of the digits.

@@ -1,6 +1,7 @@
 """LDPC-coded AirComp with joint decoding (You et al., section V)."""
 
 import os
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,18 +10,30 @@ from jaxtyping import Array, Float, Int
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import marked, option, pytree
 from aircomp_jax._core.weights import settle_weights, weights_option
+from aircomp_jax.channel._channel import Channel
 from aircomp_jax.codes.alist import load_code
 from aircomp_jax.codes.ldpc import LdpcCode, wifi_code
 from aircomp_jax.codes.ldpc_matrix import MatrixCode
+from aircomp_jax.decoders._iterative import Cancellation
 from aircomp_jax.decoders.bp import MAX_ITERATIONS, Schedule
 from aircomp_jax.decoders.decision import Decision
-from aircomp_jax.decoders.vector_bp import require_few_users, separate_bp, vector_bp
+from aircomp_jax.decoders.vector_bp import MAX_USERS, require_few_users, separate_bp, vector_bp
+from aircomp_jax.frames._uplink_receiver import ArrayObservation
+from aircomp_jax.schemes._cancelling import decode_estimated, decode_known
+from aircomp_jax.schemes._modulation import Modulated
 from aircomp_jax.schemes.coded import CodedScheme
+from aircomp_jax.schemes.interface import Reception
 from aircomp_jax.transceiver._precoding import amplitudes
 
 __all__ = ["Ldpc", "LdpcOptions"]
 
 DECODERS = {"joint": vector_bp, "separate": separate_bp}
+_MAX_ITERATIVE_USERS = 64
+_MAX_PATHS = 4096
+"""Devices times antennas. A frame's gains then take 0.8 GB."""
+_STREAMS_AN_ANTENNA = 4
+_PASSES = 30
+_REESTIMATIONS = 3
 
 
 @pytree
@@ -42,7 +55,7 @@ class LdpcOptions:
     code_rate: str = option("1/2, 2/3, 3/4 or 5/6.", default="1/2")
     schedule: str = option("Belief propagation's order: layered, or the papers' flooding.", default="layered")
     iterations: int | None = option(
-        "The most iterations: 20 layered or 40 flooding unless given.",
+        "The most iterations: 20 layered, 40 flooding, or 30 passes of the iterative decoder unless given.",
         default=None,
         low=1,
         high=MAX_ITERATIONS,
@@ -58,17 +71,20 @@ class LdpcOptions:
 
 
 @pytree
-class Ldpc(LdpcOptions, CodedScheme):
-    """Up to six devices send codewords of one LDPC code, and the server decodes the sums of their bits.
+class Ldpc(Modulated, LdpcOptions, CodedScheme):
+    """Devices send codewords of one LDPC code, and the server decodes the sums of their bits.
 
     Attributes:
         users: devices that transmit at once.
-        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        bits, quantiser: bits per value, and "uniform" or "rotated"; or a `Source` in place of both.
         dither: rotates each device's points by a known phase sequence of its own.
         device_phase_deg, device_power: a fixed precoder, with one entry per device.
         block_length, code_rate: of the 802.11n code: 648, 1296 or 1944 bits, at "1/2", "2/3", "3/4" or "5/6".
         schedule, iterations, stop_early: how belief propagation runs; see `LdpcOptions`.
-        decoder: "joint" (vector BP) or "separate" (each device alone).
+        modulation: "bpsk", or "qpsk", with which a block is two codewords and a device two streams.
+        decoder: "joint" (vector BP) or "separate" (each device alone), for up to six streams; or "iterative"
+            (soft cancellation around each stream's BP), for up to 64 devices and four streams an antenna.
+        reestimations: how often "iterative" may estimate the channels again and retry; by default 3 times.
         code: your own binary code, as a parity-check matrix or the name of a file that holds one.
         bit_power: the relative power of each bit of a value, the least significant first, and last of the
             parity bits. The energy of a block stays the same.
@@ -82,7 +98,23 @@ class Ldpc(LdpcOptions, CodedScheme):
     name: ClassVar[str] = "ldpc"
 
     decoder: str = marked(
-        option("joint (vector BP) or separate (each device alone).", default="joint"), choices=tuple(DECODERS)
+        option(
+            "joint (vector BP) or separate (each device alone), up to 6 users; or iterative (soft "
+            "cancellation), up to 64 users and 4 for each of the --antennas.",
+            default="joint",
+        ),
+        choices=(*DECODERS, "iterative"),
+    )
+    reestimations: int | None = marked(
+        option(
+            "How often the iterative decoder may estimate the channels again from its soft symbols, and "
+            f"retry the blocks that failed: {_REESTIMATIONS} unless given.",
+            default=None,
+            low=0,
+            high=100,
+        ),
+        needs=("decoder", ("iterative",)),
+        added=True,
     )
     code: Any = option(
         "A parity-check matrix to use instead of an 802.11n code: an alist file, or text of zeros and ones.",
@@ -103,8 +135,50 @@ class Ldpc(LdpcOptions, CodedScheme):
             planes = self.source.symbols_per_value + 1
             settle_weights(self, "bit_power", planes, "one for each of the bits and one for the parity")
         super().__post_init__()
-        require_few_users(self.users)
-        _ = self.bp_schedule
+        self._check_decoder()
+        if self.bit_power is not None and self._rails > 1 and self.ldpc_code.k % (planes - 1):
+            raise UsageError(
+                f"With modulation=qpsk, bit_power needs bits that divide the code's {self.ldpc_code.k}."
+            )
+
+    def _check_decoder(self) -> None:
+        schedule = self.bp_schedule
+        if self._iterative:
+            if self.users > _MAX_ITERATIVE_USERS:
+                raise UsageError(
+                    f"decoder=iterative takes at most {_MAX_ITERATIVE_USERS} users; more can send in groups."
+                )
+            if schedule.order != "layered":
+                raise UsageError(f"decoder=iterative has no use for schedule={schedule.order}; leave it out.")
+        elif self.reestimations is not None:
+            raise UsageError(f"decoder={self.decoder} has no use for reestimations; leave it out.")
+        elif self._rails > 1 and self._streams > MAX_USERS:
+            raise UsageError(
+                f"With modulation=qpsk {self.users} users are {self._streams} streams, and "
+                f"decoder={self.decoder} takes {MAX_USERS}. Give --decoder=iterative, with --antennas."
+            )
+        else:
+            require_few_users(self.users)
+
+    def check_channel(self, channel: Channel) -> None:
+        """Refuses, or warns of, a `channel` whose antennas do not suit the iterative decoder."""
+        if not self._iterative:
+            return
+        if self.users * channel.antennas > _MAX_PATHS:
+            raise UsageError(f"decoder=iterative takes at most {_MAX_PATHS} users times antennas.")
+        if self._streams > _STREAMS_AN_ANTENNA * channel.antennas:
+            warnings.warn(
+                f"decoder=iterative parts up to {_STREAMS_AN_ANTENNA} streams an antenna, and may lose blocks "
+                f"at any SNR with {self._streams} on {channel.antennas}. Give "
+                f"--antennas={-(-self._streams // _STREAMS_AN_ANTENNA)} or more.",
+                stacklevel=2,
+            )
+
+    @property
+    def bp_schedule(self) -> Schedule:
+        if self._iterative and self._streams > 1:
+            return Schedule(self.schedule, self.iterations or _PASSES, self.stop_early)
+        return super().bp_schedule
 
     def _adopt_code(self) -> None:
         if (self.block_length, self.code_rate) != (LdpcOptions.block_length, LdpcOptions.code_rate):
@@ -122,7 +196,7 @@ class Ldpc(LdpcOptions, CodedScheme):
 
     @property
     def block_size(self) -> int:
-        return self.ldpc_code.k
+        return self.ldpc_code.k * self._rails
 
     @property
     def block_uses(self) -> int:
@@ -132,13 +206,46 @@ class Ldpc(LdpcOptions, CodedScheme):
         return self.ldpc_code.encode(source)
 
     def decode(self, log_likelihoods: Float[Array, "blocks combinations n"]) -> Decision:
+        if self._iterative:
+            raise UsageError("decoder=iterative needs the gains and not likelihoods; call receive_array.")
+        if self.decoder == "joint" and self._rails > 1:
+            return vector_bp(self.ldpc_code, log_likelihoods, self.bp_schedule, qpsk=True)
         return DECODERS[self.decoder](self.ldpc_code, log_likelihoods, self.bp_schedule)
+
+    @property
+    def _iterative(self) -> bool:
+        return self.decoder == "iterative"
+
+    @property
+    def _separates(self) -> bool:
+        return self._iterative or (self.decoder == "separate" and (self._rails > 1 or self.source._rotates))
+
+    @property
+    def _scattered_pilots(self) -> bool:
+        return self.users > MAX_USERS
+
+    def _decide(
+        self, grid: Array, gains: Array, noise_power: Array, senders: Array, blocks: int
+    ) -> Reception:
+        if not self._iterative:
+            return super()._decide(grid, gains, noise_power, senders, blocks)
+        decoder = Cancellation(self.ldpc_code, self.bp_schedule)
+        streams = decode_known(self, decoder, grid, gains, noise_power, blocks)
+        return self._add_streams(decoder.decide(streams), senders)
+
+    def _decide_estimated(self, seen: ArrayObservation, blocks: int) -> Reception:
+        if not self._iterative:
+            return super()._decide_estimated(seen, blocks)
+        decoder = Cancellation(self.ldpc_code, self.bp_schedule)
+        retries = _REESTIMATIONS if self.reestimations is None else self.reestimations
+        streams = decode_estimated(self, decoder, seen, blocks, retries)
+        return self._add_streams(decoder.decide(streams), seen.senders)
 
     @property
     def bit_planes(self) -> Int[np.ndarray, " n"]:
         """Each position's entry of `bit_power`. Source bits after the last whole value count as parity."""
         bits = self.source.symbols_per_value
-        used, planes = self.block_size // bits * bits, np.full(self.block_uses, bits)
+        used, planes = self.ldpc_code.k // bits * bits, np.full(self.block_uses, bits)
         planes[self.ldpc_code.source_positions[:used]] = np.arange(used) % bits
         return planes
 

@@ -1,6 +1,7 @@
 """Conventional digital aggregation: the devices take turns, and the server adds what it decodes."""
 
 import copy
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -11,8 +12,9 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import marked, option, options_of, pytree
+from aircomp_jax.schemes._modulation import Modulated
 from aircomp_jax.schemes._quantised import Quantised
-from aircomp_jax.schemes.coded import CodedScheme
+from aircomp_jax.schemes.coded import CodedScheme, added
 from aircomp_jax.schemes.conv import Conv
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Transmission
 from aircomp_jax.schemes.ldpc import Ldpc, LdpcOptions
@@ -30,7 +32,7 @@ def _option_of(scheme: type, name: str) -> Any:
 
 
 @pytree
-class Orthogonal(Quantised, LdpcOptions, RadioScheme):
+class Orthogonal(Quantised, Modulated, LdpcOptions, RadioScheme):
     """Each of `users` devices sends a whole one-user frame in its turn, one empty symbol after the last.
 
     A device has unit power on average over all turns, so it sends at `users` times that, and the total SNR
@@ -38,7 +40,8 @@ class Orthogonal(Quantised, LdpcOptions, RadioScheme):
 
     Attributes:
         users: devices that share the frame by TDMA, up to 16.
-        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        bits, quantiser: bits per value, and "uniform" or "rotated"; or a `Source` in place of both.
+        modulation: "bpsk", or "qpsk", with which a block is two codewords.
         coding: the scheme whose code each device uses, "ldpc" or "conv".
         block_length, code_rate: coded bits per block, and "1/2", "2/3", "3/4" or "5/6".
         schedule, iterations, stop_early, code: as in `Ldpc`, and only with that coding.
@@ -52,6 +55,7 @@ class Orthogonal(Quantised, LdpcOptions, RadioScheme):
     name: ClassVar[str] = "orthogonal"
     default_channel: ClassVar[str] = CodedScheme.default_channel
     search_samples: ClassVar[int] = CodedScheme.search_samples
+    _receives_antennas: ClassVar[bool] = True
 
     coding: str = marked(
         option("The scheme whose code each device uses: ldpc or conv.", default="ldpc"),
@@ -78,7 +82,7 @@ class Orthogonal(Quantised, LdpcOptions, RadioScheme):
         """The scheme of one turn."""
         kind: Any = _CODINGS[self.coding]
         shared = options_of(self).keys() & options_of(kind).keys()
-        return kind(**{name: getattr(self, name) for name in shared} | {"users": 1}, quantiser=self.quantiser)
+        return kind(**{name: getattr(self, name) for name in shared} | {"users": 1})
 
     @property
     def source(self) -> Source:
@@ -91,6 +95,10 @@ class Orthogonal(Quantised, LdpcOptions, RadioScheme):
     @property
     def max_frame_blocks(self) -> int:
         return self.single.max_frame_blocks
+
+    @property
+    def _separates(self) -> bool:
+        return self.source._rotates
 
     @property
     def _one_turn(self) -> RadioScheme:
@@ -125,13 +133,16 @@ class Orthogonal(Quantised, LdpcOptions, RadioScheme):
         frames = alone(self._own_turns(transmission.grid) / math.sqrt(self.users))
         return self._in_turns(jnp.pad(frames, [(0, 0), (0, guard)]))[:, :-guard]
 
-    def receive(self, samples: Complex[Array, " samples"], blocks: int, announced: Any = None) -> Reception:
+    def receive(
+        self, samples: Complex[Array, "*antennas samples"], blocks: int, announced: Any = None
+    ) -> Reception:
         length = self.frame_samples(blocks) + self.search_samples
-        if np.shape(samples) != (length,):
+        if np.shape(samples)[-1:] != (length,) or np.ndim(samples) > 2:
             raise UsageError(f"This frame needs {length} samples, not shape {np.shape(samples)}.")
         spare = self.ofdm.symbol_samples - self.search_samples
-        windows = jnp.pad(samples, (0, spare)).reshape(self.users, self._turn_samples(blocks))[:, :-spare]
-        return _added(jax.vmap(lambda window: self.single.receive(window, blocks))(windows))
+        windows = jnp.pad(jnp.atleast_2d(samples), [(0, 0), (0, spare)])
+        windows = windows.reshape(-1, self.users, self._turn_samples(blocks))[..., :-spare]
+        return self._added(jax.vmap(lambda window: self.single.receive(window, blocks), 1)(windows))
 
     def receive_array(
         self,
@@ -143,7 +154,7 @@ class Orthogonal(Quantised, LdpcOptions, RadioScheme):
     ) -> Reception:
         gains = jax.vmap(self._own_turns, 1, 1)(gains) * math.sqrt(self.users)
         alone = jax.vmap(lambda turn, own: self.single.receive_array(turn, own[None], noise_power, blocks))
-        return _added(alone(grid.reshape(len(grid), self.users, *gains.shape[2:]).swapaxes(0, 1), gains))
+        return self._added(alone(grid.reshape(len(grid), self.users, *gains.shape[2:]).swapaxes(0, 1), gains))
 
     def _turn_samples(self, blocks: int) -> int:
         return self.single.frame_samples(blocks) + self.ofdm.symbol_samples
@@ -158,14 +169,5 @@ class Orthogonal(Quantised, LdpcOptions, RadioScheme):
         devices = np.arange(self.users)
         return grid.reshape(self.users, self.users, -1, grid.shape[-1])[devices, devices]
 
-
-def _added(turns: Reception) -> Reception:
-    """One reception from one-user receptions that are stacked on a leading axis."""
-    senders = turns.senders[:, 0]
-    return Reception(
-        sums=turns.sums.sum(0),
-        senders=senders,
-        trusted=(turns.trusted | ~senders[:, None]).all(0) & senders.any(),
-        iterations=None if turns.iterations is None else turns.iterations.sum(0),
-        estimates=jax.tree.map(lambda estimate: estimate[:, 0], turns.estimates),
-    )
+    def _added(self, turns: Reception) -> Reception:
+        return dataclasses.replace(added(turns), _devices=turns if self._separates else None)

@@ -29,7 +29,7 @@ class Table(Quantised, EmulatedScheme):
 
     Attributes:
         users: devices that transmit at once.
-        bits, quantiser: bits per value of the uniform quantiser, or a `Source` in its place.
+        bits, quantiser: bits per value, and "uniform" or "rotated"; or a `Source` in place of both.
         table: a sweep's results.csv, or any CSV file with snr_db and error_rate columns.
         table_curve: picks among the table's curves for these users, as in "decoder=joint,phase_deg=90".
         table_errors: "independent": each sum is wrong by itself and every block is trusted, as in the paper.

@@ -35,6 +35,8 @@ class Source(Extensible, abc.ABC):
     discrete: ClassVar[bool] = True
     _even_levels: ClassVar[bool] = False
     """Whether symbols are the digits of evenly spaced levels, whose expected sums decode to the mean."""
+    _rotates: ClassVar[bool] = False
+    """Whether the link rotates the whole update first, and hands it over as one tensor."""
 
     @property
     def vector_size(self) -> int:

@@ -3,6 +3,7 @@
 An update is small beside its range, so its upper digits all follow its sign. The prior says so: a value has
 one of a few Laplace scales, common to the devices, and some number of the devices are positive. Given that
 class the digits are independent, exactly so in base 2. The classes' shares are fitted to each frame.
+Rotated values are Gaussian at every scale.
 """
 
 import functools
@@ -103,7 +104,7 @@ def _sum_laws(
 def _digit_laws(source: Quantiser) -> Float[np.ndarray, "2 scales digits base"]:
     """The law of each digit of one device's value, if that is negative and if it is positive."""
     half = 2 ** (source.bits - 1)
-    chances = np.exp(-np.arange(half)[None] * source.step / _SCALES[:, None])
+    chances = source._magnitudes(_SCALES)
     chances /= chances.sum(1, keepdims=True)
     sides = np.stack([half - 1 - np.arange(half), half + np.arange(half)])
     digits = sides[:, None] // source.base ** np.arange(source.symbols_per_value)[:, None] % source.base

@@ -50,6 +50,10 @@ class Quantiser(Source):
     def _top_level(self) -> int:
         return 2**self.bits - 1
 
+    def _magnitudes(self, scales: Float[np.ndarray, " scales"]) -> Float[np.ndarray, "scales half"]:
+        """The relative chances of the levels from zero outwards, for Laplace values of these `scales`."""
+        return np.exp(-np.arange(2 ** (self.bits - 1))[None] * self.step / scales[:, None])
+
     def _for_whole_numbers(self) -> Source:
         return _MidTread(self.bits, self.base) if type(self) is Quantiser and self.bits > 1 else self
 
