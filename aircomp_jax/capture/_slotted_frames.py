@@ -1,4 +1,7 @@
-"""Finds uplink frames: a slot for each device's preamble, any of which may be empty, and then the data."""
+"""Finds uplink frames: a slot for each device's preamble, any of which may be empty, and then the data.
+
+Samples are [samples] or [samples, antennas], and so are the windows.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -19,6 +22,8 @@ _MAX_LOSS = 24
 """Samples at each end of a frame that a recording may lack."""
 _MIN_LONE_SCORE = 0.25
 """About -5 dB. Strong narrow interference can reach a little less."""
+_POWER_ERROR = 0.25
+"""Over the noise at one antenna: two standard deviations, or four of the part that varies by slot."""
 _DC_SAMPLES = 50
 """A preamble's estimate of DC is as good as the mean of so many samples of noise."""
 
@@ -57,6 +62,8 @@ def _follow_slots(
     origin, noise = int(found.start[first]), float(found.noise[first])
     surely_data = (origin + slots * SLOT_SAMPLES, origin + length - (slots - 1) * SLOT_SAMPLES)
     data_power = _power(samples, surely_data[0], min(surely_data[1], surely_data[0] + 4096)) - noise
+    # Several antennas find preambles so faint that a slot's power is mostly the error of measuring it.
+    doubt = _POWER_ERROR * noise / np.sqrt(samples.shape[1]) if samples.ndim > 1 else 0
     rows, powers = [first], [_slot_power(samples, origin) - noise]
     for slot in range(1, slots):
         start = origin + slot * SLOT_SAMPLES
@@ -68,7 +75,7 @@ def _follow_slots(
             rows.append(row)
             powers.append(power)
         # A slot may hold a device too faint to detect, but the data holds that one and all the others.
-        elif power > max(sum(powers) / 2, min(data_power / 2, 2 * max(powers))):
+        elif power > max(sum(powers) / 2, min(data_power / 2, 2 * max(powers))) + doubt:
             return rows, slot
     return rows, slots
 
@@ -78,8 +85,9 @@ def find_slotted(samples: np.ndarray, starts: range, slots: int, length: int) ->
     found = find_preambles(samples, range(starts.start, starts.stop + slots * SLOT_SAMPLES))
     is_gap = np.diff(found.start, prepend=-np.inf, append=np.inf) > SLOT_SAMPLES + _SLOT_TOLERANCE
     lone = np.flatnonzero(is_gap[:-1] & is_gap[1:])
-    wifi = lone[have_signal_field(samples, rows_of(found, lone))]
-    faint = lone[found.score[lone] < _MIN_LONE_SCORE]
+    antennas = np.atleast_2d(samples.T)
+    wifi = lone[have_signal_field(antennas[0], rows_of(found, lone))]
+    faint = lone[found.score[lone] < _MIN_LONE_SCORE / np.sqrt(len(antennas))]
     found = rows_of(found, np.setdiff1d(np.arange(len(found.start)), np.r_[wifi, faint]))
     first = 0
     while first < len(found.start):
@@ -94,7 +102,8 @@ def find_slotted(samples: np.ndarray, starts: range, slots: int, length: int) ->
         lasts = len(rows) > 1 or _slot_power(samples, end - SLOT_SAMPLES) - noise > strength / 4
         if whole and lasts and start < starts.stop:
             within = samples[max(start, 0) : end]
-            dc = mixed_dc(within, complex(heard.dc.mean()), noise / (_DC_SAMPLES * len(rows)))
+            variance = noise / (_DC_SAMPLES * len(rows))
+            dc = within.mean(0) if samples.ndim > 1 else mixed_dc(within, complex(heard.dc.mean()), variance)
             around = samples[max(start - MARGIN, 0) : end + MARGIN] - dc
             window = excerpts(around, np.array([min(start - MARGIN, 0)]), length + SEARCH_SAMPLES)[0]
             yield Slotted(start, window, start + slots * SLOT_SAMPLES)
@@ -118,11 +127,11 @@ def find_turns(samples: np.ndarray, starts: range, turns: int, period: int, leng
         skipped = _empty_turns_before(samples, heard, turns, period, length)
         if skipped is None:
             continue
-        window, lags = np.zeros((turns, period), np.complex64), np.zeros(turns)
+        window, lags = np.zeros((turns, period, *samples.shape[1:]), np.complex64), np.zeros(turns)
         for turn, single in heard.items():
             window[skipped + turn, : len(single.window)] = single.window
             lags[skipped + turn] = single.start - heard[0].start - turn * period
-        whole = window.ravel()[: (turns - 1) * period + length + SEARCH_SAMPLES]
+        whole = window.reshape(-1, *samples.shape[1:])[: (turns - 1) * period + length + SEARCH_SAMPLES]
         yield Slotted(heard[0].start - skipped * period, whole, heard[max(heard)].data_start, lags)
 
 

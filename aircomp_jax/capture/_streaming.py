@@ -1,5 +1,6 @@
 """Searches a recording of any length for frames, a piece at a time."""
 
+import collections
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -49,17 +50,40 @@ class Format:
         longest: samples in the longest frame.
         find: (samples, starts, offset) to the whole frames that begin within `starts`, in order.
             `offset` is where `samples` lie in the stream; `starts` and the frames count from `samples`.
+        antennas: with several, `find` takes [samples, antennas].
     """
 
     ofdm: Ofdm
     longest: int
     find: Callable[[np.ndarray, range, int], Iterable[Found]]
+    antennas: int = 1
+
+
+def channelwise(
+    process: Callable[[Iterator[np.ndarray], int], Iterator[np.ndarray]],
+    blocks: Iterable[np.ndarray],
+    channels: int,
+) -> Iterator[np.ndarray]:
+    """`process(stream, channel)` for each column of [samples, channels] blocks, which it must cut alike."""
+    source = iter(blocks)
+    # `itertools.tee` would hold dozens of blocks.
+    queues: list[collections.deque[np.ndarray]] = [collections.deque() for _ in range(channels)]
+
+    def stream(own: collections.deque[np.ndarray]) -> Iterator[np.ndarray]:
+        while own or (block := next(source, None)) is not None:
+            if not own:
+                for queue, column in zip(queues, block.T, strict=True):  # type: ignore[union-attr]
+                    queue.append(np.ascontiguousarray(column))
+            yield own.popleft()
+
+    streams = [process(stream(queue), channel) for channel, queue in enumerate(queues)]
+    return (np.stack(parts, axis=1) for parts in zip(*streams, strict=True))
 
 
 def scan(blocks: Iterable[np.ndarray], kind: Format, piece: int = PIECE_SAMPLES) -> Iterator[Found]:
     """Each frame in a stream, once and in order. Memory holds a few times `piece` samples, or four frames."""
     tail = kind.longest + _LEAD + kind.longest // 1000  # The last term is for clock drift.
-    wanted = max(piece, 3 * tail) + tail
+    wanted = max(piece // kind.antennas, 3 * tail) + tail
     parts: list[np.ndarray] = []
     offset, held, earliest = 0, 0, -_LEAD
     for block in itertools.chain(blocks, [None]):

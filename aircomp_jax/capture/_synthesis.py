@@ -11,7 +11,7 @@ import numpy as np
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.capture import _triggered_frames as triggered_frames
-from aircomp_jax.capture.uplink_format import is_triggered, radio_scheme, trigger_amplitude
+from aircomp_jax.capture.uplink_format import _require_antennas, is_triggered, radio_scheme, trigger_amplitude
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.channel.noise import noise_power
 from aircomp_jax.frames import _ppdu as ppdu
@@ -33,7 +33,7 @@ class Burst(NamedTuple):
 
     Attributes:
         sent: [transmitters, samples].
-        arriving: their sum after the channel, with its echoes and without noise.
+        arriving: their sum after the channel, with its echoes and without noise. [samples] or [samples, antennas].
         truth: what a receiver should find, by name.
         announced: the leaves of `Transmission.announced`.
     """
@@ -59,12 +59,14 @@ class Traffic:
     power: float
     noise_power: float
     burst: Callable[[int], Burst]
+    antennas: int = 1
 
 
 def uplink_traffic(link: Link, blocks: int, active: np.ndarray, seed: int) -> Traffic:
     """Frames of `blocks` blocks of random symbols from the `active` devices."""
     scheme = radio_scheme(link.scheme)
     _require_samples(link.channel)
+    _require_antennas(scheme, link.channel.antennas)
 
     @jax.jit
     def frame(link: Link, key: jax.Array, active: jax.Array) -> tuple[Any, ...]:
@@ -72,7 +74,7 @@ def uplink_traffic(link: Link, blocks: int, active: np.ndarray, seed: int) -> Tr
         symbols = scheme.source.draw(source_key, (scheme.users, blocks, scheme.block_size))
         sent, realisation, announced = link.transmitted(air_key, symbols, active)
         arriving = realisation.superpose(jnp.pad(sent, [(0, 0), (0, _ECHO_SAMPLES)]))
-        return sent, arriving, scheme.source.truth(symbols, active), jax.tree.leaves(announced)
+        return sent, arriving.T, scheme.source.truth(symbols, active), jax.tree.leaves(announced)
 
     def burst(index: int) -> Burst:
         sent, arriving, sums, announced = jax.device_get(frame(link, _key(seed, index), active))
@@ -87,7 +89,7 @@ def uplink_traffic(link: Link, blocks: int, active: np.ndarray, seed: int) -> Tr
 
     names = [f"device_{device}" for device in range(scheme.users)] + ["trigger"] * is_triggered(scheme)
     power = scheme.users * _occupancy(scheme.ofdm)
-    return Traffic(scheme.ofdm, names, power, float(link.noise_power), burst)
+    return Traffic(scheme.ofdm, names, power, float(link.noise_power), burst, link.channel.antennas)
 
 
 def wifi_traffic(
@@ -149,23 +151,24 @@ def _occupancy(ofdm: Ofdm) -> float:
     return len(ofdm.subcarriers) / ofdm.fft_size
 
 
-def spaced(frames: Iterable[tuple[np.ndarray, int]], gap: int) -> Iterator[np.ndarray]:
+def spaced(frames: Iterable[tuple[np.ndarray, int]], gap: int, antennas: int = 1) -> Iterator[np.ndarray]:
     """Waveforms with `gap` samples before, between and after them.
 
     Each comes with its length; whatever runs on past that is added to what follows.
     """
-    echo = np.zeros(0, np.complex64)
+    columns = (antennas,) * (antennas > 1)
+    echo, piece = np.zeros((0, *columns), np.complex64), _SILENCE_BLOCK // antennas
 
     def advance(samples: np.ndarray, count: int) -> np.ndarray:
         nonlocal echo
-        total = np.zeros(max(count, len(samples), len(echo)), np.complex64)
+        total = np.zeros((max(count, len(samples), len(echo)), *columns), np.complex64)
         total[: len(samples)] = samples
         total[: len(echo)] += echo
         echo = total[count:]
         return total[:count]
 
     def silence() -> Iterator[np.ndarray]:
-        return (advance(echo[:0], min(gap - done, _SILENCE_BLOCK)) for done in range(0, gap, _SILENCE_BLOCK))
+        return (advance(echo[:0], min(gap - done, piece)) for done in range(0, gap, piece))
 
     yield from silence()
     for samples, length in frames:
@@ -177,4 +180,5 @@ def with_noise(blocks: Iterable[np.ndarray], power: float, seed: int) -> Iterato
     """The stream plus white Gaussian noise."""
     generator, deviation = np.random.default_rng(seed), np.float32(np.sqrt(power / 2))
     for block in blocks:
-        yield block + deviation * generator.standard_normal(2 * len(block), np.float32).view(np.complex64)
+        noise = generator.standard_normal(2 * block.size, np.float32).view(np.complex64)
+        yield block + deviation * noise.reshape(block.shape)

@@ -5,15 +5,19 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import check_options, option, pytree
 from aircomp_jax.capture._front_end import require_band
 from aircomp_jax.capture._resampling import resample, shift_frequency
-from aircomp_jax.capture._streaming import Format, Found, scan
+from aircomp_jax.capture._streaming import Format, Found, channelwise, scan
 from aircomp_jax.frames import _outliers
 from aircomp_jax.iq._array_files import _MaybeBuffers
 from aircomp_jax.iq._recording import Recording, warn
 
 __all__ = ["Placement", "find_frames"]
+
+_BLOCK_SAMPLES = 1 << 18
+"""Short blocks keep a slow stream's progress moving and an upsampled one's memory low."""
 
 
 @pytree
@@ -21,7 +25,7 @@ class Placement:
     """Where in a recording the signal is.
 
     Attributes:
-        rx_channel: which of the recording's channels, from 0.
+        rx_channel: which of the recording's channels, from 0. For several antennas it is the first.
         offset_hz: how far above the recording's centre the signal lies, after any swap.
         swap_iq: whether to swap I and Q, which mirrors the spectrum.
 
@@ -52,7 +56,7 @@ def find_frames(
         recording: taken to have the format's sample rate if it states none.
         kind: from `wifi_format`, `ppdu_format` or `uplink_format`.
         placement: where the signal is. None takes the centre of channel 0, and warns if there are others.
-        observe: is shown each block as it is read.
+        observe: is shown each block of the first channel as it is read.
 
     >>> import numpy as np
     >>> from aircomp_jax.capture import decoding, packet_formats
@@ -61,18 +65,41 @@ def find_frames(
     >>> list(decoding.find_frames(open_recording("noise.npy"), packet_formats.wifi_format()))
     []
     """
-    if placement is None:
+    if placement is None and kind.antennas == 1:
         _warn_of_channels(recording)
     placement = placement or Placement()
     rate_hz, native_hz = recording.sample_rate_hz or kind.ofdm.sample_rate_hz, kind.ofdm.sample_rate_hz
     require_band(rate_hz, kind.ofdm, placement.offset_hz, "--offset_hz")
     step = rate_hz / native_hz
-    # Short blocks keep a slow stream's progress moving and an upsampled one's memory low.
-    blocks = _cleaned(recording.blocks(placement.rx_channel, 1 << 18), recording, placement, observe)
-    blocks = resample(shift_frequency(blocks, -placement.offset_hz / rate_hz), step)
+
+    def prepared(blocks: Iterable[np.ndarray], antenna: int = 0) -> Iterator[np.ndarray]:
+        name = f"channel {placement.rx_channel + antenna} of " * (kind.antennas > 1) + str(recording.path)
+        blocks = _cleaned(blocks, name, recording.length, placement, (lambda _: None) if antenna else observe)
+        return resample(shift_frequency(blocks, -placement.offset_hz / rate_hz), step)
+
+    blocks = recording.blocks(placement.rx_channel, _BLOCK_SAMPLES)
+    if kind.antennas == 1:
+        blocks = prepared(blocks)
+    else:
+        blocks = channelwise(
+            prepared, _columns(recording, placement.rx_channel, kind.antennas), kind.antennas
+        )
     return (
         dataclasses.replace(frame, start=round(frame.start * step), samples=round(frame.samples * step))
         for frame in scan(blocks, kind)
+    )
+
+
+def _columns(recording: Recording, first: int, count: int) -> Iterator[np.ndarray]:
+    """[samples, count] blocks of so many channels from the `first` on."""
+    if first + count > recording.channels:
+        raise UsageError(
+            f"--antennas={count} needs channels {first} to {first + count - 1}, and {recording.path} has "
+            f"{recording.channels}; for raw samples see --num_channels."
+        )
+    size = max(_BLOCK_SAMPLES // recording.channels, 1)
+    return (
+        recording.read(start, size)[:, first : first + count] for start in range(0, recording.length, size)
     )
 
 
@@ -81,7 +108,7 @@ def _warn_of_channels(recording: Recording) -> None:
     if recording.channels > 1 and recording.is_complex:
         warn(
             f"{recording.path} is read as {recording.channels} channels of {recording.length:,} samples, and "
-            "only the first is decoded; see --rx_channel."
+            "only the first is decoded; see --rx_channel, and for uplink frames --antennas."
             + " If they are buffers that follow each other, give --join_buffers."
             * isinstance(recording, _MaybeBuffers)
         )
@@ -89,7 +116,8 @@ def _warn_of_channels(recording: Recording) -> None:
 
 def _cleaned(
     blocks: Iterable[np.ndarray],
-    recording: Recording,
+    name: str,
+    length: int,
     placement: Placement,
     observe: Callable[[np.ndarray], None],
 ) -> Iterator[np.ndarray]:
@@ -102,14 +130,14 @@ def _cleaned(
         yield 1j * block.conj() if placement.swap_iq else block
     if outliers.not_finite:
         warn(
-            f"{outliers.not_finite:,} of the {recording.length:,} samples in {recording.path} are NaN or "
+            f"{outliers.not_finite:,} of the {length:,} samples in {name} are NaN or "
             "infinite, and count as 0. If they are many, the datatype is probably wrong."
         )
     if outliers.found_absurd:
         warn(
-            f"Sample {outliers.largest_at:,} of {recording.path} is {outliers.largest:.3g}. It and any "
+            f"Sample {outliers.largest_at:,} of {name} is {outliers.largest:.3g}. It and any "
             f"others over {_outliers.MAX_RATIO:,} times the signal count as 0; a header or a wrong datatype "
             "can cause them."
         )
     if silent and not (outliers.not_finite or outliers.largest):
-        warn(f"{recording.path} holds {'only zeros' if recording.length else 'no samples'}.")
+        warn(f"{name} holds {'only zeros' if length else 'no samples'}.")

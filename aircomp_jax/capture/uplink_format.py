@@ -10,15 +10,16 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.fusion import power
 from aircomp_jax.capture import _slotted_frames as slotted_frames
 from aircomp_jax.capture import _triggered_frames as triggered_frames
 from aircomp_jax.capture._streaming import Format, Found
+from aircomp_jax.channel._channel import MAX_ANTENNAS
 from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.frames._detection import TINY
 from aircomp_jax.frames._excerpts import levelled
-from aircomp_jax.frames._uplink_receiver import observe
+from aircomp_jax.frames._uplink_receiver import observe_array
 from aircomp_jax.iq import _sigmf_fields
 from aircomp_jax.iq._recording import Recording
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Scheme
@@ -108,13 +109,16 @@ def announcements(recording: Recording, scheme: RadioScheme, blocks: int) -> Ann
     return lambda start: jax.tree.unflatten(structure, announcement[order[bisect.bisect(midpoints, start)]])
 
 
-def uplink_format(scheme: RadioScheme, blocks: int, announced: Announcements = lambda start: None) -> Format:
+def uplink_format(
+    scheme: RadioScheme, blocks: int, announced: Announcements = lambda start: None, *, antennas: int = 1
+) -> Format:
     """A scheme's multi-user frames, for `find_frames`.
 
     Args:
         scheme: what the devices sent with. Its receiver decodes each frame.
         blocks: the blocks in a frame.
         announced: from a frame's first sample to its side information; see `announcements`.
+        antennas: how many of a recording's channels to decode together. They must share a clock.
 
     >>> import aircomp_jax as air
     >>> from aircomp_jax.capture.uplink_format import uplink_format
@@ -122,7 +126,18 @@ def uplink_format(scheme: RadioScheme, blocks: int, announced: Announcements = l
     >>> uplink_format(scheme, blocks=3).longest == scheme.frame_samples(3)
     True
     """
-    return (_triggered_format if is_triggered(scheme) else _slotted_format)(scheme, blocks, announced)
+    _require_antennas(scheme, antennas)
+    kind = (_triggered_format if is_triggered(scheme) else _slotted_format)(scheme, blocks, announced)
+    return dataclasses.replace(kind, antennas=antennas)
+
+
+def _require_antennas(scheme: RadioScheme, antennas: int) -> None:
+    require_integer("antennas", antennas, 1, MAX_ANTENNAS)
+    if antennas > 1 and (is_triggered(scheme) or not scheme._samples_of_antennas):
+        raise UsageError(
+            f"Recordings of {scheme.name} have one channel; leave antennas out, or choose ldpc, conv or "
+            "orthogonal."
+        )
 
 
 @functools.partial(jax.jit, static_argnames="blocks")
@@ -135,10 +150,12 @@ def _receive(scheme: RadioScheme, window: Array, announcement: Any, blocks: int)
     if scheme._one_turn is not scheme:
         period, scheme = _turn_period(scheme, blocks), scheme._one_turn
         size = scheme.frame_samples(blocks) + scheme.search_samples
-        window, strongest = jax.lax.dynamic_slice(window, [strongest * period], [size]), 0
-    seen = observe(window, scheme.users, scheme.data_symbols(blocks))
-    gains = seen.channels[strongest][None] * seen.turns[strongest, :_PLOTTED_OFDM_SYMBOLS]
-    return reception, seen.data[:_PLOTTED_OFDM_SYMBOLS] * gains.conj() / (power(gains) + TINY)
+        window, strongest = jax.lax.dynamic_slice_in_dim(window, strongest * period, size, -1), 0
+    seen = observe_array(window, scheme.users, scheme.data_symbols(blocks), scheme._scattered_pilots)
+    gains = seen.channels[strongest, :, None] * seen.turns[strongest, None, :_PLOTTED_OFDM_SYMBOLS]
+    return reception, (seen.data[:, :_PLOTTED_OFDM_SYMBOLS] * gains.conj()).sum(0) / (
+        power(gains).sum(0) + TINY
+    )
 
 
 def _turn_period(scheme: RadioScheme, blocks: int) -> int:
@@ -168,9 +185,14 @@ def _slotted_format(scheme: RadioScheme, blocks: int, announced: Announcements) 
         )
 
     def find(samples: np.ndarray, starts: range, offset: int) -> Iterator[Found]:
-        for frame in search(levelled(samples)[0], starts):
+        samples = (
+            np.apply_along_axis(lambda own: levelled(own)[0], 0, samples)
+            if samples.ndim > 1
+            else levelled(samples)[0]
+        )
+        for frame in search(samples, starts):
             announcement = announced(offset + frame.start)
-            reception, points = jax.device_get(_receive(scheme, frame.window, announcement, blocks))
+            reception, points = jax.device_get(_receive(scheme, frame.window.T, announcement, blocks))
             estimates, senders = reception.estimates, reception.senders
             if senders.any():
                 delays = estimates.delay + frame.lags - slotted_frames.MARGIN

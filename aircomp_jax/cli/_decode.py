@@ -40,6 +40,7 @@ from aircomp_jax.schemes._names import DEFAULT_SCHEME, scheme_class
 
 ARGUMENTS = "FILE"
 _FILE_FLAGS = ("datatype", "sample_rate", "header_bytes", "num_channels", "variable", "columns")
+_LINK_FLAGS = {"frame_blocks", "antennas"}
 _LONG_FIELDS = ("psdu_hex", "bits_hex")
 _SHOWN_CHARACTERS = 32
 _HINTS = {
@@ -72,7 +73,10 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_boolean("join_buffers", False, text, **own)
     absl.DEFINE_string("columns", None, "The columns of I and Q in a text file, such as 2,3.", **own)
     absl.DEFINE_boolean("verify", True, "Check a SigMF recording against its checksum.", **own)
-    define_link_flags(flags, refused={"channel", *options_of(Channel), *options_of(Link)} - {"frame_blocks"})
+    define_link_flags(flags, refused={"channel", *options_of(Channel), *options_of(Link)} - _LINK_FLAGS)
+    flags[
+        "antennas"
+    ].help = "Channels to decode together, from --rx_channel on. Default: all that synth wrote, or 1."
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
@@ -92,7 +96,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     if not recording.sample_rate_hz:
         warn(f"{recording.path} gives no sample rate, so {rate_hz / 1e6:g}e6 is taken; see --sample_rate.")
 
-    if not (flags["rx_channel"].present or flags["num_channels"].present):
+    if not (shared.present(flags, "rx_channel", "num_channels", "antennas") or kind.antennas > 1):
         _warn_of_channels(recording)
 
     overview = Overview(recording.length)
@@ -172,12 +176,14 @@ def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
         )
     kind = scheme_class(given.get("scheme") or stored.get("scheme") or DEFAULT_SCHEME)
     name, fields = kind.name, _scheme_fields(kind)
-    usable = {"frame_blocks", *fields}
+    usable = {*_LINK_FLAGS, *fields}
     unusable = [flag for flag in given if flag not in {"scheme", *usable}]
     refuse_unused(shared.present(flags, *unusable), f"Decoding {name}")
     given = {flag: value for flag, value in given.items() if flag not in unusable}  # From a --design.
     same = stored.get("scheme") == name
     kept = {flag: value for flag, value in stored.items() if same and flag in usable}
+    if flags["rx_channel"].present:
+        kept.pop("antennas", None)
     for flag, field in fields.items():
         if field.metadata.get("needs", [None])[0] in given:
             kept.pop(flag, None)  # It belongs to the stored decoder, and another may refuse it.
@@ -195,7 +201,8 @@ def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
         warn(f"Taking --scheme={name} --users={scheme.users} --frame_blocks={blocks}: the file does not say.")
     path = Path(flags.truth).expanduser() if flags.truth else truth.path_beside(recording)
     sent = truth.Truth(path, scheme.source, (blocks, scheme.block_size)) if path else None
-    return uplink_format(scheme, blocks, announcements(recording, scheme, blocks)), settings, sent
+    announced = announcements(recording, scheme, blocks)
+    return uplink_format(scheme, blocks, announced, antennas=link.channel.antennas), settings, sent
 
 
 _FORMATS = {"uplink": _uplink, "wifi": _wifi, "ppdu": lambda *_: (ppdu_format(), {}, None)}

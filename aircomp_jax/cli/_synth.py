@@ -3,6 +3,7 @@
   aircomp synth --users=3 --snr_db=15 --datatype=ci16_le --workdir=runs/synth
   aircomp decode runs/synth/recording
 
+With --antennas the recording has a channel for each.
 With --per_device it also writes each device's own waveform, for `aircomp radio` to play.
 """
 
@@ -19,6 +20,7 @@ from aircomp_jax._io.array_archives import write_arrays
 from aircomp_jax.capture import _synthesis as synthesis
 from aircomp_jax.capture import _truth as truth
 from aircomp_jax.capture._front_end import FrontEnd
+from aircomp_jax.capture._streaming import channelwise
 from aircomp_jax.capture._synthesis import Traffic
 from aircomp_jax.capture.uplink_format import ANNOUNCED, radio_scheme
 from aircomp_jax.cli import _recording_flags as shared
@@ -52,7 +54,7 @@ _PACKET_LINK = (
     "delay_spread_ns",
     "rician_k_db",
 )
-_UNUSED = ("csi", "aggregation", "antennas", *only_for("train"))
+_UNUSED = ("csi", "aggregation", *only_for("train"))
 _WIFI_FLAGS = ("rate_mbps", "length", "width_mhz")
 
 
@@ -190,9 +192,14 @@ class _Writer:
             columns = {name: np.array([each[name] for each in truths]) for name in truths[0]}
             write_arrays(path.with_name(truth.FILE_NAME), truth.FORMAT_VERSION, **columns)
 
-        stream = synthesis.with_noise(synthesis.spaced(arriving(), self.gap), traffic.noise_power, seed)
-        stream = self.front_end.apply(stream, traffic.ofdm, traffic.power + traffic.noise_power)
-        return self._write(path, stream, annotations=annotations, fields={truth.FIELD: truth.FILE_NAME})
+        def recorded(stream: Iterator[np.ndarray], antenna: int = 0) -> Iterator[np.ndarray]:
+            return self.front_end.apply(stream, traffic.ofdm, traffic.power + traffic.noise_power)
+
+        stream = synthesis.spaced(arriving(), self.gap, traffic.antennas)
+        stream = synthesis.with_noise(stream, traffic.noise_power, seed)
+        stream = channelwise(recorded, stream, traffic.antennas) if traffic.antennas > 1 else recorded(stream)
+        fields = {truth.FIELD: truth.FILE_NAME}
+        return self._write(path, stream, annotations=annotations, fields=fields, channels=traffic.antennas)
 
     def device(self, path: Path, row: int) -> Path:
         """Writes one transmitter's waveform. All share one gain, and none has the receiver's flaws."""

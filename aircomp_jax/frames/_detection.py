@@ -2,7 +2,8 @@
 
 The short field's period marks candidates and gives a coarse carrier offset (Schmidl and Cox).
 Correlating with the long field then confirms and times them. Every measure is a ratio of
-energies about the local mean, so neither the level nor a DC offset matters.
+energies about the local mean, so neither the level nor a DC offset matters. Several antennas' measures are
+averaged, which narrows what noise can reach by the root of their number.
 """
 
 from typing import NamedTuple
@@ -88,8 +89,18 @@ def measure_preamble(preamble: Complex[Array, " 320"]) -> tuple[Array, Array, Ar
     return cfo, dc, jnp.var(change) / 2
 
 
-def time_long_field(span: Complex[Array, " 512"], cfo: Float[Array, ""]) -> tuple[Array, Array]:
+def time_long_field(span: Complex[Array, "*antennas 512"], cfo: Float[Array, ""]) -> tuple[Array, Array]:
     """Where in `span` a long field begins, from sample 24 to 216, and its score; see `Preambles`."""
+    profile = jax.vmap(_delay_profile, (0, None))(jnp.atleast_2d(span), cfo).mean(0)
+    arrival = _running_sum(profile, _SPREAD)
+    # A tone matches equally at every delay.
+    score = arrival[_GUARD:-_GUARD] - (arrival[: -2 * _GUARD] + arrival[2 * _GUARD :]) / 2
+    first = _GUARD + score.argmax()
+    return first + jax.lax.dynamic_slice(profile, [first], [_SPREAD]).argmax(), score.max()
+
+
+def _delay_profile(span: Complex[Array, " 512"], cfo: Float[Array, ""]) -> Float[Array, " lags"]:
+    """The share of the energy that matches the long field at each delay."""
     bands = jnp.fft.fft((span - span.mean()) * phasor(-cfo * jnp.arange(_SPAN))).reshape(_BANDS, -1)
     # Unless it is whitened, a narrow signal has so few degrees of freedom that it matches by chance.
     level = power(bands).mean(axis=1, keepdims=True)
@@ -101,31 +112,32 @@ def time_long_field(span: Complex[Array, " 512"], cfo: Float[Array, ""]) -> tupl
     periods = _running_sum(power(span), SHORT_PERIOD)
     energy = jnp.stack([periods[lag : lag + lags] for lag in range(0, FIELD_SAMPLES, SHORT_PERIOD)]).sum(0)
     # The floor keeps the transform's rounding from counting where the recording is silent.
-    profile = power(jnp.fft.ifft(spectrum * matched)[:lags]) / (energy + 1e-6 * energy.max() + TINY)
-    arrival = _running_sum(profile, _SPREAD)
-    # A tone matches equally at every delay.
-    score = arrival[_GUARD:-_GUARD] - (arrival[: -2 * _GUARD] + arrival[2 * _GUARD :]) / 2
-    first = _GUARD + score.argmax()
-    return first + jax.lax.dynamic_slice(profile, [first], [_SPREAD]).argmax(), score.max()
+    return power(jnp.fft.ifft(spectrum * matched)[:lags]) / (energy + 1e-6 * energy.max() + TINY)
 
 
-def _acquire(window: Complex[Array, " window"], coarse_cfo: Float[Array, ""]) -> Preambles:
-    lag, score = time_long_field(window[-_SPAN:], coarse_cfo)
+def _acquire(window: Complex[Array, "antennas window"], coarse_cfo: Float[Array, ""]) -> Preambles:
+    lag, score = time_long_field(window[:, -_SPAN:], coarse_cfo)
     start = lag - _GUARD
-    cfo, dc, noise = measure_preamble(jax.lax.dynamic_slice(window, [start], [PREAMBLE_SAMPLES]))
-    return Preambles(start - _SEARCH, cfo, dc, noise, score)  # type: ignore[arg-type]
+    cfo, dc, noise = jax.vmap(measure_preamble)(
+        jax.lax.dynamic_slice_in_dim(window, start, PREAMBLE_SAMPLES, 1)
+    )
+    return Preambles(start - _SEARCH, cfo[0], dc[0], noise.mean(), score)  # type: ignore[arg-type]
 
 
 _correlate = jax.jit(jax.vmap(short_field_correlation))
 _acquire_batch = jax.jit(jax.vmap(_acquire))
 
 
-def _candidates(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where short fields may begin, and their coarse carrier offsets."""
+def _candidates(antennas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where in [antennas, samples] short fields may begin, and their coarse carrier offsets."""
     hop, lead = _PERIODS_A_CALL * SHORT_PERIOD, 4 * SHORT_PERIOD
-    pieces = excerpts(samples, np.arange(-lead, len(samples), hop), hop + (_PERIODS - 1) * SHORT_PERIOD)
-    correlation, share = (part.ravel() for part in in_batches(_correlate, 1, pieces))
-    periodic = share > _MIN_PERIODICITY
+    starts, length = np.arange(-lead, antennas.shape[1], hop), hop + (_PERIODS - 1) * SHORT_PERIOD
+    each = [in_batches(_correlate, 1, excerpts(own, starts, length)) for own in antennas]
+    correlation, share = (part.ravel() for part in each[0])
+    if len(each) > 1:
+        correlation = np.sum([own for own, _ in each], axis=0).ravel()
+        share = np.abs(np.mean([np.exp(1j * np.angle(own)) * part for own, part in each], axis=0)).ravel()
+    periodic = share > _MIN_PERIODICITY / np.sqrt(len(antennas))
     # The share finds a weak frame just after a strong one, and the size finds a frame over a steady tone.
     measures = (share, np.abs(correlation) * share * periodic)
     peaks = np.flatnonzero(
@@ -137,13 +149,19 @@ def _candidates(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def find_preambles(samples: np.ndarray, starts: range | None = None) -> Preambles:
-    """The preambles in `levelled` samples, in order: all of them, or those that begin within `starts`."""
-    near, coarse_cfo = _candidates(samples)
-    found = in_batches(_acquire_batch, 32, excerpts(samples, near - _SEARCH, _WINDOW), coarse_cfo)
+    """The preambles in `levelled` samples, in order: all of them, or those that begin within `starts`.
+
+    Of [samples, antennas], `cfo` and `dc` are the first antenna's.
+    """
+    antennas = np.atleast_2d(samples.T)
+    near, coarse_cfo = _candidates(antennas)
+    windows = np.stack([excerpts(own, near - _SEARCH, _WINDOW) for own in antennas], axis=1)
+    found = in_batches(_acquire_batch, 32, windows, coarse_cfo)
     found = found._replace(start=found.start + near)
     # The long field also matches, less well, a period early and a period late.
     kept: list[int] = []
-    for row in sorted(np.flatnonzero(found.score > _MIN_SCORE).tolist(), key=found.start.__getitem__):
+    likely = np.flatnonzero(found.score > _MIN_SCORE / np.sqrt(len(antennas)))
+    for row in sorted(likely.tolist(), key=found.start.__getitem__):
         if not kept or found.start[row] - found.start[kept[-1]] > FIELD_SAMPLES + FFT_SIZE:
             kept.append(row)
         elif found.score[row] > found.score[kept[-1]]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from aircomp_jax._core.eager import compiled_once
@@ -18,7 +19,7 @@ from aircomp_jax.channel._filters import carrier, phasor
 from aircomp_jax.frames import _training as training
 from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.frames._detection import TINY
-from aircomp_jax.frames._estimation import FREQUENCIES, smooth_channel
+from aircomp_jax.frames._estimation import FREQUENCIES, Smoothed, smooth_channel
 from aircomp_jax.frames._tracking import Track, fit_track, track_phase_noise
 from aircomp_jax.frames._training import DATA_COLUMNS, FFT_SIZE, PILOT_COLUMNS, PREFIX, SHORT_PERIOD
 from aircomp_jax.frames._uplink import OFDM, SLOT_SAMPLES
@@ -34,9 +35,9 @@ _TIME_ZERO = 144
 _NOISE_FLOOR = 1e-5
 """Of the received power: roughly the leakage that the model of the grid leaves out."""
 _MIN_EVIDENCE = 25.0
-"""Training energy over N0 that shows a sender. Noise reaches it in fewer than one slot in 10^7."""
-_EVIDENCE_AN_ANTENNA = 3.0
-"""More for each further antenna, whose noise adds to the evidence too."""
+"""Training energy over N0 that shows a sender at one antenna. Noise reaches it in about one slot in 10^4."""
+_FALSE_PATHS = 1e-8
+"""The chance that noise at several antennas passes for a sender's strongest path, at any one delay."""
 _MIN_RELATIVE_POWER = 1e-3
 
 
@@ -202,12 +203,11 @@ def _estimate(
     live = jnp.maximum((trained != 0).any((0, 2, 3)).sum(), 1) / antennas if antennas > 1 else 1
     noise_power = _noise_powers(trained).mean() / live + _NOISE_FLOOR
     matched = (trained * _TRAINING.conj()[None, None]).sum(2)
-    rough = smooth_channel(matched / _TRAINING_ENERGY[None, None], _TRAINING_ENERGY, noise_power).gains
-    evidence = (matched * rough.conj()).real.sum((1, 2))
+    rough = smooth_channel(matched / _TRAINING_ENERGY[None, None], _TRAINING_ENERGY, noise_power)
     track = fit_track(
         pilots,
         sent,
-        rough[..., PILOT_COLUMNS],
+        rough.gains[..., PILOT_COLUMNS],
         FREQUENCIES[PILOT_COLUMNS],
         first,
         OFDM.symbol_samples,
@@ -233,8 +233,7 @@ def _estimate(
     share = ofdm_symbols / (ofdm_symbols + 4 * users)
     noise_power = (share * misfit + (1 - share) * training_misfit) / live + _NOISE_FLOOR
     level = power(channel.gains[..., DATA_COLUMNS]).mean((1, 2)) / live
-    least_evidence = _MIN_EVIDENCE + _EVIDENCE_AN_ANTENNA * (antennas - 1)
-    senders = (evidence > least_evidence * noise_power) & (level > _MIN_RELATIVE_POWER * level.max())
+    senders = (_evidence(matched, rough) > noise_power) & (level > _MIN_RELATIVE_POWER * level.max())
     return ArrayObservation(
         data=data,
         gains=jnp.where(senders[:, None, None], channel.gains, 0),
@@ -247,6 +246,19 @@ def _estimate(
         measured=measured,
         energy=jnp.asarray(energy),
     )
+
+
+def _evidence(matched: Complex[Array, "users antennas 52"], rough: Smoothed) -> Float[Array, " users"]:
+    """The noise power below which a slot's `matched` training shows a sender.
+
+    Antennas pool the energy of the strongest path, which without a sender has a gamma law. Their smoothed
+    channels would add up more noise than signal.
+    """
+    antennas = matched.shape[1]
+    if antennas == 1:
+        return (matched * rough.gains.conj()).real.sum((1, 2)) / _MIN_EVIDENCE
+    strongest = (matched * phasor(rough.delay[:, None] * FREQUENCIES[None])[:, None]).sum(2)
+    return power(strongest).sum(1) / float(_TRAINING_ENERGY.sum() * scipy.special.gammainccinv(antennas, _FALSE_PATHS))
 
 
 def _arriving(

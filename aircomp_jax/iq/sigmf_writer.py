@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._io.files import atomic_write
 from aircomp_jax.iq._datatypes import Datatype
 from aircomp_jax.iq._recording import warn
-from aircomp_jax.iq._sigmf_reader import FORMAT_VERSION, pair_paths
+from aircomp_jax.iq._sigmf_reader import FORMAT_VERSION, MAX_CHANNELS, pair_paths
 
 __all__ = ["refuse_existing", "writable_datatype", "write_sigmf"]
 
@@ -59,8 +59,9 @@ def write_sigmf(
     captures: Sequence[Mapping[str, Any]] = (),
     annotations: Sequence[Mapping[str, Any]] = (),
     overwrite: bool = False,
+    channels: int = 1,
 ) -> Path:
-    """Writes one channel as a valid SigMF pair with a checksum, and returns the metadata file's path.
+    """Writes samples as a valid SigMF pair with a checksum, and returns the metadata file's path.
 
     Args:
         path: the stem, or either file.
@@ -72,6 +73,7 @@ def write_sigmf(
         captures, annotations: SigMF's, by its keys. They and `fields` are read after the last
             block, so a generator may add to them as it runs.
         overwrite: whether to replace files that exist.
+        channels: with several, samples are [samples, channels].
 
     >>> from aircomp_jax.iq.iq_files import open_recording
     >>> from aircomp_jax.iq.sigmf_writer import write_sigmf
@@ -88,6 +90,7 @@ def write_sigmf(
     stored = writable_datatype(datatype)
     if not 0 < sample_rate_hz <= 1e12:
         raise UsageError(f"The sample rate must be above 0 and at most 1e12 Hz, not {sample_rate_hz}.")
+    require_integer("channels", channels, 1, MAX_CHANNELS)
     if not overwrite:
         refuse_existing(meta_path, data_path)
     digest, saturated = hashlib.sha512(), 0
@@ -95,13 +98,17 @@ def write_sigmf(
         meta_path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(meta_path) as meta_file, atomic_write(data_path) as data_file:
             for block in samples if isinstance(samples, Iterator) else [samples]:
-                if np.ndim(block) != 1:
-                    raise UsageError(f"Samples must be a vector, not of shape {np.shape(block)}.")
+                if not np.ndim(block) or np.shape(block)[1:] != (channels,) * (channels > 1):
+                    wanted = (
+                        f"[samples, {channels}]" if channels > 1 else "a vector, unless you give channels"
+                    )
+                    raise UsageError(f"Samples must be {wanted}, not of shape {np.shape(block)}.")
                 data, count = stored.encode(np.asarray(block))
                 digest.update(data)
                 data_file.write(data)
                 saturated += count
-            described = {"core:datatype": stored.name, "core:sha512": digest.hexdigest()}
+            described: dict[str, Any] = {"core:datatype": stored.name, "core:sha512": digest.hexdigest()}
+            described |= {"core:num_channels": channels} if channels > 1 else {}
             defaults = {
                 "core:version": sigmf.__specification__,
                 **described,

@@ -1,5 +1,6 @@
 """A scheme on a channel at an SNR: the object that training, sweeps and designs all drive."""
 
+import dataclasses
 import functools
 import os
 from typing import Any

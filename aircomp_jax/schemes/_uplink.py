@@ -50,10 +50,6 @@ class UplinkScheme(Quantised, RadioScheme):
         return getattr(self.source, "base", 2)
 
     @property
-    def _scattered_pilots(self) -> bool:
-        return False
-
-    @property
     def max_frame_blocks(self) -> int:
         return (uplink.MAX_SYMBOLS - self.training_symbols) * uplink.DATA_SUBCARRIERS // self.block_uses
 

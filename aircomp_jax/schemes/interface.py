@@ -357,6 +357,11 @@ class RadioScheme(Scheme):
         return bool(vars(owner).get("_receives_antennas"))
 
     @property
+    def _scattered_pilots(self) -> bool:
+        """On the uplink frame: whether the pilots go to the devices in a pseudo-random order."""
+        return False
+
+    @property
     def _one_turn(self) -> "RadioScheme":
         """The scheme of the devices that send at the same time."""
         return self
