@@ -1,7 +1,8 @@
 """Every radio scheme on EPA with four devices, at equal energy for each value that a device sends.
 
-(a) NMSE of the mean of Gaussian vectors, also in nmse.csv. (b) Accuracy against airtime: the MLP on mnist5k,
-for 15 rounds of FedAvg or 100 of signSGD. costs.csv has each scheme's energy and airtime.
+(a) NMSE of the mean of Gaussian vectors with each scheme's defaults, also in nmse.csv. (b) Accuracy against
+airtime: the MLP on mnist5k, for 15 rounds of FedAvg or 100 of signSGD. There schemes that sum digits send one
+rotated bit, and analog takes its best repeats. costs.csv has energies, airtimes, and the airtime to 88%.
 """
 
 import dataclasses
@@ -22,11 +23,13 @@ from aircomp_jax.report._tables import write_csv
 from experiments.binary import main
 from experiments.resuming import kept
 from experiments.training_figure import (
+    Rows,
     draw_curve,
     legend_below,
     open_figure,
     train_curves,
     training_flags,
+    where,
 )
 
 NAME = "all_schemes"
@@ -36,6 +39,9 @@ VALUES = 1458
 """In each vector of (a): a full frame of `ldpc`."""
 MLP = [(784, 32), (32,), (32, 10), (10,)]
 """The tensors of the update that is priced."""
+ONE_BIT = {"quantiser": "rotated", "bits": 1}
+REPEATS = (1, 2, 4, 32)
+GOAL = 0.88
 LEVELS_DB = range(5, 41, 5)
 NMSE_COLUMNS = ("scheme", "value_snr_db", "snr_db", "nmse")
 
@@ -53,6 +59,23 @@ def more_flags(**own: Any) -> None:
 def settings(name: str) -> dict[str, Any]:
     # A joint trellis for four is too slow to train through, so `conv` sends two pairs.
     return {"scheme": name, "users": 2 if name == "conv" else DEVICES, "channel": "epa", "snr_per": "user"}
+
+
+def entrants(name: str, quick: bool) -> dict[str, dict[str, Any]]:
+    """The settings that a scheme tries in (b), by label."""
+    if name == "analog":
+        repeats = REPEATS[: 1 if quick else None]
+        return {f"analog, repeats={count}": settings(name) | {"repeats": count} for count in repeats}
+    if link_from_settings(settings(name)).scheme.source.majority:
+        return {name: settings(name)}
+    return {f"{name}, 1 rotated bit": settings(name) | ONE_BIT}
+
+
+def airtime_to_goal_s(rows: Rows) -> float:
+    """When the mean accuracy of the runs first reaches `GOAL`."""
+    times = sorted({row["airtime_s"] for row in rows})
+    reached = (at for at in times if np.mean([row["accuracy"] for row in where(rows, airtime_s=at)]) >= GOAL)
+    return next(reached, np.inf)
 
 
 def costs(link: Link) -> dict[str, float]:
@@ -107,33 +130,46 @@ def run(flags: absl.FlagValues) -> None:
     draws = flags.draws or (32 if flags.quick else 400)
     own = {"value_snr_db": flags.value_snr_db, "draws": draws}
     with open_figure(flags, NAME, ("nmse.csv", "costs.csv"), **own) as folder:
-        links = {name: link_from_settings(settings(name)) for name in NAMES[: 2 if flags.quick else None]}
-        prices = {name: costs(link) for name, link in links.items()}
-        table = [{"scheme": name, **price} for name, price in prices.items()]
-        write_csv(folder / "costs.csv", list(table[0]), table)
+        names = NAMES[: 2 if flags.quick else None]
+        tries = {name: entrants(name, flags.quick) for name in names}
+        racing = {label: own for each in tries.values() for label, own in each.items()}
+        racing |= {"ldpc": settings("ldpc")} if "ldpc" in names else {}
+        everyone = {name: settings(name) for name in names} | racing
+        links = {label: link_from_settings(own) for label, own in everyone.items()}
+        prices = {label: costs(link) for label, link in links.items()}
         keys = jax.random.split(jax.random.key(flags.seed), draws)
         errors = [
             row
-            for name in links
+            for name in names
             for row in nmse_rows(folder, links[name], prices[name]["value_energy_db"], keys)
         ]
         write_csv(folder / "nmse.csv", NMSE_COLUMNS, errors)
+
         curves = {
-            name: settings(name)
-            | {"snr_db": round(flags.value_snr_db - prices[name]["value_energy_db"], 2)}
-            | {"rounds": 100 if link.scheme.source.majority else 15}
-            for name, link in links.items()
+            label: own
+            | {"snr_db": round(flags.value_snr_db - prices[label]["value_energy_db"], 2)}
+            | {"rounds": 100 if links[label].scheme.source.majority else 15}
+            for label, own in racing.items()
         }
         found = train_curves(flags, folder, curves, devices=40, selected=DEVICES)
+        for label, rows in found.items():
+            stretch = prices[label]["airtime_s"] / prices[label]["own_airtime_s"]
+            found[label] = [row | {"airtime_s": row["airtime_s"] * stretch} for row in rows]
+        times = {label: airtime_to_goal_s(rows) for label, rows in found.items()}
+        table = [{"scheme": label, **price, "to_goal_s": times.get(label)} for label, price in prices.items()]
+        write_csv(folder / "costs.csv", list(table[0]), table)
+
         with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.3)) as (left, right):
-            for index, (name, rows) in enumerate(found.items()):
+            for index, name in enumerate(names):
                 points = [(row["value_snr_db"], row["nmse"]) for row in errors if row["scheme"] == name]
                 left.semilogy(*zip(*points, strict=True), markerfacecolor="white", **line_style(index))
-                stretch = prices[name]["airtime_s"] / prices[name]["own_airtime_s"]
-                fair = [row | {"airtime_s": row["airtime_s"] * stretch} for row in rows]
-                draw_curve(right, fair, index, name, x="airtime_s")
-            left.set(title="(a) Gaussian vectors", xlabel="Energy a value over $N_0$ (dB)", ylabel="NMSE")
-            right.set(title=f"(b) Training at {flags.value_snr_db:g} dB a value", xscale="log", ylim=(0, 1))
+                draw_curve(right, found[min(tries[name], key=times.__getitem__)], index, name, x="airtime_s")
+            left.set(
+                title="(a) Gaussian vectors, 8 bits", xlabel="Energy a value over $N_0$ (dB)", ylabel="NMSE"
+            )
+            right.set(
+                title=f"(b) Training at {flags.value_snr_db:g} dB, 1 rotated bit", xscale="log", ylim=(0, 1)
+            )
             legend_below(right, 4)
 
 

@@ -27,6 +27,7 @@ SECTIONS = (
     "kernels",  # The whole chain against the C kernels, and against an earlier release.
     "ldpc",  # The decoder alone, against the C kernels and Sionna.
     "sweep",  # A sweep's start, its scaling over cores and its memory.
+    "arrays",  # The iterative decoder with many devices and antennas.
     "conv",  # The trellis decoders, against Sionna and the C kernel.
     "lattice",  # The decoder over Z_q, against joint decoding.
     "learning",  # A federated round, against PyTorch's gradients.

@@ -33,7 +33,7 @@ class Burst(NamedTuple):
 
     Attributes:
         sent: [transmitters, samples].
-        arriving: their sum after the channel, with its echoes and without noise. [samples] or [samples, antennas].
+        arriving: their sum after the channel, with echoes and without noise; [samples, antennas] for several.
         truth: what a receiver should find, by name.
         announced: the leaves of `Transmission.announced`.
     """

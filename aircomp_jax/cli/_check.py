@@ -23,8 +23,11 @@ from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.codes.ldpc import wifi_code
 from aircomp_jax.decoders import _native
 from aircomp_jax.decoders._exhaustive import exhaustive
+from aircomp_jax.decoders._iterative import Cancellation, Mixture
 from aircomp_jax.decoders._polar_sc import decode_polar
 from aircomp_jax.decoders.bcjr import bcjr
+from aircomp_jax.decoders.bp import Schedule
+from aircomp_jax.decoders.decision import separate_likelihoods
 from aircomp_jax.decoders.nonbinary_bp import nonbinary_bp
 from aircomp_jax.decoders.vector_bp import separate_bp, vector_bp
 from aircomp_jax.decoders.viterbi import separate_viterbi, viterbi
@@ -33,6 +36,9 @@ from aircomp_jax.report._workdir import _PACKAGES
 
 _DISTINCT_BLOCKS = 8
 _MAX_SECONDS = 60
+_MIXING = np.array([[2, 1], [0, 2]], np.float32)
+_USUAL_LLR = 7.0
+"""Of one device's bit among two, at a case's `distance`."""
 
 
 class _Case(NamedTuple):
@@ -54,11 +60,21 @@ def _polar(code: Any, log_likelihoods: jax.Array) -> tuple[jax.Array]:
     return (decode_polar(code, log_likelihoods[:, 1] - log_likelihoods[:, 0]),)
 
 
+def _iterative(code: Any, log_likelihoods: jax.Array) -> tuple[jax.Array]:
+    """Two devices, seen through a mixture that is not orthogonal, so that each disturbs the other."""
+    own, decoder = separate_likelihoods(log_likelihoods), Cancellation(code, Schedule())
+    gains = np.broadcast_to(_MIXING.T[:, :, None], (len(own), 2, 2, code.n))
+    received = (gains * ((own[:, :, 1:] - own[:, :, :1]) / _USUAL_LLR).clip(-2, 2)).sum(1)
+    streams = decoder.decode(Mixture(received, jax.numpy.asarray(gains), jax.numpy.ones(len(own), bool)))
+    return (decoder.decide(streams).sums.reshape(len(own), 2, -1).sum(1),)
+
+
 def _cases() -> dict[str, _Case]:
     ldpc, conv = wifi_code(), ConvolutionalCode()
     return {
         "vector BP, 4 users": _Case(vector_bp, ldpc, 4),
         "separate BP, 2 users": _Case(separate_bp, ldpc, 2),
+        "iterative, 2 users": _Case(_iterative, ldpc, 2),
         "BP over Z_5": _Case(nonbinary_bp, wifi_code(modulus=5)),
         "Viterbi, 2 users": _Case(viterbi, conv, 2, width=64),
         "reduced Viterbi, 3 users": _Case(functools.partial(viterbi, states=256), conv, 3, width=64),

@@ -107,7 +107,9 @@ class Cancellation:
     def decode(self, mixture: Mixture) -> Streams:
         """A block's result does not depend on the other blocks."""
         if self.schedule.stop_early:
-            mixture = Mixture(*map(without_gradient, mixture[:2]), mixture.wanted)
+            mixture = Mixture(
+                without_gradient(mixture.received), without_gradient(mixture.gains), mixture.wanted
+            )
         _, streams, observations, _ = mixture.gains.shape
         mixture = _compressed(mixture) if observations > 2 * streams else mixture
         return _native.fastest(self.native, self.plain)(mixture)

@@ -57,7 +57,7 @@ class Trellis:
 
     code: ConvolutionalCode
     users: int
-    rails: Rails = Rails()  # noqa: RUF009
+    rails: Rails = Rails()
 
     def __post_init__(self) -> None:
         if self.users * self.code.memory > MAX_STATE_BITS:

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 def excerpts(samples: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    """[starts, length] samples from each start on, with zeros beyond the ends. An axis of antennas stays last."""
+    """[starts, length] samples from each start on, with zeros beyond the ends. Antennas stay last."""
     if samples.ndim > 1:
         return np.stack([excerpts(own, starts, length) for own in samples.T], axis=-1)
     starts = np.asarray(starts, np.int64)

@@ -55,7 +55,7 @@ def _channels(
 def _track_error(
     seen: ArrayObservation, sent: Array, residual: Array, information: Float[Array, "users symbols 48"]
 ) -> Float[Array, "users symbols 48"]:
-    """In radians: (a + b f) t, by least squares. Time t counts from where the channels' step has the phase."""
+    """In radians: (a + b f) t, by least squares. Time t counts from where `_channels` sets the phase."""
     users, ofdm_symbols, _ = sent.shape
     strength = power(seen.gains).sum(1)
     information = information * strength[:, None, DATA_COLUMNS]

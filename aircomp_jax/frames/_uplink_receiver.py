@@ -49,7 +49,7 @@ class Estimates(NamedTuple):
         cfo_hz: its carrier offset, the common one included.
         delay: the sample at which the frame begins on its strongest path.
         drift_ppm: how much faster its sampling clock runs than the receiver's.
-        channel: its gains to the first antenna on the 52 subcarriers, with the frame's mean power as the unit.
+        channel: its 52 gains to the first antenna, with the frame's mean power as the unit.
     """
 
     snr_db: Float[Array, " users"]
@@ -258,7 +258,9 @@ def _evidence(matched: Complex[Array, "users antennas 52"], rough: Smoothed) -> 
     if antennas == 1:
         return (matched * rough.gains.conj()).real.sum((1, 2)) / _MIN_EVIDENCE
     strongest = (matched * phasor(rough.delay[:, None] * FREQUENCIES[None])[:, None]).sum(2)
-    return power(strongest).sum(1) / float(_TRAINING_ENERGY.sum() * scipy.special.gammainccinv(antennas, _FALSE_PATHS))
+    return power(strongest).sum(1) / float(
+        _TRAINING_ENERGY.sum() * scipy.special.gammainccinv(antennas, _FALSE_PATHS)
+    )
 
 
 def _arriving(

@@ -84,7 +84,7 @@ def carry_rotated(
         missing = owed - gain * unit * rotation.undo(payload.quantised(key))
         residuals = jnp.where(active[:, None], missing, residuals)
 
-    # Every block holds a little of every value, so a device counts by the share of its blocks that were heard.
+    # Every block holds a little of every value, so a device counts by its share of blocks heard.
     heard: Any = result._heard
     shares = _Heard(heard.slots.mean(1, keepdims=True, dtype=float), rows.shape[1])
     error = nmse(mean, (rows / unit).sum(0) / jnp.maximum(active.sum(), 1), jnp.ones(()))
@@ -102,7 +102,8 @@ def warn_of_erased_weights(scheme: Scheme, weights: Any) -> None:
         return
     if np.min(np.asarray(weights)) < _EQUAL_WEIGHTS * np.max(np.asarray(weights)):
         warnings.warn(
-            f"The devices' weights differ, and quantiser=rotated with bits={source.bits} erases most of that, "
-            f"since this {scheme.name} receiver has only sums. Give more bits, or ldpc with decoder=iterative.",
+            f"The devices' weights differ, and quantiser=rotated with bits={source.bits} erases much of "
+            f"that, since this {scheme.name} receiver has only sums. Give more bits, or use ldpc with "
+            "decoder=iterative.",
             stacklevel=2,
         )

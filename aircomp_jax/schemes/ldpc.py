@@ -168,8 +168,8 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
             raise UsageError(f"decoder=iterative takes at most {_MAX_PATHS} users times antennas.")
         if self._streams > _STREAMS_AN_ANTENNA * channel.antennas:
             warnings.warn(
-                f"decoder=iterative parts up to {_STREAMS_AN_ANTENNA} streams an antenna, and may lose blocks "
-                f"at any SNR with {self._streams} on {channel.antennas}. Give "
+                f"decoder=iterative parts up to {_STREAMS_AN_ANTENNA} streams an antenna, and may lose "
+                f"blocks at any SNR with {self._streams} on {channel.antennas}. Give "
                 f"--antennas={-(-self._streams // _STREAMS_AN_ANTENNA)} or more.",
                 stacklevel=2,
             )

@@ -62,7 +62,7 @@ class RotatedQuantiser(Quantiser):
 
 @functools.cache
 def _best_spacing(bits: int) -> tuple[float, float]:
-    """Δ and D. At the best Δ the error is orthogonal to the rounded value q, so that E[q x] = E[q²] = 1 - D."""
+    """Δ and D. At the best Δ the error is orthogonal to the rounded value q: E[q x] = E[q²] = 1 - D."""
     cells = np.arange(2 ** (bits - 1))
 
     def moments(spacing: float) -> tuple[float, float]:

@@ -237,3 +237,31 @@ def test_synth_repeats_itself_and_overwrites_nothing(aircomp, tmp_path):
     assert "Kept" in aircomp("synth --frame=ppdu --frames=1 --workdir=a")[0]
     assert "seed=0 (now 1)" in aircomp("synth --frame=ppdu --frames=1 --workdir=a --seed=1", status=2)[1]
     assert first.read_bytes() == b"edited"
+
+
+def test_a_recording_has_a_channel_for_each_antenna_and_all_are_decoded(aircomp):
+    """Each preamble arrives 7 dB under the noise, which one antenna would not find."""
+    link, senders = "--users=8 --antennas=8 --decoder=iterative --frame_blocks=4", [1, 2, 3, 5, 6, 7]
+    flaws = f"{POOR_FRONT_END} --sample_rate=12.5e6 --datatype=ci16_le --frames=3"
+    aircomp(f"synth {link} {flaws} --snr_db=2 --senders={','.join(map(str, senders))} --workdir=made")
+    frames, err = aircomp("decode made/recording --json")
+    assert [(frame["heard"], frame["errors"]) for frame in frames] == [(senders, 0)] * 3
+    assert "only the first" not in err
+    assert not any(
+        frame["trusted_blocks"]
+        for frame in aircomp("decode made/recording --json --rx_channel=3 --users=1")[0]
+    )
+    assert (
+        "needs channels 1 to 8" in aircomp("decode made/recording --rx_channel=1 --antennas=8", status=2)[1]
+    )
+
+    # As the reference library reads it, and as another receiver would have stored it.
+    samples = sigmf.fromfile("made/recording").read_samples()
+    np.testing.assert_array_equal(samples, open_recording("made/recording").read())
+    assert samples.shape[1] == 8
+    (samples * np.geomspace(1e-3, 1e3, 8) + 0.01).astype(np.complex64).tofile("raw.dat")
+    raw, _ = aircomp(f"decode raw.dat --json --datatype=fc32 --sample_rate=12.5e6 --num_channels=8 {link}")
+    assert [frame["sums"] for frame in raw] == [frame["sums"] for frame in frames]
+    assert (
+        "leave antennas out" in aircomp("synth --scheme=fsk_vote --antennas=2 --workdir=votes", status=2)[1]
+    )

@@ -194,6 +194,18 @@ def test_a_run_that_cores_share_equals_one_on_a_single_core(tmp_path, blobs):
         np.testing.assert_allclose(saved(tmp_path / "shared")[name], array, rtol=1e-4, atol=1e-6)
 
 
+def test_error_feedback_learns_from_a_share_and_resumes(tmp_path, blobs, capsys):
+    link = ["--scheme=ideal", "--quantiser=rotated", "--bits=1", "--keep=0.25", "--error_feedback"]
+    assert train(tmp_path / "whole", *blobs, *link, "--rounds=8")["accuracy"][-1] > 0.9
+    for rounds in (3, 8):
+        train(tmp_path / "parts", *blobs, *link, f"--rounds={rounds}")
+    assert_same_run(tmp_path / "parts", tmp_path / "whole")
+    assert main(["train", f"--workdir={tmp_path}/radios", *link[1:], "--radio=emulated"]) == 2
+    assert "error_feedback needs" in capsys.readouterr().err
+    assert main(["sweep", f"--workdir={tmp_path}/sweep", *link]) == 2
+    assert "--keep" in capsys.readouterr().err
+
+
 def test_emulated_radios_learn_and_resume(tmp_path, blobs, capsys):
     flags = [blobs[0], "--scheme=fsk_vote", "--radio=emulated", "--downlink", "--learning_rate=0.03"]
     assert main(["train", f"--workdir={tmp_path}", *flags, "--devices=9"]) == 2

@@ -25,6 +25,10 @@ VALUES = {
     "name": ["testbed", "epa", "aligned", "rayleigh", "tdl_a", "flat", "awgn"],
     "rician_k_db": [None, 3.0],
     "antennas": [1, 2],
+    "modulation": ["bpsk", "qpsk"],
+    "quantiser": [None, "uniform", "rotated"],
+    "reestimations": [None, 3],
+    "keep": [1.0, 0.5],
     "correlation": [None, 0.5],
     "phase_deg": [None, 0.0, 45.0],
     "cfo_hz": [None, 2000.0, 500.0],
@@ -44,13 +48,20 @@ VALUES = {
     "modulus": [None, 5],
     "iterations": [None, 20],
     "schedule": ["layered", "flooding"],
-    "scheme": [air.Ldpc(), air.Analog(), air.Lattice(), air.Lattice(precoding="none"), air.Ideal()],
+    "scheme": [
+        air.Ldpc(),
+        air.Analog(),
+        air.Lattice(),
+        air.Lattice(precoding="none"),
+        air.Ideal(),
+        air.Ldpc(quantiser="rotated"),
+    ],
     "channel": [None, "epa", "rayleigh", "aligned", air.Channel("testbed")],
     "csi": [None, "perfect", "estimated"],
     "snr_db": [0, 12.0],
     "frame_blocks": [None, 1],
     "selected": [None, 4],
-    "decoder": [None, "full", "reduced", "bcjr", "joint", "direct"],
+    "decoder": [None, "full", "reduced", "bcjr", "joint", "direct", "iterative"],
 }
 REQUIRED = {air.Link: {"scheme": air.Ldpc()}, air.Table: {"error_rate": 0.1}, air.Federation: {"loss": abs}}
 EXPORTS = [getattr(air, name) for name in air.__all__]

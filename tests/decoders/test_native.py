@@ -18,11 +18,13 @@ from aircomp_jax.codes.ldpc_matrix import MatrixCode
 from aircomp_jax.decoders import _native
 from aircomp_jax.decoders._bp import Propagation
 from aircomp_jax.decoders._bp_groups import BitVectors, Residues
+from aircomp_jax.decoders._iterative import Cancellation
 from aircomp_jax.decoders._trellis_plan import plan_search
 from aircomp_jax.decoders.bp import Schedule
 from aircomp_jax.decoders.vector_bp import vector_bp
 from aircomp_jax.decoders.viterbi import viterbi
 from tests.decoders import convolutional_reference as reference
+from tests.decoders.mixtures import mixture
 from tests.quick_jit import quick_jit
 
 pytestmark = pytest.mark.skipif(
@@ -49,6 +51,7 @@ PROPAGATIONS = {
     ),
     "5 users, all iterations": Propagation(lifted(17), BitVectors(5), False, 3, False),
     "6 users, short circulants": Propagation(lifted(3), BitVectors(6), True, 6, True),
+    "2 users, QPSK": Propagation(lifted(16), BitVectors(4, 2), False, 20, True),
     "Z_3": Propagation(wifi_code(648, "2/3", 3), Residues(3), False, 20, True),
     "Z_17, flooding": Propagation(lifted(8, 17), Residues(17), True, 20, True),
 }
@@ -123,6 +126,25 @@ def test_both_forms_stop_on_the_sum_of_aligned_devices(seed, snr_db, phase_deg):
         assert (outcome.iterations < 10).all() and not outcome.failed_sum_checks.any()
         np.testing.assert_array_equal(outcome.posterior.argmax(1) % 2, truth % 2)
         assert phase_deg == 180 or (outcome.posterior.argmax(1) == truth).all()
+
+
+@pytest.mark.parametrize(("streams", "observations", "stop_early"), [(7, 4, True), (2, 3, False)])
+@settings(max_examples=10)
+@given(seed=st.integers(0, 999), snr_db=st.floats(-3, 12))
+def test_cancellation_agrees(streams, observations, stop_early, seed, snr_db):
+    decoder = Cancellation(WIFI, Schedule(iterations=12 if stop_early else 3, stop_early=stop_early))
+    given = mixture(codewords(WIFI, streams), observations, snr_db, seed)._replace(
+        wanted=np.arange(BLOCKS) != 1
+    )
+    plain, native, *others = every_form(decoder, given)
+    for other in others:
+        np.testing.assert_equal(tuple(other), tuple(native))
+    assert native.passes[1] == 0 == plain.passes[1]
+    brief = np.minimum(plain.passes, native.passes) <= 5
+    for part in ("passes", "solved"):
+        np.testing.assert_array_equal(getattr(native, part)[brief], getattr(plain, part)[brief], part)
+    for part in ("llrs", "extrinsic"):
+        assert np.abs(np.tanh(getattr(native, part) / 2) - np.tanh(getattr(plain, part) / 2)).mean() < 0.01
 
 
 @pytest.mark.parametrize("soft", [False, True], ids=["viterbi", "bcjr"])

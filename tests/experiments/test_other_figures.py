@@ -86,6 +86,7 @@ def test_the_comparison_counts_energy_as_a_hand_would(tmp_path):
     }
     assert nmse["analog", 40] < 0.01 < nmse["analog", 5]
     assert 0.5 < nmse["fsk_vote", 40] < 1
+    assert energy_db["analog, repeats=1"] == pytest.approx(10 * np.log10(0.5 * 1.25), abs=0.3)
 
 
 def test_the_protocol_tables_are_saved(tmp_path):
@@ -113,6 +114,16 @@ def test_estimating_the_channel_costs_little_and_trust_is_earned(tmp_path):
         for name in ("blocks", "trusted", "trusted_but_bad", "right", "right_but_doubted")
     )
     assert blocks > trusted > 0.8 * blocks and bad < 0.01 * trusted and doubted < 0.01 * right
+
+
+def test_estimating_again_wins_back_what_sixteen_devices_lose(tmp_path):
+    rows = quick_rows("many_devices", tmp_path)
+    lost = {(row["receiver"], float(row["snr_db"])): int(row["lost"]) / int(row["blocks"]) for row in rows}
+    assert (
+        max(lost["perfect", 10.5], lost["estimated again", 10.5]) < 0.15 < 0.25 < lost["estimated once", 10.5]
+    )
+    assert lost["estimated again", 13] < 0.02
+    assert not any(int(row["trusted_but_wrong"]) + int(row["right_but_doubted"]) for row in rows)
 
 
 def test_soft_aggregation_has_the_least_error_below_the_waterfall(tmp_path):

@@ -78,10 +78,26 @@ def test_many_antennas_carry_what_one_cannot(name, snr_db):
     np.testing.assert_allclose(result.mean, updates[0], atol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["conv", "orthogonal", "fsk_vote"])
+def test_real_receivers_gain_from_antennas(name):
+    """At -2 dB one antenna's capacity is below the codes' rates, and a fourth of the votes are lost."""
+    flat = {"channel": "flat", "phase_deg": None, "delay_ns": 100, "cfo_hz": 10}
+    link = case_link(name, **flat, antennas=128 if name == "fsk_vote" else 16, snr_db=-2)
+    updates = np.tile(np.float32(np.random.default_rng(0).choice([-1, 1], 50)), (link.scheme.users, 1))
+    result = quick_jit(air.Link.aggregate)(link, jax.random.key(0), updates)
+    assert link.csi == "estimated"
+    np.testing.assert_allclose(result.mean, updates[0], atol=1e-5)
+
+
+class OwnReceiver(air.Ldpc):
+    def receive(self, samples, blocks, announced=None):
+        return super().receive(samples[::-1], blocks, announced)
+
+
 @pytest.mark.parametrize(
     ("scheme", "csi", "cause"),
     [
-        (air.Ldpc(), None, "use csi=perfect"),
+        (OwnReceiver(), None, "samples of one antenna; use csi=perfect"),
         *[(scheme, "perfect", "one antenna") for scheme in (air.Analog(), air.Obda(), air.Lattice())],
     ],
 )

@@ -1,6 +1,7 @@
 """Whole sweeps against counts from textbook decoders in double precision."""
 
 import csv
+import itertools
 
 import numpy as np
 import pytest
@@ -74,6 +75,30 @@ def measure_array(shared, antennas, channel):
 def test_several_antennas_agree_with_the_reference(shared, antennas):
     for snr_db, *counts in measure_array(shared, antennas, "rayleigh"):
         assert stats.fisher_exact(counts).pvalue > LEVEL, (snr_db, counts)
+
+
+@pytest.mark.parametrize(
+    ("decoder", "users", "channel"),
+    [
+        ("joint", 2, "rayleigh"),
+        ("iterative", 8, "rayleigh"),
+        *itertools.product(["iterative"], (16, 32), ["rayleigh", "testbed"]),
+    ],
+)
+def test_qpsk_and_the_iterative_decoder_agree_with_the_reference(shared, decoder, users, channel):
+    """Within 0.1 dB: we lose no more blocks with that much more, and no fewer with that much less."""
+    with open(shared / "data/reference/array_reference.csv") as file:
+        wanted = {"decoder": decoder, "users": str(users), "channel": channel}
+        rows = [row for row in csv.DictReader(file) if wanted.items() <= row.items()]
+    assert rows
+    for row in rows:
+        settings = {"users": users, "antennas": int(row["antennas"]), "modulation": row["modulation"]}
+        link = link_from_settings(wanted | settings | {"csi": "perfect", "frame_blocks": 1})
+        blocks, wrong = int(row["blocks"]), int(row["block_errors"])
+        for shift_db, side in ((0.1, "greater"), (-0.1, "less")):
+            (point,) = run_sweep(link, float(row["snr_db"]) + shift_db, min_errors=50, max_blocks=blocks // 2)
+            counts = [[point.block_errors, point.blocks - point.block_errors], [wrong, blocks - wrong]]
+            assert stats.fisher_exact(counts, side).pvalue > LEVEL, (row, counts)
 
 
 def test_two_antennas_on_the_testbed_agree_with_its_definition(shared):
