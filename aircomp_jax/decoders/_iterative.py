@@ -28,6 +28,8 @@ MAX_LLR = -LOG_LIKELIHOOD_FLOOR
 # 1 - av is 1 / (1 + SINR), and mostly rounding below this.
 MIN_GAP = 1e-5
 _RIDGE = 1e-5
+# The share of a stream's amplitude that may be missing. Noise accounts for 0.03 at the waterfall.
+_MAX_MISSING = 0.2
 
 
 class Mixture(NamedTuple):
@@ -97,6 +99,22 @@ def _compressed(mixture: Mixture) -> Mixture:
     )
 
 
+def _without_impostors(mixture: Mixture, streams: Streams) -> Streams:
+    """Forgets solved streams whose words are not in the signal.
+
+    Two streams whose gains are nearly parallel can both settle on the word of one. All checks then hold, but that
+    word has been cancelled twice, and the residual holds its negative.
+    """
+    signals = mixture.gains * jax.lax.stop_gradient(streams.symbols(streams.llrs))[:, :, None]
+    residual = mixture.received - signals.sum(1)
+    misfit = (
+        (signals * (residual[:, None] + _MAX_MISSING * signals)).reshape(*streams.solved.shape, -1).sum(2)
+    )
+    false = streams.solved & (misfit < 0)
+    llrs, extrinsic = (jnp.where(false[..., None], 0, part) for part in streams[:2])
+    return streams._replace(llrs=llrs, extrinsic=extrinsic, solved=streams.solved & ~false)
+
+
 @dataclasses.dataclass(frozen=True)
 class Cancellation:
     """The iterative decoder of `code`. A pass is one of the `schedule`'s iterations, which are layered."""
@@ -112,7 +130,7 @@ class Cancellation:
             )
         _, streams, observations, _ = mixture.gains.shape
         mixture = _compressed(mixture) if observations > 2 * streams else mixture
-        return _native.fastest(self.native, self.plain)(mixture)
+        return _without_impostors(mixture, _native.fastest(self.native, self.plain)(mixture))
 
     def decide(self, streams: Streams) -> Decision:
         """Each stream's source bits, with the axes of blocks and streams as one."""
@@ -121,7 +139,9 @@ class Cancellation:
         counts = streams.solved.ravel(), streams.failed_checks.ravel()
         passes = streams.passes.repeat(streams.solved.shape[1])
         outcome = Outcome(posterior, (llrs > 0).astype(jnp.int32), *counts, passes)
-        return judged(outcome, self.code, self.schedule.stop_early)
+        decision = judged(outcome, self.code, self.schedule.stop_early)
+        # Streams can make one another sure of a wrong bit, so among several only a codeword will do.
+        return decision._replace(trusted=decision.trusted & (outcome.solved | (streams.solved.shape[1] == 1)))
 
     def plain(self, mixture: Mixture) -> Streams:
         decoders, passes, stops = self._decoders, self.schedule.iterations, self.schedule.stop_early

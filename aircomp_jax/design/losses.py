@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.decoders.decision import combination_bits
-from aircomp_jax.decoders.vector_bp import require_few_users
+from aircomp_jax.decoders.vector_bp import MAX_USERS
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.peaks import data_waveforms
 from aircomp_jax.modem._constellations import bpsk, joint_log_likelihoods
@@ -61,7 +61,8 @@ def equivocation(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
             "The equivocation is that of BPSK codewords at one antenna; use ldpc or conv, and leave out "
             "antennas and modulation."
         )
-    require_few_users(scheme.users)
+    if scheme.users > MAX_USERS:
+        raise UsageError(f"The equivocation sums over 2^users combinations; the limit is {MAX_USERS} users.")
     bit_key, channel_key, noise_key = jax.random.split(key, 3)
     users, ofdm_symbols = scheme.users, _EQUIVOCATION_SYMBOLS
     realisation = link.channel.draw(channel_key, users, scheme.ofdm, ofdm_symbols)

@@ -39,7 +39,8 @@ def _count_errors(scheme: RadioScheme, sums: Array, symbols: Array, sent: Array)
 class Network(abc.ABC):
     """Carries a link's frames over radios. Device radio k serves slot k of every group.
 
-    Of the link it uses the scheme and the framing. The channel and the noise are the radios' own.
+    Of the link it uses the scheme, the framing and the number of antennas.
+    The channel and the noise are the radios' own.
 
     Attributes:
         airtime_s: how long the last aggregation took, the protocol's waits included.
@@ -53,12 +54,15 @@ class Network(abc.ABC):
             server,
             tuple(devices),
         )
+        if link.channel.antennas > 1 and link.scheme._protocol != "trigger":
+            raise UsageError(f"The radios of {link.scheme.name} have one antenna; leave antennas out.")
         if link.error_feedback:
             raise UsageError("error_feedback needs a link's state, which radios do not keep; leave it out.")
         if len(self.devices) != self.scheme.users:
             raise UsageError(
                 f"users={self.scheme.users} needs as many device radios, not {len(self.devices)}."
             )
+        self._antennas = link.channel.antennas
         self._rate_hz = self.scheme.ofdm.sample_rate_hz
         if any(radio.sample_rate_hz != self._rate_hz for radio in (server, *devices)):
             raise UsageError(f"{self.scheme.name} needs every radio at {self._rate_hz:.0f} samples a second.")
@@ -134,7 +138,8 @@ class Network(abc.ABC):
 
         def send(key: PRNGKeyArray, symbols: Array, present: Array) -> Reception:
             blocks = symbols.shape[1]
-            silence = np.zeros(self.scheme.frame_samples(blocks) + self.scheme.search_samples, np.complex64)
+            length = self.scheme.frame_samples(blocks) + self.scheme.search_samples
+            silence = np.zeros((self._antennas, length) if self._antennas > 1 else length, np.complex64)
             reception = reception_of(self.scheme, silence, blocks)
             _count_errors(self.scheme, reception.sums, symbols, np.asarray(present))
             return reception
@@ -170,4 +175,8 @@ class Network(abc.ABC):
         capture = captured()
         assert capture is not None
         samples = capture.whole()
-        return samples - samples.mean()
+        if samples.shape[1:] != (self._antennas,) * (self._antennas > 1):
+            raise UsageError(
+                f"The link has antennas={self._antennas}, and the server's radio captures {samples.shape}."
+            )
+        return (samples - samples.mean(0)).T

@@ -44,7 +44,7 @@ class Capture(NamedTuple):
     """Complex samples on a full scale of ±1 for I and for Q.
 
     Attributes:
-        samples: [samples], with zeros in the gaps.
+        samples: [samples], with zeros in the gaps; [samples, antennas] from a server that has several.
         gaps: what was lost, in order.
 
     >>> import numpy as np

@@ -86,7 +86,7 @@ def emulated_radios(link: Link, seed: int, testbed: Testbed) -> Sequence[Emulate
     nominal = Hardware(
         Clock(0, testbed.jitter_s), converter_bits=testbed.converter_bits, dc_offset=_DC_OFFSET
     )
-    server = EmulatedRadio(medium, nominal)
+    server = EmulatedRadio(medium, dataclasses.replace(nominal, antennas=link.channel.antennas))
     for response in _responses(scheme, link.channel, jax.random.key(random.integers(2**31))):
         clock, transmitter, receiver, path = random.uniform(-1, 1, 4)
         front_end = dataclasses.replace(
@@ -108,15 +108,18 @@ def _check_channel(link: Link) -> None:
         raise UsageError("Radios have no perfect CSI; leave csi out.")
     for name, field in options_of(Channel).items():
         plain = dataclasses.replace(channel, **{name: field.default})
-        if name != "delay_spread_ns" and getattr(channel, name) != getattr(plain, name):
+        if name not in ("delay_spread_ns", "antennas") and getattr(channel, name) != getattr(plain, name):
             raise UsageError(
                 f"{name} has no use on emulated radios, whose own hardware sets that; leave it out."
             )
 
 
 def _responses(scheme: RadioScheme, channel: Channel, key: PRNGKeyArray) -> np.ndarray:
-    """[users, frequencies]: each device's multipath, of unit power over the scheme's subcarriers."""
+    """[users, (antennas,) frequencies]: each multipath, of unit power over the scheme's subcarriers."""
     paths = channel.paths(key, scheme.users, scheme.ofdm)
+    if channel.antennas > 1:  # Even flat gains then matter, since their phases set the devices apart.
+        flat, paths = channel._fade(key, scheme.users, scheme.ofdm, 1, None)
+        paths = paths or (flat[..., 0], np.zeros(1))
     if paths is None:
         return np.ones((scheme.users, len(FREQUENCIES)))
     gains, delays = np.asarray(paths[0]), paths[1]
@@ -127,4 +130,4 @@ def _responses(scheme: RadioScheme, channel: Channel, key: PRNGKeyArray) -> np.n
         gains @ np.exp(-2j * np.pi * np.outer(delays, points))
         for points in (scheme.ofdm.frequencies, FREQUENCIES)
     )
-    return everywhere / np.sqrt(np.mean(np.abs(used) ** 2, axis=1, keepdims=True))
+    return everywhere / np.sqrt(np.mean(np.abs(used) ** 2, axis=-1, keepdims=True))

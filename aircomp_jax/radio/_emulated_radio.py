@@ -21,13 +21,17 @@ _BEFORE_TRIGGER = 64
 
 @dataclasses.dataclass(frozen=True)
 class Hardware:
-    """One radio's hardware. Its clock drives the oscillators, the converters and the timers alike."""
+    """One radio's hardware. Its clock drives the oscillators, the converters and the timers alike.
+
+    With several `antennas` it sends on the first, and its captures are [samples, antennas].
+    """
 
     clock: Clock = Clock()
     tx_gain_db: float = 0.0
     rx_gain_db: float = 0.0
     converter_bits: int = 12
     dc_offset: complex = 0j
+    antennas: int = 1
 
 
 class _Burst(NamedTuple):
@@ -59,7 +63,10 @@ class Medium:
             radio.block = SyncBlock()
 
     def connect(self, first: "EmulatedRadio", second: "EmulatedRadio", response: np.ndarray) -> None:
-        """Lets two radios hear each other through the same gains, given at `retiming.FREQUENCIES`."""
+        """Lets two radios hear each other through the same gains, given at `retiming.FREQUENCIES`.
+
+        They have a row for each antenna, if one of the radios has several.
+        """
         self._responses[frozenset((first, second))] = response
 
     def advance(self, time_s: float) -> None:
@@ -75,7 +82,8 @@ class Medium:
 
     def at_antenna(self, listener: "EmulatedRadio", start_s: float, count: int) -> np.ndarray:
         """All bursts and the noise, on the listener's sample clock and oscillator."""
-        total = self.random.standard_normal(2 * count, np.float32).view(np.complex64)
+        antennas = listener.front_end.antennas
+        total = self.random.standard_normal((antennas, 2 * count), np.float32).view(np.complex64)
         total *= np.float32(math.sqrt(self.noise_power / 2))
         for burst, response in self.audible(listener):
             first = (start_s - burst.start_s) * burst.sender.true_rate_hz
@@ -83,9 +91,10 @@ class Medium:
                 step = burst.sender.true_rate_hz / listener.true_rate_hz
                 cfo = (burst.frequency_hz - listener.true_frequency_hz) / listener.true_rate_hz
                 # Free-running oscillators leave no phase from one burst to the next.
-                rotated = response * np.exp(2j * np.pi * self.random.random())
-                total += retime(burst.samples, first, step, count, cfo=cfo, response=rotated)
-        return total
+                rotated = np.atleast_2d(response * np.exp(2j * np.pi * self.random.random()))
+                for antenna, own in enumerate(rotated[:antennas]):
+                    total[antenna] += retime(burst.samples, first, step, count, cfo=cfo, response=own)
+        return total.T if antennas > 1 else total[0]
 
 
 class EmulatedRadio:

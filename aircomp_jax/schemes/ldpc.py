@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import marked, option, pytree
+from aircomp_jax._core.sequences import shared_words
 from aircomp_jax._core.weights import settle_weights, weights_option
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.codes.alist import load_code
@@ -19,6 +20,7 @@ from aircomp_jax.decoders.bp import MAX_ITERATIONS, Schedule
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.vector_bp import MAX_USERS, require_few_users, separate_bp, vector_bp
 from aircomp_jax.frames._uplink_receiver import ArrayObservation
+from aircomp_jax.modem._constellations import bpsk
 from aircomp_jax.schemes._cancelling import decode_estimated, decode_known
 from aircomp_jax.schemes._modulation import Modulated
 from aircomp_jax.schemes.coded import CodedScheme
@@ -222,7 +224,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
 
     @property
     def _scattered_pilots(self) -> bool:
-        return self.users > MAX_USERS
+        return self._iterative and self.users > MAX_USERS
 
     def _decide(
         self, grid: Array, gains: Array, noise_power: Array, senders: Array, blocks: int
@@ -254,4 +256,8 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
             planes = self.bit_planes
             shares = np.bincount(planes, minlength=len(self.bit_power)) / len(planes)
             values = values * amplitudes(self.bit_power, shares)[planes][None, None]
+        if self._scattered_pilots:
+            # Cancellation takes the streams to be independent, and devices' updates are often alike.
+            flips = shared_words("device signs", self.users * self.block_uses) & 1
+            values = values * bpsk(flips.reshape(self.users, 1, -1)).astype(np.float32)
         return super()._apply_precoder(values)

@@ -35,11 +35,14 @@ def test_ldpc_learns_over_the_trigger_mac(tmp_path):
     assert last["airtime_s"] == pytest.approx(4 * (18 * 4.016e-3 + 0.01), rel=0.02)
 
 
-def test_the_trigger_mac_carries_a_share_of_rotated_bits_on_qpsk(tmp_path, capsys):
-    link = ["--users=2", "--decoder=iterative", "--modulation=qpsk", "--snr_db=25"]
+def test_the_trigger_mac_carries_a_share_of_rotated_bits_on_qpsk_to_two_antennas(tmp_path, capsys):
+    link = ["--users=4", "--antennas=2", "--decoder=iterative", "--modulation=qpsk", "--snr_db=16"]
     last = train(tmp_path, *link, "--quantiser=rotated", "--bits=1", "--keep=0.5", "--rounds=4")
     assert last["accuracy"] > 0.7 and last["error_rate"] < 0.01
-    # 12,725 bits are ten blocks, in one frame of 2.224 ms.
-    assert last["airtime_s"] == pytest.approx(4 * (2.224e-3 + 0.01), rel=0.05)
-    assert main(["train", "--radio=emulated", f"--workdir={tmp_path}/more", *link, "--antennas=2"]) == 2
-    assert "antennas has no use on emulated radios" in capsys.readouterr().err
+    # 12,725 bits are ten blocks, in one frame of 2.288 ms.
+    assert last["airtime_s"] == pytest.approx(4 * (2.288e-3 + 0.01), rel=0.05)
+    assert (
+        main(["train", "--radio=emulated", f"--workdir={tmp_path}/more", "--scheme=fsk_vote", "--antennas=2"])
+        == 2
+    )
+    assert "leave antennas out" in capsys.readouterr().err

@@ -60,6 +60,21 @@ def test_one_stream_is_decoded_as_by_separate(observations):
     assert np.abs(ours.posterior - alone.posterior).mean() < 1e-3
 
 
+def test_two_streams_that_settle_on_one_word_are_not_trusted():
+    """The second has the first one's gains, 20 dB weaker, so both decoders hear the first one's word."""
+    sent, decoder = words(32, 2), Cancellation(CODE, Schedule(iterations=30))
+    alone = mixture(sent[:, :1], 2, 20.0)
+    gains = alone.gains * np.float32([1, 0.1])[:, None, None]
+    twins = alone._replace(received=alone.received + gains[:, 1] * (2 * sent[:, 1:] - 1), gains=gains)
+    unchecked, decision = quick_jit(
+        lambda given: (decoder.plain(given), decoder.decide(decoder.decode(given)))
+    )(twins)
+    assert (np.asarray(unchecked.solved) & ((np.asarray(unchecked.llrs) > 0) != sent).any(2)).any()
+    assert not (
+        np.asarray(decision.trusted) & (decision.sums != sent[..., : CODE.k].reshape(64, -1)).any(1)
+    ).any()
+
+
 @pytest.mark.slow
 def test_without_stopping_early_it_has_the_slope_of_its_values():
     sent, decoder = words(1, 3), Cancellation(CODE, Schedule(iterations=2, stop_early=False))

@@ -118,6 +118,17 @@ def test_the_receiver_finds_64_devices_offsets_on_antennas_of_any_gain():
 
 
 @slow
+def test_many_devices_may_all_send_the_same():
+    """Without signs of their own, their streams would add as one, and a fifth of these blocks be lost."""
+    link = iterative(16, 4, csi="perfect", snr_db=12)
+    symbols = np.tile(np.random.default_rng(0).integers(0, 2, (1, 2, 648)), (16, 1, 1))
+    heard = quick_jit(
+        lambda link: jax.lax.map(lambda key: link.send(key, symbols), jax.random.split(KEY, 24))
+    )(link)
+    assert heard.trusted.all() and (heard.sums == symbols.sum(0)[None]).all()
+
+
+@slow
 @pytest.mark.parametrize("aggregation", ["trusted", "soft"])
 def test_a_device_that_fails_does_not_spoil_the_others(aggregation):
     scheme = air.Ldpc(
