@@ -16,7 +16,8 @@ def folding_vmap(function: Callable[[Any], PyTree]) -> Callable[[Any], PyTree]:
     Plain `vmap` would widen every chunk, spill the cache, and run each loop as long as its slowest block.
     The result has no reverse-mode gradient, and `function` must close over nothing that is vmapped.
     """
-    folded = jax.custom_batching.custom_vmap(function)
+    # The jit hides its tables, which `custom_vmap` refuses once a vmapped `cond` has given them an axis.
+    folded = jax.custom_batching.custom_vmap(jax.jit(function))
 
     @folded.def_vmap
     def fold(size: int, batched: list[PyTree], inputs: PyTree) -> tuple[PyTree, PyTree]:

@@ -60,27 +60,44 @@ class Streams(NamedTuple):
 
 
 def detect(
-    received: Float[Array, "*batch observations"],
-    gains: Float[Array, "*batch observations streams"],
-    soft: Float[Array, "*batch streams"],
-) -> Float[Array, "*batch streams"]:
+    received: Float[Array, "observations *batch"],
+    gains: Float[Array, "observations streams *batch"],
+    soft: Float[Array, "streams *batch"],
+) -> Float[Array, "streams *batch"]:
     """Each stream's LLR, once the `soft` symbols μ of the others are cancelled and their rest is filtered.
 
     With variances v = 1 - μ², C = I + H diag(v) Hᵀ and r = y - Hμ. For a stream's column h, a = hᵀC⁻¹h and
     b = hᵀC⁻¹r, and its LLR is 2 (b + aμ) / (1 - av).
     """
-    variance, identity = 1 - soft**2, jnp.eye(received.shape[-1], dtype=soft.dtype)
-    covariance = jnp.einsum("...is,...s,...js->...ij", gains, variance, gains, precision="highest")
-    residual = received - (gains * soft[..., None, :]).sum(-1)
-    root = jnp.linalg.cholesky(covariance + jnp.broadcast_to(identity, covariance.shape))
-    white = _solve_lower(root, jnp.concatenate([gains, residual[..., None]], axis=-1))
-    a, b = (white[..., :-1] ** 2).sum(-2), (white[..., :-1] * white[..., -1:]).sum(-2)
+    variance = 1 - soft**2
+    covariance = jnp.einsum("is...,js...->ij...", gains * variance[None], gains, precision="highest")
+    residual = received - (gains * soft[None]).sum(1)
+    columns = jnp.concatenate([gains, residual[:, None]], axis=1)
+    _, white = _whitened(covariance + _identity(covariance), columns, least_pivot=1)
+    a, b = (white[:, :-1] ** 2).sum(0), (white[:, :-1] * white[:, -1:]).sum(0)
     llrs = 2 * (b + a * soft) / jnp.maximum(1 - a * variance, MIN_GAP)
     return jnp.where(jnp.isnan(llrs), 0, llrs.clip(-MAX_LLR, MAX_LLR))
 
 
-def _solve_lower(root: Array, columns: Array) -> Array:
-    return jax.scipy.linalg.solve_triangular(root, columns, lower=True)
+def _whitened(
+    matrix: Float[Array, "size size *batch"], columns: Float[Array, "size count *batch"], least_pivot: float
+) -> tuple[Float[Array, "size size *batch"], Float[Array, "size count *batch"]]:
+    """Lᵀ and L⁻¹ `columns`, where L Lᵀ is the `matrix`, by Gaussian elimination.
+
+    `jnp.linalg` would do, but its batched CPU routines wait on XLA's threads, and can hang a sweep.
+    """
+    size = len(matrix)
+
+    def eliminate(table: Array, pivot: Array) -> tuple[Array, Array]:
+        row = table[pivot] * jax.lax.rsqrt(jnp.maximum(table[pivot, pivot], least_pivot))[None]
+        return table - row[:size, None] * row[None], row
+
+    rows = jax.lax.scan(eliminate, jnp.concatenate([matrix, columns], axis=1), np.arange(size))[1]
+    return rows[:, :size], rows[:, size:]
+
+
+def _identity(like: Float[Array, "size size *batch"]) -> np.ndarray:
+    return np.eye(len(like), dtype=np.float32).reshape(*like.shape[:2], *[1] * (like.ndim - 2))
 
 
 def _compressed(mixture: Mixture) -> Mixture:
@@ -89,14 +106,10 @@ def _compressed(mixture: Mixture) -> Mixture:
     The ridge keeps an absent stream from making HᵀH singular. It adds a multiple of xᵀx, which is constant.
     """
     received, gains, wanted = mixture
-    gram = jnp.einsum("bsin,btin->bnst", gains, gains, precision="highest")
-    matched = jnp.einsum("bsin,bin->bns", gains, received, precision="highest")
-    root = jnp.linalg.cholesky(
-        gram + _RIDGE * (gram + 1) * np.eye(gram.shape[-1], dtype=np.float32)[None, None]
-    )
-    return Mixture(
-        _solve_lower(root, matched[..., None])[..., 0].swapaxes(1, 2), jnp.moveaxis(root, 1, 3), wanted
-    )
+    gram = jnp.einsum("bsin,btin->stbn", gains, gains, precision="highest")
+    matched = jnp.einsum("bsin,bin->sbn", gains, received, precision="highest")
+    gains, received = _whitened(gram + _RIDGE * (gram + 1) * _identity(gram), matched[:, None], _RIDGE)
+    return Mixture(received[:, 0].swapaxes(0, 1), gains.swapaxes(0, 2), wanted)
 
 
 def _without_impostors(mixture: Mixture, streams: Streams) -> Streams:
@@ -145,7 +158,7 @@ class Cancellation:
 
     def plain(self, mixture: Mixture) -> Streams:
         decoders, passes, stops = self._decoders, self.schedule.iterations, self.schedule.stop_early
-        received, gains = mixture.received.swapaxes(1, 2), mixture.gains.swapaxes(1, 3)
+        received, gains = mixture.received.swapaxes(0, 1), mixture.gains.swapaxes(0, 2)
         unknown = jnp.zeros_like(mixture.gains[:, :, 0])
         none = jnp.zeros_like(unknown[..., 0], jnp.int32)
 
@@ -155,7 +168,7 @@ class Cancellation:
         def one_pass(carry: tuple[Streams, Array, Any]) -> tuple[Streams, Array, Any]:
             known, detected, messages = carry
             soft = known._replace(solved=known.solved & stops).symbols(known.extrinsic + FEEDBACK * detected)
-            detected = detect(received, gains, soft.swapaxes(1, 2)).swapaxes(1, 2)
+            detected = detect(received, gains, soft.swapaxes(0, 1)).swapaxes(0, 1)
             messages, *outcome = decoders.resume(
                 messages, (known.extrinsic + detected).reshape(none.size, -1)
             )

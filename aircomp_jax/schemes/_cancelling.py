@@ -57,11 +57,16 @@ def decode_estimated(
         )
         return seen, Streams._make((*kept, old.passes + new.passes))
 
-    def unless_done(known: tuple[ArrayObservation, Streams], _: None) -> tuple[tuple, None]:
-        return jax.lax.cond(known[1].solved.all(), lambda *same: same, again, *known), None
-
-    first = attempt(seen, jnp.ones(blocks, bool))
-    return jax.lax.scan(unless_done, (seen, first), length=reestimations)[0][1] if reestimations else first
+    first = seen, attempt(seen, jnp.ones(blocks, bool))
+    if not reestimations:
+        return first[1]
+    if not decoder.schedule.stop_early:
+        return jax.lax.fori_loop(0, reestimations, lambda _, known: again(*known), first)[1]
+    return jax.lax.while_loop(
+        lambda known: (known[0] < reestimations) & ~known[2].solved.all(),
+        lambda known: (known[0] + 1, *again(*known[1:])),
+        (0, *first),
+    )[2]
 
 
 def _decode(

@@ -209,6 +209,16 @@ def test_scan_vmap_and_shard_map_change_nothing(decode, switch):
     np.testing.assert_array_equal(parts.iterations.ravel(), whole.iterations)
 
 
+def test_a_decoder_works_in_a_vmapped_branch():
+    logs = reference.likelihoods(codewords(WIFI, 1), 3, np.random.default_rng(0))[:, None]
+
+    def either(wanted, logs):
+        return jax.lax.cond(wanted, lambda: vector_bp(WIFI, logs).trusted[0], lambda: False)
+
+    wanted = np.arange(BLOCKS) % 2 == 0
+    np.testing.assert_array_equal(quick_jit(jax.vmap(either))(wanted, logs), wanted)
+
+
 @pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf, 3e38, -3e38])
 def test_what_is_not_a_likelihood_still_gives_sums(poison):
     random = np.random.default_rng(0)

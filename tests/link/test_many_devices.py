@@ -1,6 +1,7 @@
 """The iterative decoder and QPSK in a link, and the real receiver on several antennas."""
 
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -189,7 +190,15 @@ def test_devices_whose_rails_coincide_are_not_trusted():
 
 
 @slow
+def test_a_sweep_estimates_again_on_more_antennas_than_devices():
+    low, high = air.run_sweep(iterative(2, 4, block_length=648, frame_blocks=4), [-7, 0], max_blocks=16)
+    assert low.block_errors > 8 and low.iterations > 60 and high.block_errors == 0
+
+
+@slow
 def test_the_whole_link_lowers_for_accelerators():
-    link = iterative(8, 2, quantiser="rotated", bits=1, block_length=648)
+    link = iterative(8, 16, quantiser="rotated", bits=1, block_length=648)
     exported = jax.export.export(jax.jit(link.aggregate), platforms=["cuda", "tpu"])
-    assert "@aircomp_" not in exported(KEY, np.zeros((8, 100), np.float32)).mlir_module()
+    module = exported(KEY, np.zeros((8, 100), np.float32)).mlir_module()
+    # On a CPU, batched factorisations wait on XLA's threads, and can hang a sweep on all cores.
+    assert not re.search("@aircomp_|cholesky|triangular_solve|solver", module)
