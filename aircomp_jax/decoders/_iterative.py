@@ -130,10 +130,15 @@ def _without_impostors(mixture: Mixture, streams: Streams) -> Streams:
 
 @dataclasses.dataclass(frozen=True)
 class Cancellation:
-    """The iterative decoder of `code`. A pass is one of the `schedule`'s iterations, which are layered."""
+    """The iterative decoder of `code`. A pass is one of the `schedule`'s iterations, which are layered.
+
+    Attributes:
+        own_signs: each stream's gains hold random signs of its own, so none can settle on another's word.
+    """
 
     code: LdpcCode
     schedule: Schedule
+    own_signs: bool = False
 
     def decode(self, mixture: Mixture) -> Streams:
         """A block's result does not depend on the other blocks."""
@@ -143,7 +148,8 @@ class Cancellation:
             )
         _, streams, observations, _ = mixture.gains.shape
         mixture = _compressed(mixture) if observations > 2 * streams else mixture
-        return _without_impostors(mixture, _native.fastest(self.native, self.plain)(mixture))
+        known = _native.fastest(self.native, self.plain)(mixture)
+        return known if self.own_signs else _without_impostors(mixture, known)
 
     def decide(self, streams: Streams) -> Decision:
         """Each stream's source bits, with the axes of blocks and streams as one."""

@@ -110,11 +110,11 @@ class Air:
         )
         gains = jnp.where(active[:, None, None, None], gains if channel.antennas > 1 else gains[:, None], 0)
         if channel.backoff_db is None:
-            return self._with_noise(key, (gains * sent[:, None]).sum(0)), gains, self.noise_power
+            return self._with_noise(key, _superposed(gains, sent)), gains, self.noise_power
         # Pilots would show an amplifier as a lower gain and more noise, so perfect CSI includes both.
         amplified = amplify_grid(sent, scheme.ofdm, channel.backoff_db, channel.rapp_smoothness)
-        arriving, gains = (gains * amplified[:, None]).sum(0), gains * bussgang_gain(sent, amplified)[:, None]
-        distortion = power(arriving - (gains * sent[:, None]).sum(0)).mean()
+        arriving, gains = _superposed(gains, amplified), gains * bussgang_gain(sent, amplified)[:, None]
+        distortion = power(arriving - _superposed(gains, sent)).mean()
         return self._with_noise(key, arriving), gains, self.noise_power + distortion
 
     def _knowledge(self, realisation: Realisation) -> Complex[Array, "users #symbols subcarriers"]:
@@ -124,6 +124,15 @@ class Air:
         return signal + jnp.sqrt(self.noise_power) * complex_normal(
             jax.random.fold_in(key, _NOISE), signal.shape
         )
+
+
+def _superposed(
+    gains: Complex[Array, "users antennas symbols columns"], sent: Complex[Array, "users symbols columns"]
+) -> Complex[Array, "antennas symbols columns"]:
+    """Σ h x. Antennas take turns, since the products for all of them would be as large as the gains."""
+    if gains.shape[1] == 1:
+        return (gains * sent[:, None]).sum(0)
+    return jax.lax.map(lambda antenna: (gains[:, antenna] * sent).sum(0), jnp.arange(gains.shape[1]))
 
 
 def _checked(scheme: Scheme, reception: Any, symbols: Symbols) -> Reception:

@@ -85,7 +85,7 @@ def _decode(
     scale = jnp.sqrt(2 / jnp.maximum(noise_power, floor))
 
     def in_parts(values: Complex[Array, "*batch antennas n"]) -> Float[Array, "*batch observations n"]:
-        return scale * jnp.concatenate([values.real, values.imag], axis=-2)
+        return jnp.concatenate([scale * values.real, scale * values.imag], axis=-2)
 
     def some_blocks(chunk: tuple[Array, Array, Array]) -> Streams:
         places, precoder, wanted = chunk

@@ -226,22 +226,24 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
     def _scattered_pilots(self) -> bool:
         return self._iterative and self.users > MAX_USERS
 
+    @property
+    def _cancellation(self) -> Cancellation:
+        return Cancellation(self.ldpc_code, self.bp_schedule, own_signs=self._scattered_pilots)
+
     def _decide(
         self, grid: Array, gains: Array, noise_power: Array, senders: Array, blocks: int
     ) -> Reception:
         if not self._iterative:
             return super()._decide(grid, gains, noise_power, senders, blocks)
-        decoder = Cancellation(self.ldpc_code, self.bp_schedule)
-        streams = decode_known(self, decoder, grid, gains, noise_power, blocks)
-        return self._add_streams(decoder.decide(streams), senders)
+        streams = decode_known(self, self._cancellation, grid, gains, noise_power, blocks)
+        return self._add_streams(self._cancellation.decide(streams), senders)
 
     def _decide_estimated(self, seen: ArrayObservation, blocks: int) -> Reception:
         if not self._iterative:
             return super()._decide_estimated(seen, blocks)
-        decoder = Cancellation(self.ldpc_code, self.bp_schedule)
         retries = _REESTIMATIONS if self.reestimations is None else self.reestimations
-        streams = decode_estimated(self, decoder, seen, blocks, retries)
-        return self._add_streams(decoder.decide(streams), seen.senders)
+        streams = decode_estimated(self, self._cancellation, seen, blocks, retries)
+        return self._add_streams(self._cancellation.decide(streams), seen.senders)
 
     @property
     def bit_planes(self) -> Int[np.ndarray, " n"]:

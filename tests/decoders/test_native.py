@@ -128,7 +128,9 @@ def test_both_forms_stop_on_the_sum_of_aligned_devices(seed, snr_db, phase_deg):
         assert phase_deg == 180 or (outcome.posterior.argmax(1) == truth).all()
 
 
-@pytest.mark.parametrize(("streams", "observations", "stop_early"), [(7, 4, True), (2, 3, False)])
+@pytest.mark.parametrize(
+    ("streams", "observations", "stop_early"), [(11, 6, True), (5, 9, True), (2, 3, False)]
+)
 @settings(max_examples=10)
 @given(seed=st.integers(0, 999), snr_db=st.floats(-3, 12))
 def test_cancellation_agrees(streams, observations, stop_early, seed, snr_db):

@@ -192,7 +192,7 @@ def test_devices_whose_rails_coincide_are_not_trusted():
 @slow
 def test_a_sweep_estimates_again_on_more_antennas_than_devices():
     low, high = air.run_sweep(iterative(2, 4, block_length=648, frame_blocks=4), [-7, 0], max_blocks=16)
-    assert low.block_errors > 8 and low.iterations > 60 and high.block_errors == 0
+    assert low.block_errors > 8 and low.row()["iterations"] > 60 and high.block_errors == 0
 
 
 @slow
