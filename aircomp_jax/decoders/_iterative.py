@@ -92,7 +92,7 @@ def _whitened(
         row = table[pivot] * jax.lax.rsqrt(jnp.maximum(table[pivot, pivot], least_pivot))[None]
         return table - row[:size, None] * row[None], row
 
-    rows = jax.lax.scan(eliminate, jnp.concatenate([matrix, columns], axis=1), np.arange(size))[1]
+    rows = jax.lax.scan(eliminate, jnp.concatenate([matrix, columns], axis=1), jnp.arange(size))[1]
     return rows[:, :size], rows[:, size:]
 
 
@@ -115,8 +115,8 @@ def _compressed(mixture: Mixture) -> Mixture:
 def _without_impostors(mixture: Mixture, streams: Streams) -> Streams:
     """Forgets solved streams whose words are not in the signal.
 
-    Two streams whose gains are nearly parallel can both settle on the word of one. All checks then hold, but that
-    word has been cancelled twice, and the residual holds its negative.
+    Two streams whose gains are nearly parallel can both settle on the word of one. All checks then hold,
+    but that word has been cancelled twice, and the residual holds its negative.
     """
     signals = mixture.gains * jax.lax.stop_gradient(streams.symbols(streams.llrs))[:, :, None]
     residual = mixture.received - signals.sum(1)
