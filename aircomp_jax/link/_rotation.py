@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from aircomp_jax.link._aggregation import Aggregate, Payload, _Heard, nmse
-from aircomp_jax.link._updates import device_rows, like_one_update
+from aircomp_jax.link._updates import active_rows, like_one_update
 from aircomp_jax.schemes.interface import Scheme
 
 SEED_BITS = 32
@@ -71,7 +71,7 @@ def carry_rotated(
     Without `residuals` the mean is scaled up to be unbiased. With them (error feedback, Karimireddy et al.,
     2019) it stays as short as rounding and dropping left it, and each device adds what is missing next time.
     """
-    rows = jnp.where(active[:, None], jnp.concatenate(device_rows(updates), axis=1), 0)
+    rows = active_rows(updates, active)
     owed = rows if residuals is None else rows + jnp.where(active[:, None], residuals, 0)
     peak = jax.lax.stop_gradient(jnp.abs(owed).max())
     unit, rotation = jnp.where(peak > 0, peak, 1), Rotation.draw(key, rows.shape[1])

@@ -23,6 +23,11 @@ def device_rows(updates: PyTree) -> list[Float[Array, "devices values"]]:
     return [tensor.reshape(devices, tensor.size // devices).astype(float) for tensor in tensors]
 
 
+def active_rows(updates: PyTree, active: Bool[Array, " devices"]) -> Float[Array, "devices values"]:
+    """Each device's whole update as one row, which is zero if it sits out."""
+    return jnp.where(active[:, None], jnp.concatenate(device_rows(updates), axis=1), 0)
+
+
 def count_values(updates: PyTree) -> tuple[int, int]:
     """The devices in `updates`, and the values that each has. Shapes are enough."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(updates)]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._aggregation import Aggregate, nmse
-from aircomp_jax.link._updates import device_rows
+from aircomp_jax.link._updates import active_rows
 
 
 def checked_weights(weights: Any) -> Any:
@@ -54,7 +54,7 @@ def over_heard_weight(
     mean = jax.tree.map(
         lambda each, scale: (each * scale).astype(each.dtype), result.mean, heard.spread(scales, result.mean)
     )
-    rows = jnp.where(active[:, None], jnp.concatenate(device_rows(updates), axis=1), 0)
+    rows = active_rows(updates, active)
     exact = rows.sum(0) / jnp.maximum(active.sum(), 1)
     flat = jnp.concatenate([jnp.ravel(tensor) for tensor in jax.tree.leaves(mean)])
     peak = jax.lax.stop_gradient(jnp.abs(rows).max())

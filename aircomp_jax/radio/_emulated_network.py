@@ -116,8 +116,9 @@ def _check_channel(link: Link) -> None:
 
 def _responses(scheme: RadioScheme, channel: Channel, key: PRNGKeyArray) -> np.ndarray:
     """[users, (antennas,) frequencies]: each multipath, of unit power over the scheme's subcarriers."""
-    paths = channel.paths(key, scheme.users, scheme.ofdm)
-    if channel.antennas > 1:  # Even flat gains then matter, since their phases set the devices apart.
+    if channel.antennas == 1:
+        paths = channel.paths(key, scheme.users, scheme.ofdm)
+    else:  # Even flat gains then matter, since their phases set the devices apart.
         flat, paths = channel._fade(key, scheme.users, scheme.ofdm, 1, None)
         paths = paths or (flat[..., 0], np.zeros(1))
     if paths is None:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from aircomp_jax._core.batching import chunk_size, map_in_chunks
 from aircomp_jax._core.fusion import power
+from aircomp_jax.channel.noise import MIN_NOISE_POWER
 from aircomp_jax.decoders._iterative import Cancellation, Mixture, Streams
 from aircomp_jax.frames._reestimation import reestimated
 from aircomp_jax.frames._uplink import DATA_SUBCARRIERS
@@ -19,7 +20,6 @@ from aircomp_jax.schemes.coded import CodedScheme
 _CPU_GAINS, _ACCELERATOR_GAINS = 2**24, 2**27
 _MAX_TRACE = 1e5
 """Of H Hᵀ. Less noise than that would leave C singular in single precision."""
-_LEAST_NOISE_POWER = 1e-20
 
 Places = Int[Array, "blocks n"]
 """Where coded bits lie on the grid, counted along the subcarriers of symbol after symbol."""
@@ -77,11 +77,11 @@ def _decode(
     noise_power: Float[Array, ""],
     wanted: Bool[Array, " blocks"],
 ) -> Streams:
-    """H is built for a few blocks at a time, since a frame's would not fit in a cache, or in memory."""
+    """H is built for a few blocks at a time, since a whole frame's may not fit in memory."""
     blocks, n = len(wanted), scheme.block_uses
     places = n * np.arange(blocks)[:, None] + np.argsort(scheme._interleaver)
     precoder = scheme._apply_precoder(jnp.ones((scheme.users, blocks, n))).swapaxes(0, 1)
-    floor = jax.lax.stop_gradient(2 * len(grid) * power(grid).mean() / _MAX_TRACE) + _LEAST_NOISE_POWER
+    floor = jax.lax.stop_gradient(2 * len(grid) * power(grid).mean() / _MAX_TRACE) + MIN_NOISE_POWER
     scale = jnp.sqrt(2 / jnp.maximum(noise_power, floor))
 
     def in_parts(values: Complex[Array, "*batch antennas n"]) -> Float[Array, "*batch observations n"]:

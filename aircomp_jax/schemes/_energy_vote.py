@@ -76,7 +76,7 @@ class EnergyVote(VoteScheme):
         if samples.ndim != 2:
             return super().receive(samples, blocks, announced)
         grid = jax.vmap(lambda own: self._demodulated(own, blocks))(samples)
-        return self._compare(jax.vmap(self.energies)(grid).sum(0), announced)
+        return self._combine(grid, announced)
 
     def receive_array(
         self,
@@ -86,6 +86,9 @@ class EnergyVote(VoteScheme):
         blocks: int,
         announced: Any = None,
     ) -> Reception:
+        return self._combine(grid, announced)
+
+    def _combine(self, grid: Complex[Array, "antennas symbols subcarriers"], announced: Any) -> Reception:
         return self._compare(jax.vmap(self.energies)(grid).sum(0), announced)
 
     def _compare(self, energies: Float[Array, "blocks positions"], announced: Any) -> Reception:
