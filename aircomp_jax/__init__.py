@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from aircomp_jax._core.fusion import compiler_options as compiler_options
     from aircomp_jax._core.pytree import option as option
     from aircomp_jax._core.pytree import static as static
+    from aircomp_jax.channel._cell import Cell as Cell
     from aircomp_jax.channel._channel import Channel as Channel
     from aircomp_jax.channel._fading import Fading as Fading
     from aircomp_jax.decoders.decision import Decision as Decision
     from aircomp_jax.design.descent import tune as tune
+    from aircomp_jax.fl.aggregator import Aggregator as Aggregator
     from aircomp_jax.fl.data.partitions import partition as partition
     from aircomp_jax.fl.federation import Federation as Federation
     from aircomp_jax.fl.over_the_air import over_the_air as over_the_air
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from aircomp_jax.link._link import Link as Link
     from aircomp_jax.modem.ofdm import Ofdm as Ofdm
     from aircomp_jax.schemes.analog import Analog as Analog
+    from aircomp_jax.schemes.balanced import Balanced as Balanced
     from aircomp_jax.schemes.coded import CodedScheme as CodedScheme
     from aircomp_jax.schemes.conv import Conv as Conv
     from aircomp_jax.schemes.fsk_vote import FskVote as FskVote
@@ -33,9 +36,11 @@ if TYPE_CHECKING:
     from aircomp_jax.schemes.interface import Transmission as Transmission
     from aircomp_jax.schemes.lattice import Lattice as Lattice
     from aircomp_jax.schemes.ldpc import Ldpc as Ldpc
+    from aircomp_jax.schemes.md_aircomp import MdAirComp as MdAirComp
     from aircomp_jax.schemes.obda import Obda as Obda
     from aircomp_jax.schemes.orthogonal import Orthogonal as Orthogonal
     from aircomp_jax.schemes.ppm_vote import PpmVote as PpmVote
+    from aircomp_jax.schemes.sumcomp import SumComp as SumComp
     from aircomp_jax.schemes.table import Table as Table
     from aircomp_jax.sources._interface import Source as Source
     from aircomp_jax.sources._quantiser import Quantiser as Quantiser
@@ -45,7 +50,10 @@ if TYPE_CHECKING:
 # Loaded on first use, so that the command line starts quickly and can configure JAX before importing it.
 _HOMES = {
     "Aggregate": "link._aggregation",
+    "Aggregator": "fl.aggregator",
     "Analog": "schemes.analog",
+    "Balanced": "schemes.balanced",
+    "Cell": "channel._cell",
     "Channel": "channel._channel",
     "CodedScheme": "schemes.coded",
     "Conv": "schemes.conv",
@@ -58,6 +66,7 @@ _HOMES = {
     "Lattice": "schemes.lattice",
     "Ldpc": "schemes.ldpc",
     "Link": "link._link",
+    "MdAirComp": "schemes.md_aircomp",
     "Obda": "schemes.obda",
     "Ofdm": "modem.ofdm",
     "Orthogonal": "schemes.orthogonal",
@@ -68,6 +77,7 @@ _HOMES = {
     "Reception": "schemes.interface",
     "SignSGD": "fl.rules",
     "Source": "sources._interface",
+    "SumComp": "schemes.sumcomp",
     "Table": "schemes.table",
     "Transmission": "schemes.interface",
     "UsageError": "_core.errors",
@@ -85,11 +95,8 @@ __version__ = _VERSION
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        return (
-            importlib.import_module(f"{__name__}.testing")
-            if name == "testing"
-            else _moved_names(__name__)(name)
-        )
+        is_module = name in ("testing", "transceiver")
+        return importlib.import_module(f"{__name__}.{name}") if is_module else _moved_names(__name__)(name)
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from aircomp_jax._core.fusion import quickly
-from aircomp_jax.link import Link
+from aircomp_jax.link import Aggregate, Link
+from aircomp_jax.link._aggregation import nmse_of
+from aircomp_jax.link._updates import active_rows, taking_part
 from aircomp_jax.schemes.interface import Scheme
 
 __all__ = ["check_scheme"]
@@ -18,6 +20,7 @@ __all__ = ["check_scheme"]
 _CASES = ("everybody", "first absent", "nobody", "not finite", "noisy")
 _CLEAN_DB, _NOISY_DB = 80.0, -25.0
 _BLOCKS, _FRAMES = 2, 12
+_AVERAGED_ROUNDS = 1024
 
 
 def check_scheme(
@@ -28,6 +31,7 @@ def check_scheme(
     It must recover the aggregate without noise, for odd sizes and with absent devices, under `jit` and
     `vmap`; suffer from noise and stay finite, in its gradient too; send at unit power, on which the SNR
     rests; and take the airtime that it states. Its source's symbols must add as the values do.
+    One that is only `right_on_average` must recover the aggregate in the mean of 1024 rounds.
 
     Args:
         scheme: an instance.
@@ -94,6 +98,10 @@ def _check_frames(link: Link) -> None:
         f"it states {stated} samples, and sends {samples.shape[-1]}",
     )
     spread = max(powers.std() / np.sqrt(powers.size), powers.mean((1, 2, 3)).std() / np.sqrt(_FRAMES))
+    if scheme.power_is_limit:
+        most = powers.mean((0, 2, 3)).max()
+        fault = f"a device sends at a mean power of {most:.3g}, above its limit of 1; scale the grid"
+        return _require(most < 1.01 + 4 * spread * np.sqrt(scheme.users), link, fault)
     _require(
         abs(powers.mean() - 1) < 4 * spread + 0.01,
         link,
@@ -118,8 +126,20 @@ def _aggregate_cases(link: Link) -> tuple[dict[str, np.ndarray], dict[str, Any]]
 
     def case(updates: Any, link: Link, snr_db: Any, active: Any) -> tuple[Any, Any]:
         link, key = dataclasses.replace(link, snr_db=snr_db), jax.random.key(0)
-        result, _ = link.step(key, link.init(key, updates), updates, active)
-        return result.mean["vector"].sum(), result
+
+        def aggregate(key: Any, updates: Any) -> Aggregate:
+            return link.step(key, link.init(key, updates), updates, active)[0]
+
+        result = aggregate(key, updates)
+        total = result.mean["vector"].sum()
+        if link.scheme.right_on_average:
+            keys, still = jax.random.split(key, _AVERAGED_ROUNDS), jax.lax.stop_gradient(updates)
+            means = jax.lax.map(lambda key: aggregate(key, still).mean, keys)
+            mean, sending = jax.tree.map(lambda each: each.mean(0), means), taking_part(still, active)
+            result = dataclasses.replace(
+                result, mean=mean, nmse=nmse_of(mean, active_rows(still, sending), sending)
+            )
+        return total, result
 
     run = _quick_jit(jax.vmap(jax.grad(case, has_aux=True), (0, None, 0, 0)))
     results = jax.device_get(run(batch, link, snr_db, active)[::-1])
@@ -131,7 +151,11 @@ def _aggregate_cases(link: Link) -> tuple[dict[str, np.ndarray], dict[str, Any]]
 def _check_cases(link: Link, cases: dict[str, Any], tolerance: float) -> None:
     def error(case: str) -> float:
         result = cases[case][0]
-        missed = result.error_rate if link.scheme.source.discrete else result.nmse
+        missed = (
+            result.error_rate
+            if link.scheme.source.discrete and not link.scheme.right_on_average
+            else result.nmse
+        )
         return max(missed, 1 - result.trusted)
 
     for case, (result, slope) in cases.items():

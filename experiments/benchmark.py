@@ -17,7 +17,7 @@ if not __package__:  # Started as a file, not with -m.
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
 from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax.report._progress import format_table
+from aircomp_jax._io.progress import format_table
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir
 from experiments.benchmarks.timing import BEFORE_VARIABLE, QUICK_VARIABLE, Row, allowed_cores
@@ -28,6 +28,8 @@ SECTIONS = (
     "ldpc",  # The decoder alone, against the C kernels and Sionna.
     "sweep",  # A sweep's start, its scaling over cores and its memory.
     "arrays",  # The iterative decoder with many devices and antennas.
+    "beams",  # Beamforming against cvxpy, and its memory.
+    "aggregator",  # Memory and time on updates of ResNet-18's size.
     "conv",  # The trellis decoders, against Sionna and the C kernel.
     "lattice",  # The decoder over Z_q, against joint decoding.
     "learning",  # A federated round, against PyTorch's gradients.

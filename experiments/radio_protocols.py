@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from absl import flags as absl
 
+from aircomp_jax._io.progress import format_table
 from aircomp_jax.frames import _ppdu as ppdu
 from aircomp_jax.frames import _ppdu_receiver as ppdu_receiver
 from aircomp_jax.protocol._commands import Command, Kind
 from aircomp_jax.protocol.airtime import BurstTiming
 from aircomp_jax.protocol.sync_block import TRIGGER, detect_triggers, trigger_metric
 from aircomp_jax.report._plotting import figure, line_style
-from aircomp_jax.report._progress import format_table
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir
 from experiments.binary import OUTPUTS, main

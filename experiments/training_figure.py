@@ -19,7 +19,7 @@ from aircomp_jax.report._workdir import open_workdir
 from experiments.binary import OUTPUTS
 from experiments.resuming import file_stem
 
-MEASURES = ("snr_db", "run", "round", "accuracy", "train_loss", "error_rate", "nmse", "airtime_s")
+MEASURES = ("snr_db", "run", "round", "accuracy", "train_loss", "error_rate", "nmse", "airtime_s", "energy")
 Rows = list[dict[str, Any]]
 
 _QUICK_ROUNDS = 3

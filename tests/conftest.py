@@ -7,6 +7,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).resolve().parents[1] / ".jax_cache"))
 # As in the commands, this compiles faster and runs as fast. `test_all_schemes.py` also tries the default.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
 
 import jax
 import pytest

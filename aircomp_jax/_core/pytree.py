@@ -102,6 +102,8 @@ def marked(field: Any, **marks: Any) -> Any:
         added: it is keyword-only, and settings leave it out at its default. Folders that were made before
             it existed then still resume.
         takes_schedule: it may be a function of the rounds.
+        has_commas: its text is one value, and no list of them.
+        takes_function: it may be a function of the user's in place of one of its `choices`.
     """
     field.metadata = MappingProxyType({**field.metadata, **marks})
     field.kw_only = True if marks.get("added") else field.kw_only
@@ -183,6 +185,8 @@ def check_options(instance: Any) -> None:
     """
     for name, field in options_of(instance).items():
         value, bounds = getattr(instance, name), field.metadata["option"]
+        if field.metadata.get("takes_function") and callable(value):
+            continue
         if "choices" in field.metadata and value is not field.default:
             require_choice(name, value, field.metadata["choices"])
         if value is None or isinstance(value, jax.core.Tracer):

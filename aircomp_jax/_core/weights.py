@@ -15,7 +15,7 @@ _LARGEST = 1e30
 
 def weights_option(name: str, help: str, low: float = -_LARGEST) -> Any:
     """The field `name`: None, or an array leaf. Its flag takes numbers with commas between them."""
-    return option(help, default=None, leaf=True, load=_loader(name), low=low, high=_LARGEST)
+    return option(help, default=None, leaf=True, load=load_numbers(name), low=low, high=_LARGEST)
 
 
 def settle_weights(owner: Any, name: str, count: int, meaning: str) -> None:
@@ -24,14 +24,16 @@ def settle_weights(owner: Any, name: str, count: int, meaning: str) -> None:
     if weights is None:
         return
     if not isinstance(weights, jax.core.Tracer):
-        vars(owner)[name] = weights = _loader(name)(weights)
+        vars(owner)[name] = weights = load_numbers(name)(weights)
         if name.endswith("_power") and not (np.abs(weights) > 1 / _LARGEST).any():
             raise UsageError(f"{name} needs a power that is not zero.")
     if weights.shape != (count,):
         raise UsageError(f"{name} needs {count} numbers, {meaning}; it has {weights.size}.")
 
 
-def _loader(name: str) -> Callable[[Any], np.ndarray]:
+def load_numbers(name: str) -> Callable[[Any], np.ndarray]:
+    """The `load` of an option `name` that holds a vector."""
+
     def load(weights: Any) -> np.ndarray:
         listed = weights.strip("[] ").replace("−", "-").split(",") if isinstance(weights, str) else weights
         try:

@@ -42,7 +42,11 @@ def radio_scheme(scheme: Scheme) -> RadioScheme:
     Traceback (most recent call last):
     aircomp_jax._core.errors.UsageError: The ideal scheme has no samples and no waveform; ...
     """
-    return scheme._on_air()
+    if (radio := scheme._on_air())._designs:
+        raise UsageError(
+            "A recording holds no beams; choose a precoding that is no design, such as inversion."
+        )
+    return radio
 
 
 def is_triggered(scheme: RadioScheme) -> bool:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 import os
 from typing import Any
@@ -15,7 +16,8 @@ from aircomp_jax._core.defaults import Defaults, HasDefaults
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax._core.extensible import check_shape, overrides
 from aircomp_jax._core.pytree import Scalar, check_options, marked, option, pytree, static
-from aircomp_jax.channel._fading import Fading, PathGains, Paths, draw_paths
+from aircomp_jax.channel._doppler import split_into_rays
+from aircomp_jax.channel._fading import Fading, HeldFading, PathGains, Paths, draw_paths
 from aircomp_jax.channel._filters import PRECURSOR, delay_taps, frequency_response
 from aircomp_jax.channel._flat import Unfaded
 from aircomp_jax.channel._names import ALIASES, CHANNELS, FADINGS, recorded_fading
@@ -28,9 +30,14 @@ FADING_PARAMETERS = {
     "phase_deg": "the aligned channel",
     "delay_spread_ns": "the tdl channels",
     "rician_k_db": "the flat channel",
+    "keep_levels": "measured channels",
 }
 """Fields that a `Channel` hands on to a fading that has them."""
 _DELAY_ROOM_STEP_NS = 200
+_RAY_STREAM = 2**31
+
+_Faded = tuple[Complex[Array, "users antennas #symbols #subcarriers"], Paths | None]
+"""Gains on the grid, and the multipath that they multiply, with its delays in samples."""
 
 
 @pytree
@@ -51,6 +58,10 @@ class Channel(HasDefaults):
         antennas: at the server. Each has its own fading and noise, and the SNR is that of one.
         correlation: of a device's fading from one round to the next. With it, fading lasts for a whole
             round and lives in the link's state.
+        csi_age: with `correlation`, the rounds since the devices measured their channels.
+        doppler_hz: the largest Doppler shift f_D. Within a frame each path then has the autocorrelation
+            J₀(2π f_D t), and devices know only how it began.
+        keep_levels: measured channels keep their relative powers.
 
     >>> import aircomp_jax as air
     >>> channel = air.Channel("flat", rician_k_db=6, cfo_hz=500, antennas=4)
@@ -127,6 +138,30 @@ class Channel(HasDefaults):
         added=True,
         only="train",
     )
+    csi_age: int = marked(
+        option(
+            "With --correlation, the devices know their channels as they were so many rounds ago.",
+            default=0,
+            low=0,
+            high=64,
+        ),
+        added=True,
+        only="train",
+    )
+    doppler_hz: Scalar | None = marked(
+        option(
+            "The largest Doppler shift: paths fade within a frame, and devices know only how it began.",
+            default=None,
+            leaf=True,
+            low=0,
+            high=1_000_000,
+        ),
+        added=True,
+    )
+    keep_levels: bool | None = marked(
+        option("Measured channels keep their relative powers. By default each has unit power.", default=None),
+        added=True,
+    )
     _own: Fading | None = dataclasses.field(default=None, kw_only=True, repr=False)
     """A fading that is not in the table of names."""
 
@@ -142,6 +177,10 @@ class Channel(HasDefaults):
                 defaults.fill(**{name: getattr(fading, name)})
         if self.correlation is not None and (fading.grid_only or not overrides(fading, Fading, "evolve")):
             raise UsageError(f"The {self.name} channel does not say how it evolves; leave correlation out.")
+        if self.csi_age and self.correlation is None:
+            raise UsageError("csi_age needs correlation, which says how a channel moves from round to round.")
+        if self.doppler_hz is not None and fading.grid_only:
+            raise UsageError(f"The {self.name} channel is new on every symbol; for doppler_hz choose flat.")
         if self.backoff_db is not None:
             defaults.fill(rapp_smoothness=2.0)
         elif self.rapp_smoothness is not None:
@@ -205,7 +244,7 @@ class Channel(HasDefaults):
     def memoryless(self) -> bool:
         """Whether the blocks of a frame share nothing random."""
         impairments = (self.cfo_hz, self.delay_ns, self.power_spread_db, self.device_csi_error_db)
-        return self._model.memoryless and all(value is None for value in impairments)
+        return self._model.memoryless and all(value is None for value in (*impairments, self.doppler_hz))
 
     def paths(
         self, key: PRNGKeyArray, users: int, ofdm: Ofdm
@@ -223,56 +262,103 @@ class Channel(HasDefaults):
         return self._draw(key, users, ofdm, symbols, None)
 
     def _draw(
-        self, key: PRNGKeyArray, users: int, ofdm: Ofdm, symbols: int, held: Array | None
+        self, key: PRNGKeyArray, users: int, ofdm: Ofdm, symbols: int, held: HeldFading | None
     ) -> Realisation:
-        """`held` are path gains from the link's state, which stand in for new ones."""
+        """`held` is the round's fading, which stands in for the frame's own."""
         fading_key, offset_key, error_key = jax.random.split(key, 3)
-        gains, paths = self._fade(fading_key, users, ofdm, symbols, held)
+        faded = self._fade(fading_key, users, ofdm, symbols, held and held.gains)
         if overrides(self, Channel, "paths"):
-            if self.antennas > 1 or held is not None:
-                raise UsageError("antennas and correlation need a subclass of Fading, not one of Channel.")
-            paths = (own := self.paths(fading_key, users, ofdm)) and (own[0][:, None], own[1])
-
-        knowledge = jnp.ones_like(gains) if self._model._aligned else gains
-        if paths is not None:
-            knowledge = frequency_response(_filters(*paths, jnp.zeros(users), 0), ofdm.frequencies)[
-                :, :, None
-            ]
-        knowledge = jnp.broadcast_to(knowledge, (*knowledge.shape[:3], len(ofdm.subcarriers)))
-        if self.device_csi_error_db is not None:
-            knowledge += 10 ** (self.device_csi_error_db / 20) * complex_normal(error_key, knowledge.shape)
+            if self.antennas > 1 or held is not None or self.doppler_hz is not None:
+                raise UsageError(
+                    "antennas, correlation, doppler_hz and cells need a subclass of Fading, not of Channel."
+                )
+            faded = faded[0], (own := self.paths(fading_key, users, ofdm)) and (own[0][:, None], own[1])
+        measured = faded
+        if held is not None and held.measured is not None:
+            measured = self._fade(fading_key, users, ofdm, symbols, held.measured)
+        knowledge = self._knowledge(error_key, measured, ofdm, held)
 
         timing, frequency, power = jax.random.uniform(offset_key, (3, users))
-        taps = cfo = None
+        cfo = None if self.cfo_hz is None else (2 * frequency - 1) * self.cfo_hz / ofdm.sample_rate_hz
+        impaired, rays = functools.partial(self._impaired, ofdm=ofdm, timing=timing, power=power), None
+        if self.doppler_hz is not None:
+            gains, delays, shifts = self._rays(fading_key, users, ofdm, held and held.gains)
+            shifts = shifts if cfo is None else shifts + cfo[None]
+            rays = *jax.vmap(lambda ray: impaired(_flattened(ray, delays)))(gains), shifts
+        flat = not self.grid_only and faded[1] is None and self.device_csi_error_db is None
+        return Realisation(*impaired(faded), cfo, self._squeezed(knowledge), _rays=rays, _flat=flat)
+
+    def _knowledge(
+        self, key: PRNGKeyArray, measured: _Faded, ofdm: Ofdm, held: HeldFading | None
+    ) -> Complex[Array, "users antennas #symbols subcarriers"]:
+        gains, paths = measured
+        knowledge = jnp.ones_like(gains) if self._model._aligned else gains
+        if paths is not None:
+            taps = _filters(*paths, jnp.zeros(len(gains)), 0)
+            knowledge = frequency_response(taps, ofdm.frequencies)[:, :, None]
+        shape = (*knowledge.shape[:3], len(ofdm.subcarriers))
+        if self.device_csi_error_db is None:
+            return jnp.broadcast_to(knowledge, shape)
+        if held is None:
+            errors = complex_normal(key, shape)
+        else:
+            keys = jax.random.wrap_key_data(held.error_seeds, impl="threefry2x32")
+            errors = jax.vmap(lambda own: complex_normal(own, shape[1:]))(keys)
+        return knowledge + 10 ** (self.device_csi_error_db / 20) * errors
+
+    def _impaired(
+        self, faded: _Faded, ofdm: Ofdm, timing: Float[Array, " users"], power: Float[Array, " users"]
+    ) -> tuple[Array, Array | None]:
+        """A realisation's gains and taps. `timing` and `power` are uniform from 0 to 1."""
+        (gains, paths), taps = faded, None
         if paths is not None or self.delay_ns is not None:
             samples_per_ns = 1e-9 * ofdm.sample_rate_hz
             late = timing * (0 if self.delay_ns is None else self.delay_ns * samples_per_ns)
-            path_gains, delays = paths or Unfaded().paths(key, users, self.antennas)
+            path_gains, delays = paths or (jnp.ones((len(gains), self.antennas, 1), complex), np.zeros(1))
             taps = _filters(path_gains, delays, late, self.delay_room_ns * samples_per_ns)
-        if self.cfo_hz is not None:
-            cfo = (2 * frequency - 1) * self.cfo_hz / ofdm.sample_rate_hz
         if self.power_spread_db is not None:
             gains = gains * 10 ** ((2 * power[:, None, None, None] - 1) * self.power_spread_db / 20)
-        if self.antennas == 1:
-            gains, taps, knowledge = jax.tree.map(lambda part: part[:, 0], (gains, taps, knowledge))
-        return Realisation(gains, taps, cfo, knowledge)
+        return self._squeezed((gains, taps))
 
-    def _fade(
-        self, key: PRNGKeyArray, users: int, ofdm: Ofdm, symbols: int, held: Array | None
-    ) -> tuple[Complex[Array, "users antennas #symbols #subcarriers"], Paths | None]:
-        """Gains on the grid, and the multipath that they multiply, with its delays in samples."""
+    def _squeezed(self, parts: Any) -> Any:
+        """Without the axis of antennas, if there is one antenna."""
+        return jax.tree.map(lambda part: part[:, 0], parts) if self.antennas == 1 else parts
+
+    def _rays(
+        self, key: PRNGKeyArray, users: int, ofdm: Ofdm, held: Array | None
+    ) -> tuple[Complex[Array, "rays users antennas paths"], np.ndarray, Float[Array, "rays users"]]:
+        """The paths as rays, their delays in samples, and their Doppler shifts in cycles a sample."""
+        gains, delays = self._on_band(key, users, ofdm, held)
+        rays, shifts = split_into_rays(
+            jax.random.fold_in(key, _RAY_STREAM),
+            gains,
+            self.fading._specular(len(delays)),
+            lambda key: self._on_band(key, users, ofdm, None)[0],
+        )
+        return rays, delays, shifts * jnp.asarray(self.doppler_hz) / ofdm.sample_rate_hz
+
+    def _fade(self, key: PRNGKeyArray, users: int, ofdm: Ofdm, symbols: int, held: Array | None) -> _Faded:
         fading, subcarriers = self.fading, len(ofdm.subcarriers)
-        if fading.grid_only:
-            gains = fading.grid_gains(key, users, self.antennas, symbols, subcarriers)
-            grid = {"symbols": {1, symbols}, "subcarriers": {1, subcarriers}}
-            check_shape(fading, "grid_gains' result", gains, devices=users, antennas=self.antennas, **grid)
-            return jnp.asarray(gains, complex), None
+        if not fading.grid_only:
+            return _flattened(*self._on_band(key, users, ofdm, held))
+        gains = fading.grid_gains(key, users, self.antennas, symbols, subcarriers)
+        grid = {"symbols": {1, symbols}, "subcarriers": {1, subcarriers}}
+        check_shape(fading, "grid_gains' result", gains, devices=users, antennas=self.antennas, **grid)
+        return jnp.asarray(gains, complex), None
+
+    def _on_band(self, key: PRNGKeyArray, users: int, ofdm: Ofdm, held: Array | None) -> Paths:
+        """With delays in samples."""
+        fading = self.fading
         gains, delays_s = draw_paths(fading, key, users, self.antennas)
         delays = delays_s * ofdm.sample_rate_hz
-        gains = fading._on_band(gains if held is None else held, delays, ofdm)
-        if not delays.any():
-            return gains.sum(2)[..., None, None], None
-        return jnp.ones((users, self.antennas, 1, 1), complex), (gains, delays)
+        return fading._on_band(gains if held is None else held, delays, ofdm), delays
+
+
+def _flattened(gains: PathGains, delays: np.ndarray) -> _Faded:
+    """Paths without delay are one gain."""
+    if not delays.any():
+        return gains.sum(2)[..., None, None], None
+    return jnp.ones((*gains.shape[:2], 1, 1), complex), (gains, delays)
 
 
 def _filters(

@@ -1,5 +1,6 @@
 """A table from SNR to SUM error rate, read from a sweep's results.csv."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -12,8 +13,9 @@ from aircomp_jax._io.csv_reading import Record, read_csv
 from aircomp_jax.channel.noise import to_total_db
 
 _CURVE_COLUMNS = ("scheme", "decoder", "users", "channel", "phase_deg", "csi", "snr_per", "label")
+_OTHER_LEVELS = ("ebn0_db", "power_dbm")
 _NUMBER_COLUMNS = ("users", "phase_deg")
-NOT_SUMS_OF_BITS = ("fsk_vote", "ppm_vote", "obda", "analog")
+NOT_SUMS_OF_BITS = ("fsk_vote", "ppm_vote", "obda", "analog", "sumcomp", "balanced", "md_aircomp")
 _MAX_ROWS = 100_000
 
 
@@ -103,13 +105,20 @@ def _row(record: Record) -> Row:
         if not 0 <= wrong <= blocks or not blocks:
             raise record.error("block_errors", f"cannot be among {blocks} blocks")
         block_rate = wrong / blocks
-    curve = tuple(f"{name}={_plain(record, name)}" for name in _CURVE_COLUMNS if record.text(name))
+    # A sweep puts its varied settings after the label, and last any stand-in for the SNR.
+    columns = list(record.cells)
+    varied = columns[columns.index("label") + 1 :] if {"ended_by", "label"} <= set(columns) else []
+    names = dict.fromkeys([*_CURVE_COLUMNS, *(name for name in varied if name not in _OTHER_LEVELS)])
+    curve = tuple(f"{name}={_plain(record, name)}" for name in names if name and record.text(name))
     return Row(curve, snr_db, rate, block_rate)
 
 
 def _plain(record: Record, column: str) -> str:
     if column in _NUMBER_COLUMNS:
         return f"{record.number(column):g}"
+    if column not in _CURVE_COLUMNS:
+        with contextlib.suppress(UsageError):
+            return f"{record.number(column):g}"
     text = unicodedata.normalize("NFC", record.text(column))
     return text if column == "label" else text.lower()
 
@@ -119,6 +128,9 @@ def _cell(curve: tuple[str, ...], column: str) -> str:
 
 
 def _choices(curves: list[tuple[str, ...]]) -> str:
-    varying = [name for name in _CURVE_COLUMNS if len({_cell(curve, name) for curve in curves}) > 1]
+    columns = dict.fromkeys(
+        [*_CURVE_COLUMNS, *(item.partition("=")[0] for curve in curves for item in curve)]
+    )
+    varying = [name for name in columns if len({_cell(curve, name) for curve in curves}) > 1]
     names = [",".join([f"{name}={_cell(curve, name)}" for name in varying] or curve) for curve in curves[:6]]
     return " or ".join(names) + " or others" * (len(curves) > len(names))

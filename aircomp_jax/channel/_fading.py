@@ -1,12 +1,12 @@
 """What every channel model offers."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import Named, check_shape, overrides, pin_untraceable
@@ -17,6 +17,19 @@ MAX_DELAY_S = 1e-3
 
 PathGains = Complex[Array, "devices antennas paths"]
 Paths = tuple[PathGains, Float[np.ndarray, " paths"]]
+
+
+class HeldFading(NamedTuple):
+    """Fading that lasts for a round.
+
+    Attributes:
+        measured: the gains that the devices know of, if those are older.
+        error_seeds: of the error in what each knows.
+    """
+
+    gains: PathGains
+    measured: PathGains | None
+    error_seeds: UInt32[Array, "devices 2"]
 
 
 class Fading(Named):
@@ -81,6 +94,10 @@ class Fading(Named):
     def _on_band(self, gains: PathGains, delays: np.ndarray, ofdm: Ofdm) -> PathGains:
         """Paths as a scheme on these subcarriers meets them. Here `delays` are in samples."""
         return gains
+
+    def _specular(self, paths: int) -> np.ndarray:
+        """Which paths are a single ray, which motion turns and does not fade."""
+        return np.zeros(paths, bool)
 
     def _rms_delay_s(self) -> float:
         """The delay spread, or 0 if it is not known."""

@@ -34,6 +34,9 @@ class Aligned(Fading):
         gains = jnp.exp(1j * jnp.deg2rad(self.phase_deg) * jnp.arange(devices))
         return jnp.broadcast_to(gains[:, None, None], (devices, antennas, 1)), np.zeros(1)
 
+    def _specular(self, paths: int) -> np.ndarray:
+        return np.ones(paths, bool)
+
 
 @pytree
 class BlockFading(Fading):
@@ -64,6 +67,9 @@ class BlockFading(Fading):
         """The line of sight stays."""
         fresh, _ = self.paths(key, *gains.shape[:2])
         return jnp.concatenate([gauss_markov(gains, fresh, correlation)[..., :1], gains[..., 1:]], 2)
+
+    def _specular(self, paths: int) -> np.ndarray:
+        return np.arange(paths) > 0
 
 
 @pytree

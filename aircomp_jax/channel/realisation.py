@@ -1,6 +1,8 @@
 """One draw of every device's channel, and what it does to a frame."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +28,8 @@ class Realisation:
         knowledge: what each device believes its gains to be. It never holds the timing error, CFO or
             power error.
 
+    With Doppler, `gains` and `taps` are those of the frame's first sample, and the methods follow the motion.
+
     >>> import numpy as np
     >>> halved = Realisation(np.full((2, 1, 1), 0.5j), None, None, np.ones((2, 1, 48)))
     >>> halved.superpose(np.ones((2, 3))).tolist()
@@ -36,6 +40,10 @@ class Realisation:
     taps: Complex[Array, "users *antennas taps"] | None
     cfo: Float[Array, " users"] | None
     knowledge: Complex[Array, "users *antennas #symbols subcarriers"]
+    # With Doppler, the `gains`, `taps` and `cfo` of each ray, stacked. The channel is their sum.
+    _rays: Any = dataclasses.field(default=None, kw_only=True, repr=False)
+    # Whether `knowledge` is the same on all subcarriers.
+    _flat: bool = dataclasses.field(default=False, kw_only=True, repr=False, metadata={"static": True})
 
     def response(
         self, ofdm: Ofdm, symbols: int, start: int = 0
@@ -45,6 +53,8 @@ class Realisation:
         This is eq. 3 of You et al. It leaves out the leakage between subcarriers and symbols, which
         `superpose` has.
         """
+        if self._rays is not None:
+            return self._over_rays(lambda ray: ray.response(ofdm, symbols, start))
         gains = self.gains
         if self.taps is not None:
             gains = gains * frequency_response(self.taps, ofdm.frequencies)[..., None, :]
@@ -56,6 +66,8 @@ class Realisation:
 
     def superpose(self, samples: Complex[Array, "users time"]) -> Complex[Array, "*antennas time"]:
         """What the server receives of all devices' `samples`, before noise."""
+        if self._rays is not None:
+            return self._over_rays(lambda ray: ray.superpose(samples))
         if self.gains.ndim == 4:
             # One antenna at a time: all devices' signals at all antennas would not fit in memory.
             return jax.lax.map(
@@ -67,3 +79,25 @@ class Realisation:
         if self.cfo is not None:
             arriving = arriving * carrier(self.cfo, samples.shape[1])
         return arriving.sum(0)
+
+    @property
+    def _known_bands(self) -> Complex[Array, "users antennas #symbols bands"]:
+        """`knowledge` with an axis of antennas, and one band for all subcarriers if they are alike."""
+        knowledge = self.knowledge if self.knowledge.ndim == 4 else self.knowledge[:, None]
+        return knowledge[..., :1] if self._flat else knowledge
+
+    def _scaled(self, amplitudes: Float[Array, " users"]) -> "Realisation":
+        """With each device's path loss, which it knows."""
+        scale = jax.vmap(jnp.multiply)
+        rays = self._rays and (jax.vmap(scale, (0, None))(self._rays[0], amplitudes), *self._rays[1:])
+        gains, knowledge = scale(self.gains, amplitudes), scale(self.knowledge, amplitudes)
+        return dataclasses.replace(self, gains=gains, knowledge=knowledge, _rays=rays)
+
+    def _over_rays(self, effect: Callable[["Realisation"], Array]) -> Array:
+        """One ray at a time, which bounds memory."""
+
+        def add(total: Array, ray: tuple[Any, Any, Any]) -> tuple[Array, None]:
+            return total + effect(Realisation(*ray, self.knowledge)), None
+
+        like = jax.eval_shape(effect, dataclasses.replace(self, _rays=None))
+        return jax.lax.scan(add, jnp.zeros(like.shape, complex), self._rays)[0]

@@ -19,6 +19,7 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax._core.pytree import options_of
+from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.capture import _truth as truth
 from aircomp_jax.capture._streaming import Format, Found
 from aircomp_jax.capture.decoding import Placement, _warn_of_channels, find_frames
@@ -26,18 +27,21 @@ from aircomp_jax.capture.packet_formats import ppdu_format, wifi_format
 from aircomp_jax.capture.uplink_format import announcements, radio_scheme, uplink_format
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.cli import _recording_flags as shared
-from aircomp_jax.cli._flags import define_link_flags, link_settings, parse_list, refuse_unused
+from aircomp_jax.cli._flags import CELL_FLAGS, define_link_flags, link_settings, refuse_unused
+from aircomp_jax.cli._lists import parse_list
+from aircomp_jax.cli._parsing import with_choices
 from aircomp_jax.iq._recording import Recording, warn
 from aircomp_jax.iq.iq_files import open_recording
 from aircomp_jax.iq.sigmf_writer import refuse_existing
+from aircomp_jax.link._budget import BUDGET
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import _scheme_fields, link_from_settings, settings_of
 from aircomp_jax.report import _recording_folder as folder
-from aircomp_jax.report._progress import progress_bar
 from aircomp_jax.report._recording_plot import Overview
 from aircomp_jax.report._workdir import open_workdir
 from aircomp_jax.schemes._names import DEFAULT_SCHEME, scheme_class
 
+COMMON = ("frame", "sample_rate", "scheme", "users", "workdir")
 ARGUMENTS = "FILE"
 _FILE_FLAGS = ("datatype", "sample_rate", "header_bytes", "num_channels", "variable", "columns")
 _LINK_FLAGS = {"frame_blocks", "antennas"}
@@ -73,7 +77,11 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_boolean("join_buffers", False, text, **own)
     absl.DEFINE_string("columns", None, "The columns of I and Q in a text file, such as 2,3.", **own)
     absl.DEFINE_boolean("verify", True, "Check a SigMF recording against its checksum.", **own)
-    define_link_flags(flags, refused={"channel", *options_of(Channel), *options_of(Link)} - _LINK_FLAGS)
+    define_link_flags(
+        flags,
+        refused={"channel", *options_of(Channel), *options_of(Link), *CELL_FLAGS, *BUDGET} - _LINK_FLAGS,
+    )
+    with_choices(flags, "frame", shared.FRAMES)
     flags[
         "antennas"
     ].help = "Channels to decode together, from --rx_channel on. Default: all that synth wrote, or 1."

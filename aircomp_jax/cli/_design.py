@@ -18,15 +18,18 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax.channel.noise import to_total_db
-from aircomp_jax.cli._flags import define_link_flags, link_settings, only_for, refuse_unused
+from aircomp_jax.cli._flags import CELL_FLAGS, define_link_flags, link_settings, only_for, refuse_unused
+from aircomp_jax.cli._parsing import with_choices
 from aircomp_jax.design._designs import DESIGNS, Design
 from aircomp_jax.design.descent import check_descent
+from aircomp_jax.link._budget import BUDGET
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.report._design_folder import record_design
 
 USES_ALL_CORES = True
 MAX_BLOCKS = 1_000_000
-_UNUSED = ("aggregation", *only_for("train", "sweep"))
+COMMON = ("tune", "scheme", "channel", "users", "snr_db", "workdir")
+_UNUSED = ("aggregation", *only_for("train", "sweep"), *CELL_FLAGS, *BUDGET)
 _DESCENT = {
     "steps": (absl.DEFINE_integer, "Steps of Adam."),
     "batch_size": (absl.DEFINE_integer, "Channel realisations a step."),
@@ -44,7 +47,8 @@ def define_flags(flags: absl.FlagValues) -> None:
         define(name, None, f"{text} Default: {defaults}.", **own)  # type: ignore[operator]
     text = "Blocks at each point of the sweep that judges the result; 0 skips it. Raise it to go on."
     absl.DEFINE_integer("max_blocks", 500, text, **own)
-    define_link_flags(flags, refused=_UNUSED, own_snr=True)
+    define_link_flags(flags, refused=_UNUSED, own_snr="")
+    with_choices(flags, "tune", DESIGNS)
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:

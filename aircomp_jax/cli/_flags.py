@@ -1,9 +1,10 @@
 """The flags that describe a link, made from the options of the schemes, the channel and the link."""
 
 import dataclasses
-import decimal
+import functools
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from absl import flags as absl
@@ -12,17 +13,27 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.channel._fading import Fading
+from aircomp_jax.cli._lists import parse_list
+from aircomp_jax.cli._names import named
 from aircomp_jax.cli._parsing import HIDDEN, last_value
 from aircomp_jax.cli._plugins import load_plugin
+from aircomp_jax.link._budget import BUDGET
 from aircomp_jax.link._link import Link
-from aircomp_jax.link.settings import _fading_fields, _scheme_fields, option_type
+from aircomp_jax.link.settings import _CELL_FIELDS, _fading_fields, _scheme_fields, option_type
 from aircomp_jax.report.design_file import load_design
 from aircomp_jax.schemes._names import DEFAULT_SCHEME, SCHEMES, scheme_class
 from aircomp_jax.schemes.interface import Scheme
 
-MAX_LIST = 10_000
+CELL_FLAGS = (*_CELL_FIELDS, "power_control")
 _PLUGIN = "a class of yours as file.py:Name or module:Name"
-_PLUGIN_BASES: dict[str, type] = {"scheme": Scheme, "channel": Fading}
+_PLUGIN_BASES: dict[str, type | None] = {
+    "scheme": Scheme,
+    "channel": Fading,
+    "precoding": None,
+    "scheduler": None,
+    "model": None,
+}
+"""The flags that load code, and what it must be a subclass of; None is anything that can be called."""
 DEFINE: dict[type, Any] = {
     bool: absl.DEFINE_boolean,
     int: absl.DEFINE_integer,
@@ -31,61 +42,94 @@ DEFINE: dict[type, Any] = {
 }
 
 
+class Setting(NamedTuple):
+    """A flag that results depend on.
+
+    Attributes:
+        group: the part of the help that it stands in.
+        takes_list: whether it has one value, so that several can be an axis. A vector has not.
+        owners: the schemes of each paragraph of `text` that is not everybody's.
+    """
+
+    kind: type
+    text: str
+    group: str
+    takes_list: bool = True
+    choices: tuple[Any, ...] = ()
+    owners: Mapping[str, list[str]] = MappingProxyType({})
+
+
 def define_link_flags(
-    flags: absl.FlagValues, lists: Collection[str] = (), refused: Collection[str] = (), own_snr: bool = False
+    flags: absl.FlagValues, lists: bool = False, refused: Collection[str] = (), own_snr: str | None = None
 ) -> None:
     """Defines a flag for every setting of a link.
 
     Args:
-        lists: those that take several values.
+        lists: whether they take several values.
         refused: those that the command refuses, and that therefore stay out of its help.
-        own_snr: whether the command has another default SNR than a link's.
+        own_snr: what the help says of the command's default SNR, if that is not a link's.
     """
-    for name, (kind, text) in _link_options(own_snr).items():
-        _define_setting(flags, name, kind, text, name in lists, HIDDEN if name in refused else "link")
+    for name, setting in link_options().items():
+        if name == "snr_db" and own_snr is not None:
+            setting = setting._replace(
+                text=f"{options_of(Link)[name].metadata['option'].help} {own_snr}".strip()
+            )
+        group = HIDDEN if name in refused else setting.group
+        define_setting(flags, name, setting._replace(group=group, takes_list=lists and setting.takes_list))
+        vars(flags[name])["of_link"] = True
     text = "A design.json from `aircomp design`. It sets the scheme; other flags add to it or replace parts."
     absl.DEFINE_string("design", None, text, flag_values=flags, module_name="link")
 
 
-class _Setting(NamedTuple):
-    """What a link's flag holds."""
-
-    kind: type
-    is_list: bool
-
-
-def _define_setting(
-    flags: absl.FlagValues, name: str, kind: type, text: str, is_list: bool, module: str
-) -> None:
-    if is_list:
-        text += f" Takes a list{': 0,2,4 or 0:6:0.5' * (kind is float)}."
-    DEFINE[str if is_list else kind](name, None, text, flag_values=flags, module_name=module)
-    vars(flags[name])["setting"] = _Setting(kind, is_list)
+def define_setting(flags: absl.FlagValues, name: str, setting: Setting) -> None:
+    """Its value is None unless it is given; see `value_of`."""
+    if setting.takes_list:
+        parts = absl.ArgumentParser(), absl.ArgumentSerializer(), name, None, setting.text  # type: ignore[var-annotated]
+        absl.DEFINE_flag(absl.Flag(*parts, boolean=setting.kind is bool), flags, setting.group)
+    else:
+        DEFINE[setting.kind](name, None, setting.text, flag_values=flags, module_name=setting.group)
+    vars(flags[name]).update(setting=setting, owners=setting.owners)
 
 
-def _settings(flags: absl.FlagValues) -> dict[str, _Setting]:
-    return {name: vars(flags[name])["setting"] for name in flags if "setting" in vars(flags[name])}
+def value_of(flags: absl.FlagValues, name: str) -> Any:
+    """A setting's value, or the list of them if it takes one, with any code that it names loaded; or None."""
+    value = flags[name].value
+    return value if value is None else _parsed(name, vars(flags[name])["setting"], value)
 
 
-def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> None:
-    """Loads the classes that `words` give as --scheme and --channel, and defines flags for their fields."""
-    if "scheme" not in (settings := _settings(flags)):
-        return
-    texts = {role: last_value(role, words) for role in _PLUGIN_BASES}
-    listed = (
-        parse_list("scheme", texts["scheme"], str)
-        if texts["scheme"] and settings["scheme"].is_list
-        else [texts["scheme"]]
-    )
-    schemes = [kind for text in listed if isinstance(kind := _loaded("scheme", text), type)]
-    fading = _loaded("channel", texts["channel"])
-    for kind, fields in [
-        *((kind, _scheme_fields(kind)) for kind in schemes),
-        (fading, _fading_fields(fading, *schemes)),
-    ]:
+def _parsed(name: str, setting: Setting, value: Any) -> Any:
+    def resolved(value: Any) -> Any:
+        value = named(value, setting.choices)
+        return (value and name in _PLUGIN_BASES and load_plugin(name, value, _PLUGIN_BASES[name])) or value
+
+    if not setting.takes_list:
+        return resolved(value)
+    optional = name not in ("snr_db", *BUDGET)
+    return list(dict.fromkeys(map(resolved, parse_list(name, value, setting.kind, optional=optional))))
+
+
+def _of_link(flags: absl.FlagValues) -> dict[str, Setting]:
+    return {name: vars(flags[name])["setting"] for name in flags if "of_link" in vars(flags[name])}
+
+
+def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> list[str]:
+    """Loads the classes that `words` give as --scheme and --channel, and defines flags for their fields.
+
+    It returns the names of the chosen schemes.
+    """
+    if "scheme" not in (settings := _of_link(flags)):
+        return []
+
+    def chosen(role: str) -> list[Any]:
+        value = (text := last_value(role, words)) and _parsed(role, settings[role], text)
+        return value if isinstance(value, list) else [value] * bool(value)
+
+    schemes = chosen("scheme") or [DEFAULT_SCHEME]
+    own = [kind for kind in schemes if isinstance(kind, type)]
+    fadings = [(kind, _fading_fields(kind, *own), "channel") for kind in chosen("channel")]
+    for kind, fields, group in [*((kind, _scheme_fields(kind), "scheme") for kind in own), *fadings]:
         for name, field in fields.items():
-            known = _settings(flags).get(name)
-            if name in flags and not known:
+            if name in flags and name not in _of_link(flags):
                 raise UsageError(
                     f"{kind.__name__} has a field {name}, but --{name} is this command's; rename the field."
                 )
@@ -93,34 +137,35 @@ def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> None:
                 warnings.warn(
                     f"--{field.name} does not set {kind.__name__}'s field; --{name} does.", stacklevel=2
                 )
-            text = f"[{kind.__name__}] {_describe(field)}"
-            if known and known.kind is option_type(field):
-                flags[name].help += f"\n{text}"
-                continue
-            if known:
-                delattr(flags, name)
-            _define_setting(flags, name, option_type(field), text, bool(known and known.is_list), "link")
+            setting = setting_of(field, group)
+            takes_list = settings["scheme"].takes_list and not field.metadata["option"].load
+            _add_field(
+                flags, name, setting._replace(text=f"[{kind.__name__}] {setting.text}", takes_list=takes_list)
+            )
+    return [getattr(kind, "name", kind) for kind in schemes]
 
 
-def _loaded(role: str, value: Any) -> Any:
-    """The class that a flag's text names, or else that text."""
-    if isinstance(value, list):
-        return [_loaded(role, each) for each in value]
-    return value and (load_plugin(role, value, _PLUGIN_BASES[role]) or value)
+def _add_field(flags: absl.FlagValues, name: str, setting: Setting) -> None:
+    if (known := _of_link(flags).get(name)) and known.kind is setting.kind:
+        flags[name].help += f"\n{setting.text}"
+        return
+    if known:
+        delattr(flags, name)
+    define_setting(flags, name, setting)
+    vars(flags[name])["of_link"] = True
 
 
 def link_settings(flags: absl.FlagValues) -> dict[str, Any]:
     """The link flags that were given, over the settings of `--design`, for `link_from_settings`.
 
-    A flag defined in `lists` gives a list.
+    A flag that takes a list gives one.
     """
     settings, design = {}, {} if flags.design is None else load_design(flags.design)
-    for name, (kind, is_list) in _settings(flags).items():
-        if (value := flags[name].value) is not None:
-            value = parse_list(name, value, kind) if is_list else value
-            settings[name] = _loaded(name, value) if name in _PLUGIN_BASES else value
+    for name, setting in _of_link(flags).items():
+        if (value := value_of(flags, name)) is not None:
+            settings[name] = value
         elif name in design:
-            settings[name] = [design[name]] if is_list else design[name]
+            settings[name] = [design[name]] if setting.takes_list else design[name]
     return settings
 
 
@@ -142,93 +187,45 @@ def warn_of_idle_snr(schemes: Iterable[Scheme]) -> None:
         warnings.warn(f"--snr_db has no effect on this {name} link, which has no noise.", stacklevel=2)
 
 
-def parse_list(name: str, text: str, kind: type = float) -> list[Any]:
-    """The distinct values in `a,b,c`. A number may be a range `first:last[:step]` that includes `last`."""
-    items = [item.strip() for item in text.strip("[] ").replace("−", "-").split(",") if item.strip()]
-    for item in items if kind is not str else ():
-        _check_order(name, item)
-    try:
-        values = items if kind is str else [number for item in items for number in _numbers(item)]
-        if (
-            not values
-            or len(values) > MAX_LIST
-            or (kind is int and any(value != int(value) for value in values))
-        ):
-            raise ValueError
-    except (ValueError, ArithmeticError):
-        example = {str: "names such as a,b", int: "whole numbers such as 2,3,4"}.get(kind)
-        raise UsageError(
-            f"--{name}={text} must be 1 to {MAX_LIST:,} {example or 'numbers such as 0,2,4 or 0:6:0.5'}."
-        ) from None
-    return list(dict.fromkeys(map(kind, values)))
-
-
-def _check_order(name: str, item: str) -> None:
-    """Speaks up where a range has more points in MATLAB's order, first:step:last, than in ours."""
-    try:
-        first, second, third = map(decimal.Decimal, item.split(":"))
-        ours, matlabs = (_count(first, *rest) for rest in ((second, third), (third, second)))
-        ends = ours > 0 and first + (ours - 1) * third == second
-    except (ValueError, ArithmeticError):
-        return
-    if matlabs <= ours or matlabs > MAX_LIST:
-        return
-    readings = (
-        f"--{name}={item} reads as first:last:step, which gives {_shown(first, third, ours)}. In MATLAB's "
-        f"order it gives {_shown(first, second, matlabs)}; for that write {first}:{third}:{second}."
-    )
-    if ours <= 2 or not ends:
-        raise UsageError(readings + " For ours, list the values or end the range on the last." * (ours > 0))
-    warnings.warn(readings, stacklevel=3)
-
-
-def _count(first: decimal.Decimal, last: decimal.Decimal, step: decimal.Decimal) -> int:
-    """The points of a range, or just more than a list may have."""
-    steps = (last - first) / step if step else decimal.Decimal(-1)
-    return 0 if steps < 0 else int(min(steps, decimal.Decimal(MAX_LIST))) + 1
-
-
-def _shown(first: decimal.Decimal, step: decimal.Decimal, count: int) -> str:
-    points = [str(first + index * step) for index in range(count)]
-    return ", ".join(points if count <= 4 else [*points[:2], "...", points[-1]]) or "no point"
-
-
-def _numbers(item: str) -> list[Any]:
-    # Decimal arithmetic makes 0:1:0.1 hold the very 0.3 that a user would type.
-    parts = [decimal.Decimal(part) for part in item.split(":")]
-    if len(parts) > 3 or not all(part.is_finite() for part in parts):
-        raise ValueError
-    if len(parts) == 1:
-        return parts
-    first, last, step = (*parts, decimal.Decimal(1))[:3]
-    if not (count := _count(first, last, step)):
-        raise ValueError
-    return [first + index * step for index in range(count)]
-
-
-def _link_options(own_snr: bool) -> dict[str, tuple[type, str]]:
-    """Each flag's type and text."""
-    described: dict[str, tuple[type, str]] = {
-        "scheme": (str, f"One of {', '.join(SCHEMES)} (default {DEFAULT_SCHEME}), or {_PLUGIN}."),
-        "channel": (
-            str,
-            f"One of {', '.join(Channel.names())}, the channels.npz that `decode` wrote, or {_PLUGIN}. "
-            "The default is the scheme's own.",
+@functools.cache
+def link_options() -> dict[str, Setting]:
+    """The flags of the built-in parts of a link."""
+    channels = f"One of {', '.join(Channel.names())}, the channels.npz that `decode` wrote, or {_PLUGIN}."
+    schemes = f"One of {', '.join(SCHEMES)} (default {DEFAULT_SCHEME}), or {_PLUGIN}."
+    described = {
+        "scheme": Setting(str, schemes, "link", choices=tuple(SCHEMES)),
+        "channel": Setting(
+            str, f"{channels} The default is the scheme's own.", "channel", choices=Channel.names()
         ),
     }
-    for name, field in (options_of(Link) | options_of(Channel)).items():
-        text = field.metadata["option"].help if own_snr and name == "snr_db" else _describe(field)
-        described[name] = (option_type(field), text)
+    for group, fields in (
+        ("link", options_of(Link)),
+        ("channel", options_of(Channel)),
+        ("cell", _CELL_FIELDS),
+    ):
+        described |= {
+            name: setting_of(field, "cell" if name == "power_control" else group)
+            for name, field in fields.items()
+        }
+    described |= {name: Setting(float, text, "link") for name, text in BUDGET.items()}
     owners: dict[str, dict[str, list[str]]] = {}
-    kinds = {}
     for scheme in SCHEMES:
         for name, field in options_of(scheme_class(scheme)).items():
-            kinds[name] = option_type(field)
-            owners.setdefault(name, {}).setdefault(_describe(field), []).append(scheme)
+            own = setting_of(field, "scheme")
+            owners.setdefault(name, {}).setdefault(own.text, []).append(scheme)
+            described[name] = own._replace(choices=(*described.get(name, own).choices, *own.choices))
     for name, texts in owners.items():
-        lines = [f"[{', '.join(schemes)}] {text}" for text, schemes in texts.items()]
-        described[name] = (kinds[name], "\n".join(lines))
+        tagged = {f"[{', '.join(schemes)}] {text}": schemes for text, schemes in texts.items()}
+        described[name] = described[name]._replace(text="\n".join(tagged), owners=tagged)
     return described
+
+
+def setting_of(field: dataclasses.Field[Any], group: str) -> Setting:
+    option = field.metadata["option"]
+    is_vector = field.metadata.get("has_commas") or (option.load and option.leaf)
+    return Setting(
+        option_type(field), _describe(field), group, not is_vector, field.metadata.get("choices", ())
+    )
 
 
 def _describe(field: dataclasses.Field[Any]) -> str:

@@ -1,22 +1,34 @@
-"""Command lines, flag files and help."""
+"""Command lines and flag files."""
 
 import difflib
 import itertools
 import re
-import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
 from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.files import read_text
+from aircomp_jax.cli._names import folded, named
 
 HIDDEN = "hidden"
 """The module name of flags that help leaves out."""
 
+_ELSEWHERE = {
+    "lr": "learning_rate",
+    "epochs": "rounds",
+    "num_rounds": "rounds",
+    "local_epochs": "local_steps",
+    "clients": "devices",
+    "num_clients": "devices",
+    "num_users": "devices",
+    "bs": "batch_size",
+    "snr": "snr_db",
+    "ebn0": "ebn0_db",
+    "alpha": "concentration",
+}
+"""What other programs call our flags."""
 _MAX_FLAGFILE_BYTES = 1 << 20
 _MAX_FLAGFILE_DEPTH = 8
 _MAX_FLAGFILES = 100
@@ -24,19 +36,55 @@ _MAX_FLAGFILES = 100
 _MARK = re.compile(
     r"""(?<=[=\s])(?P<quoted>"[^"]*"|'[^']*')(?!\S)|(?<!\S)(?:(?P<comment>#)|(?P<flag>--[A-Za-z]))"""
 )
-_NAME_AND_VALUE = re.compile(r"(-{1,2}\w+)(?:\s*=\s*|\s+)(.*)")
+_NAME_AND_VALUE = re.compile(r"(-{1,2}\w[\w-]*)(?:\s*=\s*|\s+)(.*)")
 
 
 def parse(flags: absl.FlagValues, words: Sequence[str]) -> list[str]:
     """Sets `flags` from `words`, flag files included, and returns the words that are not flags."""
     try:
-        return flags(["", *expanded(words)])[1:]
+        arguments = flags(["", *_respelt(flags, expanded(words))])[1:]
     except absl.UnrecognizedFlagError as error:
-        close = difflib.get_close_matches(error.flagname, list(flags), n=1)
+        name = folded(error.flagname)
+        close = (
+            [_ELSEWHERE[name]]
+            if _ELSEWHERE.get(name, "") in flags
+            else difflib.get_close_matches(name, list(flags), n=1)
+        )
         hint = f"did you mean --{close[0]}?" if close else "see --help."
         raise UsageError(f"There is no flag --{error.flagname}; {hint}") from None
     except absl.Error as error:
         raise UsageError(str(error)) from None
+    for flag in (flags[name] for name in flags if "choices" in vars(flags[name])):
+        flag.value = named(flag.value, vars(flag)["choices"])
+    return arguments
+
+
+def with_choices(flags: absl.FlagValues, name: str, choices: Iterable[str]) -> None:
+    """Lets a flag's value match one of `choices` in any letter case."""
+    vars(flags[name])["choices"] = tuple(choices)
+
+
+def _respelt(flags: absl.FlagValues, words: Sequence[str]) -> Iterator[str]:
+    """`words` with each flag under its own name, whatever its letter case and hyphens."""
+    known = {folded(name): name for name in flags}
+    known |= {
+        no + name: "no" + own
+        for name, own in list(known.items())
+        if flags[own].boolean
+        for no in ("no", "no_")
+    }
+    remaining = iter(words)
+    for word in remaining:
+        typed, equals, value = word.partition("=")
+        if word == "--":
+            yield from (word, *remaining)
+        elif word.startswith("-") and (name := typed.lstrip("-")) and folded(name) in known:
+            name = name if name in flags else known[folded(name)]
+            yield f"--{name}{equals}{value}"
+            if not equals and name in flags and not flags[name].boolean:
+                yield from itertools.islice(remaining, 1)
+        else:
+            yield word
 
 
 def expanded(words: Sequence[str]) -> list[str]:
@@ -49,27 +97,9 @@ def last_value(name: str, words: Sequence[str]) -> str | None:
     value, words = None, list(itertools.takewhile(lambda word: word != "--", words))
     for word, following in itertools.zip_longest(words, words[1:]):
         flag, equals, text = word.partition("=")
-        if flag in (f"--{name}", f"-{name}"):
+        if flag.startswith("-") and folded(flag.lstrip("-")) == folded(name):
             value = text if equals else following
     return value
-
-
-def help_text(command: ModuleType, flags: absl.FlagValues, program: str) -> str:
-    """The command's description, its own flags, and then those of the link."""
-    arguments = getattr(command, "ARGUMENTS", "")
-    lines = [" ".join(filter(None, ["usage:", program, arguments, "[--flags] [--flagfile=FILE]"]))]
-    lines += ["", (command.__doc__ or "").strip()]
-    for module, defined in sorted(flags.flags_by_module_dict().items(), key=lambda item: item[0] == "link"):
-        heading = "The link ([...] names the schemes that take a flag):" if module == "link" else "Flags:"
-        lines += [] if module == HIDDEN else ["", heading, *map(_flag_help, defined)]
-    return "\n".join(lines)
-
-
-def _flag_help(flag: absl.Flag[Any]) -> str:
-    shown = str(flag.default_as_str).strip("'")
-    text = flag.help + ("" if flag.default in (None, "", []) else f" Default: {shown}.")
-    body = "\n".join(textwrap.fill(paragraph, 94) for paragraph in text.splitlines())
-    return f"  --{'[no]' * flag.boolean}{flag.name}\n{textwrap.indent(body, ' ' * 6)}"
 
 
 def _expand(words: Sequence[str], depth: int, opened: Iterator[int]) -> list[str]:
@@ -77,7 +107,7 @@ def _expand(words: Sequence[str], depth: int, opened: Iterator[int]) -> list[str
     found, remaining = [], iter(words)
     for word in remaining:
         name, equals, path = word.partition("=")
-        if name not in ("--flagfile", "-flagfile"):
+        if name.lower() not in ("--flagfile", "-flagfile"):
             found.append(word)
             continue
         path = path if equals else next(remaining, "")

@@ -1,4 +1,4 @@
-"""Loads the class that a flag names as `file.py:Name` or `module:Name`. Nothing else imports users' code."""
+"""Loads what a flag names as `file.py:Name` or `module:Name`. Nothing else imports users' code."""
 
 import ast
 import contextlib
@@ -8,30 +8,41 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.files import read_text
-from aircomp_jax.link.settings import _SOURCE_DIGESTS
+from aircomp_jax.link.settings import _LOADED_NAMES, _SOURCE_DIGESTS
 
 _REFERENCE = re.compile(r"(?P<home>.+\.py|\w+(?:\.\w+)*):(?P<name>\w+)")
 _MAX_SOURCE_BYTES = 16 << 20
 
 
-def load_plugin(flag: str, text: str, base: type) -> type | None:
-    """The subclass of `base` that `--flag=text` names, or None if `text` is no such reference."""
+def load_plugin(flag: str, text: str, base: type | None) -> Any:
+    """What `--flag=text` names, or None if `text` is no such reference.
+
+    It is a subclass of `base`, or without a `base` anything that can be called.
+    """
     if text.endswith(".py"):
-        raise UsageError(f"--{flag}={text} needs the name of a class too, as in {text}:Name.")
+        raise UsageError(
+            f"--{flag}={text} needs the name of a class{' or function' * (not base)} too, as in {text}:Name."
+        )
     if not (match := _REFERENCE.fullmatch(text)) or os.path.exists(text):
         return None
     home, name = match["home"], match["name"]
     module = _run_file(Path(home).expanduser().resolve()) if home.endswith(".py") else _import(home)
     kind: Any = getattr(module, name, None)
+    own = [each for each in vars(module).values() if getattr(each, "__module__", None) == module.__name__]
+    if base is None:
+        if not (callable(kind) and isinstance(kind, Hashable)):
+            fitting = ", ".join(each.__name__ for each in own if callable(each) and hasattr(each, "__name__"))
+            raise UsageError(f"{home} has no function or class called {name}; it has {fitting or 'none'}.")
+        _SOURCE_DIGESTS[kind], _LOADED_NAMES[kind] = _digest({module}), name
+        return kind
     if not (isinstance(kind, type) and issubclass(kind, base)):
-        own = [each for each in vars(module).values() if getattr(each, "__module__", None) == module.__name__]
         fitting = ", ".join(
             each.__name__ for each in own if isinstance(each, type) and issubclass(each, base)
         )

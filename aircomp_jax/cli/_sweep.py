@@ -1,41 +1,36 @@
-"""Measures error rates against SNR, with 95% intervals, and writes results.csv and a plot.
+"""Measures error rates against SNR or any other setting, with 95% intervals. Writes results.csv and a plot.
 
   aircomp sweep --users=2,3 --channel=random_phase --snr_db=1:6:0.5 --workdir=runs/ldpc
+  aircomp sweep --scheme=analog --channel=aligned --cfo_hz=0:400:100 --snr_db=10,20 --x=cfo_hz
 
-Every combination of --scheme, --decoder, --users and --phase_deg is a curve. With several schemes, each
-takes the flags and decoders that it knows. Run the command again to resume it, or to add SNRs or blocks.
+Any setting of the link that has one value takes a list, a,b,c, or a range, first:last:step, and every
+combination is measured. With several schemes, each takes the flags that it knows. Run the command again to
+resume it, or to add values or blocks.
 """
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 from absl import flags as absl
 
-from aircomp_jax._core.errors import UsageError
-from aircomp_jax._core.pytree import options_of
-from aircomp_jax.channel._channel import Channel
-from aircomp_jax.cli._flags import (
-    define_link_flags,
-    link_settings,
-    only_for,
-    parse_list,
-    refuse_unused,
-    warn_of_idle_snr,
-)
-from aircomp_jax.link._link import Link
-from aircomp_jax.link.settings import _fading_fields, _scheme_fields, link_from_settings
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax.cli._flags import define_link_flags, link_settings, only_for, refuse_unused, warn_of_idle_snr
+from aircomp_jax.cli._grid import LinkGrid
+from aircomp_jax.cli._lists import parse_list
+from aircomp_jax.cli._names import axis_name
+from aircomp_jax.cli._parsing import with_choices
+from aircomp_jax.link._budget import BUDGET, stand_in
+from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.report._sweep_table import format_sweep
-from aircomp_jax.report.sweep_folder import record_sweep
+from aircomp_jax.report.sweep_folder import _record
 from aircomp_jax.report.sweep_plot import QUANTITIES
-from aircomp_jax.schemes._names import DEFAULT_SCHEME, scheme_class
 from aircomp_jax.sweep._cluster import join_cluster, stopping_together
-from aircomp_jax.sweep._plan import MAX_POINTS
+from aircomp_jax.sweep._plan import SweepPlan, require_grid
 from aircomp_jax.sweep._stopping import Stopping
 
 USES_ALL_CORES = True
-_AXES = ("decoder", "users", "phase_deg")
+COMMON = ("scheme", "channel", "users", "snr_db", "antennas", "x", "plot", "max_blocks", "workdir")
 _TRAINING_ONLY = only_for("train")
 _DEFAULT_SNR_DB = "0:12:2"
 
@@ -51,16 +46,17 @@ def define_flags(flags: absl.FlagValues) -> None:
     text = "A curve ends with its first point at or below this error rate."
     absl.DEFINE_float("target_error_rate", None, text, **own)
     text = f"What results.png shows: {', '.join(QUANTITIES)} or none."
-    absl.DEFINE_enum("plot", "error_rate", [*QUANTITIES, "none"], text, **own)
-    flags["plot"].help = text
+    absl.DEFINE_string("plot", "error_rate", text, **own)
+    with_choices(flags, "plot", [*QUANTITIES, "none"])
     text = "The most realisations side by side on a device. It changes speed and memory, not counts."
     absl.DEFINE_integer("chunk_size", None, text, **own)
     text = "For several processes: HOST:PORT, where process 0 will listen."
     absl.DEFINE_string("coordinator", None, text, **own)
     absl.DEFINE_integer("processes", None, "For several processes: how many.", **own)
     absl.DEFINE_integer("process_id", None, "For several processes: this one's number, from 0.", **own)
-    define_link_flags(flags, lists=("scheme", "snr_db", *_AXES), refused=_TRAINING_ONLY, own_snr=True)
-    flags.set_default("snr_db", _DEFAULT_SNR_DB)
+    text = "The setting on the plot's horizontal axis. Default: the SNR, unless only another number varies."
+    absl.DEFINE_string("x", None, text, **own)
+    define_link_flags(flags, lists=True, refused=_TRAINING_ONLY, own_snr=f"Default: {_DEFAULT_SNR_DB}.")
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
@@ -70,77 +66,30 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
             raise UsageError("Several processes need all of --coordinator, --processes and --process_id.")
         join_cluster(*cluster)
     with stopping_together():
-        settings = link_settings(flags)
-        refuse_unused(
-            (name for name in _TRAINING_ONLY if name in settings), "A sweep sends random symbols, so it"
-        )
-        snr_db = settings.pop("snr_db")
-        links = curve_links(settings | {"snr_db": snr_db[0]})
-        min_errors, max_blocks = (
-            _count("min_errors", flags.min_errors),
-            _count("max_blocks", flags.max_blocks),
-        )
-    points = record_sweep(
-        flags.workdir,
-        links,
-        snr_db,
-        seed=flags.seed,
-        chunk_size=flags.chunk_size,
-        plot=None if flags.plot == "none" else flags.plot,
-        target_error_rate=flags.target_error_rate,
-        min_errors=min_errors,
-        max_blocks=max_blocks,
-    )
+        require_choice("--plot", flags.plot, [*QUANTITIES, "none"])
+        counts = (_count(name, getattr(flags, name)) for name in ("min_errors", "max_blocks"))
+        plan = plan_of(link_settings(flags), flags.seed, Stopping(*counts, flags.target_error_rate))  # type: ignore[arg-type,call-arg]
+    plot = None if flags.plot == "none" else flags.plot
+    points = _record(flags.workdir, plan, flags.chunk_size, None, plot, axis_name(flags.x))
     if jax.process_index() == 0:
         print(f"{format_sweep(points)}\nSaved in {flags.workdir}")
-        warn_of_idle_snr(link.scheme for link in links)
+        warn_of_idle_snr(link.scheme for link in plan.links.values())
 
 
-def curve_links(settings: Mapping[str, Any]) -> list[Link]:
-    """A link for each combination of the lists in `settings`. What no scheme can use is refused."""
-    shared = {name: value for name, value in settings.items() if name != "scheme"}
-    schemes = [scheme_class(scheme) for scheme in settings.get("scheme", [DEFAULT_SCHEME])]
-    each = {scheme: _usable(scheme, shared) if len(schemes) > 1 else shared for scheme in schemes}
-    for name, value in shared.items():
-        taken = [own[name] for own in each.values() if name in own]
-        unused = [item for item in value if not any(item in own for own in taken)] if name in _AXES else []
-        if unused or not taken:
-            given = f"--{name}={unused[0]}" if unused else f"--{name}"
-            raise UsageError(
-                f"None of {', '.join(kind.name for kind in schemes)} has a use for {given}; leave it out."
-            )
-    curves = (curve for scheme, own in each.items() for curve in _combinations(scheme, own))
-    limited = list(itertools.islice(curves, MAX_POINTS + 1))
-    if len(limited) > MAX_POINTS:
-        raise UsageError(f"A sweep has at most {MAX_POINTS:,} points; shorten the lists.")
-    return [link_from_settings(curve) for curve in limited]
-
-
-def _usable(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
-    fields = _scheme_fields(kind)
-    known = {*fields, *options_of(Link)} - {"csi"}
-    if kind.default_channel is not None:
-        known |= {"channel", "csi", *options_of(Channel), *_fading_fields(settings.get("channel"), kind)}
-    usable = {name: value for name, value in settings.items() if name in known}
-    if "decoder" in usable:
-        # If it knows none of them, the scheme itself will say which it does.
-        own = [name for name in usable["decoder"] if name in fields["decoder"].metadata.get("choices", ())]
-        usable["decoder"] = own or usable["decoder"]
-    return usable
-
-
-def _combinations(kind: type, settings: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """A flag that only some values of a list can use, as --states some decoders, goes to those alone."""
-    axes = [name for name in _AXES if name in settings]
-    needs = {
-        name: field.metadata["needs"] for name, field in options_of(kind).items() if "needs" in field.metadata
-    }
-    for values in itertools.product(*(settings[name] for name in axes)):
-        curve = settings | dict(zip(axes, values, strict=True)) | {"scheme": kind}
-        for name, (axis, fitting) in needs.items():
-            if set(settings.get(axis, ())) & set(fitting) and curve[axis] not in fitting:
-                curve[name] = None
-        yield curve
+def plan_of(settings: dict[str, Any], seed: int, stopping: Stopping) -> SweepPlan:
+    """A curve for each combination of the lists in `settings`. What no scheme can use is refused."""
+    refuse_unused(
+        (name for name in _TRAINING_ONLY if name in settings), "A sweep sends random symbols, so it"
+    )
+    level = stand_in({name: value for name, value in settings.items() if name != "snr_per"})
+    levels = settings.get(level) or parse_list(level, _DEFAULT_SNR_DB)
+    grid = LinkGrid(settings | {level: levels[:1]})
+    require_grid(grid.size * len(levels))
+    curves = list(grid)
+    budgets = [{name: each[name] for name in BUDGET if name in each and name != level} for each in curves]
+    return SweepPlan.of(
+        list(map(link_from_settings, curves)), levels, seed, stopping, level=level, budgets=budgets
+    )
 
 
 def _count(name: str, text: str) -> int:

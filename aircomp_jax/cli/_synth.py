@@ -17,6 +17,7 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax._io.array_archives import write_arrays
+from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.capture import _synthesis as synthesis
 from aircomp_jax.capture import _truth as truth
 from aircomp_jax.capture._front_end import FrontEnd
@@ -24,7 +25,9 @@ from aircomp_jax.capture._streaming import channelwise
 from aircomp_jax.capture._synthesis import Traffic
 from aircomp_jax.capture.uplink_format import ANNOUNCED, radio_scheme
 from aircomp_jax.cli import _recording_flags as shared
-from aircomp_jax.cli._flags import define_link_flags, link_settings, only_for, parse_list, refuse_unused
+from aircomp_jax.cli._flags import CELL_FLAGS, define_link_flags, link_settings, only_for, refuse_unused
+from aircomp_jax.cli._lists import parse_list
+from aircomp_jax.cli._parsing import with_choices
 from aircomp_jax.frames import _ppdu as ppdu
 from aircomp_jax.frames import wifi
 from aircomp_jax.iq._sigmf_reader import META
@@ -36,7 +39,6 @@ from aircomp_jax.link.settings import (
     link_from_settings,
     settings_of,
 )
-from aircomp_jax.report._progress import progress_bar
 from aircomp_jax.report._workdir import open_workdir, to_plain
 
 MAX_FRAMES = 100_000
@@ -53,8 +55,11 @@ _PACKET_LINK = (
     "power_spread_db",
     "delay_spread_ns",
     "rician_k_db",
+    "doppler_hz",
+    "keep_levels",
 )
-_UNUSED = ("csi", "aggregation", *only_for("train"))
+_UNUSED = ("csi", "aggregation", *only_for("train"), *CELL_FLAGS)
+COMMON = ("frame", "scheme", "channel", "users", "snr_db", "frames", "workdir")
 _WIFI_FLAGS = ("rate_mbps", "length", "width_mhz")
 
 
@@ -77,6 +82,7 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_integer("width_mhz", 20, "[wifi] The channel's width: 20, 10 or 5.", **own)
     absl.DEFINE_string("payload_hex", None, "[wifi, ppdu] Each frame's bytes, sent as they are.", **own)
     define_link_flags(flags, refused=_UNUSED)
+    with_choices(flags, "frame", shared.FRAMES)
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:

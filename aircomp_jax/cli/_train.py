@@ -1,9 +1,13 @@
 """Federated learning over a simulated link.
 
-Leaves metrics.csv, training.png, training.pdf, checkpoint.npz and run.json in the work folder.
-The same command again resumes, and a larger --rounds extends the run.
+  aircomp train --scheme=ldpc,analog,fsk_vote --snr_db=6,12 --x=airtime
+
+Any setting that has one value takes a list, a,b,c, or a range, first:last:step, and every combination is
+trained. It leaves metrics.csv, training.png, training.pdf, checkpoints and run.json in the work folder.
+The same command again resumes, a larger --rounds extends the runs, and further values add runs.
 """
 
+import functools
 import hashlib
 import json
 import sys
@@ -15,71 +19,115 @@ from typing import Any
 from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.progress import format_duration, progress_bar
 from aircomp_jax.cli._flags import warn_of_idle_snr
-from aircomp_jax.cli._train_plan import TrainingPlan, define_flags, make_plan
+from aircomp_jax.cli._names import axis_name
+from aircomp_jax.cli._train_flags import define_flags
+from aircomp_jax.cli._train_plan import TrainingPlan, make_plans
 from aircomp_jax.fl._training import Training
-from aircomp_jax.report._learning_curves import Curves
-from aircomp_jax.report._progress import format_duration, progress_bar
+from aircomp_jax.link._state import feeds_back
+from aircomp_jax.report._cell_plot import Service, plot_cell
+from aircomp_jax.report._learning_curves import summary
+from aircomp_jax.report._series import PROGRESS
+from aircomp_jax.report._train_folder import (
+    CELL_OUTPUTS,
+    CELL_PLOT,
+    MAY_CHANGE,
+    METRICS,
+    OUTPUTS,
+    PLOT,
+    TrainingFolder,
+    checkpoint_of,
+    extended,
+    is_part_of,
+)
 from aircomp_jax.report._workdir import open_workdir, to_plain
+from aircomp_jax.sweep._varied import LEVELS
 
 __all__ = ["define_flags", "run"]
 
 USES_ALL_CORES = True
-CHECKPOINT, METRICS, PLOT = "checkpoint.npz", "metrics.csv", "training.png"
-_OUTPUTS = (CHECKPOINT, METRICS, PLOT, "training.pdf")
-# The data is recognised by its digest, so its file may move.
-_MAY_CHANGE = ("rounds", "dataset")
+COMMON = (
+    *("scheme", "channel", "users", "snr_db", "antennas", "model", "dataset", "devices", "partition"),
+    *("rounds", "learning_rate", "runs", "workdir"),
+)
 _SAVE_EVERY_S = 5.0
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     """Trains, or resumes, and reports."""
-    started = time.monotonic()
-    plan = make_plan(flags)
-    settings = plan.settings
-    training = Training(plan.federation, plan.classifier, plan.dataset, plan.runs, plan.radios)
-    path = _default_workdir(settings) if flags.workdir is None else flags.workdir
-    with open_workdir(path, "train", settings, outputs=_OUTPUTS, extendable=_MAY_CHANGE) as workdir:
-        folder = workdir.path
-        if workdir.previous is None:
-            training.start()
-        elif (folder / CHECKPOINT).exists():
-            training.restore(folder / CHECKPOINT)
-        else:
-            raise UsageError(f"{folder} has results but no {CHECKPOINT} to resume. Use another --workdir.")
-        print(_introduction(plan, training, folder), flush=True)
-        if flags["snr_db"].present or flags["snr_per"].present:
-            warn_of_idle_snr([plan.runs[0].link.scheme])
-        _train(plan, training, folder)
-        curves = _curves(plan, training)
-        curves.plot(folder / PLOT, f"{_link_name(plan)}; {settings['model']} on {settings['dataset']}")
-    print(curves.summary())
-    for index, network in enumerate(plan.radios):
-        snr, repeat = divmod(index, settings["runs"])
-        print(f"{plan.snrs_db[snr]:g} dB, run {repeat}: {network.summary()}")
-    took = format_duration(time.monotonic() - started)
-    print(f"{training.rounds} rounds done ({took}). Results: {folder / METRICS}, {folder / PLOT}", flush=True)
-    for diagnosis in curves.diagnoses(plan.runs[0].link.scheme.source.majority):
-        print(diagnosis, file=sys.stderr)
+    started, plans, x = time.monotonic(), make_plans(flags), axis_name(flags.x) or "round"
+    wanted = [plan.settings for plan in plans]
+    if x not in PROGRESS and all((own | own.get(LEVELS, {})).get(x) is None for own in wanted):
+        raise UsageError(f"--x={x} is no setting of these runs, and none of {', '.join(PROGRESS)}.")
+    # The first is set up before the folder is, so that a mistake leaves nothing behind.
+    training_of = functools.lru_cache(1)(lambda index, *snrs_db: plans[index].training(snrs_db))
+    training_of(0, *wanted[0]["snr_db"])
+    path = _default_workdir(wanted) if flags.workdir is None else flags.workdir
+    outputs = OUTPUTS + CELL_OUTPUTS * any(plan.link.cell for plan in plans)
+    with open_workdir(
+        path, "train", {}, outputs=outputs, extend=functools.partial(extended, wanted)
+    ) as workdir:
+        folder, services, rounds = TrainingFolder(workdir.path, workdir.parts), [], set()
+        notes: list[str] = []
+        if len(plans) == 1 and (flags["snr_db"].present or flags["snr_per"].present):
+            warn_of_idle_snr([plans[0].link.scheme])
+        for index, plan in enumerate(plans):
+            for number in [
+                at for at, part in enumerate(folder.parts) if is_part_of(part, to_plain(plan.settings))
+            ]:
+                snrs_db = folder.parts[number]["snr_db"]
+                _train(plan, training := training_of(index, *snrs_db), folder, number)
+                rounds.add(training.rounds)
+                notes += folder.curves[number].diagnoses(
+                    plan.link.scheme.source.majority, feeds_back(plan.link)
+                )
+                for run, network in enumerate(training.radios):
+                    snr, repeat = divmod(run, flags.runs)
+                    print(f"{snrs_db[snr]:g} dB, run {repeat}: {network.summary()}")
+                if cell := plan.cell(0):
+                    services.append(Service(folder.names[number], cell, training.served[0] / training.rounds))
+        folder.plot(x)
+        if services:
+            plot_cell(folder.path / CELL_PLOT, services)
+    print(summary(folder.curves[number] for number in sorted(folder.curves)))
+    done, took = (
+        " to ".join(map(str, sorted({min(rounds), max(rounds)}))),
+        format_duration(time.monotonic() - started),
+    )
+    files = ", ".join(str(folder.path / name) for name in (METRICS, PLOT, *[CELL_PLOT] * bool(services)))
+    print(f"{done} rounds done ({took}). Results: {files}", flush=True)
+    for note in notes:
+        print(note, file=sys.stderr)
 
 
-def _default_workdir(settings: dict[str, Any]) -> Path:
+def _default_workdir(wanted: list[dict[str, Any]]) -> Path:
     """Equal settings give the same folder, and so resume; others never collide with it."""
-    binding = to_plain({name: value for name, value in settings.items() if name not in _MAY_CHANGE})
-    digest = hashlib.sha256(json.dumps(binding, sort_keys=True).encode()).hexdigest()
-    return Path("runs", f"train-{settings['scheme']}-{digest[:8]}")
+    binding = [
+        to_plain({name: value for name, value in own.items() if name not in MAY_CHANGE}) for own in wanted
+    ]
+    digest = hashlib.sha256(json.dumps(binding if binding[1:] else binding[0], sort_keys=True).encode())
+    schemes = list(dict.fromkeys(own["scheme"] for own in wanted))
+    return Path("runs", f"train-{'-'.join(schemes[:3])}-{digest.hexdigest()[:8]}")
 
 
-def _train(plan: TrainingPlan, training: Training, folder: Path) -> None:
-    """Runs the remaining rounds. Whatever ends them, all that are complete are saved."""
-    rounds, every = plan.settings["rounds"], plan.settings["eval_every"]
+def _train(plan: TrainingPlan, training: Training, folder: TrainingFolder, part: int) -> None:
+    """Runs a part's remaining rounds. Whatever ends them, all that are complete are saved."""
+    rounds, every, checkpoint = (
+        plan.settings["rounds"],
+        plan.settings["eval_every"],
+        checkpoint_of(folder.path, part),
+    )
+    training.restore(checkpoint) if checkpoint.exists() else training.start()
+    print(_introduction(plan, training, folder, part), flush=True)
 
     def save() -> float:
         """Returns the time of the next save, which is late enough for saving to cost little."""
         before = time.monotonic()
         if training.rounds:
-            training.save(folder / CHECKPOINT)
-            _curves(plan, training).write_metrics(folder / METRICS)
+            training.save(checkpoint)
+            folder.put(part, training.history())
+            folder.write_metrics()
         return time.monotonic() + max(_SAVE_EVERY_S, 20 * (time.monotonic() - before))
 
     due, accuracy = 0.0, ""
@@ -98,36 +146,33 @@ def _train(plan: TrainingPlan, training: Training, folder: Path) -> None:
         save()
 
 
-def _curves(plan: TrainingPlan, training: Training) -> Curves:
-    ignores_snr = plan.runs[0].link.scheme._ignores_snr
-    return Curves.of(training.history(), plan.snrs_db, plan.settings["eval_every"], ignores_snr=ignores_snr)
-
-
 def _link_name(plan: TrainingPlan) -> str:
-    link, radio = plan.runs[0].link, plan.settings["radio"]
+    link, radio = plan.link, plan.settings["radio"]
     parts = [link.scheme.name + (f" on {link.channel.name}" if link.channel else "")]
     if link.csi and not link.scheme.source.majority:  # A vote's receiver uses none.
         parts.append(f"{link.csi} CSI")
     parts.append(f"{link.scheme.users} at once")
     if link.channel and link.channel.antennas > 1:
         parts.append(f"{link.channel.antennas} antennas")
-    return ", ".join([*parts, f"{radio} radios"] if radio else parts)
+    return ", ".join(parts + ["in a cell"] * bool(link.cell) + [f"{radio} radios"] * bool(radio))
 
 
-def _introduction(plan: TrainingPlan, training: Training, folder: Path) -> str:
+def _introduction(plan: TrainingPlan, training: Training, folder: TrainingFolder, part: int) -> str:
     settings, cost = plan.settings, training.cost
-    lines = [
+    scheduled = f" by {settings['scheduler']}" if "scheduler" in settings else ""
+    lines = [f"{folder.names[part]}:"] * bool(folder.names[part]) + [
         f"Model: {settings['model']}, {training.parameters:,} parameters, on {settings['dataset']} "
         f"({len(plan.dataset.train.labels):,} training and {len(plan.dataset.test.labels):,} test examples)",
-        f"Rule:  {settings['rule']}, {settings['selected']} of {settings['devices']} devices a round, "
-        f"{settings['partition']} data",
+        f"Rule:  {settings['rule']}, {settings['selected']} of {settings['devices']} devices a round"
+        f"{scheduled}, {settings['partition']} data",
         f"Link:  {_link_name(plan)}",
     ]
     if cost.frames:
-        side_bits = cost.side_bits + training.statistics_bits
         knowledge = "; devices must know their channels" * cost.device_csi
-        lines.append(f"Round: {cost.channel_uses:,} channel uses, {side_bits:,} side bits{knowledge}")
+        lines.append(
+            f"Round: {cost.channel_uses:,} channel uses, {training.side_bits:,} side bits{knowledge}"
+        )
     if training.rounds:
         verb = "Resuming" if training.rounds < settings["rounds"] else "Nothing to train in"
-        lines.append(f"{verb} {folder}: {training.rounds} rounds are done.")
+        lines.append(f"{verb} {folder.path}: {training.rounds} rounds are done.")
     return "\n".join(lines)

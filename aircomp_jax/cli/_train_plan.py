@@ -3,222 +3,283 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import optax
 from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax._core.pytree import options_of
-from aircomp_jax.cli._flags import DEFINE, define_link_flags, link_settings, only_for
-from aircomp_jax.fl._training import Run
+from aircomp_jax._io.progress import progress_bar
+from aircomp_jax.channel._cell import Cell
+from aircomp_jax.cli._flags import (
+    link_settings,
+    only_for,
+    value_of,
+)
+from aircomp_jax.cli._grid import LinkGrid, combinations, size_of, without_idle
+from aircomp_jax.cli._train_flags import (
+    DEFAULTS,
+    FEDAVG_DEFAULTS,
+    FEDAVG_DEVICES,
+    OPTIMIZER_FLAGS,
+    OPTIMIZERS,
+    PARTITION_FLAGS,
+    RADIOS,
+    ROUNDS,
+    RULE_FLAGS,
+    training_options,
+)
+from aircomp_jax.fl._schedulers import reads_channel
+from aircomp_jax.fl._training import Run, Training
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.data._download import DownloadProgress
 from aircomp_jax.fl.data._examples import Dataset
 from aircomp_jax.fl.data.datasets import load_dataset
-from aircomp_jax.fl.data.partitions import PARTITIONS, partition
+from aircomp_jax.fl.data.partitions import PARTITIONS, Shards, partition
 from aircomp_jax.fl.federation import Federation
 from aircomp_jax.fl.models import MODELS
-from aircomp_jax.fl.rules import RULES, FedAvg, Optimizer, Rule
+from aircomp_jax.fl.rules import RULES, FedAvg, Rule
+from aircomp_jax.link._budget import BUDGET, snr_offset_db, stand_in
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._rotation import warn_of_erased_weights
-from aircomp_jax.link.settings import link_from_settings, option_type, settings_of
-from aircomp_jax.protocol._network import Network
+from aircomp_jax.link.settings import _function_settings, link_from_settings, settings_of
 from aircomp_jax.radio._emulated_network import emulated_network
-from aircomp_jax.report._progress import progress_bar
+from aircomp_jax.sweep._varied import LEVELS
 
 MAX_ROUNDS = 1_000_000
 MAX_RUNS = 1024
 
-_OPTIMIZERS: dict[str, Optimizer] = {
-    "sgd": optax.sgd,
-    "momentum": functools.partial(optax.sgd, momentum=0.9),
-    "adam": optax.adam,
-}
-_OPTIMIZER_FLAGS = ("optimizer", "server_optimizer")
-_ROUNDS = {"fedavg": 30, "signsgd": 200}
-_FEDAVG_DEVICES = 40
-# FedAvg's usual rate is too high for these models' wide last layers, and plain SGD too slow for a deep one.
-_FEDAVG_DEFAULTS: dict[str, dict[str, Any]] = {
-    "small_cnn": {"learning_rate": 0.02},
-    "cnn": {"learning_rate": 0.005},
-    "shufflenet": {"learning_rate": 0.001, "optimizer": "adam"},
-    "small_shufflenet": {"learning_rate": 0.001, "optimizer": "adam"},
-    "strided_shufflenet": {"learning_rate": 0.01, "optimizer": "adam"},
-}
-# Each partition's own flag, and its default.
-_PARTITION_FLAGS = {"dirichlet": ("concentration", 0.5), "label_windows": ("window", 6)}
-
-
-def define_flags(flags: absl.FlagValues) -> None:
-    """Defines the link's flags and those of training. Defaults that depend on other flags are None here."""
-    define_link_flags(flags, lists=("snr_db",), refused=only_for("sweep"))
-
-    def define(kind: type, name: str, default: Any, text: str) -> None:
-        if name in flags:  # The vote schemes have an absentee_threshold too.
-            flags[name].help += f"\n{text}"
-            return
-        DEFINE[kind](name, default, text, flag_values=flags, module_name="train")
-
-    define(str, "workdir", None, "Folder for the results. Default: one in runs/, named after the settings.")
-    define(str, "radio", None, "emulated: run the scheme's whole protocol on emulated radios.")
-    define(int, "seed", 0, "Seed of the partition, the model, the batches and the channel.")
-    define(int, "runs", 1, "Runs at each SNR, each with a fresh seed.")
-    define(int, "rounds", None, "Raise it to extend a run. Default: 30 for fedavg, 200 for signsgd.")
-    define(int, "eval_every", None, "Rounds between tests of the model. Default: 1 for mlp, else 10.")
-    define(
-        str, "dataset", "mnist5k", "mnist5k (bundled), mnist, fashion_mnist, cifar10, tfds:NAME or FILE.npz."
-    )
-    define(
-        str, "data_dir", None, "Where the data set's files are, or are downloaded to. Default: your cache."
-    )
-    define(str, "data_url", None, "A mirror to download the official files from.")
-    define(str, "model", "mlp", f"One of {', '.join(MODELS)}.")
-    define(int, "devices", None, "Devices that hold data. Default: 40 for fedavg, --selected for signsgd.")
-    define(str, "partition", "iid", f"How the data is dealt out: {', '.join(PARTITIONS)}.")
-    define(float, "concentration", None, "[dirichlet] The smaller, the more skewed. Default: 0.5.")
-    define(int, "window", None, "[label_windows] Classes on each device. Default: 6.")
-    for name, field in options_of(Federation).items():
-        define(option_type(field), name, field.default, field.metadata["option"].help)
-    define(str, "rule", None, "fedavg or signsgd. Default: signsgd for a scheme that votes, else fedavg.")
-    for rule, kind in RULES.items():
-        for name, field in options_of(kind).items():
-            text = f"[{rule}] {field.metadata['option'].help} Default: {field.default}."
-            define(option_type(field), name, None, text)
-    for name, place in zip(_OPTIMIZER_FLAGS, ("devices", "server"), strict=True):
-        define(str, name, None, f"[fedavg] On the {place}: {', '.join(_OPTIMIZERS)}. Default: sgd.")
-    for model, defaults in _FEDAVG_DEFAULTS.items():
-        for name, default in defaults.items():
-            flags[name].help += f"\n[fedavg] Default for {model}: {default}."
+_PLACES_STREAM = 2**31
+"""No round has this number."""
 
 
 @dataclasses.dataclass(frozen=True)
 class TrainingPlan:
-    """Everything that the flags ask for.
+    """One combination of the flags' values, at all of its SNRs.
 
     Attributes:
-        runs: for each of `snrs_db` in turn, one for each repeat.
-        radios: one network for each run, or none.
+        shards: one for each repeat.
         settings: all that the results depend on, named like the flags.
     """
 
     federation: Federation
     classifier: Classifier
     dataset: Dataset
-    snrs_db: list[float]
-    runs: list[Run]
-    radios: list[Network]
+    link: Link
+    shards: list[Shards]
     settings: dict[str, Any]
 
+    def training(self, snrs_db: Sequence[float]) -> Training:
+        """With runs for each of `snrs_db` in turn, one for each repeat."""
+        runs, radios = [], []
+        for snr_db, (repeat, shards) in itertools.product(snrs_db, enumerate(self.shards)):
+            link = dataclasses.replace(self.link, snr_db=snr_db, cell=self.cell(repeat))
+            runs.append(Run(link, shards, self._seed(repeat)))
+            radios += (
+                [emulated_network(link, self.settings["seed"] + (repeat << 32))]
+                if self.settings["radio"]
+                else []
+            )
+        return Training(self.federation, self.classifier, self.dataset, runs, radios)
 
-def make_plan(flags: absl.FlagValues) -> TrainingPlan:
+    def cell(self, repeat: int) -> Cell | None:
+        """A repeat has the same places at every SNR and under every scheme."""
+        if self.link.cell is None:
+            return None
+        key = jax.random.wrap_key_data(jnp.asarray(self._seed(repeat)), impl="threefry2x32")
+        return self.link.cell._placed(jax.random.fold_in(key, _PLACES_STREAM), self.settings["devices"])
+
+    def _seed(self, repeat: int) -> np.ndarray:
+        return np.array((self.settings["seed"], repeat), np.uint32)
+
+
+def make_plans(flags: absl.FlagValues) -> list[TrainingPlan]:
     """Refuses bad flags first, and only then loads the data."""
-    links = _links(flags)
-    scheme = links[0].scheme
-    rule, rule_settings = _rule(flags, links[0])
-    settings = settings_of(links[0]) | rule_settings | _schedule(flags, rule_settings["rule"], len(links))
-    split = _partition_settings(flags)
-    require_choice("model", flags.model, MODELS)
-    seeds = [(flags.seed, run) for run in range(flags.runs)]
-    radios = _radios(flags.radio, links, seeds)
-    own_models = scheme._has_downlink
-    federation = Federation(Classifier.loss, rule, flags.selected, flags.dropout, own_models)
-
-    with _download_progress() as progress:
-        dataset = load_dataset(flags.dataset, flags.data_dir, data_url=flags.data_url, progress=progress)
-    classifier = Classifier.for_dataset(flags.model, dataset)
-    labels, devices = dataset.train.labels, flags.devices
-    if devices is None:
-        crowd = min(_FEDAVG_DEVICES, len(labels)) if rule._sends_values else 1
-        devices = max(crowd, flags.selected or scheme.users)
-    shards = [partition(labels, devices, flags.partition, seed=seed, **split) for seed in seeds]
-    if rule._sends_values:
-        warn_of_erased_weights(scheme, shards[0].sizes)
-    selected = flags.selected or min(scheme.users, devices)
-    snrs_db = [float(link.snr_db) for link in links]
-    settings |= {
-        name: flags[name].value for name in ("dataset", "model", "partition", "dropout", "radio")
-    } | split
-    settings |= {"snr_db": snrs_db, "devices": devices, "selected": selected, "data": dataset.fingerprint()}
-    return TrainingPlan(
-        dataclasses.replace(federation, loss=classifier.loss, selected=selected),
-        classifier,
-        dataset,
-        snrs_db,
-        [Run(link, shards[seed[1]], np.array(seed, np.uint32)) for link in links for seed in seeds],
-        radios,
-        settings,
-    )
-
-
-def _links(flags: absl.FlagValues) -> list[Link]:
     given = link_settings(flags)
     for name in given.keys() & set(only_for("sweep")):
         raise UsageError(
             f"--{name} is for sweep: in training the gradients decide what is sent. Leave it out."
         )
-    snrs_db, threshold = given.pop("snr_db", [None]), given.pop("absentee_threshold", None)
-    if link_from_settings(given).scheme.source.majority:
-        given["absentee_threshold"] = threshold
-    require_integer("the number of SNRs", len(snrs_db), 1, MAX_RUNS)
-    return [link_from_settings(given | {"snr_db": snr_db}) for snr_db in snrs_db]
+    level = stand_in({name: value for name, value in given.items() if name != "snr_per"})
+    levels, _ = given.get(level, [None]), given.pop("absentee_threshold", None)
+    own = {name: values for name in training_options() if (values := value_of(flags, name)) is not None}
+    grid = LinkGrid(given | {level: levels[:1]})
+    require_integer("runs", flags.runs, 1, MAX_RUNS)
+    if (runs := grid.size * size_of(own) * len(levels) * flags.runs) > MAX_RUNS:
+        raise UsageError(
+            f"These flags ask for {runs:,} runs, and the limit is {MAX_RUNS:,}; shorten the lists."
+        )
+    links = [(each, link_from_settings(each)) for each in grid]
+    every = without_idle(combinations({"link": links, **own}, lambda _: ()), _idle_in_training)
+    drafts = [
+        _Draft.of(each, flags, level, levels[:1] if len(links) > 1 else levels, levels) for each in every
+    ]
+    with _download_progress() as progress:
+        datasets = {
+            name: load_dataset(name, flags.data_dir, data_url=flags.data_url, progress=progress)
+            for name in dict.fromkeys(draft.settings["dataset"] for draft in drafts)
+        }
+    # Equal models are the same object, so that their plans share a compiled program.
+    classify = functools.cache(
+        lambda model, name, augment: Classifier.for_dataset(model, datasets[name], augment=augment)
+    )
+    digest = functools.cache(lambda name: datasets[name].fingerprint())
+    return [draft.finish(datasets[draft.settings["dataset"]], classify, digest) for draft in drafts]
 
 
-def _radios(name: str | None, links: list[Link], seeds: list[tuple[int, int]]) -> list[Network]:
-    if name is None:
-        return []
-    require_choice("radio", name, ("emulated",))
-    return [emulated_network(link, seed + (run << 32)) for link in links for seed, run in seeds]
+def _idle_in_training(given: dict[str, Any]) -> Iterator[str]:
+    link = given["link"][1]
+    kind = RULES.get(_rule_name(given, link))
+    used = {*options_of(kind), *(OPTIMIZER_FLAGS if kind is FedAvg else ())} if kind else RULE_FLAGS
+    yield from RULE_FLAGS - used - ({"absentee_threshold"} if link.scheme.source.majority else set())
+    yield from (name for owner, (name, _) in PARTITION_FLAGS.items() if owner != given.get("partition"))
+    if given.get("scheduler") != "mse_cap":
+        yield "mse_cap_db"
 
 
-def _rule(flags: absl.FlagValues, link: Link) -> tuple[Rule, dict[str, Any]]:
-    majority = link.scheme.source.majority
-    name = flags.rule if flags.rule is not None else "signsgd" if majority else "fedavg"
-    require_choice("rule", name, RULES)
-    kind = RULES[name]
-    every = {option for each in RULES.values() for option in options_of(each)} | set(_OPTIMIZER_FLAGS)
-    taken = {"absentee_threshold"} if majority else set()
-    given: dict[str, Any] = {flag: flags[flag].value for flag in sorted(every - taken)}
-    given = {flag: value for flag, value in given.items() if value is not None}
+@dataclasses.dataclass(frozen=True)
+class _Draft:
+    """A plan, as far as it goes without the data."""
+
+    link: Link
+    federation: Federation
+    model: Any
+    settings: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        chosen: dict[str, Any],
+        flags: absl.FlagValues,
+        level: str,
+        idle_levels: list[Any],
+        levels: list[Any],
+    ) -> "_Draft":
+        """A link without noise takes only `idle_levels`."""
+        given: dict[str, Any] = DEFAULTS | {
+            name: value for name, value in chosen.items() if value is not None
+        }
+        own, link = given["link"]
+        if link.scheme.source.majority:
+            own = own | {"absentee_threshold": given.get("absentee_threshold")}
+        links = [
+            link_from_settings(own | {level: each})
+            for each in (idle_levels if link.scheme._ignores_snr else levels)
+        ]
+        link, budget = links[0], {name: own[name] for name in BUDGET if name in own and name != level}
+        rule, rule_settings = _rule(given, link)
+        settings = settings_of(link) | budget | rule_settings | _schedule(given, flags, rule_settings["rule"])
+        settings |= {
+            name: given.get(name) for name in ("dataset", "model", "partition", "dropout", "radio", "devices")
+        }
+        settings |= _partition_settings(given) | {"snr_db": [float(each.snr_db) for each in links]}
+        settings |= {} if level == "snr_db" else {LEVELS: {level: snr_offset_db(link, level, budget)}}
+        settings |= {
+            name: given[name] for name in ("augment", "mse_cap_db") if given.get(name, False) is not False
+        }
+        for name in ("model", "scheduler"):
+            if callable(given[name]):
+                settings |= _function_settings(name, given[name])
+            elif given[name] != "uniform":
+                settings[name] = given[name]
+        if not callable(given["model"]):
+            require_choice("model", given["model"], MODELS)
+        require_choice("radio", given.get("radio", RADIOS[0]), RADIOS)
+        federation = Federation(
+            Classifier.loss,
+            rule,
+            given.get("selected"),
+            given["dropout"],
+            link.scheme._has_downlink,
+            scheduler=given["scheduler"],
+            mse_cap_db=given.get("mse_cap_db"),
+        )
+        reads_channel(federation.scheduler, link)
+        if given.get("radio"):
+            emulated_network(link)
+        return cls(link, federation, given["model"], settings)
+
+    def finish(self, dataset: Dataset, classify: Any, digest: Any) -> TrainingPlan:
+        settings, federation, scheme, labels = (
+            self.settings,
+            self.federation,
+            self.link.scheme,
+            dataset.train.labels,
+        )
+        classifier = classify(self.model, settings["dataset"], settings.get("augment", False))
+        devices, cell = settings["devices"], self.link.cell
+        if cell is not None and (cell._ring is None or np.ndim(cell.max_power)):
+            if devices not in (None, cell.devices):
+                name = "gain_db" if cell._ring is None else "max_power"
+                raise UsageError(
+                    f"--{name} lists {cell.devices} devices, and --devices={devices}; leave that out."
+                )
+            devices = cell.devices
+        elif devices is None:
+            crowd = min(FEDAVG_DEVICES, len(labels)) if federation.rule._sends_values else 1
+            devices = max(crowd, federation.selected or scheme.users)
+        split = {name: settings[name] for name, _ in PARTITION_FLAGS.values() if name in settings}
+        seeds = [(settings["seed"], repeat) for repeat in range(settings["runs"])]
+        shards = [partition(labels, devices, settings["partition"], seed=seed, **split) for seed in seeds]
+        if federation.rule._sends_values:
+            warn_of_erased_weights(scheme, shards[0].sizes)
+        selected = federation._count_selected(self.link, dataset.train, shards[0])
+        return TrainingPlan(
+            dataclasses.replace(federation, loss=classifier.loss, selected=selected),
+            classifier,
+            dataset,
+            self.link,
+            shards,
+            settings | {"devices": devices, "selected": selected, "data": digest(settings["dataset"])},
+        )
+
+
+def _rule_name(given: dict[str, Any], link: Link) -> str:
+    return given.get("rule", "signsgd" if link.scheme.source.majority else "fedavg")
+
+
+def _rule(chosen: dict[str, Any], link: Link) -> tuple[Rule, dict[str, Any]]:
+    require_choice("rule", name := _rule_name(chosen, link), RULES)
+    kind, taken = RULES[name], {"absentee_threshold"} if link.scheme.source.majority else set()
+    given = {flag: chosen[flag] for flag in sorted(RULE_FLAGS - taken) if flag in chosen}
     if kind is FedAvg:
-        given = _FEDAVG_DEFAULTS.get(flags.model, {}) | given
-    optimizers = {flag: given.pop(flag, "sgd") for flag in _OPTIMIZER_FLAGS} if kind is FedAvg else {}
+        given = FEDAVG_DEFAULTS.get(chosen["model"], {}) | given
+    optimizers = {flag: given.pop(flag, "sgd") for flag in OPTIMIZER_FLAGS} if kind is FedAvg else {}
     if useless := [f"--{flag}" for flag in given if flag not in options_of(kind)]:
         raise UsageError(
             f"--rule={name} has no use for {', '.join(useless)}; leave it out or change the rule."
         )
     for flag, optimizer in optimizers.items():
-        require_choice(flag, optimizer, _OPTIMIZERS)
-        given[flag] = _OPTIMIZERS[optimizer]
+        require_choice(flag, optimizer, OPTIMIZERS)
+        given[flag] = OPTIMIZERS[optimizer]
     rule = kind(**given)
     rule.check_scheme(link.scheme)
     values = {option: getattr(rule, option) for option in options_of(kind) if option not in taken}
     return rule, {"rule": name, **values, **optimizers}
 
 
-def _schedule(flags: absl.FlagValues, rule: str, snrs: int) -> dict[str, int]:
-    rounds = _ROUNDS[rule] if flags.rounds is None else flags.rounds
+def _schedule(given: dict[str, Any], flags: absl.FlagValues, rule: str) -> dict[str, int]:
+    rounds = ROUNDS[rule] if flags.rounds is None else flags.rounds
     # Testing a convolutional model costs as much as several rounds.
-    every = (1 if flags.model == "mlp" else 10) if flags.eval_every is None else flags.eval_every
+    every = (1 if given["model"] == "mlp" else 10) if flags.eval_every is None else flags.eval_every
     require_integer("rounds", rounds, 1, MAX_ROUNDS)
     require_integer("eval_every", every, 1, MAX_ROUNDS)
-    require_integer("seed", flags.seed, 0, 2**32 - 1)
-    require_integer(
-        "runs" if snrs == 1 else f"runs (at each of {snrs} SNRs)", flags.runs, 1, MAX_RUNS // snrs
-    )
-    return {"rounds": rounds, "eval_every": every, "seed": flags.seed, "runs": flags.runs}
+    require_integer("seed", given["seed"], 0, 2**32 - 1)
+    return {"rounds": rounds, "eval_every": every, "seed": given["seed"], "runs": flags.runs}
 
 
-def _partition_settings(flags: absl.FlagValues) -> dict[str, Any]:
-    require_choice("partition", flags.partition, PARTITIONS)
+def _partition_settings(given: dict[str, Any]) -> dict[str, Any]:
+    require_choice("partition", given["partition"], PARTITIONS)
     settings = {}
-    for owner, (name, default) in _PARTITION_FLAGS.items():
-        value = flags[name].value
-        if owner == flags.partition:
-            settings[name] = default if value is None else value
-        elif value is not None:
+    for owner, (name, default) in PARTITION_FLAGS.items():
+        if owner == given["partition"]:
+            settings[name] = given.get(name, default)
+        elif name in given:
             raise UsageError(f"--{name} is for --partition={owner}; leave it out or choose that partition.")
     return settings
 

@@ -2,7 +2,8 @@
 
 A command is a module with a docstring, `define_flags(flags)` and `run(flags, arguments)`.
 `arguments` are the words that are not flags; a command takes them if it names them in `ARGUMENTS`.
-One that sets `USES_ALL_CORES` gets a CPU device for each core.
+`COMMON` names the flags that its help shows first. One that sets
+`USES_ALL_CORES` gets a CPU device for each core.
 """
 
 import importlib
@@ -17,13 +18,15 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._version import VERSION
-from aircomp_jax.cli._parsing import expanded, help_text, parse
+from aircomp_jax.cli._help import help_text
+from aircomp_jax.cli._parsing import expanded, parse
 
 __all__ = ["main"]
 
 COMMANDS = {
     "train": "federated learning over a simulated link",
-    "sweep": "error rates against SNR",
+    "sweep": "error rates against SNR, or any other setting",
+    "plot": "draws stored sweeps or training runs together",
     "decode": "finds and decodes the frames in a recording",
     "synth": "writes recordings of simulated frames, with the truth",
     "design": "tunes a link by gradient descent",
@@ -43,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # jaxlib 0.10 logs a false alarm about CPU features for each program that it takes from the compile cache.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     name, *words = list(sys.argv[1:] if argv is None else argv) or ["--help"]
-    if name in COMMANDS:
+    if (name := name.lower()) in COMMANDS:
         return run_command(importlib.import_module(f"aircomp_jax.cli._{name}"), words, f"aircomp {name}")
     if name == "--version":
         print("aircomp", VERSION)
@@ -74,9 +77,9 @@ def run_command(command: ModuleType, words: Sequence[str], program: str) -> int:
             collect_garbage_rarely()
             if getattr(command, "USES_ALL_CORES", False):
                 use_all_cores()  # Before a plug-in can compute anything, which would fix the devices.
-            define_plugin_flags(flags, words := expanded(words))
-            if _HELP & set(words):
-                print(help_text(command, flags, program))
+            schemes = define_plugin_flags(flags, words := expanded(words))
+            if asked := _HELP & {word.lower() for word in words}:
+                print(help_text(command, flags, program, None if "--helpfull" in asked else schemes))
                 return 0
             arguments = parse(flags, words)
             if arguments and not hasattr(command, "ARGUMENTS"):

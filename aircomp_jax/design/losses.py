@@ -61,6 +61,8 @@ def equivocation(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
             "The equivocation is that of BPSK codewords at one antenna; use ldpc or conv, and leave out "
             "antennas and modulation."
         )
+    if link.cell is not None:
+        raise UsageError("The equivocation knows no path loss; leave the cell out.")
     if scheme.users > MAX_USERS:
         raise UsageError(f"The equivocation sums over 2^users combinations; the limit is {MAX_USERS} users.")
     bit_key, channel_key, noise_key = jax.random.split(key, 3)

@@ -1,9 +1,10 @@
 """Checkpoints: a `.npz` archive of plain arrays, each named by its path in a pytree.
 
-It holds `format_version` and one array for each leaf. Nothing is pickled. Format 2 adds the state of a link
-that has one, under `link/` and `started`; format 1 had no such link, and so reads as it is.
+It holds `format_version` and one array for each leaf. Nothing is pickled. Each format only adds arrays:
+2 the state of a link that has one, and 3 a scheduler's `memory`, `served`, and two more measures.
 """
 
+from collections.abc import Collection
 from pathlib import Path
 
 import jax
@@ -15,7 +16,7 @@ from aircomp_jax._io.array_archives import read_arrays
 from aircomp_jax._io.files import atomic_write
 from aircomp_jax.fl.data._examples import MAX_BYTES
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _named_leaves(tree: PyTree) -> dict[str, np.ndarray]:
@@ -29,13 +30,15 @@ def save_checkpoint(path: Path, tree: PyTree) -> None:
         np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **_named_leaves(tree))
 
 
-def load_checkpoint(path: Path, like: PyTree) -> PyTree:
+def load_checkpoint(path: Path, like: PyTree, optional: Collection[str] = ()) -> PyTree:
     """The saved tree, which must match `like` in structure, types and shapes.
 
-    An axis of length 0 in `like` may have any length in the file.
+    An axis of length 0 in `like` may have any length in the file. If the file lacks an `optional` array,
+    that of `like` stands in for it.
     """
     arrays = read_arrays(path, FORMAT_VERSION, ["format_version"], 2 * MAX_BYTES)
     expected = _named_leaves(like)
+    arrays = {name: expected[name] for name in optional if name in expected} | arrays
     for name, leaf in expected.items():
         if name not in arrays or not _fits(arrays[name], leaf):
             raise UsageError(f"{path} is from another run: its {name} does not fit. Use another --workdir.")

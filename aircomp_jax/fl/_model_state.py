@@ -1,6 +1,7 @@
 """What a model keeps beside its parameters: measured statistics, counters, masks, tables and random keys."""
 
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -71,6 +72,20 @@ def weighted_average(rows: Array, weights: Float[Array, " devices"]) -> Array:
     weights = jnp.expand_dims(weights, range(1, rows.ndim))
     shares = weights / jnp.maximum(weights.sum(), 1)
     return jnp.sum(jnp.where(weights > 0, rows, 0) * shares, axis=0)
+
+
+def with_key_data(tree: PyTree) -> PyTree:
+    """Random keys as plain arrays, which can be stored."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, tree)
+
+
+def with_keys(tree: PyTree, like: PyTree) -> PyTree:
+    """Undoes `with_key_data` for a tree that was `like` this one."""
+
+    def wrap(leaf: Array, old: Any) -> Array:
+        return jax.random.wrap_key_data(leaf, dtype=old.dtype) if _is_key(old) else leaf
+
+    return jax.tree.map(wrap, tree, like)
 
 
 def _is_key(leaf: Array) -> bool:

@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from aircomp_jax._io.notebook import html_table
 from aircomp_jax.fl._model_state import weighted_average
 from aircomp_jax.link import Aggregate
 
@@ -29,10 +31,11 @@ class State(NamedTuple):
 
 
 class LinkedState(NamedTuple):
-    """A `State` beside that of a link. It is a type of its own, since programs unpack `State` into three.
+    """A `State` beside those of a link and a scheduler. It has its own type, since programs unpack `State`.
 
     Attributes:
         started: whether a round has drawn `link`, which until then only has the right shapes.
+        memory: the scheduler's.
     """
 
     params: PyTree
@@ -40,6 +43,19 @@ class LinkedState(NamedTuple):
     optimizer: optax.OptState
     link: Any
     started: Bool[Array, ""]
+    memory: Float[Array, " devices"] | None = None
+
+
+class Usage(NamedTuple):
+    """Who sent in a round, and the energy that they spent together; NaN if the link does not say."""
+
+    served: Bool[Array, " devices"]
+    energy: Float[Array, ""]
+
+    @classmethod
+    def of(cls, offer: "LocalUpdates", result: Aggregate, population: int) -> "Usage":
+        served = jnp.zeros(population, bool).at[offer.devices].max(offer.active)
+        return cls(served, jnp.asarray(jnp.nan) if result.energy is None else result.energy.sum())
 
 
 class Scheduled(NamedTuple):
@@ -97,3 +113,6 @@ class Report(NamedTuple):
         """Gathers the devices' half of a round, `offer`, and the link's `result`."""
         loss = weighted_average(offer.loss, offer.active.astype(float))
         return cls(loss, result.error_rate, result.nmse, result.trusted, result.senders, offer.diverged.sum())
+
+    def _repr_html_(self) -> str:
+        return html_table([self._asdict()])

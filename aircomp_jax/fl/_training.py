@@ -12,8 +12,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax.fl._checkpoint import load_checkpoint, save_checkpoint
+from aircomp_jax.fl._model_state import with_key_data, with_keys
 from aircomp_jax.fl._parallel_runs import ParallelRuns
+from aircomp_jax.fl._schedulers import scheduling_bits
+from aircomp_jax.fl._state import Usage
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.data._examples import MAX_BYTES, Dataset, Examples
 from aircomp_jax.fl.data.partitions import Shards
@@ -25,7 +29,8 @@ from aircomp_jax.protocol.airtime import round_airtime_s
 from aircomp_jax.protocol.voting import VotingNetwork
 
 # What is recorded of every round. Accuracy and loss are NaN in a round that was not evaluated.
-MEASURES = ("accuracy", "loss", "airtime_s", *Report._fields)
+MEASURES = ("accuracy", "loss", "airtime_s", *Report._fields, "energy", "served")
+_SINCE_FORMAT_3 = ("served", "history/energy", "history/served")
 Record = dict[str, np.ndarray]
 
 
@@ -37,12 +42,19 @@ class Run(NamedTuple):
     seed: UInt32[Array | np.ndarray, " 2"]
 
 
+@pytree
+class _Task:
+    federation: Federation
+    classifier: Classifier = static()
+
+
 class _Progress(NamedTuple):
     """Replaced in one assignment, so an interrupt never leaves half a round."""
 
     rounds: int
     state: State
     radios: list[dict[str, np.ndarray]]
+    served: np.ndarray
 
 
 def _key(run: Run, number: Any) -> PRNGKeyArray:
@@ -73,31 +85,43 @@ class Training:
             raise UsageError(
                 "With a downlink on radios each device needs its own; set devices equal to users."
             )
+        if radios and federation.scheduler != "uniform":
+            raise UsageError("Radios call the devices in their slots; leave scheduler out.")
         self._parallel = parallel = ParallelRuns(len(runs))
-        self._shapes = state = jax.eval_shape(self._start, runs[0], None)
+        self._task = _Task(federation, classifier)
+        self._shapes = state = jax.eval_shape(_start, runs[0], self._task)
         self.parameters = self._count(state.params)
         self._require_room(state)
-        offer = jax.eval_shape(self._local_updates, (runs[0], state), (dataset.train, np.int32(1)))
+        offer = jax.eval_shape(_local_updates, (runs[0], state), (self._task, dataset.train, np.int32(1)))
         self.cost = runs[0].link.cost(offer.payload)
         self._airtime_s = round_airtime_s(runs[0].link, offer.payload)
         # Each device reports its statistics in single precision, and the server announces their mean.
         reports = 0 if federation.own_models else len(offer.active) + 1
-        self.statistics_bits = 32 * self._count(state.statistics) * reports
+        self.side_bits = (
+            self.cost.side_bits
+            + 32 * self._count(state.statistics) * reports
+            + scheduling_bits(federation.scheduler, runs[0].link, len(runs[0].shards.sizes))
+        )
 
         self._placed = parallel.place(_stack(runs))
         self._train, self._test = parallel.share((dataset.train, dataset.test))
-        self._compiled = functools.cache(parallel.compile)
+        self._compiled = functools.partial(_compiled, len(runs))
         self._records: list[Record] = []
 
     def start(self) -> None:
         """Begins with fresh models."""
-        state = self._compiled(self._start, optimise=False)(self._placed, None)
-        self._progress = _Progress(0, state, [each.state() for each in self.radios])
+        state, served = self._compiled(_start)(self._placed, self._task), self._nobody_served()
+        self._progress = _Progress(0, state, [each.state() for each in self.radios], served)
 
     @property
     def rounds(self) -> int:
         """How many are done."""
         return self._progress.rounds
+
+    @property
+    def served(self) -> np.ndarray:
+        """[runs, devices]: in how many rounds each has sent; NaN if an older format did not record that."""
+        return self._progress.served
 
     @property
     def latest(self) -> Record:
@@ -112,17 +136,19 @@ class Training:
     def advance(self, evaluate: bool) -> None:
         """Trains every run for one more round."""
         number = self.rounds + 1
-        own, common = (self._placed, self._progress.state), (self._train, np.int32(number))
+        own, common = (self._placed, self._progress.state), (self._task, self._train, np.int32(number))
         if self.radios:
-            state, report = self._round_on_radios(own, common, number)
+            state, *told = self._round_on_radios(own, common, number)
             airtime_s = [each.airtime_s for each in self.radios]
         else:
-            state, report = self._compiled(self._round)(own, common)
+            state, *told = self._compiled(_round)(own, common)
             airtime_s = [self._airtime_s] * len(self.runs)
         scores = self._scores(state) if evaluate else np.full((2, len(self.runs)), np.nan)
-        measured = np.array([*scores, airtime_s, *self._parallel.fetch(report)], np.float64)
+        report, usage = self._parallel.fetch(told)
+        served = self.served + usage.served
+        measured = np.array([*scores, airtime_s, *report, usage.energy, np.sign(served).mean(1)], np.float64)
         self._records[self.rounds :] = [dict(zip(MEASURES, measured, strict=True))]
-        self._progress = _Progress(number, state, [each.state() for each in self.radios])
+        self._progress = _Progress(number, state, [each.state() for each in self.radios], served)
 
     def evaluate(self) -> None:
         """Tests the models as they stand, unless the last round did."""
@@ -131,31 +157,46 @@ class Training:
 
     def save(self, path: Path) -> None:
         """Writes a checkpoint. Every array has a leading axis of runs, or that index in its name."""
-        state = self._parallel.fetch(self._progress.state)
-        save_checkpoint(path, {**state._asdict(), "history": self.history(), "radios": self._progress.radios})
+        _, state, radios, served = self._progress
+        state = self._parallel.fetch(with_key_data(state))
+        save_checkpoint(
+            path, {**state._asdict(), "history": self.history(), "radios": radios, "served": served}
+        )
 
     def restore(self, path: Path) -> None:
         """Carries on from what `save` wrote."""
         count = len(self.runs)
-        like = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape), leaf.dtype), self._shapes._asdict())
+        shapes = jax.eval_shape(with_key_data, self._shapes)._asdict()
+        like = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape), leaf.dtype), shapes)
+        like["served"] = np.nan + self._nobody_served()
         like["history"] = dict.fromkeys(MEASURES, np.empty((count, 0)))
         like["radios"] = [each.state() for each in self.radios]
-        saved = load_checkpoint(path, like)
-        history, radios = saved.pop("history"), saved.pop("radios")
-        if len({values.shape for values in history.values()}) > 1:
-            raise UsageError(f"{path} is damaged: its history is ragged. Use another --workdir.")
+        saved = load_checkpoint(path, like, _SINCE_FORMAT_3)
+        history, radios, served = (
+            _whole_history(path, saved.pop("history")),
+            saved.pop("radios"),
+            saved.pop("served"),
+        )
         rounds = np.transpose([history[name] for name in MEASURES], (2, 0, 1))
         self._records = [dict(zip(MEASURES, measured, strict=True)) for measured in rounds]
         for each, radio_state in zip(self.radios, radios, strict=True):
             each.restore(radio_state)
-        self._progress = _Progress(len(rounds), self._parallel.place(type(self._shapes)(**saved)), radios)
+        state = with_keys(self._parallel.place(type(self._shapes)(**saved)), self._shapes)
+        self._progress = _Progress(len(rounds), state, radios, served)
+
+    def _nobody_served(self) -> np.ndarray:
+        return np.zeros((len(self.runs), len(self.runs[0].shards.sizes)))
 
     def _scores(self, state: State) -> np.ndarray:
-        return np.array(self._parallel.fetch(self._compiled(self._score)(state, self._test)), np.float64)
+        return np.array(
+            self._parallel.fetch(self._compiled(_score)(state, (self._task, self._test))), np.float64
+        )
 
-    def _round_on_radios(self, own: tuple[Run, State], common: Any, number: int) -> tuple[State, Report]:
-        offers = self._compiled(self._local_updates)(own, common)
-        fetched, outcomes = self._parallel.fetch(offers), []
+    def _round_on_radios(
+        self, own: tuple[Run, State], common: Any, number: int
+    ) -> tuple[State, Report, Usage]:
+        offers = self._compiled(_local_updates)(own, common)
+        fetched, outcomes = self._parallel.fetch(offers._replace(statistics=None)), []
         for index, (run, radios) in enumerate(zip(self.runs, self.radios, strict=True)):
             offer = jax.tree.map(lambda leaf, index=index: leaf[index], fetched)
             _, uplink_key, _ = jax.random.split(_key(run, number), 3)
@@ -163,11 +204,14 @@ class Training:
             outcomes.append(
                 (result, cast(VotingNetwork, radios).feedback if self.federation.own_models else None)
             )
-        return self._compiled(self._conclude)((own[1], offers, *self._parallel.place(_stack(outcomes))), None)
+        return self._compiled(_conclude)((*own, offers, *self._parallel.place(_stack(outcomes))), self._task)
 
     def _count(self, tree: PyTree) -> int:
-        """The numbers in one model's share of a state's `tree`."""
-        return sum(math.prod(leaf.shape[self.federation.own_models :]) for leaf in jax.tree.leaves(tree))
+        """The numbers in one model's share of a state's `tree`. Random keys follow from the seed."""
+        leaves = [
+            leaf for leaf in jax.tree.leaves(tree) if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        ]
+        return sum(math.prod(leaf.shape[self.federation.own_models :]) for leaf in leaves)
 
     def _require_room(self, state: State) -> None:
         run = self.runs[0]
@@ -179,27 +223,58 @@ class Training:
                 "use fewer runs, SNRs or devices."
             )
 
-    # The stages below are pure functions of one run, which `ParallelRuns.compile` lifts to all.
 
-    def _start(self, run: Run, _: None) -> State:
-        model = self.classifier.init(_key(run, 0))
-        return self.federation.init(*model, devices=len(run.shards.sizes), link=run.link)
+def read_history(path: Path) -> Record:
+    """A checkpoint's `Training.history`, without its model."""
+    like = {"history": dict.fromkeys(MEASURES, np.empty((0, 0)))}
+    return _whole_history(path, load_checkpoint(path, like, _SINCE_FORMAT_3)["history"])
 
-    def _round(self, own: tuple[Run, State], common: tuple[Examples, Array]) -> tuple[State, Report]:
-        (run, state), (train, number) = own, common
-        return self.federation.round(_key(run, number), state, run.link, train, run.shards)
 
-    def _local_updates(self, own: tuple[Run, State], common: tuple[Examples, Array]) -> LocalUpdates:
-        (run, state), (train, number) = own, common
-        local_key = jax.random.split(_key(run, number), 3)[0]
-        return self.federation.local_updates(local_key, state, run.link, train, run.shards)
+def _whole_history(path: Path, history: Record) -> Record:
+    """What an older format did not record is NaN."""
+    shape = history["accuracy"].shape
+    history = {name: each if each.size else np.full(shape, np.nan) for name, each in history.items()}
+    if len({values.shape for values in history.values()}) > 1:
+        raise UsageError(f"{path} is damaged: its history is ragged. Use another --workdir.")
+    return history
 
-    def _conclude(self, own: tuple[State, LocalUpdates, Aggregate, PyTree], _: None) -> tuple[State, Report]:
-        return self.federation._conclude(*own)
 
-    def _score(self, state: State, test: Examples) -> tuple[Array, Array]:
-        model = state.params, state.statistics
-        if not self.federation.own_models:
-            return self.classifier.evaluate(*model, test)
-        accuracy, loss = jax.lax.map(lambda each: self.classifier.evaluate(each[0], each[1], test), model)
-        return accuracy.mean(), loss.mean()
+@functools.lru_cache(maxsize=64)
+def _compiled(runs: int, stage: Any) -> Any:
+    """All trainings share it, so one that differs from the last only in numbers compiles nothing."""
+    return ParallelRuns(runs).compile(stage, optimise=stage is not _start)
+
+
+# The stages below are pure functions of one run, which `ParallelRuns.compile` lifts to all.
+
+
+def _start(run: Run, task: _Task) -> State:
+    model = task.classifier.init(_key(run, 0))
+    return task.federation.init(*model, devices=len(run.shards.sizes), link=run.link)
+
+
+def _round(own: tuple[Run, State], common: tuple[_Task, Examples, Array]) -> tuple[State, Report, Usage]:
+    (run, state), (task, train, number) = own, common
+    return task.federation._round(_key(run, number), state, run.link, train, run.shards)
+
+
+def _local_updates(own: tuple[Run, State], common: tuple[_Task, Examples, Array]) -> LocalUpdates:
+    (run, state), (task, train, number) = own, common
+    local_key = jax.random.split(_key(run, number), 3)[0]
+    return task.federation._local_updates(local_key, state, run.link, train, run.shards, None)
+
+
+def _conclude(
+    own: tuple[Run, State, LocalUpdates, Aggregate, PyTree], task: _Task
+) -> tuple[State, Report, Usage]:
+    run, state, offer, result, feedback = own
+    usage = Usage.of(offer, result, len(run.shards.sizes))
+    return *task.federation._conclude(state, offer, result, feedback), usage
+
+
+def _score(state: State, common: tuple[_Task, Examples]) -> tuple[Array, Array]:
+    (task, test), model = common, (state.params, state.statistics)
+    if not task.federation.own_models:
+        return task.classifier.evaluate(*model, test)
+    accuracy, loss = jax.lax.map(lambda each: task.classifier.evaluate(each[0], each[1], test), model)
+    return accuracy.mean(), loss.mean()

@@ -1,7 +1,9 @@
 """A Flax NNX classifier as the pure functions that a federation takes."""
 
+import contextlib
 import dataclasses
 import functools
+import inspect
 from typing import Any
 
 import jax
@@ -12,7 +14,8 @@ from flax import nnx
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from aircomp_jax._core.eager import compiled_once
-from aircomp_jax._core.errors import require_choice
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax.fl._augment import augmented
 from aircomp_jax.fl.data._examples import Dataset, Examples
 from aircomp_jax.fl.models import MODELS, ModelBuilder
 
@@ -22,6 +25,16 @@ __all__ = ["Classifier"]
 _EVALUATION_BATCH = 100
 _SAMPLED_VALUES = 1 << 23
 _NOT_LEARNED = nnx.Not(nnx.Param)
+_AUGMENT_KEY = "_augment"
+"""Among the statistics, whose keys a federation makes each device's own."""
+_ARGUMENTS = {
+    "shape": "shape",
+    "input_shape": "shape",
+    "classes": "classes",
+    "num_classes": "classes",
+    "n_classes": "classes",
+    "rngs": "rngs",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,10 +42,13 @@ class Classifier:
     """A model with softmax cross-entropy. It is hashable, so it can be a static argument.
 
     Attributes:
-        build: makes the module from the shape of one input, the number of classes and `nnx.Rngs`.
+        build: makes the module from the shape of one input, the number of classes and `nnx.Rngs`. It gets
+            those that it names: `shape` or `input_shape`, `classes` or `num_classes`, and `rngs`. If it needs
+            others, it gets all three in this order.
         shape: of one input: (height, width, channels) or (features,).
         classes: the number of logits.
         centre, span: for each channel or feature, what is subtracted from the inputs and what divides them.
+        augment: in training, images are moved by up to four pixels and mirrored at random.
 
     >>> import jax
     >>> from aircomp_jax.fl.classifier import Classifier
@@ -48,10 +64,17 @@ class Classifier:
     classes: int
     centre: tuple[float, ...] = dataclasses.field(repr=False)
     span: tuple[float, ...] = dataclasses.field(repr=False)
+    augment: bool = dataclasses.field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.augment and len(self.shape) != 3:
+            raise UsageError(f"augment needs images, and the inputs have shape {self.shape}; leave it out.")
 
     @classmethod
-    def for_dataset(cls, model: str | ModelBuilder, dataset: Dataset) -> "Classifier":
-        """Fits `model`, a name in `MODELS` or your builder, to `dataset`.
+    def for_dataset(
+        cls, model: str | ModelBuilder, dataset: Dataset, *, augment: bool = False
+    ) -> "Classifier":
+        """Fits `model`, a name in `MODELS` or your builder, to `dataset`; `augment` is as above.
 
         Each channel or feature is standardised, by the mean and spread of the training inputs.
         """
@@ -65,7 +88,14 @@ class Classifier:
         floor = (inputs.max(axes).astype(np.float64) - inputs.min(axes)) / 8
         centre, span = sample.mean(axes), np.maximum(sample.std(axes), floor)
         span = np.where(span > np.finfo(np.float32).tiny, span, 1.0)
-        return cls(model, inputs.shape[1:], dataset.classes, tuple(centre.tolist()), tuple(span.tolist()))
+        return cls(
+            model,
+            inputs.shape[1:],
+            dataset.classes,
+            tuple(centre.tolist()),
+            tuple(span.tolist()),
+            augment=augment,
+        )
 
     def init(self, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
         """Fresh parameters, and other state such as batch statistics and dropout keys, as nested dicts.
@@ -74,7 +104,8 @@ class Classifier:
         """
         module = self._module(key)
         params, statistics = nnx.state(module, nnx.Param), nnx.state(module, _NOT_LEARNED)
-        return nnx.to_pure_dict(params), nnx.to_pure_dict(statistics)
+        own = {_AUGMENT_KEY: jax.random.fold_in(key, 1)} if self.augment else {}
+        return nnx.to_pure_dict(params), nnx.to_pure_dict(statistics) | own
 
     def loss(self, params: PyTree, statistics: PyTree, batch: Examples) -> tuple[Float[Array, ""], PyTree]:
         """The mean loss in training mode, and the statistics that the batch leaves behind.
@@ -82,10 +113,18 @@ class Classifier:
         `params` and `statistics` are as `init` gives them. `batch` holds inputs, [examples, *shape] and not
         yet standardised, and their labels, [examples].
         """
-        module = self._merge(params, statistics)
-        logits = module(self._scale(batch.inputs))
+        module, inputs, own = self._merge(params, statistics), self._scale(batch.inputs), {}
+        if self.augment:
+            key, own[_AUGMENT_KEY] = jax.random.split(statistics[_AUGMENT_KEY])
+            inputs = augmented(key, inputs)
+        logits = module(inputs)
+        if jnp.shape(logits) != (len(inputs), self.classes):
+            raise UsageError(
+                f"For inputs of shape {inputs.shape} the model must give logits of shape "
+                f"{(len(inputs), self.classes)}, not {jnp.shape(logits)}."
+            )
         loss = optax.softmax_cross_entropy_with_integer_labels(logits, batch.labels).mean()
-        return loss, nnx.to_pure_dict(nnx.state(module, _NOT_LEARNED))
+        return loss, nnx.to_pure_dict(nnx.state(module, _NOT_LEARNED)) | own
 
     @compiled_once
     def evaluate(self, params: PyTree, statistics: PyTree, test: Examples) -> tuple[Array, Array]:
@@ -110,13 +149,32 @@ class Classifier:
         )
 
     def _module(self, key: PRNGKeyArray) -> nnx.Module:
-        return self.build(self.shape, self.classes, nnx.Rngs(key))
+        given: dict[str, Any] = {"shape": self.shape, "classes": self.classes, "rngs": nnx.Rngs(key)}
+        build: Any = self.build
+        signature = inspect.signature(
+            functools.partial(build.__init__, None) if inspect.isclass(build) else build
+        )
+        named = {name: given[_ARGUMENTS[name]] for name in signature.parameters if name in _ARGUMENTS}
+        for arguments, keywords in ((), named), (tuple(given.values()), {}):
+            with contextlib.suppress(TypeError):
+                if arguments or keywords:
+                    signature.bind(*arguments, **keywords)
+                    break
+        else:
+            raise UsageError(
+                f"The model takes {signature}. It may take shape, classes and rngs, and needs a default for "
+                "anything else."
+            )
+        if not isinstance(module := build(*arguments, **keywords), nnx.Module):
+            raise UsageError(f"The model must be a Flax NNX module, not {type(module).__name__}.")
+        return module
 
     @functools.cached_property
     def _graph(self) -> nnx.GraphDef:
         return nnx.graphdef(nnx.eval_shape(lambda: self._module(jax.random.key(0))))
 
     def _merge(self, params: PyTree, statistics: PyTree) -> Any:
+        statistics = {name: each for name, each in statistics.items() if name != _AUGMENT_KEY}
         return nnx.merge(self._graph, params, jax.tree.map(jnp.asarray, statistics))
 
     def _scale(self, inputs: Any) -> Array:

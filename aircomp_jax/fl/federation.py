@@ -13,10 +13,11 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from aircomp_jax._core.batching import chunk_size, rowwise, shared_out
 from aircomp_jax._core.eager import traced_each_time
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax._core.pytree import check_options, option, pytree, static
+from aircomp_jax._core.pytree import check_options, marked, option, pytree, static
 from aircomp_jax.fl._local_steps import train_device
 from aircomp_jax.fl._model_state import check_model, measured, merged, with_own_keys
-from aircomp_jax.fl._state import LinkedState, LocalUpdates, Report, Scheduled, State
+from aircomp_jax.fl._schedulers import SCHEDULERS, Choice, reads_channel, schedule
+from aircomp_jax.fl._state import LinkedState, LocalUpdates, Report, Scheduled, State, Usage
 from aircomp_jax.fl.data.partitions import Shards
 from aircomp_jax.fl.rules import FedAvg, Rule
 from aircomp_jax.link._aggregation import Aggregate
@@ -30,7 +31,7 @@ __all__ = ["Federation", "LocalUpdates", "Offer", "Report", "State"]
 
 MAX_SELECTED = 4096
 MAX_ROUND_EXAMPLES = 1 << 27
-_MODEL_STREAM, _LINK_STREAM = 3, 4
+_MODEL_STREAM, _LINK_STREAM, _SCHEDULE_STREAM = 3, 4, 5
 """Beyond the three keys that a round's key is split into."""
 
 Offer = LocalUpdates  # Its released name.
@@ -50,6 +51,9 @@ class Federation:
         selected: devices drawn each round; by default the scheme's `users`.
         dropout: the chance that a selected device misses the round.
         own_models: each device keeps a model, and steps by what it hears on the scheme's noisy downlink.
+        scheduler: picks the selected devices: "uniform", "round_robin", "strongest", "proportional_fair",
+            "mse_cap", or a function `f(key, gains, count, memory) -> (devices, active, memory)`.
+        mse_cap_db: for "mse_cap", the most MSE that uniform forcing may have on a sum of unit-power symbols.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> federation = air.Federation(lambda w, batch: ((w - batch) ** 2).mean(), air.FedAvg(0.5))
@@ -72,11 +76,34 @@ class Federation:
         "Chance that a selected device misses the round.", default=0.0, leaf=True, low=0.0, high=1.0
     )
     own_models: bool = static(default=False)
+    scheduler: Any = marked(
+        option(
+            "Who is selected. uniform: a random few. round_robin: each in its turn. strongest: the best "
+            "channels. proportional_fair: the best against what each has had. mse_cap: as many as "
+            "--mse_cap_db allows. Or a function of yours, as file.py:name.",
+            default="uniform",
+        ),
+        choices=("uniform", *SCHEDULERS),
+        takes_function=True,
+        added=True,
+    )
+    mse_cap_db: float | None = marked(
+        option(
+            "[mse_cap] The most MSE that uniform forcing may have on a sum of unit-power symbols.",
+            default=None,
+            leaf=True,
+            low=-200,
+            high=200,
+        ),
+        added=True,
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
         if isinstance(self.rule, optax.GradientTransformation):
             raise UsageError("An optimiser is no rule; give FedAvg(optimizer=...) or SignSGD().")
+        if (self.scheduler == "mse_cap") != (self.mse_cap_db is not None):
+            raise UsageError("scheduler=mse_cap and mse_cap_db go together; give both or neither.")
 
     def init(
         self,
@@ -90,7 +117,8 @@ class Federation:
 
         Args:
             params, statistics: the model; see `State`.
-            devices: how many there are, which `own_models` and a link with a state need.
+            devices: how many there are, which `own_models` and a link with a state need unless the link has
+                a cell. With it a scheduler's `memory` is there from the start, as `lax.scan` needs.
             link: the one that `round` will get. If it has a state, the result holds that as `link`.
         """
         params, statistics = jax.tree.map(jnp.asarray, (params, statistics))
@@ -100,16 +128,17 @@ class Federation:
         optimizer = Scheduled(jnp.int32(0), memory) if self.rule._schedules else memory
         state = State(params, statistics, optimizer)
         linked = link is not None and needs_state(link)
+        if devices is None and link is not None and link.cell is not None:
+            devices = link.cell.devices
         if devices is None and (self.own_models or linked):
             raise UsageError("With own_models, or a link that has a state, init needs the number of devices.")
         if self.own_models:
             state = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (devices, *leaf.shape)), state)
-        if link is None or not linked:
-            return state
-        updates = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *leaf.shape), leaf.dtype), params)
-        return LinkedState(
-            *state, link.init(jax.random.key(0), updates, population=devices), jnp.array(False)
+        turns = None if self.scheduler == "uniform" or devices is None else jnp.zeros(devices)
+        held = (
+            link.init(jax.random.key(0), _one_update(params), population=devices) if link and linked else None
         )
+        return state if held is None and turns is None else LinkedState(*state, held, jnp.array(False), turns)
 
     def round(
         self, key: PRNGKeyArray, state: Any, link: Link, data: PyTree, shards: Shards
@@ -123,20 +152,51 @@ class Federation:
             data: any pytree with a leading axis of examples. `loss` gets batches of the same structure.
             shards: which device holds which examples; see `partition`.
         """
+        return self._round(key, state, link, data, shards)[:2]
+
+    def _round(
+        self, key: PRNGKeyArray, state: Any, link: Link, data: PyTree, shards: Shards
+    ) -> tuple[Any, Report, Usage]:
         local_key, uplink_key, downlink_key = jax.random.split(key, 3)
-        offer = self.local_updates(local_key, state, link, data, shards)
-        payload, memory = self._on_air(offer, link), None
-        if isinstance(state, LinkedState):
-            if len(jax.tree.leaves(state.link)[0]) != len(shards.sizes):
-                raise UsageError(f"The shards are of {len(shards.sizes)} devices; give init that number.")
-            # `init` has no key, and runs with other seeds must not share their channels.
-            first = link.init(jax.random.fold_in(key, _LINK_STREAM), payload, population=len(shards.sizes))
-            memory = jax.tree.map(functools.partial(jnp.where, state.started), state.link, first)
-        result, memory = take_step(link, uplink_key, memory, payload, offer.active, devices=offer.devices)
-        if isinstance(state, LinkedState):
-            state = state._replace(link=memory, started=jnp.array(True))
-        feedback = broadcast(link, downlink_key, result.mean, len(shards.sizes)) if self.own_models else None
-        return self._conclude(state, offer, result, feedback)
+        population = len(shards.sizes)
+        state = self._started(key, state, link, population)
+        link_state = getattr(state, "link", None)
+        if self.scheduler == "uniform":
+            offer = self.local_updates(local_key, state, link, data, shards)
+        else:
+            link = link._with(_population=population) if reads_channel(self.scheduler, link) else link
+            keys, count = (
+                (jax.random.fold_in(key, _SCHEDULE_STREAM), uplink_key),
+                self._count_selected(link, data, shards),
+            )
+            choice = traced_each_time(_schedule, self, keys, link, link_state, count, state.memory)
+            state = state._replace(memory=choice.memory)
+            offer = self._local_updates(local_key, state, link, data, shards, choice)
+        payload = self._on_air(offer, link)
+        result, link_state = take_step(
+            link, uplink_key, link_state, payload, offer.active, devices=offer.devices
+        )
+        state = state if link_state is None else state._replace(link=link_state)
+        feedback = broadcast(link, downlink_key, result.mean, population) if self.own_models else None
+        return *self._conclude(state, offer, result, feedback), Usage.of(offer, result, population)
+
+    def _started(self, key: PRNGKeyArray, state: Any, link: Link, population: int) -> Any:
+        """`state` with the link's first one drawn. `init` has no key, and seeds must not share channels."""
+        if link.cell is not None and link.cell.devices != population:
+            raise UsageError(f"The cell has {link.cell.devices} devices, and the shards are of {population}.")
+        if self.scheduler != "uniform" and getattr(state, "memory", None) is None:
+            linked = state[3:5] if isinstance(state, LinkedState) else (None, jnp.array(False))
+            state = LinkedState(*state[:3], *linked, jnp.zeros(population))  # type: ignore[call-arg,misc]
+        if not isinstance(state, LinkedState):
+            return state
+        if {len(leaf) for leaf in jax.tree.leaves((state.link, state.memory))} != {population}:
+            raise UsageError(f"The shards are of {population} devices; give init that number.")
+        if state.link is None:
+            return state
+        params = jax.tree.map(lambda leaf: leaf[0], state.params) if self.own_models else state.params
+        first = link.init(jax.random.fold_in(key, _LINK_STREAM), _one_update(params), population=population)
+        held = jax.tree.map(functools.partial(jnp.where, state.started), state.link, first)
+        return state._replace(link=held, started=jnp.array(True))
 
     def local_updates(
         self, key: PRNGKeyArray, state: State, link: Link, data: PyTree, shards: Shards
@@ -145,12 +205,21 @@ class Federation:
 
         See `round` for `key`, `state`, `link`, `data` and `shards`.
         """
+        if self.scheduler != "uniform":
+            raise UsageError(
+                "A scheduler shares the round's channels with the link, so it works only in round."
+            )
+        return self._local_updates(key, state, link, data, shards, None)
+
+    def _local_updates(
+        self, key: PRNGKeyArray, state: State, link: Link, data: PyTree, shards: Shards, choice: Choice | None
+    ) -> LocalUpdates:
         if self.rule._sends_values:
             warn_of_erased_weights(link.scheme, shards.sizes)
         shards, data = jax.tree.map(jnp.asarray, (shards, data))
         selected, majority = self._count_selected(link, data, shards), link.scheme.source.majority
         return traced_each_time(
-            Federation._train_selected, self, key, state, data, shards, selected, majority
+            Federation._train_selected, self, key, state, data, shards, selected, majority, choice
         )
 
     def server_step(self, state: State, offer: LocalUpdates, mean: PyTree) -> State:
@@ -209,11 +278,21 @@ class Federation:
         return self.rule._after(state.optimizer.rounds.max())
 
     def _train_selected(
-        self, key: PRNGKeyArray, state: State, data: PyTree, shards: Shards, selected: int, majority: bool
+        self,
+        key: PRNGKeyArray,
+        state: State,
+        data: PyTree,
+        shards: Shards,
+        selected: int,
+        majority: bool,
+        choice: Choice | None,
     ) -> LocalUpdates:
         choice_key, dropout_key, batch_key = jax.random.split(key, 3)
-        devices = jnp.sort(jax.random.permutation(choice_key, len(shards.sizes))[:selected])
         present = jax.random.uniform(dropout_key, (selected,)) >= self.dropout
+        if choice is None:
+            devices = jnp.sort(jax.random.permutation(choice_key, len(shards.sizes))[:selected])
+        else:
+            devices, present = choice.devices, present & choice.active
         sizes, starts = shards.sizes[devices], (jnp.cumsum(shards.sizes) - shards.sizes)[devices]
         shape = selected, self.rule.local_steps, self.rule.batch_size
         draws = jax.random.randint(batch_key, shape, 0, sizes[:, None, None])
@@ -252,6 +331,14 @@ class Federation:
                 "lower selected, local_steps or batch_size."
             )
         return selected
+
+
+def _schedule(federation: Federation, *arguments: Any) -> Choice:
+    return schedule(federation.scheduler, federation.mse_cap_db, *arguments)
+
+
+def _one_update(params: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((1, *jnp.shape(leaf)), float), params)
 
 
 def _is_finite(tree: PyTree) -> Bool[Array, ""]:

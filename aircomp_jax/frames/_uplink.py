@@ -40,6 +40,12 @@ def pilots(users: int, symbols: int, scattered: bool = False) -> np.ndarray:
     return training.pilot_values(symbols) * (owner == np.arange(users)[:, None, None])
 
 
+def training_energy(users: int, symbols: int) -> float:
+    """A device's preamble and its share of the pilots, in data symbols of unit power."""
+    preamble = len(OFDM.subcarriers) * SLOT_SAMPLES / OFDM.symbol_samples
+    return (preamble + len(training.PILOT_COLUMNS) * symbols / users) / DATA_SUBCARRIERS
+
+
 def transmit(
     data: Complex[Array, "users symbols 48"], scattered: bool = False
 ) -> Complex[Array, "users samples"]:

@@ -4,7 +4,7 @@ It knows only the number of slots and of symbols. Level, timing, who sent, chann
 clock drift and the noise level are all estimated.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from aircomp_jax.frames._estimation import FREQUENCIES, Smoothed, smooth_channel
 from aircomp_jax.frames._tracking import Track, fit_track, track_phase_noise
 from aircomp_jax.frames._training import DATA_COLUMNS, FFT_SIZE, PILOT_COLUMNS, PREFIX, SHORT_PERIOD
 from aircomp_jax.frames._uplink import OFDM, SLOT_SAMPLES
+from aircomp_jax.transceiver._beamforming import Beamformed, combined
 
 SEARCH_SAMPLES = 64
 
@@ -102,20 +103,32 @@ class ArrayObservation(NamedTuple):
 
 
 @compiled_once
-def observe(samples: Complex[Array, " samples"], users: int, symbols: int) -> Observation:
-    """Takes a frame of `symbols` data symbols that begins in the first `SEARCH_SAMPLES` samples."""
-    _require_frame(samples, users, symbols, axes=(1,))
-    seen = observe_array(samples, users, symbols)
-    return Observation(seen.data[0], seen.channels[:, 0], *seen[2:7])
+def observe(
+    samples: Complex[Array, "*antennas samples"], users: int, symbols: int, announced: Any = None
+) -> Observation:
+    """Takes a frame of `symbols` data symbols that begins in the first `SEARCH_SAMPLES` samples.
+
+    Several antennas need beams that were `announced`, and the data is then what those give.
+    """
+    _require_frame(samples, users, symbols, axes=(1, 2) if isinstance(announced, Beamformed) else (1,))
+    seen = observe_array(samples, users, symbols, calibrated=True)
+    return Observation(combined(seen.data, announced)[0], seen.channels[:, 0], *seen[2:7])
 
 
 @compiled_once
 def observe_array(
-    samples: Complex[Array, "*antennas samples"], users: int, symbols: int, scattered: bool = False
+    samples: Complex[Array, "*antennas samples"],
+    users: int,
+    symbols: int,
+    scattered: bool = False,
+    calibrated: bool = False,
 ) -> ArrayObservation:
-    """`observe` for antennas that share a clock: one timing and one track, and a channel for each."""
+    """`observe` for antennas that share a clock: one timing and one track, and a channel for each.
+
+    `calibrated` antennas keep their relative levels, as a beam that was designed for them needs.
+    """
     length = _require_frame(samples, users, symbols, axes=(1, 2))
-    samples = jax.vmap(_levelled)(jnp.atleast_2d(samples))
+    samples = (_levelled if calibrated else jax.vmap(_levelled))(jnp.atleast_2d(samples))
     common_cfo = _common_cfo(samples, users)
     samples = jnp.pad(samples * carrier(-common_cfo, samples.shape[1])[None], [(0, 0), (PREFIX, 0)])
     start = _best_start(jax.lax.stop_gradient(samples), users)
@@ -123,7 +136,7 @@ def observe_array(
     slots = frame[:, : users * SLOT_SAMPLES].reshape(-1, users, SLOT_SAMPLES).swapaxes(0, 1)
     trained = OFDM.analyse(jnp.stack([slots[..., at : at + FFT_SIZE] for at in _WINDOW_STARTS], axis=2))
     grid, scales = OFDM.demodulate(frame[:, users * SLOT_SAMPLES :]), jnp.ones(1)
-    if len(samples) > 1:
+    if len(samples) > 1 and not calibrated:
         scales = _whitening(trained)
         trained, grid = trained * scales[None, :, None, None], grid * scales[:, None, None]
     seen = _estimate(trained, grid[..., PILOT_COLUMNS], grid[..., DATA_COLUMNS], scattered)

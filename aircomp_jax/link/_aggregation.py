@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import check_shape
 from aircomp_jax._core.fusion import unrolled_sum
 from aircomp_jax._core.pytree import pytree, static
+from aircomp_jax._io.notebook import html_table
+from aircomp_jax.link._streams import Stream
 from aircomp_jax.link._updates import cut, device_rows, like_one_update
 from aircomp_jax.schemes.interface import Reception, Scheme
 from aircomp_jax.sources import Source
@@ -56,6 +58,8 @@ class Aggregate:
         nmse: the squared error of `mean` over the energy of the exact aggregate, quantisation included.
         trusted: the share of blocks that the receiver trusted.
         senders: how many devices took part. One whose update is not finite sits out.
+        energy: [devices]: what each radiated, preambles and pilots included, in seconds at a power of 1.
+            None if something else has taken the simulated air's place.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> result = air.Link(air.Ideal()).aggregate(jax.random.key(0), np.array([1.0, 3.0, np.nan]))
@@ -68,7 +72,13 @@ class Aggregate:
     nmse: Float[Array, ""]
     trusted: Float[Array, ""]
     senders: Int[Array, ""]
+    energy: Float[Array, " devices"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _heard: _Heard | None = dataclasses.field(default=None, kw_only=True, repr=False)
+
+    def _repr_html_(self) -> str:
+        return html_table(
+            [{name: getattr(self, name) for name in ("error_rate", "nmse", "trusted", "senders")}]
+        )
 
 
 def believed_sums(
@@ -143,7 +153,12 @@ class Payload:
 
     @classmethod
     def of(
-        cls, scheme: Scheme, packing: Packing, updates: PyTree, active: Bool[Array, " devices"]
+        cls,
+        scheme: Scheme,
+        packing: Packing,
+        key: PRNGKeyArray,
+        updates: PyTree,
+        active: Bool[Array, " devices"],
     ) -> "Payload":
         """Agrees on a range for each tensor, and forms the groups."""
         source, rows = scheme.source, [jnp.where(active[:, None], row, 0) for row in device_rows(updates)]
@@ -152,14 +167,20 @@ class Payload:
         ranges = jnp.concatenate([jnp.full(row.shape[1], source.agree_range(row)) for row in rows])
         ranges = jax.lax.stop_gradient(ranges)
         values = jnp.concatenate(rows, axis=1) / jnp.where(ranges > 0, ranges, 1)[None]
-        scales = None
+        source, scales = source.for_round(Stream.SOURCE(key), values, active), None
         if source._rotates and scheme._separates:
             scales = jax.vmap(source.agree_range)(jax.lax.stop_gradient(values)[:, None])
         return cls(source, packing, values, ranges, active, _in_groups(active, scheme.users), scales)
 
     def quantised(self, key: PRNGKeyArray) -> Float[Array, "devices values"]:
-        """What a flawless link would make of each device's values, if it alone sent."""
-        values = self.source.decode(self.source.encode(key, self._in_own_units), jnp.ones((), int))
+        """What a flawless link would make of each device's values in the round of `key`, if it alone sent."""
+
+        def alone(frame: tuple[Array, Array]) -> Array:
+            symbols = self.source.encode(_frame_keys(key, frame[0])[0], frame[1])
+            return self.source.decode(symbols, jnp.ones((), int))
+
+        values = _by_slot(jax.lax.map(alone, self.frames()), len(self.slots))
+        values = values[: len(self.values), : self.packing.values]
         return values * self.ranges[None] * (1 if self.scales is None else self.scales[:, None])
 
     @property
@@ -187,6 +208,7 @@ class FrameSums(NamedTuple):
     weights: Float[Array, "blocks 1"]
     heard: Shaped[Array, "users blocks parts"]
     tallies: Float[Array, "4"]
+    energy: Float[Array, " users"] | None
 
 
 def carry_frame(
@@ -194,14 +216,19 @@ def carry_frame(
     send: Send,
     aggregation: str,
     key: PRNGKeyArray,
-    fading: Array | None,
+    channels: Any,
     frame: tuple[Array, Array],
 ) -> FrameSums:
-    """Values to symbols, over the air, and summed symbols back to values. `fading` has a row per device."""
+    """Values to symbols, over the air, and summed symbols back to values. `channels` are all devices'."""
     source, packing, (index, values) = payload.source, payload.packing, frame
-    source_key, air_key = jax.random.split(jax.random.fold_in(key, index))
+    source_key, air_key = _frame_keys(key, index)
     group, users = index // packing.frames, len(values)
-    present, held = payload.slots[group], () if fading is None else (_in_groups(fading, users)[group],)
+    # An empty slot repeats the last device's channel, since a model may not survive gains of zero.
+    present, rows = (
+        payload.slots[group],
+        jnp.minimum(group * users + jnp.arange(users), len(payload.active) - 1),
+    )
+    held = [jax.tree.map(lambda part: part[rows], channels)] if jax.tree.leaves(channels) else []
 
     symbols = packing.encode(source, source_key, values)
     reception = send(air_key, symbols, present, *held)
@@ -215,19 +242,17 @@ def carry_frame(
     tallies = [packing.split(wrong) & counted, counted, reception.trusted & real[:, 0], real[:, 0]]
     heard = _shares(reception, packing, believed)
     weights = believed.sum(0, dtype=float)[:, None] * heard.any(0)
-    return FrameSums(sums, weights, heard, jnp.stack([each.sum(dtype=float) for each in tallies]))
+    energy = reception._energy
+    if energy is not None and source.discrete:  # Blocks that only keep the frames equal would not be sent.
+        energy = energy * real[:, 0].mean(dtype=float)
+    return FrameSums(sums, weights, heard, jnp.stack([each.sum(dtype=float) for each in tallies]), energy)
 
 
 def mean_of(payload: Payload, frames: FrameSums, updates: PyTree) -> Aggregate:
     """Adds the groups' sums, and divides by the devices behind them. The mean is shaped like one update."""
-    packing, values, count, (groups, users) = (
-        payload.packing,
-        payload.values,
-        payload.active.sum(),
-        payload.slots.shape,
-    )
+    packing, values, count, groups = payload.packing, payload.values, payload.active.sum(), len(payload.slots)
     grain = packing.block_values // frames.heard.shape[-1]
-    heard = frames.heard.reshape(groups, packing.frames, users, -1).swapaxes(1, 2).reshape(groups * users, -1)
+    heard = _by_slot(frames.heard, groups)
     sums, weights = (
         part.reshape(groups, -1, part.shape[-1]).sum(0) for part in (frames.sums, frames.weights)
     )
@@ -242,8 +267,20 @@ def mean_of(payload: Payload, frames: FrameSums, updates: PyTree) -> Aggregate:
         nmse=nmse(mean, payload.source.target(values, count), payload.ranges),
         trusted=trusted / jnp.maximum(blocks, 1),
         senders=count,
+        energy=None if frames.energy is None else _by_slot(frames.energy, groups).sum(1)[: len(values)],
         _heard=_Heard(heard[:, : -(-packing.values // grain)], grain),
     )
+
+
+def _frame_keys(key: PRNGKeyArray, index: Int[Array, ""]) -> Array:
+    """For the source, and for the air."""
+    return jax.random.split(jax.random.fold_in(key, index))
+
+
+def _by_slot(frames: Shaped[Array, "frames users *shape"], groups: int) -> Shaped[Array, "slots entries"]:
+    """Each slot's entries in all of its group's frames, one after another."""
+    users = frames.shape[1]
+    return frames.reshape(groups, len(frames) // groups, users, -1).swapaxes(1, 2).reshape(groups * users, -1)
 
 
 def _in_groups(rows: Shaped[Array, "devices *shape"], users: int) -> Shaped[Array, "groups users *shape"]:
@@ -268,6 +305,17 @@ def _straight_through(estimate: Array, exact: Array) -> Array:
 
 
 _straight_through.defjvps(lambda tangent, *_: tangent, lambda tangent, *_: tangent)
+
+
+def nmse_of(
+    mean: PyTree, rows: Float[Array, "devices values"], active: Bool[Array, " devices"]
+) -> Float[Array, ""]:
+    """Against the mean of the `active` devices' `rows`. The others' are zero."""
+    exact = rows.sum(0) / jnp.maximum(active.sum(), 1)
+    flat = jnp.concatenate([jnp.ravel(tensor) for tensor in jax.tree.leaves(mean)])
+    peak = jax.lax.stop_gradient(jnp.abs(rows).max())
+    unit = jnp.where(peak > 0, peak, 1)
+    return nmse(flat / unit, exact / unit, jnp.ones(()))
 
 
 def nmse(mean: Array, target: Array, ranges: Array) -> Float[Array, ""]:

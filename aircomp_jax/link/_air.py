@@ -13,6 +13,7 @@ from aircomp_jax._core.fusion import power
 from aircomp_jax.channel._amplifier import amplify, amplify_grid, bussgang_gain
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.channel.realisation import Realisation
+from aircomp_jax.link._round import Channels
 from aircomp_jax.schemes.interface import EmulatedScheme, RadioScheme, Reception, Scheme, Transmission
 
 # The random streams of a frame.
@@ -28,24 +29,32 @@ class Emulation:
     total_snr_db: Float[Array, ""]
 
     def send(self, key: PRNGKeyArray, symbols: Symbols, active: Active) -> Reception:
-        return _checked(self.scheme, self.scheme.emulate(key, symbols, active, self.total_snr_db), symbols)
+        reception = _checked(
+            self.scheme, self.scheme.emulate(key, symbols, active, self.total_snr_db), symbols
+        )
+        return dataclasses.replace(reception, _energy=jnp.zeros(len(active)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Air:
-    """y = Σ h x + n, on samples or, with perfect CSI, on the grid. A key gives both the same channel."""
+    """y = Σ h x + n, on samples or, with perfect CSI, on the grid. A key gives both the same channel.
+
+    In a cell a scheme works in units of each device's power, which the air then applies.
+    """
 
     scheme: RadioScheme
     channel: Any
     noise_power: Float[Array, ""]
     perfect_csi: bool
+    held: Channels
 
     def send(
-        self, key: PRNGKeyArray, symbols: Symbols, active: Active, fading: Array | None = None
+        self, key: PRNGKeyArray, symbols: Symbols, active: Active, held: Channels | None = None
     ) -> Reception:
-        """One frame. `fading` has the devices' path gains, if the link keeps them from round to round."""
+        """One frame. `held` has the channels of its devices, if those are not the link's first."""
+        self = self if held is None else dataclasses.replace(self, held=held)
         scheme, blocks = self.scheme, symbols.shape[1]
-        transmission, realisation = self.modulate(key, symbols, active, fading)
+        transmission, realisation = self.modulate(key, symbols, active)
         if self.perfect_csi:
             grid, gains, noise_power = self._on_grid(key, transmission, realisation, active)
             announced = scheme._with_perfect_csi(transmission.announced, self._knowledge(realisation))
@@ -56,22 +65,24 @@ class Air:
         else:
             samples = self.capture(key, self.radiate(transmission, active), realisation)
             reception = scheme.receive(samples, blocks, transmission.announced)
-        reception = _checked(scheme, reception, symbols)
+        energy = self._energy(transmission, active, blocks)
+        reception = dataclasses.replace(_checked(scheme, reception, symbols), _energy=energy)
         return (
             scheme.ask_genie(reception, scheme.source.truth(symbols, active)) if scheme.genie else reception
         )
 
     def modulate(
-        self, key: PRNGKeyArray, symbols: Symbols, active: Active, fading: Array | None = None
+        self, key: PRNGKeyArray, symbols: Symbols, active: Active
     ) -> tuple[Transmission, Realisation]:
         """The devices' grid, and the channel that it was prepared for."""
         scheme, channel, rows = self.scheme, self.channel, self.scheme.data_symbols(symbols.shape[1])
         frame = jax.random.fold_in(key, _CHANNEL), scheme.users, scheme.ofdm, rows
+        (fading, levels), devices = self.held, scheme.at_noise(self.noise_power)
         realisation = channel.draw(*frame) if fading is None else channel._draw(*frame, fading)
+        realisation = realisation if levels is None else realisation._scaled(levels.path)
+        devices = devices._knowing(realisation._known_bands, levels and levels.drive**2)
         knowledge = self._knowledge(realisation) if scheme.device_csi else None
-        sent = scheme.at_noise(self.noise_power).modulate(
-            jax.random.fold_in(key, _DEVICES), symbols, active, knowledge
-        )
+        sent = devices.modulate(jax.random.fold_in(key, _DEVICES), symbols, active, knowledge)
         if not isinstance(sent, Transmission):
             raise UsageError(f"{type(scheme).__name__}.modulate must return a Transmission.")
         axes = {"users": scheme.users, "data_symbols": rows, "subcarriers": len(scheme.ofdm.subcarriers)}
@@ -81,9 +92,14 @@ class Air:
     def radiate(self, transmission: Transmission, active: Active) -> Complex[Array, "users samples"]:
         """Each device's frame at its antenna."""
         channel, sent = self.channel, self.scheme.waveforms(transmission, active)
-        if channel.backoff_db is None:
-            return sent
-        return amplify(sent, self.scheme.ofdm, channel.backoff_db, channel.rapp_smoothness)
+        if channel.backoff_db is not None:
+            sent = amplify(sent, self.scheme.ofdm, channel.backoff_db, channel.rapp_smoothness)
+        return self.driven(sent)
+
+    def driven(self, signals: Num[Array, "users *shape"]) -> Num[Array, "users *shape"]:
+        """`signals` times the amplitude at which each device sends."""
+        levels = self.held.levels
+        return signals if levels is None else jax.vmap(jnp.multiply)(signals, levels.drive)
 
     def capture(
         self, key: PRNGKeyArray, sent: Complex[Array, "users samples"], realisation: Realisation
@@ -105,9 +121,8 @@ class Air:
     ]:
         """The received grid, and what perfect CSI knows: the gains and N0."""
         scheme, channel, sent = self.scheme, self.channel, transmission.grid
-        gains = realisation.response(
-            scheme.ofdm, sent.shape[1], scheme.preamble_samples - scheme._early_samples
-        )
+        start = scheme.preamble_samples - scheme._early_samples
+        gains = self.driven(realisation.response(scheme.ofdm, sent.shape[1], start))
         gains = jnp.where(active[:, None, None, None], gains if channel.antennas > 1 else gains[:, None], 0)
         if channel.backoff_db is None:
             return self._with_noise(key, _superposed(gains, sent)), gains, self.noise_power
@@ -118,7 +133,16 @@ class Air:
         return self._with_noise(key, arriving), gains, self.noise_power + distortion
 
     def _knowledge(self, realisation: Realisation) -> Complex[Array, "users #symbols subcarriers"]:
-        return realisation.knowledge[:, 0] if self.channel.antennas > 1 else realisation.knowledge
+        return self.driven(
+            realisation.knowledge[:, 0] if self.channel.antennas > 1 else realisation.knowledge
+        )
+
+    def _energy(self, transmission: Transmission, active: Active, blocks: int) -> Float[Array, " users"]:
+        """In seconds at a power of 1, before any amplifier."""
+        scheme, ofdm = self.scheme, self.scheme.ofdm
+        ofdm_symbols = power(transmission.grid).mean(2).sum(1) + scheme._training_energy(blocks)
+        seconds = jnp.where(active, ofdm_symbols, 0) * (ofdm.symbol_samples / ofdm.sample_rate_hz)
+        return self.driven(self.driven(seconds))
 
     def _with_noise(self, key: PRNGKeyArray, signal: Array) -> Array:
         return signal + jnp.sqrt(self.noise_power) * complex_normal(

@@ -1,5 +1,6 @@
 """A scheme on a channel at an SNR: the object that training, sweeps and designs all drive."""
 
+import copy
 import dataclasses
 import functools
 import os
@@ -16,6 +17,7 @@ from aircomp_jax._core.eager import compiled_once, compiled_outside_jit
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.extensible import overrides
 from aircomp_jax._core.pytree import Scalar, check_options, marked, option, pytree
+from aircomp_jax.channel._cell import MAX_DEVICES, Cell
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.channel._fading import Fading
 from aircomp_jax.channel.noise import noise_power, to_total_db
@@ -23,14 +25,14 @@ from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.link._aggregation import AGGREGATIONS, Aggregate, Payload, Send, carry_frame, mean_of
 from aircomp_jax.link._air import Active, Air, Emulation, Symbols
 from aircomp_jax.link._cost import cost_of
+from aircomp_jax.link._feedback import carry_owed
 from aircomp_jax.link._rotation import carry_rotated, warn_of_erased_weights
+from aircomp_jax.link._round import Channels, levels_of, round_channels, trial_channels
 from aircomp_jax.link._state import (
-    MAX_POPULATION,
     check_state,
+    feeds_back,
     first_state,
-    keeps_fading,
     needs_state,
-    next_state,
     own_rows,
     with_residuals,
 )
@@ -54,6 +56,9 @@ class Link(HasDefaults):
         frame_blocks: the most blocks in a frame.
         keep: the share of the rotated values that is sent; all devices send the same ones.
         error_feedback: each device adds to its update what it has not yet sent. The link then has a state.
+            None leaves it to the scheme, and only `MdAirComp` has it.
+        cell: each device's path loss and power limit. The SNR is then that of the cell's edge.
+        power_control: in a cell, "slow" undoes path loss as far as each device's power allows.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> link = air.Link(air.Ideal(users=2))
@@ -97,13 +102,30 @@ class Link(HasDefaults):
         added=True,
         only="train",
     )
-    error_feedback: bool = marked(
+    error_feedback: bool | None = marked(
         option(
-            "With --quantiser=rotated, devices send later what rounding and --keep left out.", default=False
+            "Devices send later what the quantiser and --keep left out. Only md_aircomp has it by default.",
+            default=None,
         ),
         added=True,
         only="train",
     )
+    cell: Cell | None = dataclasses.field(default=None, kw_only=True)
+    power_control: str = marked(
+        option(
+            "In a cell. slow: devices undo their path loss as far as their power allows. none: all have "
+            "their full power.",
+            default="none",
+        ),
+        choices=("none", "slow"),
+        added=True,
+    )
+    # Outside a cell, a scheduler makes the fading of so many devices last for a round.
+    _population: int | None = dataclasses.field(
+        default=None, kw_only=True, repr=False, metadata={"static": True}
+    )
+    # Called on the host after each frame, to show progress.
+    _on_frame: Any = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         defaults, scheme = Defaults(self), self.scheme
@@ -122,9 +144,13 @@ class Link(HasDefaults):
             raise UsageError(f"frame_blocks must be at most {scheme.max_frame_blocks} for this scheme.")
         if not self.keep > 0:
             raise UsageError(f"keep must be above 0, not {self.keep}.")
-        if (self.keep < 1 or self.error_feedback) and not scheme.source._rotates:
-            name = "error_feedback" if self.error_feedback else "keep"
-            raise UsageError(f"{name} needs a scheme that sums digits, with quantiser=rotated.")
+        if self.keep < 1 and not scheme.source._rotates:
+            raise UsageError("keep needs a scheme that sums digits, with quantiser=rotated.")
+        if self.error_feedback and (scheme.source.majority or not scheme.source.discrete):
+            raise UsageError(f"error_feedback needs a quantiser, and this {scheme.name} link has none.")
+        if not (self.error_feedback or scheme.uses_error_feedback):
+            vars(self).update(error_feedback=None)
+        self._check_cell()
         if scheme.default_channel is not None:
             self._settle_channel(scheme._on_air(), defaults)
         elif self.channel is not None or self.csi is not None:
@@ -132,6 +158,19 @@ class Link(HasDefaults):
         elif not isinstance(self.snr_db, jax.core.Tracer):
             for snr_db in np.ravel(self.snr_db):
                 scheme.check_snr(float(snr_db) + to_total_db(scheme.users, self.snr_per))  # type: ignore[attr-defined]
+
+    def _check_cell(self) -> None:
+        if self.cell is None:
+            if self.power_control != "none":
+                raise UsageError("power_control needs a cell: give cell_radius_m or gain_db.")
+        elif not isinstance(self.cell, Cell):
+            raise UsageError(f"cell must be a Cell, such as Cell([0, -3, 10]), not {self.cell!s:.40}.")
+        elif self.scheme.default_channel is None:
+            raise UsageError(f"The {self.scheme.name} scheme has no channel, so it takes no cell.")
+        elif overrides(self, Link, "send") or (
+            isinstance(self.channel, Channel) and overrides(self.channel, Channel, "draw")
+        ):
+            raise UsageError("A cell acts in Link.send and Channel.draw, which a subclass has replaced.")
 
     def _settle_channel(self, scheme: RadioScheme, defaults: Defaults) -> None:
         if self.channel is None:
@@ -158,11 +197,14 @@ class Link(HasDefaults):
         Args:
             key: draws each device's first fading.
             updates: a round's, of which only the shapes are read.
-            population: all devices, if a round has only some of them.
+            population: all devices, if a round has only some of them; in a cell, its own.
         """
         rows, values = count_values(updates)
-        population = rows if population is None else population
-        require_integer("population", population, rows, max(MAX_POPULATION, rows))
+        if self.cell is not None and population not in (None, self.cell.devices):
+            raise UsageError(f"The cell has {self.cell.devices} devices, not {population}.")
+        if population is None:
+            population = rows if self.cell is None else self.cell.devices
+        require_integer("population", population, rows, max(MAX_DEVICES, rows))
         return first_state(self, key, population, values) if needs_state(self) else None
 
     def step(
@@ -184,7 +226,8 @@ class Link(HasDefaults):
                 Each array gets a range of its own, unless the quantiser is "rotated".
             active: which devices take part; all of them by default.
             weights: make the mean a weighted one, divided by the weight that was heard.
-            devices: who each row is, so that a device keeps its fading. By default row k is device k.
+            devices: who each row is, so that a device keeps its place in the cell, its fading and its
+                residual. By default row k is device k.
         """
         weights, devices = self._checked(state, updates, active, weights, devices)
         return compiled_outside_jit(Link._step)(self, key, state, updates, active, weights, devices)
@@ -199,30 +242,29 @@ class Link(HasDefaults):
         devices: Any,
         send: Send | None = None,
     ) -> tuple[Aggregate, Any]:
-        fading = None
-        if keeps_fading(self.channel):
-            state = next_state(self.channel, key, state)
-            fading = own_rows(state.fading, devices)
-
         active, packing = taking_part(updates, active), self.packing(count_values(updates)[1])
+        channels, state = (Channels(), state) if send else round_channels(self, key, state)
+        channels = channels.of(devices, len(active))
+        residuals = own_rows(state.residuals, devices) if feeds_back(self) else None
         sent = updates if weights is None else weighed(updates, weights, active)
 
         def carry(tensors: PyTree) -> tuple[Aggregate, Payload]:
-            payload = Payload.of(self.scheme, packing, tensors, active)
+            payload = Payload.of(self.scheme, packing, key, tensors, active)
             each = functools.partial(
-                carry_frame, payload, send or self._carrier, self.aggregation, key, fading
+                carry_frame, payload, send or self._carrier, self.aggregation, key, channels
             )
-            frames = payload.frames()
+            each, frames = _reporting(each, self._on_frame), payload.frames()
             sums = (_in_turn(each) if send else _side_by_side(each, len(frames[0])))(frames)
             result = mean_of(payload, sums, tensors)
             return result if weights is None else over_heard_weight(result, tensors, weights, active), payload
 
         if self.scheme.source._rotates:
-            residuals = own_rows(state.residuals, devices) if self.error_feedback else None
             result, residuals = carry_rotated(carry, key, sent, active, packing.values, residuals)
-            state = state if residuals is None else with_residuals(state, devices, residuals)
+        elif residuals is not None:
+            result, residuals = carry_owed(carry, key, sent, active, residuals)
         else:
             result, _ = carry(sent)
+        state = state if residuals is None else with_residuals(state, devices, active, residuals)
         return dataclasses.replace(result, mean=typed_like(result.mean, updates)), state
 
     def aggregate(
@@ -237,11 +279,15 @@ class Link(HasDefaults):
     ) -> Aggregate:
         """The mean of the devices' updates: `step`, for a link that has no state.
 
+        A scheme's own error feedback is left out, as in a first round.
+
         Args:
             key, updates, active, weights, devices: see `step`.
             send: `send(key, symbols, active) -> Reception` replaces the simulated air, for instance by
                 radios. It runs outside `jit`, once a frame.
         """
+        if self.error_feedback is None and feeds_back(self):
+            self = self._with(error_feedback=False)
         if send is None:
             return self.step(key, None, updates, active, weights=weights, devices=devices)[0]
         weights, devices = self._checked(None, updates, active, weights, devices)
@@ -255,7 +301,7 @@ class Link(HasDefaults):
         warn_of_clients(updates, self.scheme.users)
         if self.channel is None:
             return Cost(0, 0.0, 0, 0, False)
-        return cost_of(self.scheme._on_air(), self.packing(count_values(updates)[1]), updates)
+        return cost_of(self, updates)
 
     def packing(self, values: int) -> Packing:
         """How a device's `values` numbers, or the share `keep` of them, are laid out in frames."""
@@ -277,6 +323,7 @@ class Link(HasDefaults):
                 f"A frame's symbols have shape ({scheme.users}, 1 to {scheme.max_frame_blocks}, "
                 f"{scheme.block_size}), not {shape}."
             )
+        self._require_full_cell()
         active = jnp.ones(scheme.users, bool) if active is None else jnp.asarray(active, bool)
         return self._medium.send(key, symbols, active)
 
@@ -289,15 +336,18 @@ class Link(HasDefaults):
     @compiled_once
     def trial(self, key: PRNGKeyArray) -> Trial:
         """Sends `trial_blocks` blocks of random symbols through the realisation of `key`, and counts."""
-        return run_trial(
-            self.scheme, self.packing(1), self.aggregation, self.trial_blocks, self._carrier, key
-        )
+        send = self._carrier
+        if self.cell is not None:
+            self._require_full_cell()
+            send = functools.partial(send, held=trial_channels(self, key))
+        return run_trial(self.scheme, self.packing(1), self.aggregation, self.trial_blocks, send, key)
 
     def modulated(
         self, key: PRNGKeyArray, symbols: Symbols, active: Active
     ) -> tuple[Transmission, Realisation]:
         """The grid that `send` makes of `key`, `symbols` and `active`, and the channel that it will meet."""
-        return self._air.modulate(key, symbols, active)
+        sent, realisation = self._air.modulate(key, symbols, active)
+        return dataclasses.replace(sent, grid=self._air.driven(sent.grid)), realisation
 
     def transmitted(
         self, key: PRNGKeyArray, symbols: Symbols, active: Active
@@ -305,7 +355,9 @@ class Link(HasDefaults):
         """For `key`, `symbols` and `active`: each device's samples, their channel, and what is announced."""
         if self.channel is None or self.channel.grid_only:
             raise UsageError("This link has no samples: choose a radio scheme, and a channel that has them.")
-        transmission, realisation = self.modulated(key, symbols, active)
+        transmission, realisation = (self.modulated if self.cell is None else self._air.modulate)(
+            key, symbols, active
+        )
         return self._air.radiate(transmission, active), realisation, transmission.announced
 
     def received_samples(
@@ -317,7 +369,25 @@ class Link(HasDefaults):
 
     @property
     def _air(self) -> Air:
-        return Air(self.scheme._on_air(), self.channel, self.noise_power, self.csi == "perfect")
+        """In a cell, that of its first devices."""
+        scheme, noise_power, held = self.scheme._on_air(), self.noise_power, Channels()
+        if self.cell is not None:
+            noise_power = noise_power * 10 ** (-self.cell._edge_db / 10)
+            first = jnp.minimum(jnp.arange(scheme.users), self.cell.devices - 1)
+            held = Channels(None, levels_of(self, self.cell)).of(first, scheme.users)
+        return Air(scheme, self.channel, noise_power, self.csi == "perfect", held)
+
+    def _require_full_cell(self) -> None:
+        """A frame of its own has a device in every slot."""
+        cell, users = self.cell, self.scheme.users
+        if cell is not None and cell.devices < users:
+            raise UsageError(f"The cell has {cell.devices} devices, and {users} users send at once.")
+
+    def _with(self, **fields: Any) -> "Link":
+        """`replace` for what needs no checks."""
+        link = copy.copy(self)
+        vars(link).update(fields)
+        return link
 
     @property
     def _medium(self) -> Air | Emulation:
@@ -374,6 +444,15 @@ def _side_by_side(carry: Any, frames: int) -> Any:
     """A gradient sends each chunk of frames again, so that its memory does not grow with the model."""
     chunk = chunk_size(1, 64)
     return shared_out(rowwise(jax.checkpoint(carry) if frames > chunk else carry, chunk))
+
+
+def _reporting(carry: Any, on_frame: Any) -> Any:
+    def report(frame: Any) -> Any:
+        sums = carry(frame)
+        jax.debug.callback(lambda _: on_frame(), sums.tallies)
+        return sums
+
+    return carry if on_frame is None else report
 
 
 def _in_turn(carry: Any) -> Any:

@@ -11,13 +11,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from aircomp_jax.link._aggregation import Aggregate, Payload, _Heard, nmse
+from aircomp_jax.link._streams import Stream
 from aircomp_jax.link._updates import active_rows, like_one_update
 from aircomp_jax.schemes.interface import Scheme
 
 SEED_BITS = 32
 """What the server's announcement of a round's rotation costs on the control link."""
-_STREAM = 2**31 + 2
-"""Beyond the frames' numbers, which are folded into the same key."""
 _COARSE_BITS = 2
 _EQUAL_WEIGHTS = 0.98
 """The least weight over the largest that still counts as equal, as shards do that differ by an example."""
@@ -35,7 +34,7 @@ class Rotation:
 
     @classmethod
     def draw(cls, key: PRNGKeyArray, values: int) -> "Rotation":
-        sign_key, shift_key = jax.random.split(jax.random.fold_in(key, _STREAM))
+        sign_key, shift_key = jax.random.split(Stream.ROTATION(key))
         return cls(
             jax.random.rademacher(sign_key, (2, values), float), jax.random.randint(shift_key, (), 0, values)
         )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.link._aggregation import Aggregate, nmse
+from aircomp_jax.link._aggregation import Aggregate, nmse_of
 from aircomp_jax.link._updates import active_rows
 
 
@@ -54,9 +54,4 @@ def over_heard_weight(
     mean = jax.tree.map(
         lambda each, scale: (each * scale).astype(each.dtype), result.mean, heard.spread(scales, result.mean)
     )
-    rows = active_rows(updates, active)
-    exact = rows.sum(0) / jnp.maximum(active.sum(), 1)
-    flat = jnp.concatenate([jnp.ravel(tensor) for tensor in jax.tree.leaves(mean)])
-    peak = jax.lax.stop_gradient(jnp.abs(rows).max())
-    unit = jnp.where(peak > 0, peak, 1)
-    return dataclasses.replace(result, mean=mean, nmse=nmse(flat / unit, exact / unit, jnp.ones(())))
+    return dataclasses.replace(result, mean=mean, nmse=nmse_of(mean, active_rows(updates, active), active))

@@ -1,17 +1,21 @@
 """The server's noisy broadcast of a majority."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel.noise import to_total_db
 from aircomp_jax.link._link import Link
 from aircomp_jax.sources._votes import Votes
 
 __all__ = ["broadcast"]
+
+_NO_PATH_DB = -200
 
 
 @compiled_once
@@ -19,7 +23,7 @@ def broadcast(link: Link, key: PRNGKeyArray, votes: PyTree, devices: int) -> PyT
     """What each of `devices` devices makes of the signs of `votes`, which the server sends by FSK.
 
     Each has one antenna and a channel of its own, drawn with `key` and independent of the uplink's.
-    The server sends at the power of one device, and the noise is that of `link`.
+    The server sends at the power of one device, and the noise is that of `link`, as is any path loss.
 
     Returns:
         `votes` as ±1, with a leading axis of devices.
@@ -31,8 +35,11 @@ def broadcast(link: Link, key: PRNGKeyArray, votes: PyTree, devices: int) -> PyT
     """
     server, users = link.scheme._server(), link.scheme.users
     snr_db = link.snr_db - (to_total_db(users, "user") - to_total_db(users, link.snr_per))
-    channel = dataclasses.replace(link.channel, antennas=1, correlation=None)
-    downlink = dataclasses.replace(link, scheme=server, channel=channel, snr_db=snr_db)
+    channel = dataclasses.replace(link.channel, antennas=1, correlation=None, csi_age=0)
+    one_way: dict[str, Any] = {"cell": None, "power_control": "none", "_population": None}
+    downlink = dataclasses.replace(link, scheme=server, channel=channel, snr_db=snr_db, **one_way)
+    if link.cell is not None and link.cell.devices != devices:
+        raise UsageError(f"The cell has {link.cell.devices} devices, not {devices}.")
 
     # The server breaks its ties once, for all devices.
     tie_key, air_key = jax.random.split(key)
@@ -41,5 +48,11 @@ def broadcast(link: Link, key: PRNGKeyArray, votes: PyTree, devices: int) -> PyT
         Votes().encode(jax.random.fold_in(tie_key, index), jnp.asarray(tensor))[None, ..., 0]
         for index, tensor in enumerate(tensors)
     ]
-    heard = jax.lax.map(lambda own: downlink.aggregate(own, signs).mean, jax.random.split(air_key, devices))
+
+    def hear(own: tuple[PRNGKeyArray, Any]) -> PyTree:
+        key, gain_db = own
+        return downlink._with(snr_db=downlink.snr_db + gain_db).aggregate(key, signs).mean
+
+    gain_db = jnp.zeros(devices) if link.cell is None else jnp.maximum(link.cell.gain_db, _NO_PATH_DB)
+    heard = jax.lax.map(hear, (jax.random.split(air_key, devices), gain_db))
     return jax.tree.unflatten(structure, heard)

@@ -1,15 +1,20 @@
 """A link as flat JSON settings, named like the flags: for `run.json`, recordings and the command line."""
 
 import dataclasses
+import functools
+import numbers
 from collections.abc import Mapping
 from typing import Any, get_args
 
+import jax
 import numpy as np
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
+from aircomp_jax.channel._cell import Cell, Ring
 from aircomp_jax.channel._channel import FADING_PARAMETERS, Channel
 from aircomp_jax.channel._fading import Fading
+from aircomp_jax.link._budget import BUDGET, snr_offset_db, stand_in
 from aircomp_jax.link._link import Link
 from aircomp_jax.schemes._names import DEFAULT_SCHEME, SCHEMES, scheme_class
 from aircomp_jax.schemes.interface import Scheme
@@ -17,14 +22,18 @@ from aircomp_jax.sources import Source
 
 __all__ = ["link_from_settings", "option_type", "scheme_settings", "settings_of"]
 
-_SOURCE_DIGESTS: dict[type, str] = {}
-"""Of each class that a flag has loaded."""
+_SOURCE_DIGESTS: dict[Any, str] = {}
+"""Of each class or function that a flag has loaded."""
+_LOADED_NAMES: dict[Any, str] = {}
+"""By which a flag has loaded a function, which may be a lambda or a partial."""
+_CELL_FIELDS = options_of(Ring) | options_of(Cell)
 
 
 def settings_of(link: Link) -> dict[str, Any]:
     """The settings of `link`, defaults included. `link_from_settings` inverts it.
 
     Those that format 1 of the stored files lacks, such as `antennas`, are left out at their defaults.
+    A ring is given by its sizes, and not by its places.
 
     >>> import aircomp_jax as air
     >>> settings_of(air.Link(air.Ideal(), snr_db=3))
@@ -32,7 +41,15 @@ def settings_of(link: Link) -> dict[str, Any]:
     """
     scheme = link.scheme
     settings = _identity("scheme", scheme) | _values(scheme, _scheme_fields(type(scheme))) | _values(link)
-    return settings if link.channel is None else settings | _channel_settings(link.channel, type(scheme))
+    if link.channel is not None:
+        settings |= _channel_settings(link.channel, type(scheme))
+    if (cell := link.cell) is not None:
+        settings |= (
+            _values(cell)
+            if cell._ring is None
+            else _values(cell._ring) | {"max_power": _plain(cell.max_power)}
+        )
+    return settings
 
 
 def scheme_settings(scheme: Scheme) -> dict[str, Any]:
@@ -44,7 +61,9 @@ def scheme_settings(scheme: Scheme) -> dict[str, Any]:
     """
     fields = _scheme_fields(type(scheme))
     changed = {
-        name: value for name, value in _values(scheme, fields).items() if value != fields[name].default
+        name: value
+        for name, value in _values(scheme, fields).items()
+        if name not in fields or value != fields[name].default
     }
     return {"scheme": scheme.name, "users": scheme.users, **changed}
 
@@ -53,6 +72,7 @@ def link_from_settings(settings: Mapping[str, Any]) -> Link:
     """The link that `settings` describe. A missing or None entry takes its default.
 
     It imports nothing: for a scheme or channel of your own, put its class in place of its name.
+    A ring gets one device for each of the users, at places of seed 0.
 
     >>> link_from_settings({"scheme": "conv", "channel": "flat", "cfo_hz": 100}).channel.cfo_hz
     100.0
@@ -63,16 +83,23 @@ def link_from_settings(settings: Mapping[str, Any]) -> Link:
         _take(kind, _scheme_fields(kind), left),
         _take(Link, options_of(Link), left),
     )
-    channel = None
+    level, channel, cell = stand_in(settings), None, {}
+    budget = {name: _number(name, left.pop(name)) for name in BUDGET if name in left}
     if kind.default_channel is not None:
         left.setdefault("channel", kind.default_channel)
         channel = _take_channel(left, kind)
+        cell = {name: _convert(field, left.pop(name)) for name, field in _CELL_FIELDS.items() if name in left}
     if left:
         names = ", ".join(f"--{name}" for name in left)
         raise UsageError(
             f"--scheme={kind.name} has no use for {names}; leave it out or choose another scheme."
         )
-    return Link(kind(**scheme_options), channel, **link_options)
+    scheme = kind(**scheme_options)
+    link_options |= {"snr_per": "user"} if level == "power_dbm" else {}
+    link = Link(scheme, channel, **link_options, cell=_cell(cell, scheme.users))
+    if level == "snr_db":
+        return link
+    return dataclasses.replace(link, snr_db=round(budget[level] + snr_offset_db(link, level, budget), 5))
 
 
 def option_type(field: dataclasses.Field[Any]) -> type:
@@ -93,7 +120,7 @@ Fields = Mapping[str, dataclasses.Field[Any]]
 
 def _scheme_fields(kind: type) -> Fields:
     """A scheme's options by their flags. One that the link or the channel has too becomes `scheme_NAME`."""
-    taken = {"scheme", "channel", *options_of(Link), *options_of(Channel)}
+    taken = {"scheme", "channel", *options_of(Link), *options_of(Channel), *_CELL_FIELDS, *BUDGET}
     return {"scheme_" * (name in taken) + name: field for name, field in options_of(kind).items()}
 
 
@@ -101,8 +128,8 @@ def _fading_fields(kind: Any, *schemes: type) -> Fields:
     """A fading's options by their flags. One that anything else in a link has too becomes `channel_NAME`."""
     if not (isinstance(kind, type) and (own := options_of(kind))):
         return {}
-    others = (Link, Channel, *schemes, *map(scheme_class, SCHEMES))
-    taken = {"scheme", "channel", *(name for other in others for name in options_of(other))}
+    others = (Link, Channel, Ring, Cell, *schemes, *map(scheme_class, SCHEMES))
+    taken = {"scheme", "channel", *BUDGET, *(name for other in others for name in options_of(other))}
     taken -= FADING_PARAMETERS.keys()
     return {"channel_" * (name in taken) + name: field for name, field in own.items()}
 
@@ -110,6 +137,37 @@ def _fading_fields(kind: Any, *schemes: type) -> Fields:
 def _identity(role: str, part: Any) -> dict[str, Any]:
     digest = _SOURCE_DIGESTS.get(type(part))
     return {role: part.name} | ({f"{role}_source": digest} if digest else {})
+
+
+def _function_settings(role: str, function: Any) -> dict[str, Any]:
+    """A user's function by its name, and by its source if a flag has loaded it."""
+    if function in _LOADED_NAMES:
+        return {role: _LOADED_NAMES[function], f"{role}_source": _SOURCE_DIGESTS[function]}
+    name = getattr(function, "__name__", None)
+    if isinstance(function, functools.partial):
+        given = [*map(str, function.args), *(f"{key}={value}" for key, value in function.keywords.items())]
+        name = f"{_function_settings(role, function.func)[role]}({', '.join(given)})"
+    return {role: name or type(function).__name__}
+
+
+def _cell(given: dict[str, Any], users: int) -> Cell | None:
+    max_power = given.pop("max_power", None)
+    if "gain_db" in given:
+        if others := [name for name in given if name != "gain_db"]:
+            raise UsageError(f"--gain_db gives the gains itself; leave out --{others[0]}.")
+        return Cell(given["gain_db"], 1.0 if max_power is None else max_power)
+    if "cell_radius_m" in given:
+        devices = users if np.size(max_power) == 1 else np.size(max_power)
+        return Cell._on(Ring(**given), jax.random.key(0), devices, 1.0 if max_power is None else max_power)
+    if given or max_power is not None:
+        raise UsageError(f"--{next(iter(given), 'max_power')} needs a cell: give --cell_radius_m.")
+    return None
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+        raise UsageError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
 
 
 def _channel_settings(channel: Channel, *schemes: type) -> dict[str, Any]:
@@ -138,12 +196,12 @@ def _values(part: Any, fields: Fields | None = None) -> dict[str, Any]:
     values = {
         name: (field, getattr(part, field.name)) for name, field in (fields or options_of(part)).items()
     }
-    return {
-        name: _plain(value)
-        for name, (field, value) in values.items()
-        if not (field.metadata.get("added") and np.array_equal(value, field.default))  # type: ignore[arg-type]
-        and not isinstance(value, Source)
-    }
+    settings: dict[str, Any] = {}
+    for name, (field, value) in values.items():
+        at_default = field.metadata.get("added") and np.array_equal(value, field.default)  # type: ignore[arg-type]
+        if not at_default and not isinstance(value, Source):
+            settings |= _function_settings(name, value) if callable(value) else {name: _plain(value)}
+    return settings
 
 
 def _plain(value: Any) -> Any:
@@ -167,6 +225,8 @@ def _convert(field: dataclasses.Field[Any], value: Any) -> Any:
     option, kind = field.metadata["option"], option_type(field)
     if option.load:
         return option.load(value)
+    if callable(value) and field.metadata.get("takes_function"):
+        return value
     if option.leaf and isinstance(value, list):
         try:
             return np.array(value, np.float32)

@@ -58,6 +58,8 @@ class Network(abc.ABC):
             raise UsageError(f"The radios of {link.scheme.name} have one antenna; leave antennas out.")
         if link.error_feedback:
             raise UsageError("error_feedback needs a link's state, which radios do not keep; leave it out.")
+        if link.cell is not None:
+            raise UsageError("Radios have places and power control of their own; leave the cell out.")
         if len(self.devices) != self.scheme.users:
             raise UsageError(
                 f"users={self.scheme.users} needs as many device radios, not {len(self.devices)}."

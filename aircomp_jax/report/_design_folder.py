@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from aircomp_jax._io.progress import format_table, progress_bar
 from aircomp_jax.design._designs import Design, Options, Pulse
 from aircomp_jax.design._judging import PEAK_SHARE, peak_point_db, peaks_db, rivals
 from aircomp_jax.link.settings import scheme_settings, settings_of
 from aircomp_jax.report._plotting import figure, line_style
-from aircomp_jax.report._progress import format_table, progress_bar
 from aircomp_jax.report._sweep_table import format_sweep
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir, to_plain
@@ -37,7 +37,8 @@ def record_design(
         content = read_design(folder)
         tuned = {name: content["settings"].get(name) for name in design.tuned}
         lines = [f"--{name}={','.join(f'{x:.4g}' for x in weights or ())}" for name, weights in tuned.items()]
-        points, peaks = [], {}
+        points: Any = []
+        peaks = {}
         if blocks:
             links = rivals(design, seed, tuned)
             snr_db = np.add(design.link.snr_db, design.judged_db)

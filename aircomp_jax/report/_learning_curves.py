@@ -1,23 +1,19 @@
-"""What a training run leaves and says: `metrics.csv`, the plot, the summary and the diagnosis."""
+"""What a training run leaves and says: the rows of `metrics.csv`, the summary and the diagnosis."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from aircomp_jax.report import _plotting as plotting
-from aircomp_jax.report._progress import format_table
-from aircomp_jax.report._tables import write_csv
+from aircomp_jax._io.progress import format_table
 
 COLUMNS = (
     *("snr_db", "run", "round", "accuracy", "loss", "error_rate", "nmse", "airtime_s"),
-    *("trusted", "senders", "train_loss"),
+    *("trusted", "senders", "train_loss", "energy", "served"),
 )
 _AVERAGED = ("error_rate", "nmse", "trusted", "senders", "train_loss")
-_MAX_LEGEND = 12
 # An estimate of zero has an NMSE of 1.
 _NOTHING_ARRIVED = 0.98
 
@@ -28,10 +24,11 @@ class Curves:
 
     Attributes:
         rounds: their numbers, from 1.
-        columns: the measures at those rounds. Airtime adds up from the start; the link's figures and the
-            training loss are means over the rounds since the one before, or NaN if nobody sent in those.
+        columns: the measures at those rounds. Airtime and energy add up from the start. The link's figures
+            and the training loss are means over the rounds since the one before, or NaN if nobody sent.
         history: every round's own measures.
         ignores_snr: whether the link is the same at every SNR, so that none is shown.
+        name: the settings that tell it from others in its folder.
     """
 
     snrs_db: Sequence[float]
@@ -39,6 +36,7 @@ class Curves:
     columns: dict[str, Float[np.ndarray, "snrs runs evaluated"]]
     history: dict[str, Float[np.ndarray, "snrs runs rounds"]]
     ignores_snr: bool = False
+    name: str = ""
 
     @classmethod
     def of(
@@ -48,6 +46,7 @@ class Curves:
         every: int,
         *,
         ignores_snr: bool = False,
+        name: str = "",
     ) -> "Curves":
         """Picks each `every`-th round, and the last, from a history whose runs are grouped by SNR."""
         shape = history["accuracy"].shape
@@ -56,60 +55,30 @@ class Curves:
         wanted = (numbers % every == 0) | (numbers == shape[1])
         rounds = numbers[wanted & ~np.isnan(history["accuracy"][0, 0])]
         starts = np.concatenate([[0], rounds])[:-1]
-        columns = {name: history[name][..., rounds - 1] for name in ("accuracy", "loss")}
-        columns["airtime_s"] = history["airtime_s"].cumsum(-1)[..., rounds - 1]
-        for name in _AVERAGED:
-            counted = _counted(history, name)
+        columns = {name: history[name][..., rounds - 1] for name in ("accuracy", "loss", "served")}
+        columns |= {name: history[name].cumsum(-1)[..., rounds - 1] for name in ("airtime_s", "energy")}
+        for measure in _AVERAGED:
+            counted = _counted(history, measure)
             sums, counts = (
                 np.add.reduceat(part[..., : rounds.max(initial=0)], starts, axis=-1, dtype=float)
-                for part in (history[name] * counted, counted)
+                for part in (history[measure] * counted, counted)
             )
-            columns[name] = _ratio(sums, counts)
-        return cls(snrs_db, rounds, columns, history, ignores_snr)
+            columns[measure] = _ratio(sums, counts)
+        return cls(snrs_db, rounds, columns, history, ignores_snr, name)
 
     @property
     def _labels(self) -> list[str]:
         return ["any" if self.ignores_snr else f"{snr_db:g} dB" for snr_db in self.snrs_db]
 
-    def write_metrics(self, path: Path) -> None:
-        """Writes one row for each SNR, run and evaluated round."""
-        write_csv(path, COLUMNS, self._rows())
-
-    def _rows(self) -> Iterator[dict[str, Any]]:
+    def rows(self) -> Iterator[dict[str, Any]]:
+        """Those of metrics.csv: one for each SNR, run and evaluated round."""
         for index in np.ndindex(self.columns["accuracy"].shape):
             # The measures were taken in single precision: further digits would be noise.
             row = {name: float(f"{values[index]:.6g}") for name, values in self.columns.items()}
             yield {"snr_db": self.snrs_db[index[0]], "run": index[1], "round": self.rounds[index[2]], **row}
 
-    def plot(self, path: Path, title: str) -> None:
-        """Accuracy and the aggregate's error against rounds: the mean of the runs, and their range."""
-        with plotting.figure(path, columns=2) as (left, right):
-            for index, label in enumerate(self._labels):
-                style = plotting.line_style(index) | {"markevery": max(len(self.rounds) // 10, 1)}
-                for axes, values in (left, self.columns["accuracy"]), (right, self.columns["nmse"]):
-                    runs = np.ma.masked_where(np.isnan(values[index]), values[index])  # Where nobody sent.
-                    axes.plot(self.rounds, runs.mean(0), label=label + " SNR" * self.ignores_snr, **style)
-                    axes.fill_between(
-                        self.rounds, runs.min(0), runs.max(0), color=style["color"], alpha=0.2, lw=0
-                    )
-            left.set(xlabel="Round", ylabel="Test accuracy", ylim=(0, 1))
-            right.set(xlabel="Round", ylabel="NMSE of the aggregate")
-            nmse = self.columns["nmse"]
-            drawn = nmse[np.isfinite(nmse) & (nmse > 0)]
-            if drawn.size and drawn.max() > 10 * drawn.min():
-                right.set_yscale("log", nonpositive="mask")
-            else:
-                right.set_ylim(bottom=0)
-            for axes in left, right:
-                axes.locator_params(axis="x", integer=True)
-            step = -(-len(self.snrs_db) // _MAX_LEGEND)
-            left.figure.legend(handles=left.lines[::step], loc="outside right center")
-            left.figure.suptitle(plotting.literal(title), fontsize="medium")
-
-    def summary(self) -> str:
-        """A line for each SNR: the final model, and the link over all rounds."""
-        rows = []
-        for index, label in enumerate(self._labels):
+    def summary_rows(self) -> Iterator[list[str]]:
+        for index, label in enumerate(self._labels if len(self.rounds) else ()):
             accuracy, loss, airtime_s = (
                 self.columns[name][index, :, -1] for name in ("accuracy", "loss", "airtime_s")
             )
@@ -118,19 +87,28 @@ class Curves:
             model = [label, f"{accuracy.mean():.1%}{spread}", f"{loss.mean():.3g}"]
             link = [(error_rate, ".2g"), (nmse, ".2g"), (trusted, ".1%")]
             cells = ["-" if np.isnan(value) else format(value, form) for value, form in link]
-            rows.append([*model, *cells, f"{airtime_s.mean():.3g} s"])
-        return format_table(["SNR", "accuracy", "loss", "error rate", "NMSE", "trusted", "airtime"], rows)
+            yield [self.name, *model, *cells, f"{airtime_s.mean():.3g} s"]
 
     def _overall(self, name: str, index: int) -> np.ndarray:
         counted = _counted(self.history, name)[index]
         return _ratio(self.history[name][index][counted].sum(), counted.sum())
 
-    def diagnoses(self, majority: bool) -> Iterator[str]:
+    def diagnoses(self, majority: bool, feedback: bool = False) -> Iterator[str]:
         """For each SNR at which something kept the model from learning: what, and the remedy."""
         for index, label in enumerate(self._labels):
             history = {name: values[index] for name, values in self.history.items()}
-            if cause := _diagnose(history, majority):
-                yield f"At {label}{' SNR' * self.ignores_snr} {cause}"
+            if cause := _diagnose(history, majority, feedback):
+                yield f"{self.name}: " * bool(self.name) + f"At {label}{' SNR' * self.ignores_snr} {cause}"
+
+
+def summary(curves: Iterable[Curves]) -> str:
+    """A line for each set of settings and SNR: the final model, and the link over all rounds."""
+    rows = [row for each in curves for row in each.summary_rows()]
+    header, first = (
+        ["", "SNR", "accuracy", "loss", "error rate", "NMSE", "trusted", "airtime"],
+        not any(row[0] for row in rows),
+    )
+    return format_table(header[first:], [row[first:] for row in rows])
 
 
 def _counted(history: dict[str, np.ndarray], name: str) -> np.ndarray:
@@ -144,7 +122,7 @@ def _ratio(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
 
 
-def _diagnose(history: dict[str, np.ndarray], majority: bool) -> str | None:
+def _diagnose(history: dict[str, np.ndarray], majority: bool, feedback: bool) -> str | None:
     if history["diverged"].any() or np.isinf(history["loss"]).any():
         return (
             "training diverged: the model or its updates overflowed, and devices without a finite update sat "
@@ -167,7 +145,8 @@ def _diagnose(history: dict[str, np.ndarray], majority: bool) -> str | None:
             f"{error_rate:.0%} of the votes differed from the majority, which is close to chance. "
             "Raise --snr_db, or choose a channel that the scheme can survive."
         )
-    if not majority and nmse > 1:
+    # With error feedback an aggregate also holds what earlier rounds left out, which the NMSE counts.
+    if not (majority or feedback) and nmse > 1:
         return (
             f"the aggregate's error was larger than the update itself (NMSE {nmse:.2g}). "
             "Raise --snr_db or --bits, or choose a channel that the scheme can survive."

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Iterable, Sequence
 
-from aircomp_jax.report._progress import format_duration, format_table, live_table
+from aircomp_jax._io.progress import format_duration, format_table, live_table
 from aircomp_jax.report.sweep_plot import curve_names
 from aircomp_jax.sweep._plan import Curve, SweepPlan
 from aircomp_jax.sweep.point import Point
@@ -32,12 +32,13 @@ def shown_live(plan: SweepPlan, steps: Iterable[Point]) -> Generator[Point, None
 def time_left(plan: SweepPlan, point: Point) -> str:
     """Words on the time left, at the pace of `point`, which is the one being measured."""
     totals, blocks_each = point.totals, plan.links[point.curve].trial_blocks
+    place = plan.snrs_db(point.curve).index(point.snr_db)
     if not totals.realisations:
-        return "compiling" if point.snr_db == plan.snr_db[0] else "starting"
+        return "starting" if place else "compiling"
     pace = point.seconds / point.blocks
     here = plan.stopping.likely_left(totals, blocks_each) * blocks_each * pace
     curves_after = len(plan.links) - 1 - list(plan.links).index(point.curve)
-    points_after = curves_after * len(plan.snr_db) + len(plan.snr_db) - 1 - plan.snr_db.index(point.snr_db)
+    points_after = curves_after * len(plan.snr_db) + len(plan.snr_db) - 1 - place
     words = f"time left: {format_duration(here)} on this point"
     if points_after:
         most = points_after * plan.stopping.max_blocks * pace
@@ -46,7 +47,13 @@ def time_left(plan: SweepPlan, point: Point) -> str:
 
 
 def _cells(name: str, point: Point) -> list[str]:
-    counts = [name, f"{point.snr_db:g}", f"{point.blocks:,}", f"{point.block_errors:,}"]
+    level = "".join(f" ({name}={value:g})" for name, value in point._stand_ins.items())
+    counts = [
+        name,
+        f"{point.snr_db:{'.2f' if level else 'g'}}{level}",
+        f"{point.blocks:,}",
+        f"{point.block_errors:,}",
+    ]
     if not point.totals.symbols.units:
         return [*counts, "", "", "", f"{point.seconds:.1f}"]
     low, high = point.error_rate_interval

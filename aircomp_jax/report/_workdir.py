@@ -1,4 +1,7 @@
-"""A run's folder: one run at a time, and a record of its settings in `run.json`."""
+"""A run's folder: one run at a time, and a record of its settings in `run.json`.
+
+Format 2 adds `parts`: the settings of each curve of a sweep, or of each checkpoint of a training.
+"""
 
 import contextlib
 import dataclasses
@@ -9,7 +12,7 @@ import os
 import platform
 import sys
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import IO, Any
@@ -20,7 +23,7 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.files import atomic_write, read_text
 from aircomp_jax._version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RUN_FILE = "run.json"
 _HISTORY = "aircomp_versions"
 _RELEASE_WITHOUT_HISTORY = "0.1.0"
@@ -35,10 +38,12 @@ class Workdir:
     Attributes:
         path: where it is.
         previous: the settings of the run whose results it holds, or None if it holds none.
+        parts: see `open_workdir`.
     """
 
     path: Path
     previous: dict[str, Any] | None
+    parts: list[dict[str, Any]]
 
 
 @contextlib.contextmanager
@@ -50,6 +55,8 @@ def open_workdir(
     outputs: Collection[str],
     extendable: Collection[str] = (),
     resumes: bool = True,
+    extend: Callable[[Path, dict[str, Any] | None], tuple[Mapping[str, Any], list[dict[str, Any]]]]
+    | None = None,
 ) -> Iterator[Workdir]:
     """Makes or reopens a run's folder, records its settings and locks it until the block ends.
 
@@ -62,6 +69,8 @@ def open_workdir(
         extendable: the settings that may change between runs, such as a number of rounds.
         resumes: whether the run builds on the results that it finds. If so, those of another
             version of this package bring a warning.
+        extend: for a folder that may hold several settings. From the folder and its `run.json`, if it has
+            results, it gives the settings and the parts to record, or refuses.
     """
     if not str(path).strip():
         raise UsageError("--workdir is empty; name a folder for the results.")
@@ -72,16 +81,22 @@ def open_workdir(
             folder.mkdir(parents=True, exist_ok=True)
             _lock(stack.enter_context(open(folder / ".lock", "a")), folder)
             previous = _previous_run(folder, command, outputs)
-            if previous:
+            parts: list[dict[str, Any]] = []
+            if extend:
+                plain, parts = to_plain(extend(folder, previous))
+            elif previous:
                 require_same_settings(folder, previous["settings"], plain, extendable)
             history = _history(previous) if previous and resumes else [VERSION]
             _warn_of_other_versions(folder, history)
             for leftover in folder.glob(f".*.{'[0-9a-f]' * 8}.partial"):
                 leftover.unlink()
-            write_json(folder / RUN_FILE, _describe_run(command, plain, history))
+            write_json(
+                folder / RUN_FILE,
+                _describe_run(command, plain, history) | ({"parts": parts} if parts else {}),
+            )
         except OSError as error:
             raise UsageError(f"Cannot write in {folder}: {error.strerror}. Use another --workdir.") from None
-        yield Workdir(folder, previous["settings"] if previous else None)
+        yield Workdir(folder, previous["settings"] if previous else None, parts)
 
 
 def require_same_settings(
@@ -129,6 +144,17 @@ def read_json(path: Path, newest_version: int) -> dict[str, Any]:
     return content
 
 
+def read_run(folder: Path) -> dict[str, Any]:
+    """A folder's `run.json`."""
+    run = read_json(folder / RUN_FILE, FORMAT_VERSION)
+    parts = run.get("parts", [])
+    if not (
+        isinstance(parts, list) and all(isinstance(each, dict) for each in (run.get("settings"), *parts))
+    ):
+        raise _unreadable(folder / RUN_FILE)
+    return run
+
+
 def _unreadable(path: Path) -> UsageError:
     return UsageError(f"{path} is damaged, or is not from aircomp. Use another --workdir.")
 
@@ -139,10 +165,7 @@ def _previous_run(folder: Path, command: str, outputs: Collection[str]) -> dict[
         if found:
             raise UsageError(f"{folder} has a {found[0]} that would be overwritten. Use another --workdir.")
         return None
-    run = read_json(folder / RUN_FILE, FORMAT_VERSION)
-    if not isinstance(run.get("settings"), dict):
-        raise _unreadable(folder / RUN_FILE)
-    if run.get("command") != command:
+    if (run := read_run(folder)).get("command") != command:
         raise UsageError(f"{folder} belongs to a run of `{run.get('command')}`. Use another --workdir.")
     return run if found else None
 

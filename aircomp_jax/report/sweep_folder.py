@@ -2,32 +2,41 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax.report._series import LEVEL_NAMES
+from aircomp_jax.report._sweep_counts import (
+    COUNTS,
+    COUNTS_VERSION,
+    extended,
+    from_json,
+    points_by_part,
+    read_counts,
+    to_json,
+)
 from aircomp_jax.report._sweep_table import shown_live
 from aircomp_jax.report._tables import write_csv
-from aircomp_jax.report._workdir import open_workdir, read_json, write_json
+from aircomp_jax.report._workdir import open_workdir, to_plain, write_json
 from aircomp_jax.report.sweep_plot import QUANTITIES, plot_sweep
 from aircomp_jax.sweep._cluster import exchange, stopping_together
-from aircomp_jax.sweep._plan import Curve, Links, SweepPlan
+from aircomp_jax.sweep._plan import Links, SweepPlan, chosen_level, curves_of
 from aircomp_jax.sweep._stopping import Stopping
-from aircomp_jax.sweep._totals import Totals
+from aircomp_jax.sweep._varied import Part, identity
 from aircomp_jax.sweep.driver import advance
-from aircomp_jax.sweep.point import COLUMNS, Point
+from aircomp_jax.sweep.point import Point, Points
 
 __all__ = ["load_sweep", "record_sweep"]
 
-COUNTS_VERSION = 1
-_COUNTS, _RESULTS, _PLOT = "counts.json", "results.csv", "results.png"
-_OUTPUTS = (_COUNTS, _RESULTS, _PLOT, "results.pdf")
-_EXTENDABLE = ("snr_db", *(field.name for field in dataclasses.fields(Stopping)))
+_RESULTS, _PLOT = "results.csv", "results.png"
+_OUTPUTS = (COUNTS, _RESULTS, _PLOT, "results.pdf")
 _SAVE_SECONDS = 1.0
 _SAVE_SHARE = 0.05  # Of the time, at most: a slow disk or a long table is saved less often.
 
@@ -35,27 +44,31 @@ _SAVE_SHARE = 0.05  # Of the time, at most: a slow disk or a long table is saved
 def record_sweep(
     workdir: str | os.PathLike[str],
     links: Links,
-    snr_db: Any,
+    snr_db: Any = None,
     *,
+    ebn0_db: Any = None,
+    vary: Mapping[str, Any] | None = None,
     seed: int = 0,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     plot: str | None = "error_rate",
+    x: str | None = None,
     **stopping: Any,
-) -> list[Point]:
+) -> Points:
     """`run_sweep`, with results.csv, a plot and a live table.
 
-    Calling it again resumes, or extends to more blocks, errors or SNRs. It returns all of the folder's
-    points, those of earlier SNRs included. Of several processes, only the first touches the folder.
+    Calling it again resumes, or extends to more blocks, errors, SNRs or values of a varied setting. It
+    returns all of the folder's points. Of several processes, only the first touches the folder.
 
     Args:
         workdir: the folder. It is made if it is missing.
         links: a `Link`, or a list of them, or a dict from labels to them. Their own SNRs are not used.
-        snr_db: a number or a sequence.
+        snr_db, ebn0_db, vary: as in `run_sweep`.
         seed: with the link and the SNR, it fixes every realisation.
         chunk_size: the most realisations side by side on a JAX device. It changes speed, not counts.
         devices: the JAX devices to use; by default all of this process's.
         plot: what results.png shows: "error_rate", "block_error_rate" or "nmse". None draws nothing.
+        x: the setting on its horizontal axis; by default the SNR, unless only another number varies.
         **stopping: `min_errors`, `max_blocks` and `target_error_rate`, as in `run_sweep`.
 
     >>> import aircomp_jax as air, pathlib
@@ -65,20 +78,35 @@ def record_sweep(
     (0.0, True)
     """
     with stopping_together():
-        plan = SweepPlan.of(links, snr_db, seed, Stopping(**stopping))
+        levels, level = chosen_level(snr_db, ebn0_db)
+        plan = SweepPlan.of(links, levels, seed, Stopping(**stopping), vary=vary, level=level)
+    return _record(workdir, plan, chunk_size, devices, plot, x)
+
+
+def _record(
+    workdir: str | os.PathLike[str],
+    plan: SweepPlan,
+    chunk_size: int | None,
+    devices: Sequence[Any] | None,
+    plot: str | None,
+    x: str | None,
+) -> Points:
+    with stopping_together():
         require_choice("plot", plot or "error_rate", QUANTITIES)
-    with stopping_together(), _open_store(workdir, plan) as store:
-        steps = advance(plan, store.points(), chunk_size, devices)
-        with contextlib.closing(shown_live(plan, steps) if store.folder else steps) as points:
+        if x not in (None, "snr_db", plan.level) and all(part.get(str(x)) is None for part in plan.parts):
+            raise UsageError(f"--x={x} is no setting of this sweep; name one that has a list of values.")
+    with stopping_together(), _open_store(workdir, plan, x) as store:
+        steps = advance(store.plan, store.points(), chunk_size, devices)
+        with contextlib.closing(shown_live(store.plan, steps) if store.folder else steps) as points:
             for point in points:
                 store.put(point)
         if store.folder and plot:
             store.save()
-            plot_sweep(store.points(), store.folder / _PLOT, plot)
+            plot_sweep(store.points(), store.folder / _PLOT, plot, x=x)
     return store.points()
 
 
-def load_sweep(workdir: str | os.PathLike[str]) -> list[Point]:
+def load_sweep(workdir: str | os.PathLike[str]) -> Points:
     """The points that a sweep has saved in `workdir`, whether or not it has ended.
 
     >>> import aircomp_jax as air
@@ -87,28 +115,42 @@ def load_sweep(workdir: str | os.PathLike[str]) -> list[Point]:
     >>> [point.snr_db for point in load_sweep("saved")]
     [0.0, 10.0]
     """
-    path = Path(workdir).expanduser() / _COUNTS
-    content = read_json(path, COUNTS_VERSION)
-    try:
-        return [_from_json(entry) for entry in content["points"]]
-    except (KeyError, TypeError, ValueError):
-        raise UsageError(f"{path} is damaged. Use another --workdir.") from None
+    return Points(point for _, point in read_counts(Path(workdir).expanduser()))
 
 
 class _Store:
-    """All points so far. With a `folder`, they are saved there about once a second."""
+    """All points so far. With a `folder`, they are saved there about once a second.
 
-    def __init__(self, folder: Path | None, plan: SweepPlan, points: list[Point]) -> None:
-        self.folder = folder
-        self._order = {curve: place for place, curve in enumerate(plan.links)}
-        self._points = {(point.curve, point.snr_db): point for point in points}
+    Attributes:
+        plan: with curves that say how they differ from all others in the folder.
+    """
+
+    def __init__(
+        self,
+        folder: Path | None,
+        plan: SweepPlan,
+        parts: list[Part],
+        points: list[tuple[int, Point]],
+        x: str | None,
+    ) -> None:
+        curves = curves_of(parts, [x] if x and x not in LEVEL_NAMES else [])
+        numbers = {identity(part): number for number, part in enumerate(parts)}
+        planned = (curves[numbers[identity(part)]] for part in to_plain(plan.parts))
+        self.folder, self._numbers = folder, {curve: number for number, curve in enumerate(curves)}
+        self.plan = dataclasses.replace(plan, links=dict(zip(planned, plan.links.values(), strict=True)))
+        others = [curve for curve in curves if curve not in self.plan.links]
+        self._order = {curve: place for place, curve in enumerate([*others, *self.plan.links])}
+        self._points = {
+            (curves[number], point.snr_db): dataclasses.replace(point, curve=curves[number])
+            for number, point in points
+        }
         self._saved_at, self._save_took = time.monotonic(), 0.0
         self._changed = bool(points)  # A kill may have come between the two files.
 
-    def points(self) -> list[Point]:
+    def points(self) -> Points:
         """Curve by curve, in rising SNR."""
-        return sorted(
-            self._points.values(), key=lambda point: (self._order.get(point.curve, -1), point.snr_db)
+        return Points(
+            sorted(self._points.values(), key=lambda point: (self._order[point.curve], point.snr_db))
         )
 
     def put(self, point: Point) -> None:
@@ -126,39 +168,34 @@ class _Store:
         if not (self.folder and self._changed):
             return
         began, points = time.monotonic(), self.points()
-        content = {"format_version": COUNTS_VERSION, "points": [_to_json(point) for point in points]}
-        write_json(self.folder / _COUNTS, content)
-        write_csv(self.folder / _RESULTS, COLUMNS, (point.row() for point in points))
+        entries = [to_json(self._numbers[point.curve], point) for point in points]
+        write_json(self.folder / COUNTS, {"format_version": COUNTS_VERSION, "points": entries})
+        rows = [point.row() for point in points]
+        write_csv(self.folder / _RESULTS, list(dict.fromkeys(name for row in rows for name in row)), rows)
         self._changed, self._saved_at = False, time.monotonic()
         self._save_took = self._saved_at - began
 
 
 @contextlib.contextmanager
-def _open_store(workdir: str | os.PathLike[str], plan: SweepPlan) -> Iterator[_Store]:
+def _open_store(workdir: str | os.PathLike[str], plan: SweepPlan, x: str | None) -> Iterator[_Store]:
     with contextlib.ExitStack() as stack:
-        folder, saved = None, []
+        folder, parts, saved = None, [], []
         if jax.process_index() == 0:
-            opening = open_workdir(
-                workdir, "sweep", plan.settings(), outputs=_OUTPUTS, extendable=_EXTENDABLE
-            )
-            folder = stack.enter_context(opening).path
-            if (folder / _COUNTS).exists():
-                saved = load_sweep(folder)
+            extend = functools.partial(extended, plan)
+            opened = stack.enter_context(open_workdir(workdir, "sweep", {}, outputs=_OUTPUTS, extend=extend))
+            folder, parts = opened.path, opened.parts
+            if (folder / COUNTS).exists():
+                saved = [to_json(*each) for each in points_by_part(folder, parts)]
             elif (folder / _RESULTS).exists():
                 raise UsageError(
-                    f"{folder} has results but no {_COUNTS} to go on from. Use another --workdir."
+                    f"{folder} has results but no {COUNTS} to go on from. Use another --workdir."
                 )
-        store = _Store(folder, plan, [_from_json(entry) for entry in exchange(list(map(_to_json, saved)))[0]])
+        parts, saved = exchange([parts, saved])[0]
+        # A process with other flags adds its own, and is refused when they all compare their plans.
+        known = set(map(identity, parts))
+        parts += [part for part in to_plain(plan.parts) if identity(part) not in known]
+        store = _Store(folder, plan, parts, [(entry["part"], from_json(entry)) for entry in saved], x)
         try:
             yield store
         finally:
             store.save()
-
-
-def _to_json(point: Point) -> dict[str, Any]:
-    return dataclasses.asdict(point) | {"curve": point.curve._asdict()}
-
-
-def _from_json(entry: dict[str, Any]) -> Point:
-    curve, totals = Curve(**entry["curve"]), Totals.from_dict(entry["totals"])
-    return Point(curve, float(entry["snr_db"]), totals, float(entry["seconds"]), entry["ended_by"])

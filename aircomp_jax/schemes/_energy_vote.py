@@ -1,7 +1,7 @@
 """Voting by energy: a device fills one of a vote's two positions, and the server compares the two."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,6 @@ MAPPINGS = ("adjacent", "halves", "scattered")
 @pytree
 class EnergyVote(VoteScheme):
     """Needs no channel knowledge at either end. A symbol has `2 * block_size` positions."""
-
-    _receives_antennas: ClassVar[bool] = True
 
     mapping: str = marked(
         option(
@@ -70,25 +68,11 @@ class EnergyVote(VoteScheme):
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
         return self._compare(self.energies(grid), announced)
 
-    def receive(
-        self, samples: Complex[Array, "*antennas samples"], blocks: int, announced: Any = None
+    def _detect_array(
+        self, grid: Complex[Array, "antennas symbols subcarriers"], noise_power: Any, announced: Any
     ) -> Reception:
-        if samples.ndim != 2:
-            return super().receive(samples, blocks, announced)
-        grid = jax.vmap(lambda own: self._demodulated(own, blocks))(samples)
-        return self._combine(grid, announced)
-
-    def receive_array(
-        self,
-        grid: Complex[Array, "antennas symbols subcarriers"],
-        gains: Complex[Array, "users antennas symbols subcarriers"],
-        noise_power: Float[Array, ""],
-        blocks: int,
-        announced: Any = None,
-    ) -> Reception:
-        return self._combine(grid, announced)
-
-    def _combine(self, grid: Complex[Array, "antennas symbols subcarriers"], announced: Any) -> Reception:
+        if len(grid) == 1:
+            return self.detect(grid[0], announced)
         return self._compare(jax.vmap(self.energies)(grid).sum(0), announced)
 
     def _compare(self, energies: Float[Array, "blocks positions"], announced: Any) -> Reception:

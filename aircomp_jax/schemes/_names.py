@@ -17,6 +17,9 @@ SCHEMES = {
     "orthogonal": "orthogonal:Orthogonal",
     "table": "table:Table",
     "lattice": "lattice:Lattice",
+    "sumcomp": "sumcomp:SumComp",
+    "balanced": "balanced:Balanced",
+    "md_aircomp": "md_aircomp:MdAirComp",
     "ideal": "ideal:Ideal",
 }
 DEFAULT_SCHEME = "ldpc"

@@ -1,16 +1,19 @@
 """What the schemes without a code or a preamble share. The server's trigger sets their timing."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 from jaxtyping import Array, Complex, Float
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.fusion import power
 from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax.channel._filters import PRECURSOR
 from aircomp_jax.modem.dft_s_ofdm import contiguous_ofdm
 from aircomp_jax.modem.ofdm import Ofdm
 from aircomp_jax.schemes.interface import RadioScheme, Reception
+from aircomp_jax.transceiver._beamforming import combined
 
 _MAX_FFT_SIZE = 16_384
 _MAX_FRAME_SAMPLES = 2**24
@@ -20,14 +23,18 @@ _WIDEBAND_FRAME_BLOCKS = 140
 
 
 @pytree
-class UncodedScheme(RadioScheme):
+class TriggeredScheme(RadioScheme):
     """A scheme whose receiver never uses the channel, so that perfect CSI only spares it the samples."""
 
-    default_channel: ClassVar[str] = "epa"
+    default_channel: ClassVar[Any] = "epa"
+    _receives_antennas: ClassVar[bool] = True
+    _reads_noise: ClassVar[bool] = False
+    """Whether the receiver needs N0. On samples it measures that between and beside the subcarriers."""
 
     @abc.abstractmethod
-    def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
-        """Decides from the received `grid`, and what the devices have `announced`."""
+    def _detect_array(
+        self, grid: Complex[Array, "antennas symbols subcarriers"], noise_power: Any, announced: Any
+    ) -> Reception: ...
 
     def fitting_symbols(self, wanted: int) -> int:
         """As many of `wanted` symbols as a frame has memory for."""
@@ -37,16 +44,45 @@ class UncodedScheme(RadioScheme):
     def _early_samples(self) -> int:
         return min(PRECURSOR, self.ofdm.prefix // 4)
 
-    def receive(self, samples: Complex[Array, " samples"], blocks: int, announced: Any = None) -> Reception:
-        return self.detect(self._demodulated(samples, blocks), announced)
-
-    def _demodulated(self, samples: Array, blocks: int) -> Complex[Array, "symbols subcarriers"]:
-        length = self.frame_samples(blocks)
-        if samples.ndim != 1 or len(samples) < length:
+    def receive(
+        self, samples: Complex[Array, "*antennas samples"], blocks: int, announced: Any = None
+    ) -> Reception:
+        ofdm, length, noise_power = self.ofdm, self.frame_samples(blocks), None
+        if samples.ndim not in (1, 2) or samples.shape[-1] < length:
             raise UsageError(
                 f"{blocks} blocks take {length:,} samples, not an array of shape {samples.shape}."
             )
-        return self.ofdm.demodulate(samples[:length], self._early_samples)
+        grid = ofdm.demodulate(samples[..., :length], self._early_samples)
+        if self._reads_noise:
+            bins = set(range(ofdm.fft_size)) - {column % ofdm.fft_size for column in ofdm.subcarriers}
+            empty = dataclasses.replace(ofdm, subcarriers=tuple(sorted(bins - {0})))  # Radios leak at DC.
+            noise_power = power(empty.demodulate(samples[..., :length], self._early_samples)).mean()
+        return self._detect_array(grid.reshape(-1, *grid.shape[-2:]), noise_power, announced)
+
+    def receive_array(
+        self,
+        grid: Complex[Array, "antennas symbols subcarriers"],
+        gains: Complex[Array, "users antennas symbols subcarriers"],
+        noise_power: Float[Array, ""],
+        blocks: int,
+        announced: Any = None,
+    ) -> Reception:
+        return self._detect_array(grid, noise_power, announced)
+
+
+@pytree
+class UncodedScheme(TriggeredScheme):
+    """One that decides from a single grid: that of its one antenna, or of its beam."""
+
+    @abc.abstractmethod
+    def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
+        """Decides from the received `grid`, and what the devices have `announced`."""
+
+    def _detect_array(
+        self, grid: Complex[Array, "antennas symbols subcarriers"], noise_power: Any, announced: Any
+    ) -> Reception:
+        self._require_antennas(len(grid))
+        return self.detect(combined(grid, announced)[0], announced)
 
     def receive_grid(
         self,
@@ -56,7 +92,7 @@ class UncodedScheme(RadioScheme):
         blocks: int,
         announced: Any = None,
     ) -> Reception:
-        return self.detect(grid, announced)
+        return self.detect(combined(grid[None], announced)[0], announced)
 
 
 @pytree

@@ -92,6 +92,9 @@ class UplinkScheme(Quantised, RadioScheme):
         stream = grid.reshape(*grid.shape[:-2], -1)[..., : blocks * self.block_uses]
         return _shuffled(stream.reshape(*grid.shape[:-2], blocks, -1), np.argsort(self._interleaver))
 
+    def _training_energy(self, blocks: int) -> float:
+        return uplink.training_energy(self.users, self.data_symbols(blocks))
+
     @property
     def _mirrored(self) -> np.ndarray:
         return (shared_words("scrambler", self.block_size) & 1).astype(bool)

@@ -1,7 +1,7 @@
 """Analog aggregation: values go on I and Q as they are, and the air adds them."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,12 @@ from aircomp_jax._core.pytree import Scalar, marked, option, pytree
 from aircomp_jax.channel.noise import random_phasors
 from aircomp_jax.frames._uplink import DATA_SUBCARRIERS, MAX_SYMBOLS
 from aircomp_jax.modem._constellations import from_iq, to_iq
+from aircomp_jax.schemes._aligning import Aligning, precoding_option, truncation_option
 from aircomp_jax.schemes._uncoded import UncodedScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.sources._reals import NormScaled
-from aircomp_jax.transceiver._precoding import (
-    Inverting,
-    alignment_bits,
-    invert,
-    power_control_bits,
-    precoding_option,
-    truncation_option,
-)
+from aircomp_jax.transceiver._beamforming import Beamformed
+from aircomp_jax.transceiver._precoding import NUMBER_BITS, power_control_bits
 
 __all__ = ["Analog", "NormScaled", "equal_airtime_repeats"]
 
@@ -41,7 +36,7 @@ def equal_airtime_repeats(bits: int = 8, code_rate: float = 0.5) -> int:
 
 
 @pytree
-class Analog(Inverting, UncodedScheme):
+class Analog(Aligning, UncodedScheme):
     """Broadband analog aggregation with the power scaled to the updates' norm, on the uplink's numerology.
 
     A block's repeats follow one another, each moved along the band so that it meets other gains.
@@ -51,9 +46,10 @@ class Analog(Inverting, UncodedScheme):
         repeats: how often each value is sent. The default takes the airtime of 8 bits at rate 1/2.
         decoder: "average" combines the repeats. "genie" takes each frame's repeat that is nearest the true
             sum, as You et al. do and no receiver can.
-        precoding: "inversion" of the channel, "none", or a "random" phase on each subcarrier.
+        precoding: "inversion" of the channel, "none", or a "random" phase on each subcarrier; or a design
+            of powers and a receive beam: "uniform_forcing", "minimum_mse", or a function like them.
         truncation: with inversion, a device is silent where its power gain |h|² is below this.
-            The default follows the SNR; see `at_noise`.
+            The default is N0 / (users × repeats), and at most 0.5.
 
     >>> import aircomp_jax as air
     >>> scheme = air.Analog(users=10, repeats=4)
@@ -78,12 +74,12 @@ class Analog(Inverting, UncodedScheme):
         ),
         choices=("average", "genie"),
     )
-    precoding: str = precoding_option("inversion", "none", "random")
+    precoding: Any = precoding_option("inversion", "none", "random", "uniform_forcing", "minimum_mse")
     truncation: Scalar | None = truncation_option("The default follows the SNR.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_truncation()
+        self._check_precoding()
 
     @property
     def source(self) -> NormScaled:
@@ -102,17 +98,16 @@ class Analog(Inverting, UncodedScheme):
 
     def side_bits(self, blocks: int) -> int:
         if self.device_csi:
-            return alignment_bits(self.users, DATA_SUBCARRIERS)
+            return self._alignment_bits + self._designs * NUMBER_BITS * self.users  # Each device's mean.
         return power_control_bits(self.users) + self.users
 
-    def at_noise(self, noise_power: Float[Array, ""]) -> Self:
-        """Chooses the truncation g for this `noise_power` (N0), unless it is given.
+    @property
+    def _averaged_repeats(self) -> int:
+        return 1 if self.genie else self.repeats
 
-        On Rayleigh fading the NMSE is about g + E1(g) / SNR, which is least near g = 1 / SNR.
-        """
-        repeats = 1 if self.genie else self.repeats
-        best = noise_power / (self.users * repeats)
-        return self._with_default_truncation(jnp.minimum(best, _MAX_CHOSEN_TRUNCATION))
+    def _best_truncation(self, noise_power: Float[Array, ""]) -> Any:
+        """On Rayleigh fading the NMSE is about g + E1(g) / SNR, which is least near g = 1 / SNR."""
+        return jnp.minimum(noise_power / (self.users * self._averaged_repeats), _MAX_CHOSEN_TRUNCATION)
 
     def modulate(
         self,
@@ -121,13 +116,23 @@ class Analog(Inverting, UncodedScheme):
         active: Bool[Array, " users"],
         knowledge: Complex[Array, "users #symbols subcarriers"] | None,
     ) -> Transmission:
-        grid = to_iq(symbols)[..., self._columns()].reshape(self.users, -1, DATA_SUBCARRIERS)
+        if self._designs:
+            means = symbols.mean((1, 2), keepdims=True)
+            grid, design = self._aligned(self._grid(symbols - means), active, knowledge)
+            # A design's MSE is that of wᴴy as it stands, so nobody stands in for a silent device.
+            heard = jnp.broadcast_to(active[:, None, None], design.heard.shape)
+            offset = jnp.where(active, means[:, 0, 0], 0).sum()
+            return Transmission(grid, dataclasses.replace(design, heard=heard, offset=offset))
+        grid = self._grid(symbols)
         if self.device_csi:
-            return Transmission(*invert(grid, active, knowledge, self._truncation(0.0)))
+            return Transmission(*self._aligned(grid, active, knowledge))
         # Inverting a unit gain only sets the power, and rotates the phase.
         shape = (self.users, 1, DATA_SUBCARRIERS)
         phases = random_phasors(key, shape) if self.precoding == "random" else jnp.ones(shape, grid.dtype)
-        return Transmission(*invert(grid, active, phases, 0.0))
+        return Transmission(*self._aligned(grid, active, phases, truncation=0.0))
+
+    def _grid(self, symbols: Num[Array, "users blocks block_size"]) -> Complex[Array, "users symbols 48"]:
+        return to_iq(symbols)[..., self._columns()].reshape(self.users, -1, DATA_SUBCARRIERS)
 
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
         """The sums in the received `grid`, scaled by the amplitude and the senders that were `announced`.
@@ -141,7 +146,8 @@ class Analog(Inverting, UncodedScheme):
 
         def scale_to_all(partial: Array, heard: Array) -> Array:
             # On each subcarrier, the sum is scaled by K over the number of devices above the threshold.
-            return from_iq(partial * jnp.where(heard > 0, announced.senders.sum() / jnp.maximum(heard, 1), 0))
+            sums = from_iq(partial * jnp.where(heard > 0, announced.senders.sum() / jnp.maximum(heard, 1), 0))
+            return sums + announced.offset if isinstance(announced, Beamformed) else sums
 
         sums = scale_to_all(jnp.where(heard > 0, copies, 0).sum(0), heard.sum(0))
         trusted = heard.any((0, 2))
@@ -150,7 +156,7 @@ class Analog(Inverting, UncodedScheme):
 
     def _shares(self, announced: Any, shape: tuple[int, ...]) -> Float[Array, "users blocks symbols"] | None:
         """A device counts in a sum by the repeats on which it was not truncated."""
-        if self.genie or not self.device_csi:
+        if self.genie or self._designs or not self.device_csi:
             return None
         users, ofdm_symbols, subcarriers = announced.heard.shape
         heard = jnp.broadcast_to(announced.heard, (users, max(ofdm_symbols, self.repeats), subcarriers))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
 from aircomp_jax._core.extensible import check_shape
+from aircomp_jax._core.fusion import power
 from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax._core.weights import settle_weights, weights_option
 from aircomp_jax.decoders.decision import Decision, separate_likelihoods, sum_of_bits
@@ -116,6 +117,10 @@ class CodedScheme(UplinkScheme):
     def _streams(self) -> int:
         """Codewords that arrive at once."""
         return self.users * self._rails
+
+    @property
+    def _peak_power(self) -> Any:
+        return 1.0 if self.device_power is None else power(self.precoded(jnp.ones((self.users, 1, 1)))).max()
 
     def side_bits(self, blocks: int) -> int:
         return 0

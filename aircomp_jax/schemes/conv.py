@@ -73,7 +73,9 @@ class Conv(Modulated, CodedScheme, HasDefaults):
     )
     block_length: int = option("Coded bits a block, the tail included.", default=1296)
     code_rate: str = option("1/2, 2/3, 3/4 or 5/6.", default="1/2")
-    generators: str = option("The code's two polynomials, in octal.", default="133,171")
+    generators: str = marked(
+        option("The code's two polynomials, in octal.", default="133,171"), has_commas=True
+    )
     systematic: bool = option(
         "Use the recursive systematic encoder, which has no error floor when devices' phases align.",
         default=False,

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import Named, overrides
 from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax._io.notebook import html_table
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.modem.ofdm import Ofdm
@@ -49,6 +50,8 @@ class Reception:
     )
     # Each device's own reception, stacked, from a scheme that `_separates` them.
     _devices: "Reception | None" = dataclasses.field(default=None, kw_only=True, repr=False)
+    # The simulated air's own bookkeeping; see `Aggregate.energy`.
+    _energy: Float[Array, " users"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
 
 @pytree
@@ -90,6 +93,9 @@ class Cost:
     side_bits: int
     device_csi: bool
 
+    def _repr_html_(self) -> str:
+        return html_table([vars(self)])
+
 
 @pytree
 class Scheme(Named, abc.ABC):
@@ -99,6 +105,9 @@ class Scheme(Named, abc.ABC):
         users: devices that transmit at once.
         name: what results call it; by default the class's name.
         default_channel: the channel that its paper assumes, or None if it is not on the air.
+        uses_error_feedback: whether a link has `error_feedback` unless it is switched off.
+        right_on_average: whether its sums scatter round the true ones even without noise, as those of an
+            energy detector do. `check_scheme` then averages many rounds.
 
     >>> import aircomp_jax as air
     >>> scheme = air.Ldpc(users=2)
@@ -107,6 +116,8 @@ class Scheme(Named, abc.ABC):
     """
 
     default_channel: ClassVar[Any] = None
+    uses_error_feedback: ClassVar[bool] = False
+    right_on_average: ClassVar[bool] = False
     _protocol: ClassVar[str | None] = None
     """What carries it on radios: "voting" or "trigger"."""
 
@@ -204,6 +215,8 @@ class RadioScheme(Scheme):
 
     default_channel: ClassVar[Any] = "awgn"
     search_samples: ClassVar[int] = 0
+    _RECEIVERS: ClassVar[tuple[str, ...]] = ("receive_grid", "detect")
+    """Methods that see one antenna, so that a subclass which has its own cannot serve several."""
 
     @property
     def ofdm(self) -> Ofdm:
@@ -218,6 +231,11 @@ class RadioScheme(Scheme):
     @property
     def device_csi(self) -> bool:
         """Whether `modulate` needs the devices' knowledge of their channels."""
+        return False
+
+    @property
+    def power_is_limit(self) -> bool:
+        """Whether each device's mean power is at most 1, where otherwise the devices' mean is exactly 1."""
         return False
 
     @property
@@ -287,6 +305,7 @@ class RadioScheme(Scheme):
             symbols: what the source made of their values.
             active: who sends. The air ignores the others' rows.
             knowledge: their gains to the first antenna, as they know them; None unless `device_csi`.
+                In a cell they include the path loss and the power that each device has.
         """
 
     def transmit(self, transmission: Transmission) -> Complex[Array, "users samples"]:
@@ -338,9 +357,9 @@ class RadioScheme(Scheme):
 
     def _require_antennas(self, antennas: int, served: bool = True) -> None:
         """Refuses several antennas unless `receive_array` is the scheme's latest word on receiving."""
-        receivers = {"receive_array", "receive_grid", "detect"}
-        latest = next(kind for kind in type(self).__mro__ if receivers & vars(kind).keys())
-        if antennas > 1 and not (served and latest is not RadioScheme and "receive_array" in vars(latest)):
+        arrays = {"receive_array", "_detect_array"}
+        latest = next(kind for kind in type(self).__mro__ if {*arrays, *self._RECEIVERS} & vars(kind).keys())
+        if antennas > 1 and not (served and latest is not RadioScheme and arrays & vars(latest).keys()):
             raise UsageError(
                 f"The {self.name} scheme receives on one antenna; leave antennas out, or choose a scheme "
                 "that has a method receive_array, such as ldpc."
@@ -373,6 +392,24 @@ class RadioScheme(Scheme):
     def _early_samples(self) -> int:
         """How far into the prefix `receive` opens its FFT windows, if it does not track a carrier offset."""
         return 0
+
+    @property
+    def _peak_power(self) -> Any:
+        """The most power that a device has in its frame. A cell turns all devices down by that."""
+        return 1.0
+
+    def _training_energy(self, blocks: int) -> float:
+        """What a device spends beside its grid in a frame, in OFDM symbols of unit power."""
+        return self.preamble_samples / self.ofdm.symbol_samples
+
+    def _knowing(self, gains: Complex[Array, "users antennas #symbols bands"], max_power: Any) -> Self:
+        """The scheme once it knows the `gains` to all antennas and, in a cell, each device's `max_power`."""
+        return self
+
+    @property
+    def _designs(self) -> bool:
+        """Whether powers and a beam are designed for it, from gains that the devices report."""
+        return False
 
     def _with_perfect_csi(
         self, announced: Any, knowledge: Complex[Array, "users #symbols subcarriers"]

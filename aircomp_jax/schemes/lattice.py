@@ -24,20 +24,13 @@ from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.frames._aligned import common_gain
 from aircomp_jax.frames._uplink_receiver import observe
 from aircomp_jax.modem import _lattice as lattice
+from aircomp_jax.schemes._aligning import Aligning, precoding_option, truncation_option
 from aircomp_jax.schemes._uplink import UplinkScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.schemes.ldpc import LdpcOptions
 from aircomp_jax.sources import Source
-from aircomp_jax.transceiver._precoding import (
-    Alignment,
-    Inverting,
-    alignment_bits,
-    inverse_gains,
-    precode,
-    precoding_option,
-    truncation_option,
-    usable,
-)
+from aircomp_jax.transceiver._beamforming import Beamformed, combined, noise_gain
+from aircomp_jax.transceiver._precoding import Alignment, inverse_gains, precode, usable
 
 __all__ = ["Lattice"]
 
@@ -57,7 +50,7 @@ class _KnownAlignment(Alignment):
 
 
 @pytree
-class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
+class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
     """Devices send digits in `base`, coded over Z_modulus. The cost of decoding grows with the modulus.
 
     Attributes:
@@ -73,7 +66,8 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
         decoder: "direct" weighs each sum of points by its probability. "modulo" is the paper's demodulator.
         prior: of digit sums: "learned" from each block, "uniform_digits" as in the paper, or "flat".
         residual_phase_deg: each device's block is rotated by a uniform angle within ± this.
-        precoding: "inversion" of the channel, or "none". The default inverts unless the channel is aligned.
+        precoding: "inversion" of the channel, "none", "uniform_forcing", or an unbiased function like that.
+            The default inverts unless the channel is aligned.
         truncation: all devices leave a subcarrier empty where one's power gain |h|² is below this.
             The default is 0.15 / users, and is proportional to N0 above the waterfall.
 
@@ -86,6 +80,8 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
     name: ClassVar[str] = "lattice"
     default_channel: ClassVar[str] = "aligned"
     training_symbols: ClassVar[int] = 1
+    _whole_sums: ClassVar[bool] = True
+    _receives_antennas: ClassVar[bool] = True
 
     base: int = option("The base p of the digits.", default=2, low=2, high=256)
     modulus: int | None = option(
@@ -115,8 +111,12 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
         low=0,
         high=180,
     )
-    precoding: str | None = precoding_option(
-        "inversion", "none", default=None, remark="The default inverts unless the channel is aligned."
+    precoding: Any = precoding_option(
+        "inversion",
+        "none",
+        "uniform_forcing",
+        default=None,
+        remark="The default inverts unless the channel is aligned.",
     )
     truncation: Scalar | None = truncation_option(
         "All then leave that subcarrier empty. The default is 0.15 / users, and is proportional to N0 above "
@@ -125,10 +125,10 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
 
     def __post_init__(self) -> None:
         Defaults(self)  # The precoding that a link chose holds only for that link's channel.
+        self._check_precoding()
         self._check_modulus()
         _ = self.block_size  # It refuses a length that no code has.
         super().__post_init__()
-        self._check_truncation()
         code_settings = [field.name for field in dataclasses.fields(LdpcOptions)] + ["code_seed"]
         if not self.coded and (
             given := [n for n in code_settings if getattr(self, n) != getattr(Lattice, n)]
@@ -179,19 +179,16 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
         return self.block_length // self.dimensions if self.coded else uplink.DATA_SUBCARRIERS
 
     def side_bits(self, blocks: int) -> int:
-        return alignment_bits(self.users, uplink.DATA_SUBCARRIERS) if self.device_csi else 0
+        return self._alignment_bits if self.device_csi else 0
 
     def on_channel(self, channel: Channel) -> Self:
         inverts = not channel.fading._aligned or channel.device_csi_error_db is not None
         return with_default(self, "precoding", "inversion" if inverts else "none")
 
-    def at_noise(self, noise_power: Float[Array, ""]) -> Self:
-        """Chooses the truncation for this `noise_power` (N0), unless it is given.
-
-        It spends spare SNR on deeper fades: a fixed truncation erases whole frames of a flat channel.
-        """
+    def _best_truncation(self, noise_power: Float[Array, ""]) -> Any:
+        """It spends spare SNR on deeper fades: a fixed truncation erases whole frames of a flat channel."""
         spare = jnp.minimum(noise_power / (_WATERFALL_NOISE * self._spacing**2), 1)
-        return self._with_default_truncation(spare * _ERASED_SHARE / self.users)
+        return spare * _ERASED_SHARE / self.users
 
     def modulate(
         self,
@@ -212,17 +209,24 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
         grid = grid * _signs(grid.shape[1])[None]
         if not self.device_csi:
             return Transmission(grid)
+        if self._designs:
+            return Transmission(*self._aligned(grid, active, knowledge))
         truncation = self._truncation(_ERASED_SHARE / self.users)
         served = (usable(knowledge, active, truncation) | ~active[:, None, None]).all(0, keepdims=True)
-        return Transmission(*precode(grid, active, jnp.asarray(knowledge), served & active[:, None, None]))
+        heard = served & active[:, None, None]
+        return Transmission(*precode(grid, active, jnp.asarray(knowledge), heard, self._limited))
 
     def receive(
-        self, samples: Complex[Array, " samples"], blocks: int, announced: Alignment | None = None
+        self, samples: Complex[Array, "*antennas samples"], blocks: int, announced: Alignment | None = None
     ) -> Reception:
-        seen = observe(samples, self.users, self.data_symbols(blocks))
         served = self._served(announced)
+        seen = observe(samples, self.users, self.data_symbols(blocks), announced)
+        if self.device_csi and announced is not None:
+            # Preambles are not precoded, so a near device's can hide that of a far one which is in the sum.
+            seen = seen._replace(senders=jnp.asarray(announced.senders))
         gain = common_gain(seen, _signs(1)[0] * served[0]) * served
-        reception = self._decide(seen.data, gain, seen.noise_power, seen.senders, blocks)
+        noise_power = seen.noise_power * noise_gain(announced)
+        reception = self._decide(seen.data, gain, noise_power, seen.senders, blocks)
         return dataclasses.replace(reception, estimates=seen.estimates)
 
     def receive_grid(
@@ -233,9 +237,23 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
         blocks: int,
         announced: Any = None,
     ) -> Reception:
-        senders = (gains[:, 0] != 0).any(1)
-        served = self._served(announced)
-        if isinstance(announced, _KnownAlignment):
+        return self.receive_array(grid[None], gains[:, None], noise_power, blocks, announced)
+
+    def receive_array(
+        self,
+        grid: Complex[Array, "antennas symbols 48"],
+        gains: Complex[Array, "users antennas symbols 48"],
+        noise_power: Float[Array, ""],
+        blocks: int,
+        announced: Any = None,
+    ) -> Reception:
+        self._require_antennas(len(grid))
+        senders, served = (gains[:, :, 0] != 0).any((1, 2)), self._served(announced)
+        grid, gains = combined(grid, announced)[0], jax.vmap(combined, (0, None))(gains, announced)[:, 0]
+        noise_power = noise_power * noise_gain(announced)
+        if isinstance(announced, Beamformed):
+            gains = gains * announced.precoders
+        elif isinstance(announced, _KnownAlignment):
             gains = gains * announced.amplitude * inverse_gains(announced.knowledge, announced.heard)
         elif self.device_csi:
             gains = jnp.broadcast_to(announced.amplitude * announced.heard, gains.shape)
@@ -245,7 +263,7 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
         return self._decide(grid, gain * served, noise_power + strays * self._variance, senders, blocks)
 
     def _with_perfect_csi(self, announced: Any, knowledge: Complex[Array, "users #symbols 48"]) -> Any:
-        if not isinstance(announced, Alignment):
+        if self._designs or not isinstance(announced, Alignment):
             return announced
         return _KnownAlignment(announced.amplitude, announced.heard, announced.senders, knowledge)
 
@@ -280,7 +298,7 @@ class Lattice(Inverting, LdpcOptions, UplinkScheme, HasDefaults):
             raise UsageError(
                 "A receiver of inverted lattice frames must be told which subcarriers were served."
             )
-        return announced.heard.any(0)
+        return (announced.heard | ~announced.senders[:, None, None]).all(0) & announced.senders.any()
 
     def _decide(self, grid: Array, gain: Array, noise_power: Array, senders: Array, blocks: int) -> Reception:
         gain = gain * self._spacing * _signs(len(grid))

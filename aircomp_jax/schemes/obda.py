@@ -6,16 +6,11 @@ from jaxtyping import Array, Bool, Complex, Num, PRNGKeyArray
 
 from aircomp_jax._core.pytree import Scalar, pytree
 from aircomp_jax.modem._constellations import from_iq, qpsk
+from aircomp_jax.schemes._aligning import Aligning, precoding_option, truncation_option
 from aircomp_jax.schemes._uncoded import WidebandScheme
 from aircomp_jax.schemes._votes import VoteScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
-from aircomp_jax.transceiver._precoding import (
-    Inverting,
-    invert,
-    power_control_bits,
-    precoding_option,
-    truncation_option,
-)
+from aircomp_jax.transceiver._precoding import power_control_bits
 
 __all__ = ["Obda"]
 
@@ -23,7 +18,7 @@ _PAPER_TRUNCATION = 0.2
 
 
 @pytree
-class Obda(Inverting, VoteScheme, WidebandScheme):
+class Obda(Aligning, VoteScheme, WidebandScheme):
     """Two votes form a QPSK symbol, and the server takes the signs of what the air has added.
 
     Attributes:
@@ -32,7 +27,7 @@ class Obda(Inverting, VoteScheme, WidebandScheme):
         fft_size, prefix: in samples.
         absentee_threshold: a device abstains where its gradient's magnitude is below this.
         votes_for: in a sweep, so many devices vote +1 and the others -1. By default each tosses a coin.
-        precoding: "inversion" of the channel, or "none".
+        precoding: "inversion" of the channel, "none", or a design as for `Analog`.
         truncation: with inversion, a device is silent where its power gain |h|² is below this; by default
             0.2.
 
@@ -44,12 +39,12 @@ class Obda(Inverting, VoteScheme, WidebandScheme):
 
     name: ClassVar[str] = "obda"
 
-    precoding: str = precoding_option("inversion", "none")
+    precoding: Any = precoding_option("inversion", "none", "uniform_forcing", "minimum_mse")
     truncation: Scalar | None = truncation_option(f"It is {_PAPER_TRUNCATION} unless given.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_truncation()
+        self._check_precoding()
 
     @property
     def block_size(self) -> int:
@@ -61,7 +56,10 @@ class Obda(Inverting, VoteScheme, WidebandScheme):
         return self.max_frame_blocks
 
     def side_bits(self, blocks: int) -> int:
-        return super().side_bits(blocks) + self.device_csi * power_control_bits(self.users)
+        return super().side_bits(blocks) + (self.precoding == "inversion") * power_control_bits(self.users)
+
+    def _best_truncation(self, noise_power: Any) -> Any:
+        return _PAPER_TRUNCATION
 
     def modulate(
         self,
@@ -70,10 +68,10 @@ class Obda(Inverting, VoteScheme, WidebandScheme):
         active: Bool[Array, " users"],
         knowledge: Complex[Array, "users #symbols subcarriers"] | None,
     ) -> Transmission:
-        grid = qpsk(symbols)
-        if self.device_csi:
-            grid, _ = invert(grid, active, knowledge, self._truncation(_PAPER_TRUNCATION))
-        return Transmission(grid, announced=active)
+        if not self.device_csi:
+            return Transmission(qpsk(symbols), announced=active)
+        grid, alignment = self._aligned(qpsk(symbols), active, knowledge, self._truncation(_PAPER_TRUNCATION))
+        return Transmission(grid, announced=alignment if self._designs else active)
 
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
-        return self.decide(from_iq(grid), announced)
+        return self.decide(from_iq(grid), announced.senders if self._designs else announced)

@@ -36,7 +36,8 @@ class Orthogonal(Quantised, Modulated, LdpcOptions, RadioScheme):
     """Each of `users` devices sends a whole one-user frame in its turn, one empty symbol after the last.
 
     A device has unit power on average over all turns, so it sends at `users` times that, and the total SNR
-    is the SNR of each turn. A block is trusted if every sender's is.
+    is the SNR of each turn. In a cell each turn keeps the device's limit. A block is trusted if every
+    sender's is.
 
     Attributes:
         users: devices that share the frame by TDMA, up to 16.
@@ -103,6 +104,13 @@ class Orthogonal(Quantised, Modulated, LdpcOptions, RadioScheme):
     @property
     def _one_turn(self) -> RadioScheme:
         return self.single
+
+    @property
+    def _peak_power(self) -> Any:
+        return float(self.users)
+
+    def _training_energy(self, blocks: int) -> float:
+        return self.users * self.single._training_energy(blocks)
 
     @property
     def preamble_samples(self) -> int:

@@ -51,9 +51,12 @@ class Table(Quantised, EmulatedScheme):
         default=None,
         load=ErrorTable.load,
     )
-    table_curve: str | None = option(
-        "Picks among the table's curves for these --users, for instance decoder=joint,phase_deg=90.",
-        default=None,
+    table_curve: str | None = marked(
+        option(
+            "Picks among the table's curves for these --users, for instance decoder=joint,phase_deg=90.",
+            default=None,
+        ),
+        has_commas=True,
     )
     table_errors: str = marked(
         option(

@@ -1,6 +1,7 @@
 """What every source offers."""
 
 import abc
+import math
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -48,6 +49,20 @@ class Source(Extensible, abc.ABC):
         """Symbols that stand for one value, or for one vector of them."""
         return 1
 
+    @property
+    def side_bits(self) -> int:
+        """What `for_round` costs on the control link, in both directions."""
+        return 0
+
+    def for_round(
+        self, key: PRNGKeyArray, values: Float[Array, "devices values"], active: Bool[Array, " devices"]
+    ) -> "Source":
+        """The source that all devices use in a round, such as one with a codebook that is fitted to it.
+
+        It may look at the `values` of the `active` devices, and draw with `key`.
+        """
+        return self
+
     def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
         """The unit of one tensor: the largest magnitude in `tensors`, whose rows are zero if absent."""
         return jnp.max(jnp.abs(tensors), initial=0)
@@ -81,6 +96,11 @@ class Source(Extensible, abc.ABC):
     def target(self, values: Float[Array, "devices values"], count: Int[Array, ""]) -> Array:
         """[values]: what NMSE is measured against. `count` rows of `values` are live, the rest zero."""
         return _scoring.exact_aggregate(self, values, count)
+
+    @property
+    def _symbol_bits(self) -> float | None:
+        """The information in one symbol, for Eb/N0; None for a real number."""
+        return math.log2(getattr(self, "base", 2)) if self.discrete else None
 
     def _for_whole_numbers(self) -> "Source":
         """The source for updates of an integer type, such as ballots, whose zeros must stay zeros."""

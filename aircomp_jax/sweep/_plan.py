@@ -4,7 +4,8 @@ import dataclasses
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +15,13 @@ from jaxtyping import UInt32
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import Channel
+from aircomp_jax.link._budget import snr_offset_db
 from aircomp_jax.link._link import Link
+from aircomp_jax.link._vary import grid_size, listed, variants
 from aircomp_jax.link.settings import settings_of
 from aircomp_jax.sources import Source
 from aircomp_jax.sweep._stopping import Stopping
+from aircomp_jax.sweep._varied import LEVELS, Part, comparable, shared_settings, varied_names
 
 MAX_POINTS = 10_000
 MAX_SNR_DB = 200
@@ -25,9 +29,7 @@ MAX_SNR_DB = 200
 Links = Link | Iterable[Link] | Mapping[str, Link]
 
 
-class Curve(NamedTuple):
-    """What tells one curve from another. A field is None where it does not apply to the link."""
-
+class _Fields(NamedTuple):
     scheme: str
     decoder: str | None
     users: int
@@ -37,35 +39,119 @@ class Curve(NamedTuple):
     snr_per: str
     label: str | None = None
 
+
+class Curve(_Fields):
+    """What tells one curve from another. A field is None where it does not apply to the link.
+
+    Attributes:
+        varied: the further settings in which the sweep's curves differ. They count when curves are compared,
+            but are no fields, since the fields are hashed into the keys of the realisations.
+    """
+
+    varied: Mapping[str, Any] = MappingProxyType({})
+    _levels: Mapping[str, float] = MappingProxyType({})
+    """For each stand-in for the SNR that was swept, what to add to it."""
+
     @classmethod
     def of(cls, link: Link, label: str | None = None) -> "Curve":
         """The curve of `link`, under a name of the user's if there is one."""
-        settings = settings_of(link)
-        if settings.get("phase_deg") is not None:
-            settings["phase_deg"] = float(settings["phase_deg"]) + 0.0
-        return cls._make([*map(settings.get, cls._fields[:-1]), label])
+        return curves_of([settings_of(link) | {"label": label}])[0]
+
+    def _with(self, varied: Mapping[str, Any], levels: Mapping[str, float]) -> "Curve":
+        curve = self._replace()
+        vars(curve).update(varied=dict(varied), _levels=dict(levels))
+        return curve
+
+    def __eq__(self, other: object) -> bool:
+        return super().__eq__(other) is True and comparable(self.varied) == comparable(
+            getattr(other, "varied", {})
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash((*self, varied) if (varied := comparable(self.varied)) else (*self,))
+
+    def __repr__(self) -> str:
+        return super().__repr__()[:-1] + f", varied={self.varied}" * bool(self.varied) + ")"
+
+
+def curves_of(parts: Sequence[Part], also: Iterable[str] = ()) -> list[Curve]:
+    """A curve for each part, with what tells it from the others, and with the settings named in `also`."""
+    names = [
+        name
+        for name in dict.fromkeys([*varied_names(parts, Curve._fields), *also])
+        if name not in Curve._fields
+    ]
+
+    def curve(part: Part) -> Curve:
+        phase = {} if part.get("phase_deg") is None else {"phase_deg": float(part["phase_deg"]) + 0.0}
+        fields = Curve._make(map((part | phase).get, Curve._fields))
+        return fields._with({name: part.get(name) for name in names}, part.get(LEVELS, {}))
+
+    return list(map(curve, parts))
 
 
 @dataclasses.dataclass(frozen=True)
 class SweepPlan:
-    """Each curve's link, the SNRs in rising order, and the rules. Build it with `SweepPlan.of`."""
+    """What to measure. Build it with `SweepPlan.of`.
+
+    Attributes:
+        snr_db: in rising order. They are of the stand-in that `level` names, if it names one.
+        parts: each curve's settings.
+    """
 
     links: Mapping[Curve, Link]
     snr_db: tuple[float, ...]
     seed: int
     stopping: Stopping
+    parts: Sequence[Part] = ()
+    level: str = "snr_db"
 
     @classmethod
-    def of(cls, links: Links, snr_db: Any, seed: int, stopping: Stopping) -> "SweepPlan":
-        """Checks what a user passes; see `run_sweep`."""
+    def of(
+        cls,
+        links: Links,
+        snr_db: Any,
+        seed: int,
+        stopping: Stopping,
+        *,
+        vary: Mapping[str, Any] | None = None,
+        level: str = "snr_db",
+        budgets: Sequence[Part] | None = None,
+    ) -> "SweepPlan":
+        """Checks what a user passes; see `run_sweep`. `budgets` has each link's settings beside its own."""
         require_integer("--seed", seed, 0, 2**64 - 1)
-        curves, levels = _curves(links), _levels(snr_db)
-        if not 1 <= len(curves) * len(levels) <= MAX_POINTS:
-            raise UsageError(f"A sweep has 1 to {MAX_POINTS:,} points, not {len(curves) * len(levels):,}.")
-        for link in curves.values():
-            for level in (levels[0], levels[-1]):
-                dataclasses.replace(link, snr_db=level)  # A link may refuse an SNR: hear it before starting.
-        return cls(curves, levels, int(seed), stopping)
+        labelled, levels, lists = (
+            _labelled(links),
+            _levels(snr_db, level),
+            listed({} if vary is None else vary),
+        )
+        require_grid(len(labelled) * grid_size(lists) * len(levels))
+        labelled = variants(labelled, lists) if lists else labelled
+        parts = []
+        for (label, link), budget in zip(labelled, budgets or [{}] * len(labelled), strict=True):
+            if link.channel is not None and np.ndim(link.channel.phase_deg):
+                raise UsageError("phase_deg must be one number; give a link for each phase.")
+            offsets = {} if level == "snr_db" else {LEVELS: {level: snr_offset_db(link, level, budget)}}
+            parts.append(_link_settings(link) | budget | {"label": label, "seed": int(seed)} | offsets)
+        curves: dict[Curve, Link] = {}
+        for curve, (_, link) in zip(curves_of(parts), labelled, strict=True):
+            if curve in curves:
+                raise UsageError(
+                    f"Two {curve.scheme} links would share rows; name them, as in {{'a': link, ...}}."
+                )
+            curves[curve] = link
+        plan = cls(curves, levels, int(seed), stopping, parts, level)
+        for curve, link in curves.items():
+            ends = plan.snrs_db(curve)
+            for end in _levels([ends[0], ends[-1]], "snr_db"):
+                dataclasses.replace(link, snr_db=end)  # A link may refuse an SNR: hear it before starting.
+        return plan
+
+    def snrs_db(self, curve: Curve) -> list[float]:
+        return [round(level + curve._levels.get(self.level, 0), 5) + 0.0 for level in self.snr_db]
 
     def key_data(self, curve: Curve, snr_db: float, stream: int) -> UInt32[np.ndarray, "2"]:
         """The key that a point's realisations fold their indices into.
@@ -76,48 +162,53 @@ class SweepPlan:
         name = json.dumps([self.seed, *curve[:-1], snr_db, stream])
         return np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4").astype(np.uint32)
 
-    def settings(self) -> dict[str, Any]:
-        """Every setting. One that differs between curves is a list, with the curves in a fixed order."""
-        curves = sorted(self.links, key=str)
-        each = [_link_settings(self.links[curve]) | {"label": curve.label} for curve in curves]
-        columns = {name: [settings.get(name) for settings in each] for settings in each for name in settings}
-        shared = {name: row[0] if row.count(row[0]) == len(row) else row for name, row in columns.items()}
-        return shared | {"snr_db": self.snr_db, "seed": self.seed} | dataclasses.asdict(self.stopping)
+    def settings(self, parts: Sequence[Part] | None = None) -> dict[str, Any]:
+        """Every setting. One that differs between the `parts` is a list, with the curves in a fixed order."""
+        parts = self.parts if parts is None else parts
+        ordered = sorted(zip(map(str, curves_of(parts)), parts, strict=True), key=lambda pair: pair[0])
+        shared = shared_settings([part for _, part in ordered])
+        return shared | {self.level: self.snr_db} | dataclasses.asdict(self.stopping)
 
 
-def _curves(links: Links) -> dict[Curve, Link]:
+def require_grid(points: int) -> None:
+    if not 1 <= points <= MAX_POINTS:
+        raise UsageError(
+            f"A sweep has 1 to {MAX_POINTS:,} points, not {points:,}." + " Shorten the lists." * (points > 0)
+        )
+
+
+def chosen_level(snr_db: Any, ebn0_db: Any) -> tuple[Any, str]:
+    """The values that were given, and their name."""
+    if (snr_db is None) == (ebn0_db is None):
+        raise UsageError("A sweep needs either snr_db or ebn0_db.")
+    return (snr_db, "snr_db") if ebn0_db is None else (ebn0_db, "ebn0_db")
+
+
+def _labelled(links: Links) -> list[tuple[str | None, Link]]:
     links = [links] if isinstance(links, Link) else links
     if not isinstance(links, Iterable):
         raise UsageError(f"A sweep needs a Link, or a list or dict of them, not {type(links).__name__}.")
-    curves: dict[Curve, Link] = {}
-    for label, link in links.items() if isinstance(links, Mapping) else ((None, link) for link in links):
+    pairs = list(links.items()) if isinstance(links, Mapping) else [(None, link) for link in links]
+    for _, link in pairs:
         if not isinstance(link, Link):
             raise UsageError(f"A sweep needs links, such as Link(Ldpc(users=2)), not {type(link).__name__}.")
-        if link.channel is not None and np.ndim(link.channel.phase_deg):
-            raise UsageError("phase_deg must be one number; give a link for each phase.")
-        curve = Curve.of(link, None if label is None else str(label))
-        if curve in curves:
-            raise UsageError(
-                f"Two {curve.scheme} links would share rows; name them, as in {{'a': link, ...}}."
-            )
-        curves[curve] = link
-    return curves
+    return [(None if label is None else str(label), link) for label, link in pairs]
 
 
-def _levels(snr_db: Any) -> tuple[float, ...]:
+def _levels(snr_db: Any, name: str) -> tuple[float, ...]:
     try:
         given = [float(level) for level in (snr_db if np.ndim(snr_db) else [snr_db])]
     except (TypeError, ValueError):
         given = [math.nan]
     if not all(abs(level) <= MAX_SNR_DB for level in given):
-        raise UsageError(f"--snr_db must be numbers from {-MAX_SNR_DB} to {MAX_SNR_DB}.")
+        raise UsageError(f"--{name} must be numbers from {-MAX_SNR_DB} to {MAX_SNR_DB}.")
     # Rounding makes np.arange's 0.30000000000000004, and float32's 0.3, the point that was meant.
     return tuple(sorted({round(level, 5) + 0.0 for level in given}))
 
 
 def _link_settings(link: Link) -> dict[str, Any]:
-    """`settings_of`, and a digest of all else that a user's own scheme, channel or fading holds."""
-    settings = settings_of(link)
+    """`settings_of` but the SNR, and a digest of all else that a user's own scheme or channel holds."""
+    settings = {name: value for name, value in settings_of(link).items() if name != "snr_db"}
     for part in filter(None, (link.scheme, link.channel, link.channel and link.channel._own)):
         known = options_of(part).keys() | {field.name for field in dataclasses.fields(Channel)}
         names = [field.name for field in dataclasses.fields(part)]

@@ -4,19 +4,21 @@ import dataclasses
 import hashlib
 import json
 import time
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.notebook import in_notebook
+from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.link._link import Link
 from aircomp_jax.sweep._cluster import exchange, stopping_together
 from aircomp_jax.sweep._kernel import STREAM_LENGTH, Kernel, split_range
-from aircomp_jax.sweep._plan import Curve, Links, SweepPlan
+from aircomp_jax.sweep._plan import Curve, Links, SweepPlan, chosen_level
 from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._totals import Totals
-from aircomp_jax.sweep.point import Point
+from aircomp_jax.sweep.point import Point, Points
 
 __all__ = ["advance", "run_sweep"]
 
@@ -26,8 +28,10 @@ _MAX_GROWTH = 16
 
 def run_sweep(
     links: Links,
-    snr_db: Any,
+    snr_db: Any = None,
     *,
+    ebn0_db: Any = None,
+    vary: Mapping[str, Any] | None = None,
     seed: int = 0,
     min_errors: int = Stopping.min_errors,
     max_blocks: int = Stopping.max_blocks,
@@ -35,12 +39,15 @@ def run_sweep(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     earlier: Iterable[Point] = (),
-) -> list[Point]:
+) -> Points:
     """Measures error rates against SNR, and returns the points curve by curve in rising SNR.
 
     Args:
         links: a `Link`, or a list of them, or a dict from labels to them. Their own SNRs are not used.
         snr_db: a number or a sequence.
+        ebn0_db: in place of `snr_db`: a device's energy per source bit over N0.
+        vary: lists of values for any settings, by the names of their flags, such as `{"cfo_hz": [0, 100]}`.
+            Each link is swept with every combination of those that it has.
         seed: with the link and the SNR, it fixes every realisation.
         min_errors, max_blocks, target_error_rate: see `Stopping`.
         chunk_size: the most realisations side by side on a device. It changes speed, not counts.
@@ -55,9 +62,18 @@ def run_sweep(
     [(0.0, 0, 'max_blocks'), (10.0, 0, 'max_blocks')]
     """
     with stopping_together():
-        plan = SweepPlan.of(links, snr_db, seed, Stopping(min_errors, max_blocks, target_error_rate))
-        steps = advance(plan, earlier, chunk_size, devices)
-        return list({(point.curve, point.snr_db): point for point in steps}.values())
+        levels, level = chosen_level(snr_db, ebn0_db)
+        stopping, found = Stopping(min_errors, max_blocks, target_error_rate), {}
+        plan = SweepPlan.of(links, levels, seed, stopping, vary=vary, level=level)
+        total = len(plan.links) * len(plan.snr_db)
+        with progress_bar("Sweeping", total, shown=in_notebook()) as update:
+            for point in advance(plan, earlier, chunk_size, devices):
+                found[point.curve, point.snr_db] = point
+                update(
+                    len(found) - (not point.ended_by),
+                    f"point {len(found)} of {total}, {point.blocks:,} blocks",
+                )
+        return Points(found.values())
 
 
 def advance(
@@ -81,19 +97,29 @@ def advance(
         raise UsageError("A sweep needs at least one device.")
     known = {(point.curve, point.snr_db): point for point in earlier}
     _require_agreement(plan, known.values())
+    teams: dict[Any, _Team] = {}
     for curve, link in plan.links.items():
-        team = None
-        for snr_db in plan.snr_db:
-            point = _judged(plan, known.get((curve, snr_db), Point(curve, snr_db)))
+        for snr_db in plan.snrs_db(curve):
+            point = _judged(
+                plan, dataclasses.replace(known.get((curve, snr_db), Point(curve, snr_db)), curve=curve)
+            )
             yield point
             link = dataclasses.replace(link, snr_db=snr_db)
-            size = 0
+            size, structure = 0, _structure(link)
             while not point.ended_by:
-                team = team or _Team(Kernel(link, devices, chunk_size))  # A finished curve compiles nothing.
+                if structure not in teams:  # A finished curve compiles nothing.
+                    teams[structure] = _Team(Kernel(link, devices, chunk_size))
+                team = teams[structure]
                 point, size = _step(plan, team, link, point, size or team.stride)
                 yield point
             if plan.stopping.ends_curve(point.totals):
                 break
+
+
+def _structure(link: Link) -> Any:
+    """Equal for links that differ only in the values of array leaves, and so can share a program."""
+    leaves, structure = jax.tree.flatten(link)
+    return structure, tuple(map(jax.typeof, leaves))
 
 
 class _Team:

@@ -5,11 +5,13 @@ import functools
 import math
 from typing import Any
 
+from aircomp_jax._io.notebook import html_table
 from aircomp_jax.sweep._intervals import error_interval
 from aircomp_jax.sweep._plan import Curve
 from aircomp_jax.sweep._totals import Totals, real
+from aircomp_jax.sweep._varied import as_cell, column_of
 
-__all__ = ["Point"]
+__all__ = ["Point", "Points"]
 
 COLUMNS = (
     *("scheme", "decoder", "users", "channel", "phase_deg", "csi", "snr_per", "snr_db"),
@@ -77,7 +79,7 @@ class Point:
         return _ratio(real(self.totals.squared_error), real(self.totals.energy))
 
     def row(self) -> dict[str, Any]:
-        """The point as a row of results.csv, with the keys of `COLUMNS`."""
+        """The point as a row of results.csv, with the keys of `COLUMNS` and then the varied settings."""
         totals = self.totals
         cells = self.curve._asdict() | {
             "seconds": round(self.seconds, 6),
@@ -90,7 +92,38 @@ class Point:
         }
         cells["error_rate_low"], cells["error_rate_high"] = self.error_rate_interval
         cells["block_error_rate_low"], cells["block_error_rate_high"] = self.block_error_rate_interval
-        return {name: cells[name] if name in cells else getattr(self, name) for name in COLUMNS}
+        row = {name: cells[name] if name in cells else getattr(self, name) for name in COLUMNS}
+        varied = {column_of(name, COLUMNS): as_cell(value) for name, value in self.curve.varied.items()}
+        return row | varied | self._stand_ins
+
+    @property
+    def _stand_ins(self) -> dict[str, float]:
+        return {name: round(self.snr_db - offset, 4) + 0.0 for name, offset in self.curve._levels.items()}
+
+
+class Points(list[Point]):
+    """A sweep's points, from any `iterable` of them. A notebook shows them as a table.
+
+    >>> import aircomp_jax as air
+    >>> points = air.run_sweep(air.Link(air.Ideal()), 0, vary={"bits": [2, 8]}, max_blocks=1)
+    >>> points.table()["bits"]
+    [2, 8]
+    """
+
+    def table(self) -> dict[str, list[Any]]:
+        """The columns of results.csv, as `pandas.DataFrame` takes them."""
+        rows = [point.row() for point in self]
+        columns = dict.fromkeys([*COLUMNS, *(name for row in rows for name in row)])
+        return {name: [row.get(name) for row in rows] for name in columns}
+
+    def _repr_html_(self) -> str:
+        table = self.table()
+        varied = [
+            name for name in (*Curve._fields, *list(table)[len(COLUMNS) :]) if len(set(table[name])) > 1
+        ]
+        rates = ("error_rate", "error_rate_low", "error_rate_high", "nmse")
+        shown = dict.fromkeys(["scheme", *varied, "snr_db", "blocks", "block_errors", *rates])
+        return html_table([{name: table[name][at] for name in shown} for at in range(len(self))])
 
 
 def _ratio(part: float, whole: float) -> float:

@@ -3,9 +3,6 @@
 The inversion is truncated, as in Zhu, Wang and Huang's broadband analog aggregation, and has power control.
 """
 
-import copy
-from typing import Any, Self
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,55 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Num
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import power
-from aircomp_jax._core.pytree import marked, option, pytree
+from aircomp_jax._core.pytree import pytree
 from aircomp_jax._core.sequences import shared_words
 
-_NUMBER_BITS = 32
+NUMBER_BITS = 32
 _WEAKEST_GAIN = 1e-12
-_PRECODINGS = {
-    "inversion": "devices know their channels and undo them",
-    "none": "they do not",
-    "random": "each subcarrier starts the frame at a random phase, as in You et al.'s Analog-Random-CFO",
-}
-
-
-def precoding_option(*choices: str, default: str | None = "inversion", remark: str = "") -> Any:
-    """The field `precoding` of an `Inverting` scheme."""
-    text = " ".join(f"{choice}: {_PRECODINGS[choice]}." for choice in choices)
-    return marked(option(f"{text} {remark}".strip(), default=default), choices=choices)
-
-
-def truncation_option(remark: str) -> Any:
-    """The field `truncation` of an `Inverting` scheme."""
-    text = f"A device is silent where its power gain |h|² is below this. {remark}"
-    return option(text, default=None, leaf=True, low=0)
-
-
-class Inverting:
-    """What schemes share whose devices may invert their channels.
-
-    Each declares the two fields itself, since their place among its arguments is fixed.
-    """
-
-    precoding: Any
-    truncation: Any
-
-    @property
-    def device_csi(self) -> bool:
-        """Whether devices must know their channels."""
-        return self.precoding == "inversion"
-
-    def _check_truncation(self) -> None:
-        if self.truncation is not None and self.precoding not in (None, "inversion"):
-            raise UsageError("truncation applies only to precoding=inversion.")
-
-    def _with_default_truncation(self, truncation: ArrayLike) -> Self:
-        scheme = copy.copy(self)
-        vars(scheme).update(truncation=self._truncation(truncation))
-        return scheme
-
-    def _truncation(self, default: ArrayLike) -> ArrayLike:
-        return default if self.truncation is None else self.truncation
 
 
 @pytree
@@ -81,7 +34,7 @@ class Alignment:
 
 def power_control_bits(users: int) -> int:
     """A frame's control bits: each device reports the power that it needs, and the server the amplitude."""
-    return _NUMBER_BITS * (users + 1)
+    return NUMBER_BITS * (users + 1)
 
 
 def alignment_bits(users: int, subcarriers: int) -> int:
@@ -112,14 +65,16 @@ def precode(
     active: Bool[Array, " users"],
     knowledge: Complex[Array, "users #symbols subcarriers"],
     heard: Bool[Array, "users #symbols subcarriers"],
+    limited: bool = False,
 ) -> tuple[Complex[Array, "users symbols subcarriers"], Alignment]:
     """Divides `grid` by `knowledge` where `heard`, and is silent elsewhere.
 
     One amplitude for all devices makes their mean transmit power 1 in this frame. On Rayleigh fading with
-    unit-power symbols its square tends to 1 / E1(truncation).
+    unit-power symbols its square tends to 1 / E1(truncation). If each is `limited`, the neediest has power 1.
     """
     precoded = grid * inverse_gains(knowledge, heard)
-    needed = power(precoded).mean((1, 2)).sum() / jnp.maximum(active.sum(), 1)
+    needs = power(precoded).mean((1, 2))
+    needed = needs.max() if limited else needs.sum() / jnp.maximum(active.sum(), 1)
     amplitude = jax.lax.rsqrt(jnp.where(needed > 0, needed, 1))
     return precoded * amplitude, Alignment(amplitude, heard, active)
 
@@ -129,10 +84,11 @@ def invert(
     active: Bool[Array, " users"],
     knowledge: Complex[Array, "users #symbols subcarriers"] | None,
     truncation: ArrayLike,
+    limited: bool = False,
 ) -> tuple[Complex[Array, "users symbols subcarriers"], Alignment]:
     """`precode`, with each device silent where it finds its own channel too weak."""
     heard = usable(knowledge, active, truncation)
-    return precode(grid, active, jnp.asarray(knowledge), heard)
+    return precode(grid, active, jnp.asarray(knowledge), heard, limited)
 
 
 def amplitudes(powers: Float[Array, " parts"], shares: np.ndarray) -> Float[Array, " parts"]:

@@ -168,12 +168,11 @@ def round_timer() -> Callable[[], float]:
     from absl import flags as absl
 
     from aircomp_jax.cli._train import define_flags
-    from aircomp_jax.cli._train_plan import make_plan
-    from aircomp_jax.fl._training import Training
+    from aircomp_jax.cli._train_plan import make_plans
 
     define_flags(flags := absl.FlagValues())
     flags(["train"])
-    plan = make_plan(flags)
-    training = Training(plan.federation, plan.classifier, plan.dataset, plan.runs, plan.radios)
+    (plan,) = make_plans(flags)
+    training = plan.training(plan.settings["snr_db"])
     training.start()
     return timer(lambda: [training.advance(True) for _ in range(3)], 3)

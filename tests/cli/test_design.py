@@ -89,9 +89,9 @@ def test_a_mistake_is_named_and_leaves_nothing(tmp_path, capsys, words, cause):
 def test_a_design_lies_under_the_flags_however_it_was_saved(tmp_path, encoding):
     (tmp_path / "design.json").write_bytes(TEXT.replace("\n", "\r\n").encode(encoding))
     flags = absl.FlagValues()
-    define_link_flags(flags, lists=["users", "scheme"])
+    define_link_flags(flags, lists=True)
     parse(flags, [f"--design={tmp_path}", "--scheme=conv", "--snr_db=3"])
-    assert link_settings(flags) == SETTINGS | {"scheme": ["conv"], "users": [2], "snr_db": 3}
+    assert link_settings(flags) == SETTINGS | {"scheme": ["conv"], "users": [2], "snr_db": [3]}
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.cli._flags import define_link_flags, link_settings, parse_list
+from aircomp_jax.cli._flags import define_link_flags, link_settings
+from aircomp_jax.cli._lists import parse_list
 from aircomp_jax.cli._parsing import parse
 from aircomp_jax.cli.main import COMMANDS, main
 
 
 def settings(*words):
     flags = absl.FlagValues()
-    define_link_flags(flags, lists=["snr_db"])
+    define_link_flags(flags, lists=True)
     assert parse(flags, words) == []
     return link_settings(flags)
 
@@ -82,13 +83,13 @@ def test_a_bad_list_is_refused(text):
 def test_a_flag_file_reads_as_people_save_it(tmp_path, encoding):
     text = "# a run\r\n\r\n  --users 3 \\\r\n--snr_db = '1,2'  # dB\r\n--dither --channel=\"epa\"\r\n"
     (tmp_path / "flags").write_bytes(text.encode(encoding))
-    expected = {"users": 2, "snr_db": [1, 2], "dither": True, "channel": "epa"}
+    expected = {"users": [2], "snr_db": [1, 2], "dither": [True], "channel": ["epa"]}
     assert settings(f"--flagfile={tmp_path / 'flags'}", "--users=2") == expected
 
 
 def test_an_old_code_page_is_refused_in_a_value_but_not_in_a_comment(tmp_path):
     (tmp_path / "flags").write_bytes("--users=2 # café".encode("cp1252"))
-    assert settings(f"--flagfile={tmp_path / 'flags'}") == {"users": 2}
+    assert settings(f"--flagfile={tmp_path / 'flags'}") == {"users": [2]}
     (tmp_path / "flags").write_bytes("--code=café.alist".encode("cp1252"))
     with pytest.raises(UsageError, match="UTF-8"):
         settings(f"--flagfile={tmp_path / 'flags'}")
@@ -120,7 +121,7 @@ def test_help_shows_only_the_commands_own_flags(command, capsys):
     ],
 )
 def test_help_leaves_out_the_link_flags_that_a_command_refuses(command, refused, taken, capsys):
-    main([command, "--help"])
+    main([command, "--helpfull"])
     text = capsys.readouterr().out
     assert f"\n  --{taken}\n" in text and f"\n  --{refused}\n" not in text
 
@@ -139,3 +140,55 @@ def test_a_mistake_gets_one_line_and_a_failing_status(words, message, capsys):
     assert main(words) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_names_match_in_any_letter_case_and_with_hyphens():
+    found = settings(
+        "--SNR-dB", "-3", "--Scheme=FSK-Vote,LDPC", "--channel=TDL-A", "--No-Dither", "--CSI=Perfect"
+    )
+    assert found == {
+        "snr_db": [-3],
+        "scheme": ["fsk_vote", "ldpc"],
+        "channel": ["tdl_a"],
+        "dither": [False],
+        "csi": ["perfect"],
+    }
+
+
+def test_lists_take_switches_and_none_and_leave_vectors_and_files_whole(tmp_path):
+    (file := tmp_path / "a,b.npz").touch()
+    words = (
+        "--dither=true,false",
+        "--backoff_db=none,3",
+        "--device_power=1,2",
+        "--generators=5,7",
+        f"--channel={file}",
+    )
+    assert list(
+        map(settings(*words).get, ("dither", "backoff_db", "device_power", "generators", "channel"))
+    ) == [
+        [True, False],
+        [None, 3],
+        "1,2",
+        "5,7",
+        [str(file)],
+    ]
+
+
+def test_other_programs_names_point_to_ours(capsys):
+    assert main(["Train", "--lr=0.1"]) == 2
+    assert "did you mean --learning_rate?" in capsys.readouterr().err
+
+
+def test_help_has_the_common_flags_first_and_only_the_chosen_schemes(capsys):
+    def flags_in(*words):
+        assert main(["train", *words]) == 0
+        return [line.split()[0] for line in capsys.readouterr().out.splitlines() if line.startswith("  --")]
+
+    usual, votes, every = flags_in("--help"), flags_in("--scheme=PPM_vote", "-h"), flags_in("--helpfull")
+    assert usual[:2] == ["--scheme", "--channel"] and len(set(usual)) == len(usual)
+    assert {"--code_rate", "--absentee_threshold", "--cell_radius_m"} < set(
+        usual
+    ) and "--gap_size" not in usual
+    assert "--gap_size" in votes and "--code_rate" not in votes
+    assert {*usual, *votes, "--centroids"} < set(every)

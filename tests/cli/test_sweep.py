@@ -11,11 +11,12 @@ import time
 import pytest
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.cli._sweep import curve_links
+from aircomp_jax.cli._sweep import plan_of
 from aircomp_jax.cli.main import main
 from aircomp_jax.link._link import Link
 from aircomp_jax.report.sweep_folder import load_sweep
 from aircomp_jax.schemes.table import Table
+from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep.driver import run_sweep
 
 pytestmark = pytest.mark.slow
@@ -115,6 +116,10 @@ def test_ctrl_c_in_one_process_stops_the_other(tmp_path, start, victim):
     status, _, errors = finish(processes[1 - victim])
     assert status == 2 and f"Process {victim} stopped" in errors
     assert finish(processes[victim])[0] == 130
+
+
+def curve_links(settings):
+    return list(plan_of(settings, 0, Stopping()).links.values())
 
 
 def test_each_scheme_takes_the_decoders_and_flags_that_it_knows():

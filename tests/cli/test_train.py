@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from aircomp_jax.cli.main import main
-from aircomp_jax.fl._training import Training
+from aircomp_jax.fl._training import Training, _compiled
 
 pytestmark = pytest.mark.slow
 
@@ -138,9 +138,11 @@ def test_default_folders_differ_by_settings_and_a_new_snr_or_seed_is_the_same_pr
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(jax, "jit", recording_jit)
-    for flags in (["--snr_db=3"], ["--snr_db=7.5", "--seed=4000000000", "--learning_rate=0.1"]):
+    for flags in (["--snr_db=3"], ["--snr_db=7.5", "--seed=4000000000", "--learning_rate=0.3"]):
         programs.append([])
+        _compiled.cache_clear()
         assert main(["train", *blobs, "--scheme=analog", "--channel=aligned", "--rounds=1", *flags]) == 0
+    _compiled.cache_clear()
     assert len(programs[0]) == 3 and programs[0] == programs[1]
     assert len(list(tmp_path.glob("runs/train-analog-*/metrics.csv"))) == 2
 
@@ -150,7 +152,7 @@ def test_default_folders_differ_by_settings_and_a_new_snr_or_seed_is_the_same_pr
     [
         ("--rounds=0", "rounds must be"),
         ("--seed=-1", "seed must be"),
-        ("--runs=600 --snr_db=1,2", "runs (at each of 2 SNRs)"),
+        ("--runs=600 --snr_db=1,2", "1,200 runs"),
         ("--model=resnet", "choose from mlp"),
         ("--devices=3 --selected=4", "more than the 3 devices"),
         ("--devices=5000", "each needs a training example"),

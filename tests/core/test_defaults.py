@@ -29,6 +29,10 @@ VALUES = {
     "quantiser": [None, "uniform", "rotated"],
     "reestimations": [None, 3],
     "keep": [1.0, 0.5],
+    "doppler_hz": [None, 50.0],
+    "csi_age": [0, 1],
+    "max_power": [1.0, [1.0, 2.0]],
+    "error_feedback": [None, True],
     "correlation": [None, 0.5],
     "phase_deg": [None, 0.0, 45.0],
     "cfo_hz": [None, 2000.0, 500.0],
@@ -43,7 +47,7 @@ VALUES = {
     "states": [None, 256, 1024],
     "pulse_size": [None, 1, 2],
     "pulse": [None, [1.0], [1.0, 0.5]],
-    "precoding": [None, "none", "inversion"],
+    "precoding": [None, "none", "inversion", "uniform_forcing"],
     "truncation": [None, 0.1],
     "modulus": [None, 5],
     "iterations": [None, 20],
@@ -64,6 +68,7 @@ VALUES = {
     "decoder": [None, "full", "reduced", "bcjr", "joint", "direct", "iterative"],
 }
 REQUIRED = {air.Link: {"scheme": air.Ldpc()}, air.Table: {"error_rate": 0.1}, air.Federation: {"loss": abs}}
+REQUIRED[air.Cell] = {"gain_db": [0.0, 3.0]}
 EXPORTS = [getattr(air, name) for name in air.__all__]
 CLASSES = [kind for kind in EXPORTS if dataclasses.is_dataclass(kind) and options_of(kind)]
 CLASSES = [kind for kind in CLASSES if not inspect.isabstract(kind)] + [air.Quantiser]

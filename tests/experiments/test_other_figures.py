@@ -143,3 +143,11 @@ def test_weights_on_the_edges_gain_nothing_over_plain_sum_product(tmp_path):
     assert all(rates[label, 4] < 1e-4 < rates[label, 3] < 0.02 for label in labels)
     assert 0.5 < rates["tuned", 3] / rates["plain", 3] < 2
     assert len({rates[label, 3] for label in labels[:3]}) == 3, "the weights must reach the decoder"
+
+
+def test_in_the_cell_a_beam_learns_sooner_than_votes_and_both_spend_energy(tmp_path):
+    rows = quick_rows("cell", tmp_path, "--runs=2")
+    accuracy, energy = last(rows, "accuracy"), last(rows, "energy")
+    assert accuracy["analog, minimum_mse", 0] > accuracy["fsk_vote", 0] + 0.2
+    assert energy["ideal", 12] == 0 < energy["analog, minimum_mse", 0] < energy["fsk_vote", 0]
+    assert [float(row["accuracy_margin"]) > 0 for row in read(tmp_path / "summary.csv")] == [True] * 3

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy
 from flax import nnx
 from scipy.special import log_softmax
 
@@ -130,3 +131,43 @@ def test_every_unit_of_shufflenet_gets_a_gradient_and_keeps_statistics():
         if path[-1].key in ("kernel", "var"):
             units = len(leaf) if "repeats" in jax.tree_util.keystr(path) else 1
             assert np.isfinite(leaf).all() and leaf.reshape(units, -1).any(axis=1).all(), path
+
+
+def test_resnet18_is_pytorchs_layer_by_layer():
+    torch = pytest.importorskip("torch")
+    from aircomp_jax.fl.models import resnet18
+
+    shapes = nnx.eval_shape(lambda: resnet18((8, 8, 3), 10, nnx.Rngs(0)))
+    graph, params, rest = nnx.split(shapes, nnx.Param, ...)
+    assert sum(leaf.size for leaf in jax.tree.leaves(params)) == 11_173_962
+    random = np.random.default_rng(0)
+    params, rest = jax.tree.map(lambda leaf: random.standard_normal(leaf.shape, np.float32), (params, rest))
+    own, images = nnx.to_pure_dict(params), random.standard_normal((16, 8, 8, 3), np.float32)
+
+    def layer(x, part, stride=1):
+        kernel, scale, bias = (
+            torch.tensor(each) for each in (part["kernel"], part["norm"]["scale"], part["norm"]["bias"])
+        )
+        x = torch.conv2d(x, kernel.permute(3, 2, 0, 1), stride=stride, padding=len(kernel) // 2)
+        return torch.nn.functional.batch_norm(x, None, None, scale, bias, training=True)
+
+    x = layer(torch.tensor(images).permute(0, 3, 1, 2), own["stem"]).relu()
+    for at, block in own["blocks"]["layers"].items():
+        stride = 2 if at in (2, 4, 6) else 1
+        shortcut = layer(x, block["shortcut"], 2) if stride == 2 else x
+        x = (layer(layer(x, block["first"], stride).relu(), block["second"]) + shortcut).relu()
+    expected = x.mean((2, 3)).numpy() @ own["output"]["kernel"] + own["output"]["bias"]
+    found = quick_jit(lambda params, rest: nnx.merge(graph, params, rest, copy=True)(images))(params, rest)
+    np.testing.assert_allclose(found, expected, atol=0.01 * expected.std())
+
+
+def test_augmentation_gives_every_shift_and_both_mirror_images_equally_often():
+    from aircomp_jax.fl._augment import augmented
+
+    images = np.zeros((3240, 12, 12, 1), np.float32)
+    images[:, 5, 5], images[:, 5, 6] = 1, 2
+    found = np.asarray(quick_jit(augmented)(jax.random.key(0), images)).reshape(len(images), -1)
+    kinds, counts = np.unique(found, axis=0, return_counts=True)
+    assert (
+        len(kinds) == 2 * 9 * 9 and (found.sum(1) == 3).all() and scipy.stats.chisquare(counts).pvalue > 0.001
+    )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from aircomp_jax.fl._training import MEASURES
-from aircomp_jax.report._learning_curves import Curves
+from aircomp_jax.report._learning_curves import Curves, summary
 
 HEALTHY = dict.fromkeys(MEASURES, 0.0) | {"accuracy": 0.9, "trusted": 1.0, "senders": 4.0}
 
@@ -14,10 +14,13 @@ def curves(every=1, **measures):
 
 def test_rows_sum_airtime_and_average_the_link_since_the_row_before():
     counting = np.arange(1.0, 6)
-    result = curves(2, accuracy=[0.1, 0.2, np.nan, 0.4, 0.5], nmse=counting, airtime_s=counting)
+    result = curves(
+        2, accuracy=[0.1, 0.2, np.nan, 0.4, 0.5], nmse=counting, airtime_s=counting, energy=2 * counting
+    )
     assert list(result.rounds) == [2, 4, 5]
     assert list(result.columns["nmse"][0, 0]) == [1.5, 3.5, 5]
     assert list(result.columns["airtime_s"][0, 0]) == [3, 10, 15]
+    assert list(result.columns["energy"][0, 0]) == [6, 20, 30]
 
 
 def test_a_round_in_which_nobody_sent_is_not_one_without_errors():
@@ -25,13 +28,12 @@ def test_a_round_in_which_nobody_sent_is_not_one_without_errors():
     result = curves(2, senders=4 * sent, error_rate=0.25 * sent, nmse=0.5 * sent, trusted=sent)
     np.testing.assert_array_equal(result.columns["error_rate"][0, 0], [0.25, np.nan, 0.25])
     assert list(result.columns["senders"][0, 0]) == [2, 0, 4]
-    assert result.summary().split()[-5:-2] == ["0.25", "0.5", "100.0%"]
-    assert curves(senders=0.0).summary().split()[-5:-2] == ["-"] * 3
+    assert summary([result]).split()[-5:-2] == ["0.25", "0.5", "100.0%"]
+    assert summary([curves(senders=0.0)]).split()[-5:-2] == ["-"] * 3
 
 
-def test_a_run_stopped_before_its_first_test_has_only_a_header(tmp_path):
-    curves(10, accuracy=np.nan).write_metrics(tmp_path / "metrics.csv")
-    assert (tmp_path / "metrics.csv").read_text().count("\n") == 1
+def test_a_run_stopped_before_its_first_test_has_no_rows():
+    assert not list(curves(10, accuracy=np.nan).rows())
 
 
 @pytest.mark.parametrize(

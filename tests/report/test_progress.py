@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from aircomp_jax.report._progress import format_duration, format_table, live_table, progress_bar
+from aircomp_jax._io.progress import format_duration, format_table, live_table, progress_bar
 
 
 @pytest.mark.parametrize("terminal", [False, True])

@@ -22,7 +22,7 @@ def test_a_run_is_recorded_as_strict_json_and_resumes(tmp_path):
     assert run(tmp_path / "a" / "b", **settings) is None
     record = json.loads((tmp_path / "a/b/run.json").read_text(), parse_constant=pytest.fail)
     assert record["settings"] == {"seed": 3, "snr_db": [0.1, "inf"], "gains": [1, 1], "data": "données"}
-    assert (record["format_version"], record["seed"]) == (1, 3)
+    assert (record["format_version"], record["seed"]) == (2, 3)
     assert record["versions"]["jax"] and record["devices"]
     assert run(tmp_path / "a" / "b", **settings) == record["settings"]
 
@@ -57,7 +57,7 @@ def test_a_second_run_is_refused_while_the_first_lasts(tmp_path):
         ("run.json", '{"mine": 1}', "not from aircomp"),
         ("run.json", "[1", "damaged"),
         ("run.json", '{"format_version": 1}', "damaged"),
-        ("run.json", '{"format_version": 2}', "upgrade"),
+        ("run.json", '{"format_version": 3}', "upgrade"),
     ],
 )
 def test_a_folder_with_files_in_the_way_is_left_untouched(tmp_path, name, content, complaint):
@@ -99,7 +99,7 @@ def test_a_folder_of_the_first_release_brings_a_warning_every_time(tmp_path, ver
     said = warnings_of(tmp_path, runs=3)
     assert len(said) == 3 and all(f"aircomp_jax 0.1.0, and this is version {VERSION}" in x for x in said)
     record = json.loads((tmp_path / "run.json").read_text())
-    assert (record["format_version"], record["versions"]["aircomp_jax"]) == (1, VERSION)
+    assert (record["format_version"], record["versions"]["aircomp_jax"]) == (2, VERSION)
     assert record["aircomp_versions"] == ["0.1.0", VERSION]
 
 

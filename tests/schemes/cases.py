@@ -11,10 +11,12 @@ class Case:
     Attributes:
         settings: flags beside the scheme's name. Votes are made unanimous.
         tolerance: of the mean of values within ±1. The default is one step of 8 bits.
+        nmse: the most that it may have without noise.
     """
 
     settings: dict
     tolerance: float = 2 / 255
+    nmse: float = 1e-3
 
 
 CASES = {
@@ -26,6 +28,20 @@ CASES = {
     "obda": Case({"users": 3, "truncation": 0}, 0),
     "analog": Case({"users": 3, "repeats": 5, "channel": "aligned"}, 2e-4),
     "orthogonal": Case({"users": 2, "channel": "aligned", "block_length": 648}),
+    "sumcomp": Case({"users": 3, "bits": 8}),
+    "balanced": Case({"users": 2, "channel": "aligned"}, 0.12, 0.02),
+    "md_aircomp": Case(
+        {
+            "users": 2,
+            "centroids": 128,
+            "vector_size": 1,
+            "sequence_length": 24,
+            "iterations": 10,
+            "antennas": 1,
+        },
+        0.05,
+        2e-3,
+    ),
     "table": Case({"users": 3, "error_rate": 0.0}),
     "ideal": Case({"users": 3}, 1e-6),
 }

@@ -55,8 +55,9 @@ def assert_recovers(name, link, result, updates):
         expected = np.sign(tensor[0]) if link.scheme.source.majority else tensor.mean(0)
         assert (result.mean[part].shape, result.mean[part].dtype) == (expected.shape, np.float32)
         np.testing.assert_allclose(result.mean[part], expected, rtol=0, atol=CASES[name].tolerance)
-    assert (result.error_rate, result.trusted, result.senders) == (0, 1, len(updates["scalar"]))
-    assert result.nmse < 1e-3
+    assert (result.trusted, result.senders) == (1, len(updates["scalar"]))
+    assert result.error_rate == 0 or link.scheme.right_on_average
+    assert result.nmse < CASES[name].nmse
 
 
 @every_scheme
@@ -69,7 +70,12 @@ def test_it_has_a_case_and_its_own_name(name):
 def test_it_passes_the_public_suite(name, csi, monkeypatch):
     link, *outcome = checked(name, csi)
     monkeypatch.setattr(testing, "_aggregate_cases", lambda same: outcome)  # Compiled once for all tests.
-    testing.check_scheme(link.scheme, link.channel, csi=csi, tolerance=1e-6)
+    testing.check_scheme(
+        link.scheme,
+        link.channel,
+        csi=csi,
+        tolerance=CASES[name].nmse if link.scheme.right_on_average else 1e-6,
+    )
 
 
 @every_receiver
@@ -91,7 +97,8 @@ def test_empty_slots_are_left_out_of_the_mean(name, csi):
 def test_noise_does_harm_and_leaves_numbers_finite(name, csi):
     noisy = aggregated(name, csi)[2]["noisy"]
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(noisy))
-    assert (noisy.error_rate > 0.1) == (name in RADIO_SCHEMES)
+    # Nearly all counts of md_aircomp are zero, and so right by chance.
+    assert (noisy.error_rate > (0.01 if name == "md_aircomp" else 0.1)) == (name in RADIO_SCHEMES)
 
 
 @every_scheme
@@ -167,7 +174,8 @@ def test_devices_send_unit_power_and_absent_ones_nothing(name):
     powers = (
         np.abs(subcarriers_of(link.scheme.ofdm, frames["sent"])[:, :, data_rows(link.scheme, frames)]) ** 2
     )
-    assert powers.mean() == pytest.approx(1, abs=4 / np.sqrt(powers.size))
+    # A balanced numeral is 0, and so silent, for about one uniform value in five.
+    assert powers.mean() == pytest.approx(0.8 if name == "balanced" else 1, abs=4 / np.sqrt(powers.size))
     assert not frames["first absent"][:, 0].any()
     np.testing.assert_allclose(frames["first absent"][:, 1:], frames["sent"][:, 1:], atol=1e-6)
 
@@ -183,7 +191,9 @@ def test_the_measured_snr_is_the_stated_one(name):
         powers.append(np.abs(grids[:, data_rows(scheme, frames)]) ** 2)
     *signals, noise = np.swapaxes(powers, 0, 1)
     snr = sum(signal.mean() for signal in signals) / noise.mean()
-    assert snr == pytest.approx(10 ** (MEASURED_DB / 10), rel=4 * np.sqrt(2 / noise.size))
+    assert snr == pytest.approx(
+        10 ** (MEASURED_DB / 10) * (0.8 if name == "balanced" else 1), rel=4 * np.sqrt(2 / noise.size)
+    )
 
 
 @every_scheme

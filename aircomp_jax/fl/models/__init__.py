@@ -9,10 +9,11 @@ from flax import nnx
 from jaxtyping import Array, Float
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax.fl.models._resnet import ResNet18
 from aircomp_jax.fl.models._shufflenet import ShuffleNetV2
 from aircomp_jax.fl.models.layers import Convolution, batch_norm, max_pool
 
-__all__ = ["cnn", "mlp", "shufflenet", "small_cnn"]
+__all__ = ["cnn", "mlp", "resnet18", "shufflenet", "small_cnn"]
 
 # Called with the shape of one input, the number of classes and the keys.
 ModelBuilder = Callable[[tuple[int, ...], int, nnx.Rngs], nnx.Module]
@@ -125,6 +126,22 @@ def shufflenet(
     return ShuffleNetV2(_image_shape(shape, 8), classes, rngs, widths, strided)
 
 
+def resnet18(shape: tuple[int, ...], classes: int, rngs: nnx.Rngs) -> nnx.Module:
+    """ResNet-18 with a 3×3 stem and no pooling after it: 11,173,962 parameters on CIFAR-10.
+
+    Args:
+        shape: (height, width, channels) of one image, at least 8×8.
+        classes: the number of logits.
+        rngs: draws the initial parameters.
+
+    >>> from aircomp_jax.fl.models import resnet18
+    >>> from flax import nnx
+    >>> nnx.eval_shape(lambda: resnet18((32, 32, 3), 10, nnx.Rngs(0))).output.kernel.shape
+    (512, 10)
+    """
+    return ResNet18(_image_shape(shape, 8)[2], classes, rngs)
+
+
 MODELS: dict[str, ModelBuilder] = {
     "mlp": mlp,
     "small_cnn": small_cnn,
@@ -132,4 +149,5 @@ MODELS: dict[str, ModelBuilder] = {
     "shufflenet": shufflenet,
     "small_shufflenet": functools.partial(shufflenet, widths=(48, 96, 192)),
     "strided_shufflenet": functools.partial(shufflenet, widths=(48, 96, 192), strided=True),
+    "resnet18": resnet18,
 }

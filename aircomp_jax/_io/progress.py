@@ -1,17 +1,25 @@
-"""Progress on standard error. Where that is no terminal, nothing is shown and `rich` is not imported."""
+"""Progress in a notebook, or on standard error if that is a terminal. Elsewhere nothing is shown."""
 
 import contextlib
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from aircomp_jax._io.notebook import in_notebook, notebook_bar
+
 Cells = Sequence[Sequence[str]]
 
 
 @contextlib.contextmanager
-def progress_bar(description: str, total: int | None, done: int = 0) -> Iterator[Callable[..., None]]:
+def progress_bar(
+    description: str, total: int | None, done: int = 0, *, shown: bool = True
+) -> Iterator[Callable[..., None]]:
     """Shows a bar with the time left. Yields `update(done, note="")`; `done` counts from the very start."""
-    if not sys.stderr.isatty():
+    if shown and in_notebook():
+        with notebook_bar(description, total, done) as update:
+            yield update
+        return
+    if not (shown and sys.stderr.isatty()):
         yield lambda done, note="": None
         return
     from rich import progress

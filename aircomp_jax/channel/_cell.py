@@ -1,0 +1,195 @@
+"""The devices of a cell: how strongly each reaches the server, and how much power it has."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from aircomp_jax._core.eager import compiled_once
+from aircomp_jax._core.errors import UsageError, require_integer
+from aircomp_jax._core.pytree import Scalar, check_options, option, pytree
+from aircomp_jax._core.weights import load_numbers
+
+MAX_DEVICES = 100_000
+_MAX_GAIN_DB, _MAX_POWER = 120, 1e6
+_ABSOLUTE_BELOW_DB = -30
+"""If even the strongest device is weaker than this, the gains are not relative to a cell's edge."""
+
+
+@pytree
+class Ring:
+    """Devices that are uniform over a ring, with g = (d / radius)^-α times log-normal shadowing."""
+
+    cell_radius_m: Scalar = option(
+        "Places the devices on a ring round the server, out to this distance. The SNR is that of its edge.",
+        default=None,
+        leaf=True,
+        low=1e-3,
+        high=1e8,
+    )
+    inner_radius_m: Scalar = option("No device is nearer than this.", default=10.0, leaf=True, low=1e-3)
+    path_loss_exponent: Scalar = option(
+        "The gain falls as distance to this power.", default=3.0, leaf=True, low=0, high=10
+    )
+    shadowing_db: Scalar = option(
+        "The standard deviation of log-normal shadowing.", default=0.0, leaf=True, low=0, high=20
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+            return
+        vars(self).update({name: float(value) for name, value in vars(self).items()})
+        if self.inner_radius_m > self.cell_radius_m:
+            raise UsageError(
+                f"inner_radius_m={self.inner_radius_m:g} must be at most the cell's radius, "
+                f"{self.cell_radius_m:g} m."
+            )
+        nearest_db = 10 * self.path_loss_exponent * np.log10(self.cell_radius_m / self.inner_radius_m)
+        if nearest_db > _MAX_GAIN_DB:
+            raise UsageError(
+                f"The nearest device could be {nearest_db:.0f} dB stronger than the edge, and the limit is "
+                f"{_MAX_GAIN_DB}; raise inner_radius_m."
+            )
+
+    @compiled_once
+    def draw(self, key: PRNGKeyArray, devices: int) -> tuple[Float[Array, " devices"], Array]:
+        """Gains in dB, and places in metres."""
+        place_key, shadow_key = jax.random.split(key)
+        area, turn = jax.random.uniform(place_key, (2, devices))
+        hole = (self.inner_radius_m / self.cell_radius_m) ** 2
+        reach, angle = jnp.sqrt(hole + (1 - hole) * area), 2 * jnp.pi * turn
+        shadow_db = self.shadowing_db * jax.random.normal(shadow_key, (devices,))
+        places = (self.cell_radius_m * reach)[:, None] * jnp.stack([jnp.cos(angle), jnp.sin(angle)], 1)
+        return shadow_db - 10 * self.path_loss_exponent * jnp.log10(reach), places
+
+
+class Levels(NamedTuple):
+    """Each device's √g, and the amplitude at which it sends a grid of unit power."""
+
+    path: Float[Array, " devices"]
+    drive: Float[Array, " devices"]
+
+
+@pytree
+class Cell:
+    """Each device's mean channel gain and power limit. Give it as `Link(..., cell=...)`.
+
+    A link's SNR is then that of devices with 0 dB and a power of 1, and its fading lasts for a round.
+
+    Attributes:
+        gain_db: [devices]: path gain and shadowing, which multiply the channel's fading. -inf is no path.
+        max_power: [devices] or one number: the limit on a device's mean power over a frame.
+        places_m: [devices, 2], with the server at the origin, if the cell is from `ring`.
+
+    >>> import aircomp_jax as air
+    >>> cell = air.Cell([0.0, 20.0], max_power=2)
+    >>> air.Link(air.Analog(users=2), "flat", cell=cell).cell.devices
+    2
+    """
+
+    gain_db: Any = option(
+        "Each device's mean gain, such as 0,-3,12. The SNR is that of 0 dB.",
+        default=dataclasses.MISSING,
+        leaf=True,
+        load=load_numbers("gain_db"),
+    )
+    max_power: Any = option(
+        "In a cell, the limit on each device's power: one number, or one for each. The SNR is that of 1.",
+        default=1.0,
+        leaf=True,
+        load=load_numbers("max_power"),
+    )
+    places_m: Float[Array, "devices 2"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    _ring: Ring | None = dataclasses.field(default=None, kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        gain_db, max_power = (_as_array(name, getattr(self, name)) for name in ("gain_db", "max_power"))
+        if gain_db.ndim != 1 or not 1 <= len(gain_db) <= MAX_DEVICES:
+            raise UsageError(f"gain_db must list 1 to {MAX_DEVICES:,} devices, not shape {gain_db.shape}.")
+        if max_power.shape not in ((), (1,), gain_db.shape):
+            raise UsageError(
+                f"max_power needs one number, or one for each of {len(gain_db)} devices; it has "
+                f"{max_power.size}."
+            )
+        if (
+            isinstance(gain_db, np.ndarray)
+            and not (gain_db <= (np.inf if self._ring else _MAX_GAIN_DB)).all()
+        ):
+            raise UsageError(f"gain_db must be numbers of at most {_MAX_GAIN_DB} dB.")
+        if isinstance(max_power, np.ndarray) and not ((max_power >= 0) & (max_power <= _MAX_POWER)).all():
+            raise UsageError(f"max_power must be from 0 to {_MAX_POWER:,.0f}.")
+        vars(self).update(
+            gain_db=gain_db, max_power=max_power.reshape(()) if max_power.size == 1 else max_power
+        )
+
+    @classmethod
+    def ring(
+        cls,
+        key: PRNGKeyArray,
+        devices: int,
+        radius_m: Scalar = 100.0,
+        *,
+        inner_radius_m: Scalar = Ring.inner_radius_m,
+        path_loss_exponent: Scalar = Ring.path_loss_exponent,
+        shadowing_db: Scalar = Ring.shadowing_db,
+        max_power: Any = 1.0,
+    ) -> "Cell":
+        """Devices at uniform places on a ring, with g = (d / radius)^-α, so 0 dB at its edge.
+
+        A sweep draws the places anew for each realisation.
+
+        Args:
+            key: draws the places and the shadowing.
+            devices: how many there are.
+            radius_m, inner_radius_m: the ring's.
+            path_loss_exponent: α.
+            shadowing_db: the standard deviation of log-normal shadowing.
+            max_power: see `Cell`.
+        """
+        ring = Ring(radius_m, inner_radius_m, path_loss_exponent, shadowing_db)
+        return cls._on(ring, key, devices, max_power)
+
+    @classmethod
+    def _on(cls, ring: Ring, key: PRNGKeyArray, devices: int, max_power: Any) -> "Cell":
+        require_integer("devices", devices, 1, MAX_DEVICES)
+        gain_db, places_m = ring.draw(key, devices)
+        return cls(gain_db, max_power, places_m=places_m, _ring=ring)
+
+    @property
+    def devices(self) -> int:
+        """How many it has."""
+        return self.gain_db.shape[-1]
+
+    def _placed(self, key: PRNGKeyArray, devices: int) -> "Cell":
+        """With new places for so many devices, if it is a ring."""
+        return self if self._ring is None else self._on(self._ring, key, devices, self.max_power)
+
+    @property
+    def _edge_db(self) -> Float[Array, ""]:
+        """The gain that receivers and power control take as their unit: 0 dB, or else the weakest's.
+
+        Gains near -100 dB would otherwise fall under every threshold, and out of single precision.
+        """
+        if self._ring is not None:
+            return jnp.zeros(())
+        gain_db = jax.lax.stop_gradient(jnp.asarray(self.gain_db))
+        weakest = jnp.where(gain_db >= gain_db.max() - _MAX_GAIN_DB, gain_db, jnp.inf).min()
+        return jnp.where((gain_db.max() < _ABSOLUTE_BELOW_DB) & (weakest > -3 * _MAX_GAIN_DB), weakest, 0)
+
+    def _levels(self, slow_control: bool, peak_power: Any) -> Levels:
+        """`peak_power` is the most that a device's frame has, if its grid has unit mean power."""
+        path = 10 ** ((jnp.asarray(self.gain_db) - self._edge_db) / 20)
+        drive = jnp.broadcast_to(jnp.sqrt(self.max_power), path.shape)
+        if slow_control:
+            drive = jnp.where(drive * path > 1, 1 / jnp.where(drive * path > 1, path, 1), drive)
+        return Levels(path, drive * peak_power**-0.5)
+
+
+def _as_array(name: str, values: Any) -> Any:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        return jnp.asarray(values, float)
+    return load_numbers(name)(values).astype(np.float32)

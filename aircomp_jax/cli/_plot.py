@@ -1,0 +1,67 @@
+"""Draws stored sweeps or training runs together, as wide as a paper's column, without running anything.
+
+  aircomp plot runs/ldpc runs/analog --x=airtime --y=accuracy --output=airtime.pdf
+
+The legend names the settings in which the curves differ. Against a setting, a training gives its last round.
+"""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from absl import flags as absl
+
+from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax.cli._names import axis_name
+from aircomp_jax.report._series import MEASURES, default_x, save_plot
+from aircomp_jax.report._stored import stored_samples
+
+ARGUMENTS = "FOLDER..."
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+def define_flags(flags: absl.FlagValues) -> None:
+    own: dict[str, Any] = {"flag_values": flags, "module_name": "plot"}
+    text = "Any setting, or for training also round, airtime or energy. Default: round, or the SNR."
+    absl.DEFINE_string("x", None, text, **own)
+    text = f"One of {', '.join(MEASURES)}. Default: accuracy for training, else error_rate."
+    absl.DEFINE_string("y", None, text, **own)
+    text = f"The file to write: {', '.join(_FORMATS)}. Default: plot.png, or the next free plot-N.png."
+    absl.DEFINE_string("output", None, text, **own)
+    absl.DEFINE_boolean("overwrite", False, "Replace the --output file if it exists.", **own)
+    absl.DEFINE_multi_string(
+        "label", [], "A folder's name in the legend. Give it once for each folder.", **own
+    )
+    absl.DEFINE_string(
+        "title", None, "Default: the settings that all curves share. --title= leaves it out.", **own
+    )
+
+
+def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
+    if not arguments:
+        raise UsageError("Name the --workdir of a sweep or of a training: aircomp plot FOLDER...")
+    if len(flags.label) not in (0, len(arguments)):
+        raise UsageError(
+            f"Give --label once for each of the {len(arguments)} folders, not {len(flags.label)} times."
+        )
+    path, x, y = _output(flags), axis_name(flags.x), axis_name(flags.y)
+    samples = stored_samples(arguments, flags.label, x)
+    y = y or ("accuracy" if all(sample.of_training for sample in samples) else "error_rate")
+    require_choice("--y", y, MEASURES)
+    save_plot(path, samples, x or default_x(samples), [y], title=flags.title, pdf=False)
+    print(f"Saved {path}")
+
+
+def _output(flags: absl.FlagValues) -> Path:
+    if flags.output is None:
+        names = (Path(f"plot-{number}.png" if number > 1 else "plot.png") for number in itertools.count(1))
+        return next(path for path in names if flags.overwrite or not path.exists())
+    path = Path(flags.output).expanduser()
+    if path.suffix.lower() not in _FORMATS:
+        raise UsageError(f"--output={flags.output} must end in {', '.join(_FORMATS[:-1])} or {_FORMATS[-1]}.")
+    if path.exists() and not flags.overwrite:
+        raise UsageError(f"{path} exists; give --overwrite or another --output.")
+    if not path.parent.is_dir():
+        raise UsageError(f"There is no folder {path.parent} for the --output.")
+    return path

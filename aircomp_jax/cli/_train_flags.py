@@ -1,0 +1,137 @@
+"""The flags of `aircomp train`, and their defaults."""
+
+import functools
+from typing import Any
+
+import optax
+from absl import flags as absl
+
+from aircomp_jax._core.pytree import options_of
+from aircomp_jax.cli._flags import (
+    Setting,
+    define_link_flags,
+    define_setting,
+    only_for,
+    setting_of,
+)
+from aircomp_jax.fl.data.partitions import PARTITIONS
+from aircomp_jax.fl.federation import Federation
+from aircomp_jax.fl.models import MODELS
+from aircomp_jax.fl.rules import RULES, Optimizer
+
+OPTIMIZERS: dict[str, Optimizer] = {
+    "sgd": optax.sgd,
+    "momentum": functools.partial(optax.sgd, momentum=0.9),
+    "adam": optax.adam,
+}
+OPTIMIZER_FLAGS = ("optimizer", "server_optimizer")
+RULE_FLAGS = {name for rule in RULES.values() for name in options_of(rule)} | set(OPTIMIZER_FLAGS)
+RADIOS = ("emulated",)
+ROUNDS = {"fedavg": 30, "signsgd": 200}
+FEDAVG_DEVICES = 40
+# FedAvg's usual rate is too high for these models' wide last layers, and plain SGD too slow for a deep one.
+FEDAVG_DEFAULTS: dict[str, dict[str, Any]] = {
+    "small_cnn": {"learning_rate": 0.02},
+    "cnn": {"learning_rate": 0.005},
+    "shufflenet": {"learning_rate": 0.001, "optimizer": "adam"},
+    "small_shufflenet": {"learning_rate": 0.001, "optimizer": "adam"},
+    "strided_shufflenet": {"learning_rate": 0.01, "optimizer": "adam"},
+    "resnet18": {"learning_rate": 0.01},
+}
+# Each partition's own flag, and its default.
+PARTITION_FLAGS = {"dirichlet": ("concentration", 0.5), "label_windows": ("window", 6)}
+DEFAULTS = {
+    "seed": 0,
+    "dataset": "mnist5k",
+    "model": "mlp",
+    "partition": "iid",
+    "dropout": 0.0,
+    "scheduler": "uniform",
+}
+
+
+def define_flags(flags: absl.FlagValues) -> None:
+    """Defines the link's flags and those of training."""
+    define_link_flags(flags, lists=True, refused=only_for("sweep"))
+    own: dict[str, Any] = {"flag_values": flags, "module_name": "The run"}
+    text = "Folder for the results. Default: one in runs/, named after the settings."
+    absl.DEFINE_string("workdir", None, text, **own)
+    absl.DEFINE_integer("runs", 1, "Runs of each curve, each with a fresh seed.", **own)
+    absl.DEFINE_integer(
+        "rounds", None, "Raise it to extend a run. Default: 30 for fedavg, 200 for signsgd.", **own
+    )
+    absl.DEFINE_integer(
+        "eval_every", None, "Rounds between tests of the model. Default: 1 for mlp, else 10.", **own
+    )
+    absl.DEFINE_string(
+        "x", "round", "The plot's horizontal axis: round, airtime, energy or a setting.", **own
+    )
+    own["module_name"] = "The data and the model"
+    absl.DEFINE_string(
+        "data_dir", None, "Where the data set's files are, or are downloaded to. Default: your cache.", **own
+    )
+    absl.DEFINE_string("data_url", None, "A mirror to download the official files from.", **own)
+    for name, setting in training_options().items():
+        if name in flags:  # The vote schemes have an absentee_threshold too.
+            flags[name].help += f"\n{setting.text}"
+        else:
+            define_setting(flags, name, setting)
+
+
+@functools.cache
+def training_options() -> dict[str, Setting]:
+    run, data, selection, rules = "The run", "The data and the model", "The devices of a round", "The rule"
+    datasets = ("mnist5k", "mnist", "fashion_mnist", "cifar10")
+    models = f"One of {', '.join(MODELS)}, or a Flax NNX module of yours as file.py:Name."
+    options = {
+        "seed": Setting(int, "Seed of the partition, the model, the batches and the channel.", run),
+        "radio": Setting(
+            str, "emulated: run the scheme's whole protocol on emulated radios.", run, choices=RADIOS
+        ),
+        "dataset": Setting(
+            str,
+            f"{', '.join(datasets)}, tfds:NAME or FILE.npz. The first is bundled.",
+            data,
+            choices=datasets,
+        ),
+        "model": Setting(str, models, data, choices=tuple(MODELS)),
+        "augment": Setting(
+            bool, "Move training images by up to four pixels, and mirror them at random.", data
+        ),
+        "devices": Setting(
+            int, "Devices that hold data. Default: 40 for fedavg, --selected for signsgd.", data
+        ),
+        "partition": Setting(
+            str, f"How the data is dealt out: {', '.join(PARTITIONS)}.", data, choices=tuple(PARTITIONS)
+        ),
+        "concentration": Setting(float, "[dirichlet] The smaller, the more skewed. Default: 0.5.", data),
+        "window": Setting(int, "[label_windows] Classes on each device. Default: 6.", data),
+        "rule": Setting(
+            str,
+            "fedavg or signsgd. Default: signsgd for a scheme that votes, else fedavg.",
+            rules,
+            choices=tuple(RULES),
+        ),
+    }
+    for name in options.keys() & DEFAULTS.keys():
+        options[name] = options[name]._replace(text=f"{options[name].text} Default: {DEFAULTS[name]}.")
+    options |= {name: setting_of(field, selection) for name, field in options_of(Federation).items()}
+
+    def add(name: str, setting: Setting) -> None:
+        options[name] = (
+            setting._replace(text=f"{options[name].text}\n{setting.text}") if name in options else setting
+        )
+
+    for rule, kind in RULES.items():
+        for name, field in options_of(kind).items():
+            setting = setting_of(field, rules)
+            add(name, setting._replace(text=f"[{rule}] {setting.text}"))
+    for name, place in zip(OPTIMIZER_FLAGS, ("devices", "server"), strict=True):
+        text = f"[fedavg] On the {place}: {', '.join(OPTIMIZERS)}. Default: sgd."
+        add(name, Setting(str, text, rules, choices=tuple(OPTIMIZERS)))
+    for name in ("learning_rate", "optimizer"):
+        listed = ", ".join(
+            f"{own[name]} for {model}" for model, own in FEDAVG_DEFAULTS.items() if name in own
+        )
+        add(name, options[name]._replace(text=f"[fedavg] But {listed}."))
+    return options

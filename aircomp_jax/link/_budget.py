@@ -1,0 +1,64 @@
+"""What may stand in for the SNR: Eb/N0, or a device's power and the noise in dBm."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel.noise import ebn0_to_snr_db, to_total_db
+
+STAND_INS = ("ebn0_db", "power_dbm")
+_LOSS_AT_ONE_METRE_DB = 30.0
+BUDGET = {
+    "ebn0_db": "In place of --snr_db: a device's energy per source bit over N0, in dB. Only data "
+    "subcarriers count.",
+    "power_dbm": "In place of --snr_db: one device's transmit power. It needs --noise_dbm, and implies "
+    "--snr_per=user.",
+    "noise_dbm": "With --power_dbm: the noise power at one antenna, in the band of the subcarriers.",
+    "reference_loss_db": f"With --power_dbm: on a ring, the path loss at 1 m ({_LOSS_AT_ONE_METRE_DB:g} "
+    "unless given); otherwise that of a gain of 0 dB (0 unless given).",
+}
+"""Settings that no link holds, and their help."""
+_LONG_FRAME_BLOCKS = 48
+"""So many blocks fill whole OFDM symbols."""
+
+
+def stand_in(settings: Mapping[str, Any]) -> str:
+    """Which of snr_db and `STAND_INS` the `settings` give, if they fit together."""
+    given = {name for name, value in settings.items() if value is not None}
+    levels = [name for name in ("snr_db", *STAND_INS) if name in given]
+    if len(levels) > 1:
+        raise UsageError(f"--{levels[1]} stands in for --{levels[0]}; give one of them.")
+    if "power_dbm" not in given:
+        if idle := sorted(given & {"noise_dbm", "reference_loss_db"}):
+            raise UsageError(f"--{idle[0]} needs --power_dbm.")
+    elif "noise_dbm" not in given:
+        raise UsageError("--power_dbm needs --noise_dbm.")
+    elif settings.get("snr_per") not in (None, "user"):
+        raise UsageError("--power_dbm is one device's, so it implies --snr_per=user; leave snr_per out.")
+    return levels[0] if levels else "snr_db"
+
+
+def snr_offset_db(link: Any, level: str, budget: Mapping[str, Any]) -> float:
+    """What to add to a `level`, which is snr_db or one of `STAND_INS`, to get the link's SNR."""
+    if level == "ebn0_db":
+        users = link.scheme.users
+        return float(ebn0_to_snr_db(0, _bits_per_use(link.scheme), users)) - to_total_db(users, link.snr_per)
+    if level == "snr_db":
+        return 0.0
+    ring, loss_db = link.cell and link.cell._ring, budget.get("reference_loss_db")
+    if ring is None:
+        return -(loss_db or 0) - budget["noise_dbm"]
+    loss_db = _LOSS_AT_ONE_METRE_DB if loss_db is None else loss_db
+    return -loss_db - 10 * ring.path_loss_exponent * math.log10(ring.cell_radius_m) - budget["noise_dbm"]
+
+
+def _bits_per_use(scheme: Any) -> float:
+    """A device's source bits on one data subcarrier."""
+    if scheme.default_channel is None or scheme.source._symbol_bits is None:
+        raise UsageError(
+            f"This {scheme.name} link sends no bits on the air, so it has no Eb/N0; give snr_db."
+        )
+    ofdm_symbols = scheme.data_symbols(2 * _LONG_FRAME_BLOCKS) - scheme.data_symbols(_LONG_FRAME_BLOCKS)
+    bits = _LONG_FRAME_BLOCKS * scheme.block_size * scheme.source._symbol_bits
+    return bits / (ofdm_symbols * len(scheme.ofdm.subcarriers))

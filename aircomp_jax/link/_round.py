@@ -1,0 +1,74 @@
+"""What lasts for a round, or for a sweep's realisation: each device's fading, path loss and power."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Int, PRNGKeyArray
+
+from aircomp_jax.channel._cell import Levels
+from aircomp_jax.channel._fading import HeldFading, draw_paths
+from aircomp_jax.link._state import keeps_fading, next_state, own_rows
+from aircomp_jax.link._streams import Stream
+
+
+class Channels(NamedTuple):
+    """A row for each device. `fading` is None if each frame draws its own, and `levels` outside a cell."""
+
+    fading: HeldFading | None = None
+    levels: Levels | None = None
+
+    def of(self, devices: Int[Array, " rows"] | None, rows: int) -> "Channels":
+        """Those of a round's `rows`, which are the first unless `devices` says who they are."""
+        return jax.tree.map(lambda part: own_rows(part, devices)[:rows], self)
+
+
+def holds_fading(link: Any) -> bool:
+    """Whether all frames of a round meet the same fading."""
+    lasting = keeps_fading(link.channel) or link.cell is not None or link._population is not None
+    return lasting and not link.channel.grid_only
+
+
+def levels_of(link: Any, cell: Any) -> Levels | None:
+    return cell and cell._levels(link.power_control == "slow", link.scheme._peak_power)
+
+
+def round_channels(link: Any, key: PRNGKeyArray, state: Any) -> tuple[Channels, Any]:
+    """The whole population's in the round that `key` draws, and the state once it has moved on to that."""
+    channel, levels = link.channel, levels_of(link, link.cell)
+    if not holds_fading(link):
+        return Channels(None, levels), state
+    if keeps_fading(channel):
+        state = next_state(channel, key, state)
+        gains, measured = state.fading, None if state.earlier is None else state.earlier[:, 0]
+    else:
+        population = link._population if link.cell is None else link.cell.devices
+        gains, measured = (
+            draw_paths(channel.fading, Stream.FADING(key), population, channel.antennas)[0],
+            None,
+        )
+    seeds = jax.random.bits(Stream.CSI_ERROR(key), (len(gains), 2), jnp.uint32)
+    return Channels(HeldFading(gains, measured, seeds), levels), state
+
+
+def trial_channels(link: Any, key: PRNGKeyArray) -> Channels:
+    """New places on a ring. A cell that has more devices than send at once gives a random few."""
+    users, key = link.scheme.users, Stream.PLACES(key)
+    if link.cell is None:
+        return Channels()
+    cell = link.cell._placed(key, link.cell.devices if jnp.ndim(link.cell.max_power) else users)
+    devices = None if cell.devices == users else jax.random.permutation(Stream.PLACES(key), cell.devices)
+    return Channels(None, levels_of(link, cell)).of(devices, users)
+
+
+def known_gains(link: Any, key: PRNGKeyArray, state: Any) -> Complex[Array, "population antennas bands"]:
+    """What the devices know in the round of `key`, times √(P / N0). One band stands for a flat channel."""
+    channels, _ = round_channels(link, key, state)
+    fading: Any = channels.fading
+    known = link.channel._draw(key, len(fading.gains), link.scheme.ofdm, 1, fading)._known_bands[:, :, 0]
+    known = known * jax.lax.rsqrt(link._air.noise_power)
+    if channels.levels is None:
+        return known
+    return (
+        known * (channels.levels.path * channels.levels.drive * link.scheme._peak_power**0.5)[:, None, None]
+    )

@@ -1,0 +1,38 @@
+"""A folder whose results are of several settings, and that later runs may add to."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from aircomp_jax.report._workdir import require_same_settings
+from aircomp_jax.sweep._varied import LEVELS, Part, comparable, digested
+
+
+def require_extension(
+    folder: Path, old: Sequence[Part], new: Sequence[Part], free: Collection[str] = ()
+) -> None:
+    """Refuses, by name, a setting that has one value in the folder and one other now.
+
+    One that has several values on either side is an axis, and may get more. A label, a file of code or a
+    data set must still mean what it meant.
+    """
+    if not old:
+        return
+    names = dict.fromkeys(name for part in (*new, *old) for name in part if name != LEVELS)
+    fixed = [name for name in names if _is_fixed(old, name) and _is_fixed(new, name)]
+    require_same_settings(folder, *({name: side[0].get(name) for name in fixed} for side in (old, new)), free)  # type: ignore[arg-type,call-arg]
+    for name in names:
+        if role := digested(name):
+            before = {part.get(role): part.get(name) for part in old}
+            for part in (part for part in new if part.get(role) in before):
+                require_same_settings(folder, {name: before[part.get(role)]}, {name: part.get(name)})
+    for label in {part.get("label") for part in old} & {part.get("label") for part in new} - {None}:
+        if len(old) + len(new) > 2:
+            sides = (
+                [{**part, "label": None} for part in side if part.get("label") == label]
+                for side in (old, new)
+            )
+            require_extension(folder, *sides, free)  # type: ignore[arg-type,call-arg]
+
+
+def _is_fixed(parts: Sequence[Part], name: str) -> bool:
+    return len({comparable(part.get(name)) for part in parts}) == 1

@@ -1,0 +1,105 @@
+"""What a sweep stores: its curves' settings in run.json, and their exact counts in counts.json."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import options_of
+from aircomp_jax.report._parts import require_extension
+from aircomp_jax.report._series import LEVEL_NAMES
+from aircomp_jax.report._workdir import read_json, read_run, to_plain
+from aircomp_jax.schemes._names import SCHEMES, scheme_class
+from aircomp_jax.sweep._plan import Curve, SweepPlan, curves_of
+from aircomp_jax.sweep._stopping import Stopping
+from aircomp_jax.sweep._totals import Totals
+from aircomp_jax.sweep._varied import LEVELS, Part, identity
+from aircomp_jax.sweep.point import Point
+
+COUNTS = "counts.json"
+COUNTS_VERSION = 2
+"""Format 2 gives each point the number of its part in run.json, and what its curve varies."""
+_EXTENDABLE = (*LEVEL_NAMES, *(field.name for field in dataclasses.fields(Stopping)))
+
+
+def read_counts(folder: Path) -> list[tuple[int | None, Point]]:
+    """Each point, after the number of its part, which format 1 lacks."""
+    content = read_json(folder / COUNTS, COUNTS_VERSION)
+    try:
+        return [(entry.get("part"), from_json(entry)) for entry in content["points"]]
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise UsageError(f"{folder / COUNTS} is damaged. Use another --workdir.") from None
+
+
+def points_by_part(folder: Path, parts: Sequence[Part]) -> list[tuple[int, Point]]:
+    """In format 1 no two curves have the same fields."""
+    by_fields = {(*curve,): number for number, curve in reversed(list(enumerate(curves_of(parts))))}
+    found = [
+        (by_fields.get((*point.curve,)) if number is None else number, point)
+        for number, point in read_counts(folder)
+    ]
+    if not all(isinstance(number, int) and 0 <= number < len(parts) for number, _ in found):
+        raise UsageError(f"{folder / COUNTS} does not fit the run.json beside it. Use another --workdir.")
+    return found  # type: ignore[return-value]
+
+
+def _stored_parts(run: Mapping[str, Any]) -> list[Part]:
+    """Format 1 has none, but lists each setting in which its curves differ."""
+    if "parts" in run:
+        return run["parts"]
+    settings = {name: value for name, value in run["settings"].items() if name not in _EXTENDABLE}
+    count = max(
+        (len(settings[name]) for name in Curve._fields if isinstance(settings.get(name), list)), default=1
+    )
+    fields = (field for scheme in SCHEMES for field in options_of(scheme_class(scheme)).values())
+    loaded = {field.name: field.metadata["option"].load for field in fields if field.metadata["option"].load}
+
+    def is_per_curve(name: str, value: Any) -> bool:
+        if count == 1 or not isinstance(value, list) or len(value) != count:
+            return False
+        try:  # A vector or a table that all curves share can have as many entries as there are curves.
+            return name not in loaded or None in value or np.ndim(loaded[name](value)) > 1
+        except UsageError:
+            return True
+
+    listed = {name for name, value in settings.items() if is_per_curve(name, value)}
+    return [
+        {name: value[at] if name in listed else value for name, value in settings.items()}
+        for at in range(count)
+    ]
+
+
+def extended(plan: SweepPlan, folder: Path, run: dict[str, Any] | None) -> tuple[dict[str, Any], list[Part]]:
+    """The folder's parts, and after them the plan's new ones."""
+    new = to_plain(plan.parts)
+    repeats = run and identity(run["settings"], _EXTENDABLE) == identity(
+        to_plain(plan.settings()), _EXTENDABLE
+    )
+    old = [] if run is None or (repeats and "parts" not in run) else _stored_parts(run)
+    require_extension(folder, old, new)
+    parts = {identity(part): part for part in old}
+    for part in new:
+        levels = parts.get(identity(part), {}).get(LEVELS, {}) | part.get(LEVELS, {})
+        parts[identity(part)] = part | ({LEVELS: levels} if levels else {})
+    return plan.settings(list(parts.values())), list(parts.values())
+
+
+def stored_sweep(folder: Path) -> tuple[list[Part], list[tuple[int, Point]]]:
+    """A folder's parts, and each point after the number of its own."""
+    parts = _stored_parts(read_run(folder))
+    return parts, points_by_part(folder, parts)
+
+
+def to_json(part: int, point: Point) -> dict[str, Any]:
+    curve = point.curve
+    own = {"curve": curve._asdict(), "part": part, "varied": dict(curve.varied), LEVELS: dict(curve._levels)}
+    return dataclasses.asdict(point) | own
+
+
+def from_json(entry: dict[str, Any]) -> Point:
+    curve = Curve(**entry["curve"])._with(entry.get("varied", {}), entry.get(LEVELS, {}))
+    totals = Totals.from_dict(entry["totals"])
+    return Point(curve, float(entry["snr_db"]), totals, float(entry["seconds"]), entry["ended_by"])

@@ -1,0 +1,189 @@
+"""A training folder: a checkpoint for each set of settings, and one table and one plot of them all."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.csv_reading import Record, read_csv
+from aircomp_jax.fl._training import read_history
+from aircomp_jax.report._learning_curves import COLUMNS, Curves
+from aircomp_jax.report._parts import require_extension
+from aircomp_jax.report._series import MEASURES, Measured, Sample, curve_titles, save_plot
+from aircomp_jax.report._tables import write_csv
+from aircomp_jax.report._workdir import read_run, to_plain
+from aircomp_jax.sweep._varied import (
+    LEVELS,
+    Part,
+    as_cell,
+    column_of,
+    identity,
+    shared_settings,
+    varied_names,
+)
+
+METRICS, PLOT, CELL_PLOT = "metrics.csv", "training.png", "cell.png"
+OUTPUTS = ("checkpoint.npz", "checkpoint-*.npz", METRICS, PLOT, "training.pdf")
+CELL_OUTPUTS = (CELL_PLOT, "cell.pdf")
+MAY_CHANGE = ("rounds", "dataset")
+"""The data is recognised by its digest, so its file may move."""
+UNNAMED = ("snr_db", "rounds")
+"""Parts that differ only in these are of one curve."""
+_TITLE = ("scheme", "channel", "users", "antennas", "snr_per", "model", "dataset", "radio")
+_OLDEST_COLUMNS = ("snr_db", "run", "round", "accuracy")
+
+Rows = list[dict[str, Any]]
+
+
+def checkpoint_of(folder: Path, number: int) -> Path:
+    return folder / (f"checkpoint-{number}.npz" if number else "checkpoint.npz")
+
+
+def is_part_of(part: Part, wanted: Part) -> bool:
+    """Whether a stored `part` has some of the runs that are `wanted`."""
+    free = (*MAY_CHANGE, "snr_db")
+    return identity(part, free) == identity(wanted, free) and bool({*part["snr_db"]} & {*wanted["snr_db"]})
+
+
+def extended(
+    wanted: Sequence[Part], folder: Path, run: dict[str, Any] | None
+) -> tuple[dict[str, Any], list[Part]]:
+    """The folder's parts, and after them one for the SNRs of each `wanted` that it does not have yet."""
+    parts, wanted = [] if run is None else _stored_parts(folder, run), to_plain(wanted)
+
+    def by_snr(parts: Sequence[Part]) -> list[Part]:
+        return [part | {"snr_db": snr_db} for part in parts for snr_db in part["snr_db"]]
+
+    require_extension(folder, by_snr(parts), by_snr(wanted), MAY_CHANGE)
+    for own in wanted:
+        missing = list(own["snr_db"])
+        for part in (part for part in parts if is_part_of(part, own)):
+            part |= {name: own[name] for name in (*MAY_CHANGE, LEVELS) if name in own}
+            missing = [snr_db for snr_db in missing if snr_db not in part["snr_db"]]
+        parts += [own | {"snr_db": missing}] if missing else []
+    return shared_settings(parts), parts
+
+
+class TrainingFolder:
+    """The curves of all `parts`. Those that are not being trained are read from their checkpoints."""
+
+    def __init__(self, path: Path, parts: Sequence[Part]) -> None:
+        self.path, self.parts = path, parts
+        self._varied = varied_names(parts, free=UNNAMED)
+        self.names = curve_titles([{name: part.get(name) for name in self._varied} for part in parts])[1]
+        self.curves: dict[int, Curves] = {}
+        self._rows: dict[int, Rows] = {}
+        saved = [number for number in range(len(parts)) if checkpoint_of(path, number).exists()]
+        if (path / METRICS).exists() and not saved:
+            raise UsageError(f"{path} has results but no checkpoint.npz to resume. Use another --workdir.")
+        for number in saved if len(parts) > 1 else ():
+            self.put(number, read_history(checkpoint_of(path, number)))
+
+    def put(self, number: int, history: dict[str, np.ndarray]) -> None:
+        """Takes a part's newest history."""
+        part = self.parts[number]
+        if "power_dbm" in (levels := part.get(LEVELS, {})):
+            watts = 10 ** ((np.repeat(part["snr_db"], part["runs"]) - levels["power_dbm"] - 30) / 10)
+            history = history | {"energy": history["energy"] * watts[:, None]}
+        self.curves[number] = curves = Curves.of(
+            history,
+            part["snr_db"],
+            part["eval_every"],
+            ignores_snr=_ignores_snr(part),
+            name=self.names[number],
+        )
+        own = {column_of(name, COLUMNS): as_cell(part.get(name)) for name in self._varied}
+        self._rows[number] = [row | own | _stand_ins(part, row["snr_db"]) for row in curves.rows()]
+
+    def write_metrics(self) -> None:
+        """One row for each part, SNR, run and evaluated round."""
+        firsts = [rows[0] for rows in self._rows.values() if rows]
+        columns = dict.fromkeys([*COLUMNS, *(name for row in firsts for name in row)])
+        write_csv(
+            self.path / METRICS,
+            list(columns),
+            itertools.chain(*(self._rows[at] for at in sorted(self._rows))),
+        )
+
+    def plot(self, x: str) -> None:
+        """Accuracy and the aggregate's error: the mean of the runs, and their range."""
+        names = [*self._varied, *([] if x in MEASURES else [x])]
+        samples = [
+            each for at in sorted(self._rows) for each in samples_of(self.parts[at], self._rows[at], names)
+        ]
+        erring = any(sample.measures["nmse"].value > 0 for sample in samples)
+        save_plot(self.path / PLOT, samples, x, ["accuracy", "nmse"][: 1 + erring])
+
+
+def stored_training(folder: Path) -> list[tuple[Part, Rows]]:
+    """Each part that has results, with its rows of metrics.csv."""
+    parts, records = _stored_parts(folder, read_run(folder)), read_csv(folder / METRICS, _OLDEST_COLUMNS)
+    varied = varied_names(parts, free=UNNAMED)
+    found: list[tuple[Part, Rows]] = [(part, []) for part in parts]
+    homes: dict[Any, Rows | None] = {}
+    for record in records:
+        row = {
+            name: record.number(name) if record.text(name) else np.nan
+            for name in COLUMNS
+            if name in record.cells
+        }
+        cells = (row["snr_db"], *(record.text(column_of(name, COLUMNS).lower()) for name in varied))
+        if cells not in homes:
+            fitting = (
+                rows for part, rows in found if row["snr_db"] in part["snr_db"] and _has(record, part, varied)
+            )
+            homes[cells] = next(fitting, None)
+        if (rows := homes[cells]) is None:
+            raise UsageError(f"{record.place} is of no run in the run.json beside it; run its command again.")
+        rows.append(row)
+    return [(part, rows) for part, rows in found if rows]
+
+
+def samples_of(part: Part, rows: Rows, names: Iterable[str]) -> list[Sample]:
+    """For each SNR and round, the runs' mean and range. `names` are the settings that tell it apart."""
+    settings = {name: part.get(name) for name in (*_TITLE, *names) if name != "snr_db"}
+    groups: dict[Any, Rows] = {}
+    for row in rows:
+        groups.setdefault((row["snr_db"], row["round"]), []).append(row)
+    measures, samples = [name for name in MEASURES if rows and name in rows[0]], []
+    for (snr_db, _), runs in sorted(groups.items(), key=lambda item: item[0]):
+        values = np.array([[row[name] for name in measures] for row in runs], float)
+        with warnings.catch_warnings(action="ignore"):  # Of rounds in which nobody sent.
+            moments = np.array([summary(values, 0) for summary in (np.nanmean, np.nanmin, np.nanmax)])
+        level = {} if _ignores_snr(part) else {"snr_db": snr_db} | _stand_ins(part, snr_db)
+        samples.append(
+            Sample(
+                settings | level, dict(zip(measures, map(Measured._make, moments.T.tolist()), strict=True))
+            )
+        )
+    return samples
+
+
+def _stored_parts(folder: Path, run: Mapping[str, Any]) -> list[Part]:
+    parts = run.get("parts") or [run["settings"]]
+    if not all(isinstance(part.get("snr_db"), list) for part in parts):
+        raise UsageError(f"The run.json in {folder} is damaged. Use another --workdir.")
+    return parts
+
+
+def _has(record: Record, part: Part, names: Iterable[str]) -> bool:
+    """Whether a row has a part's settings, also as a spreadsheet would save them."""
+
+    def fits(column: str, value: Any) -> bool:
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            return bool(record.text(column)) and record.number(column) == value
+        return record.text(column).lower() == ("" if value is None else str(as_cell(value)).lower())
+
+    return all(fits(column_of(name, COLUMNS).lower(), part.get(name)) for name in names)
+
+
+def _stand_ins(part: Part, snr_db: float) -> dict[str, float]:
+    return {name: round(snr_db - offset, 4) + 0.0 for name, offset in part.get(LEVELS, {}).items()}
+
+
+def _ignores_snr(part: Part) -> bool:
+    return part.get("channel") is None and (part["scheme"] == "ideal" or part.get("error_rate") is not None)

@@ -1,0 +1,118 @@
+"""A vector quantiser whose codebook one device fits anew in each round."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jaxtyping import Array, Bool, Float, Int, Num, PRNGKeyArray
+
+from aircomp_jax._core.pytree import pytree, static
+from aircomp_jax._core.sequences import shared_words
+from aircomp_jax.sources._interface import Source
+
+_NUMBER_BITS = 32
+_MAX_FITTED = 8192
+"""Vectors that a codebook is fitted to. A longer update gives a random sample."""
+
+
+@pytree
+class Codebook(Source):
+    """A vector's symbols are one-hot, for its nearest centroid. Their sums count each centroid's devices.
+
+    Attributes:
+        kmeans_steps: Lloyd's iterations, after k-means++ has drawn the centroids.
+    """
+
+    centroids: Float[Any, "centroids values"]
+    kmeans_steps: int = static(default=0)
+
+    @classmethod
+    def fixed(cls, centroids: int, values: int, kmeans_steps: int) -> "Codebook":
+        """With pseudo-random centroids, which serve sweeps, until `for_round` has fitted others."""
+        uniform = (shared_words("centroids", centroids * values) + 0.5) / 2**32
+        return cls(
+            scipy.special.ndtri(uniform).reshape(centroids, values).astype(np.float32) / 3, kmeans_steps
+        )
+
+    @property
+    def vector_size(self) -> int:
+        return self.centroids.shape[1]
+
+    @property
+    def symbols_per_value(self) -> int:
+        return len(self.centroids)
+
+    @property
+    def side_bits(self) -> int:
+        """The device reports its codebook, and the server announces it."""
+        return 2 * _NUMBER_BITS * self.centroids.size
+
+    @property
+    def _symbol_bits(self) -> float:
+        return float(np.log2(len(self.centroids)) / len(self.centroids))
+
+    def for_round(
+        self, key: PRNGKeyArray, values: Float[Array, "devices values"], active: Bool[Array, " devices"]
+    ) -> Source:
+        device_key, sample_key, seed_key = jax.random.split(key, 3)
+        lots = jax.random.uniform(device_key, active.shape) + active + (values != 0).any(1)
+        own = jax.lax.stop_gradient(jnp.asarray(values)[lots.argmax()])
+        vectors = jnp.pad(own, (0, -len(own) % self.vector_size)).reshape(-1, self.vector_size)
+        if len(vectors) > _MAX_FITTED:
+            vectors = vectors[jax.random.randint(sample_key, (_MAX_FITTED,), 0, len(vectors))]
+        seeds = _kmeans_plus_plus(seed_key, vectors, len(self.centroids))
+        centroids = jax.lax.fori_loop(0, self.kmeans_steps, lambda _, old: _lloyd(vectors, old), seeds)
+        return dataclasses.replace(self, centroids=centroids)
+
+    def encode(
+        self, key: PRNGKeyArray, values: Float[Array, "*batch values"]
+    ) -> Int[Array, "*batch vectors centroids"]:
+        return _nearest(values.reshape(*values.shape[:-1], -1, self.vector_size), self.centroids)
+
+    def decode(
+        self, sums: Num[Array, "*batch vectors centroids"], senders: Int[Array, ""]
+    ) -> Float[Array, "*batch values"]:
+        return jnp.tensordot(sums, self.centroids, 1, precision="highest").reshape(*sums.shape[:-2], -1)
+
+    def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Num[Array, "users blocks symbols"]:
+        """Uniform indices."""
+        count = len(self.centroids)
+        indices = jax.random.randint(key, (*shape[:-1], shape[-1] // count), 0, count)
+        return jax.nn.one_hot(indices, count, dtype=int).reshape(shape)
+
+    def errors(self, sums: Num[Array, "*shape"], truth: Num[Array, "*shape"]) -> tuple[Array, Array]:
+        """An estimate is wrong unless the true count is the whole number nearest to it."""
+        return super().errors(jnp.round(sums), truth)
+
+
+def _nearest(
+    vectors: Float[Array, "*batch values"], centroids: Float[Array, "centroids values"]
+) -> Int[Array, "*batch centroids"]:
+    closeness = jnp.tensordot(vectors, centroids.T, 1, precision="highest")
+    closeness -= jnp.broadcast_to((centroids**2).sum(1) / 2, closeness.shape)
+    return jax.nn.one_hot(closeness.argmax(-1), len(centroids), dtype=int)
+
+
+def _kmeans_plus_plus(
+    key: PRNGKeyArray, vectors: Float[Array, "vectors values"], count: int
+) -> Float[Array, "centroids values"]:
+    """Each is drawn in proportion to its squared distance from the nearest of those before."""
+
+    def draw(distances: Array, lot: Array) -> tuple[Array, Array]:
+        shares = jnp.where(jnp.isinf(distances), 1, distances).cumsum()
+        chosen = vectors[(shares >= lot * shares[-1]).argmax()]
+        return jnp.minimum(distances, ((vectors - chosen[None]) ** 2).sum(1)), chosen
+
+    return jax.lax.scan(draw, jnp.full(len(vectors), jnp.inf), 1 - jax.random.uniform(key, (count,)))[1]
+
+
+def _lloyd(
+    vectors: Float[Array, "vectors values"], centroids: Float[Array, "centroids values"]
+) -> Float[Array, "centroids values"]:
+    members = _nearest(vectors, centroids).T.astype(vectors.dtype)
+    sizes = members.sum(1, keepdims=True)
+    means = jnp.matmul(members, vectors, precision="highest") / jnp.maximum(sizes, 1)
+    return jnp.where(sizes > 0, means, centroids)

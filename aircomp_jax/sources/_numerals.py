@@ -1,0 +1,38 @@
+"""Values in a balanced number system, whose numerals run from -(β - 1)/2 to (β - 1)/2."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, Num, PRNGKeyArray
+
+from aircomp_jax._core.pytree import pytree, static
+from aircomp_jax.sources._interface import Source
+
+
+@pytree
+class BalancedNumerals(Source):
+    """Rounds to the nearest of base^digits even levels on [-1, 1]. The least significant digit is first."""
+
+    base: int = static(default=5)
+    digits: int = static(default=2)
+
+    @property
+    def symbols_per_value(self) -> int:
+        return self.digits
+
+    def encode(self, key: PRNGKeyArray, values: Float[Array, "*shape"]) -> Int[Array, "*shape digits"]:
+        level = jnp.clip(jnp.floor(values * self._top + self._top + 0.5), 0, 2 * self._top).astype(int)
+        return level[..., None] // self._places(values.ndim) % self.base - self.base // 2
+
+    def decode(self, sums: Num[Array, "*shape digits"], senders: Int[Array, ""]) -> Float[Array, "*shape"]:
+        return (sums * (self._places(sums.ndim - 1) / self._top)).sum(-1)
+
+    def errors(self, sums: Num[Array, "*shape"], truth: Num[Array, "*shape"]) -> tuple[Array, Array]:
+        """An estimate is wrong unless the true sum is the whole number nearest to it."""
+        return super().errors(jnp.round(sums), truth)
+
+    @property
+    def _top(self) -> int:
+        return self.base**self.digits // 2
+
+    def _places(self, leading_axes: int) -> np.ndarray:
+        return np.array(self.base ** np.arange(self.digits), ndmin=leading_axes + 1)

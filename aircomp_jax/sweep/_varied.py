@@ -1,0 +1,70 @@
+"""Which settings tell the parts of a sweep or of a training apart. A part is one flat dict of settings."""
+
+import json
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+Part = dict[str, Any]
+
+LEVELS = "snr_db_over"
+"""A part's entry that holds, for each stand-in for the SNR, what to add to it. It tells no parts apart."""
+_LEADERS = ("scheme", "channel", "model", "dataset", "rule")
+
+
+def comparable(value: Any) -> Any:
+    """Hashable, and equal for equal JSON."""
+    if isinstance(value, Mapping):
+        return frozenset((name, comparable(each)) for name, each in value.items() if each is not None)
+    return tuple(map(comparable, value)) if isinstance(value, list | tuple) else value
+
+
+def identity(part: Part, free: Collection[str] = ()) -> Any:
+    """Equal for parts that differ only in `free` settings. One that is None counts as absent."""
+    return comparable({name: value for name, value in part.items() if name not in free and name != LEVELS})
+
+
+def digested(name: str) -> str | None:
+    """The setting whose file or data a setting is the digest of."""
+    return "dataset" if name == "data" else name.removesuffix("_source") if name.endswith("_source") else None
+
+
+def varied_names(parts: Sequence[Part], given: Iterable[str] = (), free: Collection[str] = ()) -> list[str]:
+    """The settings, beside the `given` ones, that it takes to tell `parts` apart.
+
+    Choices such as the scheme come first, and a default that only follows them is left out.
+    """
+    columns = {
+        name: [comparable(part.get(name)) for part in parts]
+        for name in dict.fromkeys([*_LEADERS, *(name for part in parts for name in part)])
+        if name not in free and name != LEVELS and not digested(name)
+    }
+    groups: list[Any] = [tuple(comparable(part.get(name)) for name in given) for part in parts]
+    chosen = []
+
+    def splits(name: str) -> bool:
+        return len(set(zip(groups, columns[name], strict=True))) > len(set(groups))
+
+    for name, column in columns.items():
+        if any(isinstance(value, str) for value in column) and splits(name):
+            chosen.append(name)
+            groups = list(zip(groups, column, strict=True))
+    for name, column in columns.items():
+        if splits(name) and all(column != columns.get(other) for other in (*given, *chosen)):
+            chosen.append(name)
+    return chosen
+
+
+def shared_settings(parts: Sequence[Part]) -> dict[str, Any]:
+    """Every setting. One that differs between `parts` is a list, with an entry for each."""
+    columns = {name: [part.get(name) for part in parts] for part in parts for name in part if name != LEVELS}
+    return {name: row[0] if row.count(row[0]) == len(row) else row for name, row in columns.items()}
+
+
+def as_cell(value: Any) -> Any:
+    """A setting as one cell of a table."""
+    return json.dumps(value) if isinstance(value, list | tuple | Mapping) else value
+
+
+def column_of(name: str, measures: Collection[str]) -> str:
+    """A setting's column, in a table that may have a measure of the same name."""
+    return "set_" * (name in measures) + name
