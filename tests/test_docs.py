@@ -44,7 +44,8 @@ def prints_numbers(run_page):
 
 
 def finds_the_weights(run_page):
-    (names, *_), printed = run_page()
+    (model, names, *_), printed = run_page()
+    assert model["Net"](10, rngs=model["nnx"].Rngs(0))(np.ones((2, 28, 28, 1))).shape == (2, 10)
     np.testing.assert_allclose(names["state"].params["w"], np.arange(5), atol=0.01)
     assert names["report"].nmse > 0 and not re.search(r"\bnan\b", printed)
 
@@ -81,6 +82,11 @@ def is_used_in_its_own_tests(run_page):
     stages, printed = run_page()
     assert {"TwoPath", "Cophased", "Repetition", "OneBit"} <= stages[-1].keys()
     assert "channel_uses=" in printed
+    gains, ones = np.complex64([[2j], [1]]), np.ones(2)
+    design = stages[-1]["full_power"](gains, 1.0, weights=ones, max_power=ones, active=ones > 0)
+    assert float(design.mse) == pytest.approx(2 - 3**2 / 6)
+    devices, _, memory = stages[-1]["patient"](None, gains[..., None], 1, jnp.array([0.0, 2]))
+    assert (devices.tolist(), memory.tolist()) == ([1], [1, 0])
 
 
 def defines_majority(run_page):

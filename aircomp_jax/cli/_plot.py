@@ -14,7 +14,8 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax.cli._names import axis_name
-from aircomp_jax.report._series import MEASURES, default_x, save_plot
+from aircomp_jax.report._drawing import save_plot
+from aircomp_jax.report._series import MEASURES, default_x
 from aircomp_jax.report._stored import stored_samples
 
 ARGUMENTS = "FOLDER..."

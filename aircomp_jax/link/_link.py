@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
-from aircomp_jax._core.batching import chunk_size, rowwise, shared_out
 from aircomp_jax._core.defaults import Defaults, HasDefaults
 from aircomp_jax._core.eager import compiled_once, compiled_outside_jit
 from aircomp_jax._core.errors import UsageError, require_integer
@@ -26,8 +25,16 @@ from aircomp_jax.link._aggregation import AGGREGATIONS, Aggregate, Payload, Send
 from aircomp_jax.link._air import Active, Air, Emulation, Symbols
 from aircomp_jax.link._cost import cost_of
 from aircomp_jax.link._feedback import carry_owed
+from aircomp_jax.link._frame_loops import in_turn, reporting, side_by_side
 from aircomp_jax.link._rotation import carry_rotated, warn_of_erased_weights
-from aircomp_jax.link._round import Channels, levels_of, round_channels, trial_channels
+from aircomp_jax.link._round import (
+    Channels,
+    check_cell,
+    levels_of,
+    require_full_cell,
+    round_channels,
+    trial_channels,
+)
 from aircomp_jax.link._state import (
     check_state,
     feeds_back,
@@ -93,7 +100,7 @@ class Link(HasDefaults):
         choices=AGGREGATIONS,
     )
     frame_blocks: int | None = option(
-        "The most blocks in a frame; each frame has a channel of its own. The default is all that fit.",
+        "The most blocks in a frame, which outside a cell has its own fading. The default is all that fit.",
         default=None,
         low=1,
     )
@@ -150,7 +157,7 @@ class Link(HasDefaults):
             raise UsageError(f"error_feedback needs a quantiser, and this {scheme.name} link has none.")
         if not (self.error_feedback or scheme.uses_error_feedback):
             vars(self).update(error_feedback=None)
-        self._check_cell()
+        check_cell(self)
         if scheme.default_channel is not None:
             self._settle_channel(scheme._on_air(), defaults)
         elif self.channel is not None or self.csi is not None:
@@ -158,19 +165,6 @@ class Link(HasDefaults):
         elif not isinstance(self.snr_db, jax.core.Tracer):
             for snr_db in np.ravel(self.snr_db):
                 scheme.check_snr(float(snr_db) + to_total_db(scheme.users, self.snr_per))  # type: ignore[attr-defined]
-
-    def _check_cell(self) -> None:
-        if self.cell is None:
-            if self.power_control != "none":
-                raise UsageError("power_control needs a cell: give cell_radius_m or gain_db.")
-        elif not isinstance(self.cell, Cell):
-            raise UsageError(f"cell must be a Cell, such as Cell([0, -3, 10]), not {self.cell!s:.40}.")
-        elif self.scheme.default_channel is None:
-            raise UsageError(f"The {self.scheme.name} scheme has no channel, so it takes no cell.")
-        elif overrides(self, Link, "send") or (
-            isinstance(self.channel, Channel) and overrides(self.channel, Channel, "draw")
-        ):
-            raise UsageError("A cell acts in Link.send and Channel.draw, which a subclass has replaced.")
 
     def _settle_channel(self, scheme: RadioScheme, defaults: Defaults) -> None:
         if self.channel is None:
@@ -253,8 +247,8 @@ class Link(HasDefaults):
             each = functools.partial(
                 carry_frame, payload, send or self._carrier, self.aggregation, key, channels
             )
-            each, frames = _reporting(each, self._on_frame), payload.frames()
-            sums = (_in_turn(each) if send else _side_by_side(each, len(frames[0])))(frames)
+            each, frames = reporting(each, self._on_frame), payload.frames()
+            sums = (in_turn(each) if send else side_by_side(each, len(frames[0])))(frames)
             result = mean_of(payload, sums, tensors)
             return result if weights is None else over_heard_weight(result, tensors, weights, active), payload
 
@@ -286,8 +280,7 @@ class Link(HasDefaults):
             send: `send(key, symbols, active) -> Reception` replaces the simulated air, for instance by
                 radios. It runs outside `jit`, once a frame.
         """
-        if self.error_feedback is None and feeds_back(self):
-            self = self._with(error_feedback=False)
+        self = self._without_own_feedback
         if send is None:
             return self.step(key, None, updates, active, weights=weights, devices=devices)[0]
         weights, devices = self._checked(None, updates, active, weights, devices)
@@ -323,7 +316,7 @@ class Link(HasDefaults):
                 f"A frame's symbols have shape ({scheme.users}, 1 to {scheme.max_frame_blocks}, "
                 f"{scheme.block_size}), not {shape}."
             )
-        self._require_full_cell()
+        require_full_cell(self)
         active = jnp.ones(scheme.users, bool) if active is None else jnp.asarray(active, bool)
         return self._medium.send(key, symbols, active)
 
@@ -338,7 +331,7 @@ class Link(HasDefaults):
         """Sends `trial_blocks` blocks of random symbols through the realisation of `key`, and counts."""
         send = self._carrier
         if self.cell is not None:
-            self._require_full_cell()
+            require_full_cell(self)
             send = functools.partial(send, held=trial_channels(self, key))
         return run_trial(self.scheme, self.packing(1), self.aggregation, self.trial_blocks, send, key)
 
@@ -377,11 +370,15 @@ class Link(HasDefaults):
             held = Channels(None, levels_of(self, self.cell)).of(first, scheme.users)
         return Air(scheme, self.channel, noise_power, self.csi == "perfect", held)
 
-    def _require_full_cell(self) -> None:
-        """A frame of its own has a device in every slot."""
-        cell, users = self.cell, self.scheme.users
-        if cell is not None and cell.devices < users:
-            raise UsageError(f"The cell has {cell.devices} devices, and {users} users send at once.")
+    @property
+    def _without_own_feedback(self) -> "Link":
+        return self._with(error_feedback=False) if self.error_feedback is None and feeds_back(self) else self
+
+    @property
+    def _replaces_air(self) -> bool:
+        """Whether a subclass has its own `send` or `Channel.draw`, which ignore what lasts for a round."""
+        draws = isinstance(self.channel, Channel) and overrides(self.channel, Channel, "draw")
+        return draws or overrides(self, Link, "send")
 
     def _with(self, **fields: Any) -> "Link":
         """`replace` for what needs no checks."""
@@ -421,8 +418,9 @@ def take_step(
 ) -> tuple[Aggregate, Any]:
     """`link.step`, or the `aggregate` of a subclass that has its own, which may take no `devices`."""
     if state is None and overrides(link, Link, "aggregate"):
-        weights = {} if more.get("weights") is None else {"weights": more["weights"]}
-        return link.aggregate(key, updates, active, **weights), None
+        needed = ("weights", "devices") if link.cell or link._population else ("weights",)
+        given = {name: more[name] for name in needed if more.get(name) is not None}
+        return link.aggregate(key, updates, active, **given), None
     return link.step(key, state, updates, active, **more)
 
 
@@ -438,22 +436,3 @@ def _why_no_samples(scheme: RadioScheme, channel: Channel) -> str | None:
     if channel.antennas > 1 and not scheme._samples_of_antennas:
         return f"The method receive of {scheme.name} takes the samples of one antenna"
     return None
-
-
-def _side_by_side(carry: Any, frames: int) -> Any:
-    """A gradient sends each chunk of frames again, so that its memory does not grow with the model."""
-    chunk = chunk_size(1, 64)
-    return shared_out(rowwise(jax.checkpoint(carry) if frames > chunk else carry, chunk))
-
-
-def _reporting(carry: Any, on_frame: Any) -> Any:
-    def report(frame: Any) -> Any:
-        sums = carry(frame)
-        jax.debug.callback(lambda _: on_frame(), sums.tallies)
-        return sums
-
-    return carry if on_frame is None else report
-
-
-def _in_turn(carry: Any) -> Any:
-    return lambda frames: jax.tree.map(lambda *rows: jnp.stack(rows), *map(carry, zip(*frames, strict=True)))

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int, PRNGKeyArray
 
-from aircomp_jax.channel._cell import Levels
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel._cell import Cell, Levels
 from aircomp_jax.channel._fading import HeldFading, draw_paths
 from aircomp_jax.link._state import keeps_fading, next_state, own_rows
 from aircomp_jax.link._streams import Stream
@@ -21,6 +22,33 @@ class Channels(NamedTuple):
     def of(self, devices: Int[Array, " rows"] | None, rows: int) -> "Channels":
         """Those of a round's `rows`, which are the first unless `devices` says who they are."""
         return jax.tree.map(lambda part: own_rows(part, devices)[:rows], self)
+
+
+def check_cell(link: Any) -> None:
+    if link.cell is None:
+        if link.power_control != "none":
+            raise UsageError("power_control needs a cell: give cell_radius_m or gain_db.")
+    elif not isinstance(link.cell, Cell):
+        raise UsageError(f"cell must be a Cell, such as Cell([0, -3, 10]), not {link.cell!s:.40}.")
+    elif link.scheme.default_channel is None:
+        raise UsageError(f"The {link.scheme.name} scheme has no channel, so it takes no cell.")
+    else:
+        _require_own_air(link, "A cell")
+
+
+def require_full_cell(link: Any) -> None:
+    """A frame that is no part of a round has a device in every slot."""
+    if link.cell is not None and link.cell.devices < link.scheme.users:
+        raise UsageError(
+            f"The cell has {link.cell.devices} devices, and {link.scheme.users} users send at once."
+        )
+
+
+def _require_own_air(link: Any, what: str) -> None:
+    if link._replaces_air:
+        raise UsageError(
+            f"{what} acts in Link.send and Channel.draw, and a subclass has replaced one of them."
+        )
 
 
 def holds_fading(link: Any) -> bool:
@@ -38,6 +66,7 @@ def round_channels(link: Any, key: PRNGKeyArray, state: Any) -> tuple[Channels, 
     channel, levels = link.channel, levels_of(link, link.cell)
     if not holds_fading(link):
         return Channels(None, levels), state
+    _require_own_air(link, "Fading that lasts for a round")
     if keeps_fading(channel):
         state = next_state(channel, key, state)
         gains, measured = state.fading, None if state.earlier is None else state.earlier[:, 0]

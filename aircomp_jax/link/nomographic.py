@@ -66,7 +66,7 @@ class Nomographic:
         active = taking_part(terms, active)
         # Whole numbers would be taken for ballots, which get a quantiser of their own.
         terms = jax.tree.map(lambda each: each.astype(jnp.result_type(each, float)), terms)
-        result, _ = take_step(link, key, None, terms, active, weights=self.weights)
+        result, _ = take_step(link._without_own_feedback, key, None, terms, active, weights=self.weights)
         return dataclasses.replace(result, mean=self.finish(result.mean, active))
 
     def prepare(self, values: PyTree, active: Mask) -> PyTree:

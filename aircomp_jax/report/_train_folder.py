@@ -11,9 +11,10 @@ import numpy as np
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.csv_reading import Record, read_csv
 from aircomp_jax.fl._training import read_history
+from aircomp_jax.report._drawing import save_plot
 from aircomp_jax.report._learning_curves import COLUMNS, Curves
 from aircomp_jax.report._parts import require_extension
-from aircomp_jax.report._series import MEASURES, Measured, Sample, curve_titles, save_plot
+from aircomp_jax.report._series import MEASURES, Measured, Sample, curve_titles
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import read_run, to_plain
 from aircomp_jax.sweep._varied import (

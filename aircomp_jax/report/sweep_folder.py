@@ -30,7 +30,7 @@ from aircomp_jax.sweep._cluster import exchange, stopping_together
 from aircomp_jax.sweep._plan import Links, SweepPlan, chosen_level, curves_of
 from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._varied import Part, identity
-from aircomp_jax.sweep.driver import advance
+from aircomp_jax.sweep.driver import _with_notebook_bar, advance
 from aircomp_jax.sweep.point import Point, Points
 
 __all__ = ["load_sweep", "record_sweep"]
@@ -96,7 +96,7 @@ def _record(
         if x not in (None, "snr_db", plan.level) and all(part.get(str(x)) is None for part in plan.parts):
             raise UsageError(f"--x={x} is no setting of this sweep; name one that has a list of values.")
     with stopping_together(), _open_store(workdir, plan, x) as store:
-        steps = advance(store.plan, store.points(), chunk_size, devices)
+        steps = _with_notebook_bar(store.plan, advance(store.plan, store.points(), chunk_size, devices))
         with contextlib.closing(shown_live(store.plan, steps) if store.folder else steps) as points:
             for point in points:
                 store.put(point)

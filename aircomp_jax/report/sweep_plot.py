@@ -5,15 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax.report._series import (
-    MEASURES,
-    Measured,
-    Sample,
-    curve_titles,
-    default_x,
-    draw_samples,
-    save_plot,
-)
+from aircomp_jax.report._drawing import draw_samples, save_plot
+from aircomp_jax.report._series import MEASURES, Measured, Sample, curve_titles, default_x
 from aircomp_jax.sweep._plan import Curve
 from aircomp_jax.sweep.point import Point
 

@@ -9,6 +9,14 @@ Part = dict[str, Any]
 LEVELS = "snr_db_over"
 """A part's entry that holds, for each stand-in for the SNR, what to add to it. It tells no parts apart."""
 _LEADERS = ("scheme", "channel", "model", "dataset", "rule")
+_FOLLOWS = {
+    "selected": ("users",),
+    "devices": ("users", "selected"),
+    "states": ("users",),
+    "pulse": ("pulse_size",),
+    "rapp_smoothness": ("backoff_db",),
+}
+"""Numbers whose defaults follow other numbers."""
 
 
 def comparable(value: Any) -> Any:
@@ -42,16 +50,16 @@ def varied_names(parts: Sequence[Part], given: Iterable[str] = (), free: Collect
     chosen = []
 
     def splits(name: str) -> bool:
-        return len(set(zip(groups, columns[name], strict=True))) > len(set(groups))
+        known = list(
+            zip(groups, *(columns[each] for each in _FOLLOWS.get(name, ()) if each in columns), strict=True)
+        )
+        return len(set(zip(known, columns[name], strict=True))) > len(set(known))
 
     for name, column in columns.items():
         if any(isinstance(value, str) for value in column) and splits(name):
             chosen.append(name)
             groups = list(zip(groups, column, strict=True))
-    for name, column in columns.items():
-        if splits(name) and all(column != columns.get(other) for other in (*given, *chosen)):
-            chosen.append(name)
-    return chosen
+    return chosen + list(filter(splits, columns))
 
 
 def shared_settings(parts: Sequence[Part]) -> dict[str, Any]:

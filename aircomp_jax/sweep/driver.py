@@ -63,17 +63,19 @@ def run_sweep(
     """
     with stopping_together():
         levels, level = chosen_level(snr_db, ebn0_db)
-        stopping, found = Stopping(min_errors, max_blocks, target_error_rate), {}
+        stopping = Stopping(min_errors, max_blocks, target_error_rate)
         plan = SweepPlan.of(links, levels, seed, stopping, vary=vary, level=level)
-        total = len(plan.links) * len(plan.snr_db)
-        with progress_bar("Sweeping", total, shown=in_notebook()) as update:
-            for point in advance(plan, earlier, chunk_size, devices):
-                found[point.curve, point.snr_db] = point
-                update(
-                    len(found) - (not point.ended_by),
-                    f"point {len(found)} of {total}, {point.blocks:,} blocks",
-                )
-        return Points(found.values())
+        steps = _with_notebook_bar(plan, advance(plan, earlier, chunk_size, devices))
+        return Points({(point.curve, point.snr_db): point for point in steps}.values())
+
+
+def _with_notebook_bar(plan: SweepPlan, steps: Iterable[Point]) -> Generator[Point, None, None]:
+    total, seen = len(plan.links) * len(plan.snr_db), set()
+    with progress_bar("Sweeping", total, shown=in_notebook()) as update:
+        for point in steps:
+            seen.add((point.curve, point.snr_db))
+            update(len(seen) - (not point.ended_by), f"point {len(seen)} of {total}, {point.blocks:,} blocks")
+            yield point
 
 
 def advance(

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aircomp_jax as air
+from aircomp_jax.link._link import take_step
 from aircomp_jax.link._round import known_gains, trial_channels
 from aircomp_jax.link.downlink import broadcast
 from aircomp_jax.link.settings import link_from_settings, settings_of
@@ -258,6 +259,22 @@ def test_a_cells_settings_survive_json(cell):
     settings = json.loads(json.dumps(settings_of(link_from_settings(cell | {"power_control": "slow"}))))
     assert cell.items() <= settings.items()
     assert settings_of(link_from_settings(settings)) == settings
+
+
+def test_a_subclass_cannot_lose_the_cell_unnoticed():
+    class Own(air.Channel):
+        def draw(self, *arguments):
+            return super().draw(*arguments)
+
+    class Wrapped(air.Link):
+        def aggregate(self, key, updates, active, **more):
+            return super().aggregate(key, updates, active, **more)
+
+    with pytest.raises(air.UsageError, match="subclass has replaced"):
+        air.Link(air.Ldpc(), Own("flat"), cell=air.Cell(GAIN_DB))
+    link = Wrapped(Gains(users=1), "awgn", cell=air.Cell(GAIN_DB))
+    result, _ = quick_jit(lambda: take_step(link, KEY, None, np.ones((1, 1)), None, devices=np.array([1])))()
+    np.testing.assert_allclose(result.mean, [100], rtol=1e-5)
 
 
 def in_cell(scheme, channel="flat"):

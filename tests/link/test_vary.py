@@ -57,6 +57,7 @@ def test_mistakes_are_refused_by_name(keywords, cause):
 def test_only_what_was_varied_names_a_curve_and_not_the_defaults_that_follow_it():
     assert varied_names(built({}, {"scheme": "analog"}, {"scheme": "conv"})) == ["scheme"]
     assert varied_names(built({}, {"channel": "rayleigh"})) == ["channel"]
+    assert varied_names(built({"backoff_db": 3}, {})) == ["backoff_db"]
     assert varied_names(built({"bits": 2}, {"bits": 4, "cfo_hz": 1}, {"scheme": "obda"})) == [
         "scheme",
         "bits",

@@ -1,0 +1,198 @@
+"""Samples as curves: any measure against any setting, with a legend that fits a paper's column."""
+
+import math
+import os
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel._error_table import NOT_SUMS_OF_BITS
+from aircomp_jax.report._plotting import figure, line_style, literal
+from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, PROGRESS, Sample, curve_titles, is_number
+from aircomp_jax.sweep._varied import as_cell, comparable
+
+_RATES = ("error_rate", "block_error_rate", "nmse")
+_AXES = {
+    "ebn0_db": "$E_b/N_0$ (dB)",
+    "power_dbm": "Transmit power (dBm)",
+    "users": "Devices at once",
+    "cfo_hz": "Carrier offset (Hz)",
+}
+_UNITS = {"db": "dB", "dbm": "dBm", "hz": "Hz", "ns": "ns", "deg": "°", "m": "m", "s": "s"}
+_LEGEND_MOST = 60
+_LEGEND_CHARACTERS = 58
+"""So many fit across a column."""
+_LINE_INCHES = 0.165
+_MARKERS = 8
+_LOGARITHMIC_SPAN = 200
+
+
+def save_plot(
+    path: str | os.PathLike[str],
+    samples: Sequence[Sample],
+    x: str,
+    ys: Sequence[str],
+    *,
+    title: str | None = None,
+    pdf: bool = True,
+) -> None:
+    """A panel for each of `ys`, each as wide as a paper's column, with one legend below them."""
+    if x not in PROGRESS and samples and all(sample.settings.get(x) is None for sample in samples):
+        raise UsageError(f"--x={x} is no setting of these results, and none of {', '.join(PROGRESS)}.")
+    curves = _curves(samples, x)
+    shared, names = curve_titles([own for own, _ in curves])
+    width = _LEGEND_CHARACTERS * len(ys)
+    labels, columns, lines = _legend_layout(names, width)
+    heading = textwrap.fill(shared if title is None else title, width, max_lines=3)
+    height = 2.55 + _LINE_INCHES * (lines + len(heading.splitlines()))
+    with figure(path, columns=len(ys), panel_inches=(3.5, height), pdf=pdf, squeeze=False) as (panels,):
+        for axes, y in zip(panels, ys, strict=True):
+            handles = _draw(axes, curves, x, y)
+        if heading:
+            panels[0].figure.suptitle(literal(heading), fontsize="medium")
+        if labels:
+            legend = {"loc": "outside lower center", "frameon": False, "ncols": columns, "columnspacing": 1.0}
+            panels[0].figure.legend(handles[: len(labels)], labels, **legend)
+
+
+def draw_samples(axes: Any, samples: Sequence[Sample], x: str, y: str) -> None:
+    """On a panel of somebody else's figure, with a title and a legend of its own."""
+    curves = _curves(samples, x)
+    title, names = curve_titles([own for own, _ in curves])
+    handles, (labels, columns, _) = _draw(axes, curves, x, y), _legend_layout(names, _LEGEND_CHARACTERS)
+    axes.set_title(literal(title), wrap=True)
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "frameon": False, "ncols": columns}
+    if labels:
+        axes.legend(
+            handles[: len(labels)], labels, **below | {"columnspacing": 1.0} if len(labels) > 4 else {}
+        )
+
+
+Curves = list[tuple[dict[str, Any], list[Sample]]]
+
+
+def _curves(samples: Iterable[Sample], x: str) -> Curves:
+    """Each curve's settings and samples. Against a setting, a training gives its last round."""
+    curves: dict[Any, tuple[dict[str, Any], dict[Any, Sample]]] = {}
+    for sample in samples:
+        levels = [name for name in LEVEL_NAMES if name in sample.settings]
+        hidden = {x, *(levels if x in levels else levels[:-1])}
+        own = {name: value for name, value in sample.settings.items() if name not in hidden}
+        if x in PROGRESS and x not in sample.measures:
+            raise UsageError(f"Not all of these results have {x}; choose another --x, such as snr_db.")
+        place = sample.measures["round"].value if x in PROGRESS else comparable(sample.settings.get(x))
+        curves.setdefault(comparable(own), (own, {}))[1][place] = sample
+    return [(own, list(found.values())) for own, found in curves.values()]
+
+
+def _legend_layout(names: Sequence[str], width: int) -> tuple[list[str], int, int]:
+    """The labels, the columns, and the lines of text."""
+    names = (
+        [textwrap.fill(name, width - 8, max_lines=3) for name in names[:_LEGEND_MOST]] if any(names) else []
+    )
+    widest = max((len(line) for name in names for line in name.splitlines()), default=0)
+    rows = math.ceil(len(names) / max(width // (widest + 8), 1))
+    columns = math.ceil(len(names) / max(rows, 1))
+    lines = sum(name.count("\n") + 1 for name in names) if columns == 1 else rows
+    return [literal(name or "default") for name in names], columns, lines
+
+
+def _draw(axes: Any, curves: Curves, x: str, y: str) -> list[Any]:
+    samples = [sample for _, own in curves for sample in own]
+    if any(y not in sample.measures for sample in samples):
+        common = [name for name in MEASURES if all(name in sample.measures for sample in samples)]
+        raise UsageError(f"Not all of these results have {y}; choose --y from {', '.join(common)}.")
+    places = [sample.measures[x].value if x in PROGRESS else sample.settings.get(x) for sample in samples]
+    # Where one curve has both numbers and a default that is no number, as for none,3,6, all become names.
+    mixed = x not in PROGRESS and any(
+        len({each.settings.get(x) is None for each in own}) > 1 for _, own in curves
+    )
+    ticks = _ticks(axes, x, list(map(_tick, places)) if mixed else places, samples)
+    _scale(axes, y, samples)
+    lines = []
+    for index, (_, own) in enumerate(curves):
+        at = [sample.measures[x].value if x in PROGRESS else sample.settings.get(x) for sample in own]
+        style = line_style(index) | {"markerfacecolor": "none", "zorder": 3}
+        if ticks:  # Side by side, and without a line, since names have no order.
+            shift = 0.5 * ((index + 0.5) / len(curves) - 0.5)
+            at, style["linestyle"] = [ticks.index(_tick(place)) + shift for place in at], "none"
+        measured = np.array([sample.measures[y] for sample in own], float)
+        if at == [None]:  # It has no such setting, so it is the same at every value.
+            lines.append(axes.axhline(measured[0, 0], color=style["color"], linestyle="--"))
+            continue
+        order = np.argsort(np.array(at, float), kind="stable")
+        if len(order) > 2 * _MARKERS:  # Staggered, so that curves which coincide all show.
+            every = len(order) // _MARKERS
+            style["markevery"] = (index * every // len(curves), every)
+        elif not ticks:
+            style["markersize"] = 3 + 2.5 * (len(curves) - 1 - index) / max(len(curves) - 1, 3)
+        band = x in PROGRESS
+        lines.append(_draw_curve(axes, np.array(at, float)[order], measured[order], style, band))
+    return lines
+
+
+def _draw_curve(axes: Any, at: np.ndarray, measured: np.ndarray, style: dict[str, Any], band: bool) -> Any:
+    values, low, high = measured.T
+    on_log = axes.get_yscale() == "log"
+    seen = np.isfinite(values) & ((values > 0) | (not on_log))
+    (line,) = axes.plot(at, np.where(seen, values, np.nan), **style)
+    bars = {"fmt": "none", "color": style["color"], "elinewidth": 0.7, "capsize": 1.8, "capthick": 0.7}
+    if band:
+        axes.fill_between(at, low, high, where=seen, color=style["color"], alpha=0.2, lw=0)
+    elif (spread := seen & (high > low)).any():
+        axes.errorbar(
+            at[spread], values[spread], np.array([values - low, high - values])[:, spread].clip(0), **bars
+        )
+    if on_log and (clean := (values == 0) & (high > 0)).any():
+        axes.errorbar(at[clean], high[clean], high[clean] / 2, uplims=True, **bars)
+        axes.plot(at[clean], high[clean], "_", color=style["color"], markersize=5)
+    return line
+
+
+def _ticks(axes: Any, x: str, places: list[Any], samples: list[Sample]) -> list[str]:
+    """Sets up the horizontal axis. It gives the names along it, or none for numbers."""
+    *stem, last = x.split("_")
+    name = f"{' '.join(stem)} ({_UNITS[last]})" if stem and last in _UNITS else x.replace("_", " ")
+    label = (MEASURES if x in PROGRESS else _AXES).get(x, literal(name[:1].upper() + name[1:]))
+    if x == "snr_db":
+        per = {sample.settings.get("snr_per", "total") for sample in samples}
+        label = "SNR (dB)" if len(per) != 1 else "SNR per device (dB)" if "user" in per else "Total SNR (dB)"
+    axes.set_xlabel(label)
+    numbers = [place for place in places if place is not None]
+    if not all(map(is_number, numbers)):
+        ticks = list(dict.fromkeys(map(_tick, places)))
+        slant = {"rotation": 30, "ha": "right"} if sum(map(len, ticks)) > 40 else {}
+        axes.set_xticks(range(len(ticks)), [literal(tick) for tick in ticks], **slant)
+        axes.set_xlim(-0.5, len(ticks) - 0.5)
+        return ticks
+    positive = [place for place in numbers if place > 0]
+    # A run that spends nothing, as `ideal` does, cannot keep the others from a logarithmic axis.
+    fits = x in PROGRESS[1:] or (len(positive) == len(numbers) and not last.startswith("db") and x != "round")
+    if fits and positive and max(positive) > _LOGARITHMIC_SPAN * min(positive):
+        axes.set_xscale("log", nonpositive="mask")
+    elif all(float(place).is_integer() for place in numbers):
+        axes.locator_params(axis="x", integer=True)
+    return []
+
+
+def _scale(axes: Any, y: str, samples: list[Sample]) -> None:
+    """Rates are on whole decades. The interval from one or two failures may not set the scale."""
+    uncoded = any(sample.settings.get("scheme") in NOT_SUMS_OF_BITS for sample in samples)
+    axes.set_ylabel("Error rate" if y == "error_rate" and uncoded else MEASURES[y])
+    if y not in _RATES:
+        return
+    shown = []
+    for value, low, high in (sample.measures[y] for sample in samples):
+        shown += [max(low, value / 4) if value else high / 2.5, high]
+    decades = np.log10([value for value in shown if 0 < value < np.inf] or [1e-3, 1])
+    top = np.ceil(decades.max())
+    axes.set_yscale("log")
+    axes.set_ylim(10 ** min(np.floor(decades.min()), top - 1), 1.25 * 10**top)
+    axes.grid(which="minor", axis="y", color="0.94")
+
+
+def _tick(place: Any) -> str:
+    return "default" if place is None else f"{place:g}" if isinstance(place, float) else str(as_cell(place))
