@@ -39,8 +39,15 @@ ENTRANTS: dict[str, dict[str, Any]] = {
     "ldpc, iterative": ITERATIVE | SLOW,
     "ppm_vote": {"scheme": "ppm_vote", "pulse_size": 1, "gap_size": 1, **SLOW, **NARROW},
 }
-UNCONTROLLED = ("fsk_vote", "balanced", "ldpc, iterative")
-"""These also run at full power, for the table alone."""
+FULL_POWER = {"power_control": "none"}
+VARIANTS: dict[str, dict[str, Any]] = {
+    **{
+        f"{label}, full power": ENTRANTS[label] | FULL_POWER
+        for label in ("fsk_vote", "balanced", "ldpc, iterative")
+    },
+    "md_aircomp, no feedback": ENTRANTS["md_aircomp"] | {"error_feedback": False},
+}
+"""For the table alone."""
 
 
 def more_flags(**own: Any) -> None:
@@ -97,10 +104,7 @@ def draw(axes: Any, rows: Rows, index: int, label: str, x: str) -> None:
 def run(flags: absl.FlagValues) -> None:
     with open_figure(flags, NAME, ("summary.csv",), snr_db=flags.snr_db) as folder:
         drawn = dict(list(ENTRANTS.items())[: 2 if flags.quick else None])
-        links = drawn | {
-            f"{label}, full power": ENTRANTS[label] | {"power_control": "none"}
-            for label in (() if flags.quick else UNCONTROLLED)
-        }
+        links = drawn | ({} if flags.quick else VARIANTS)
         links = {label: CELL | own | {"snr_db": flags.snr_db} for label, own in links.items()}
         curves = {
             label: own | {"rounds": 200 if link_from_settings(own).scheme.source.majority else 60}

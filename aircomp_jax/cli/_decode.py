@@ -195,7 +195,7 @@ def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
     for flag, field in fields.items():
         if field.metadata.get("needs", [None])[0] in given:
             kept.pop(flag, None)  # It belongs to the stored decoder, and another may refuse it.
-    link = link_from_settings({"scheme": kind} | kept | given)
+    link = link_from_settings({"scheme": kind, "antennas": kind.default_channel and 1} | kept | given)
     scheme = radio_scheme(link.scheme)
     if scheme.genie:
         raise UsageError("A genie chooses by the truth, which no receiver has; give another --decoder.")

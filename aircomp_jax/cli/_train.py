@@ -42,7 +42,7 @@ from aircomp_jax.report._train_folder import (
     is_part_of,
 )
 from aircomp_jax.report._workdir import open_workdir, to_plain
-from aircomp_jax.sweep._varied import LEVELS
+from aircomp_jax.sweep._varied import LEVELS, setting
 
 __all__ = ["define_flags", "run"]
 
@@ -58,7 +58,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     """Trains, or resumes, and reports."""
     started, plans, x = time.monotonic(), make_plans(flags), axis_name(flags.x) or "round"
     wanted = [plan.settings for plan in plans]
-    if x not in PROGRESS and all((own | own.get(LEVELS, {})).get(x) is None for own in wanted):
+    if x not in PROGRESS and all(setting(own | own.get(LEVELS, {}), x) is None for own in wanted):
         raise UsageError(f"--x={x} is no setting of these runs, and none of {', '.join(PROGRESS)}.")
     # The first is set up before the folder is, so that a mistake leaves nothing behind.
     training_of = functools.lru_cache(1)(lambda index, *snrs_db: plans[index].training(snrs_db))
@@ -85,8 +85,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
                 for run, network in enumerate(training.radios):
                     snr, repeat = divmod(run, flags.runs)
                     print(f"{snrs_db[snr]:g} dB, run {repeat}: {network.summary()}")
-                if cell := plan.cell(0):
-                    services.append(Service(folder.names[number], cell, training.served[0] / training.rounds))
+                services += _services(plan, training, folder.names[number], snrs_db)
         folder.plot(x)
         if services:
             plot_cell(folder.path / CELL_PLOT, services)
@@ -144,6 +143,19 @@ def _train(plan: TrainingPlan, training: Training, folder: TrainingFolder, part:
             training.evaluate()
     finally:
         save()
+
+
+def _services(plan: TrainingPlan, training: Training, name: str, snrs_db: list[float]) -> list[Service]:
+    """Of the first run at each SNR, or of one if they are all alike."""
+    if (cell := plan.cell(0)) is None:
+        return []
+    shares = training.served[:: plan.settings["runs"]] / training.rounds
+    if (shares == shares[0]).all():
+        return [Service(name, cell, shares[0])]
+    return [
+        Service(f"{name}, {snr_db:g} dB".lstrip(", "), cell, own)
+        for snr_db, own in zip(snrs_db, shares, strict=True)
+    ]
 
 
 def _link_name(plan: TrainingPlan) -> str:

@@ -60,7 +60,11 @@ class Sample:
 
 def curve_titles(settings: Sequence[Mapping[str, Any]]) -> tuple[str, list[str]]:
     """A title of what all curves share, and a name for each: its label, and else the settings that differ."""
-    words = [{name: word for name, value in own.items() if (word := _word(name, value))} for own in settings]
+    words = [
+        {name: word for name, value in own.items() if (word := _word(name, value, "model" in own))}
+        for own in settings
+    ]
+    words = [dict(sorted(own.items(), key=lambda item: item[0] in LEVEL_NAMES)) for own in words]
     shared = {
         name: word
         for name, word in (words[0] if words else {}).items()
@@ -86,12 +90,14 @@ def curve_titles(settings: Sequence[Mapping[str, Any]]) -> tuple[str, list[str]]
     return ", ".join(shared.values()), names
 
 
-def _word(name: str, value: Any) -> str:
+def _word(name: str, value: Any, trains: bool) -> str:
+    """In training, the devices that send at once are not all that there are."""
     if value is None or (name == "snr_per" and value != "user"):
         return ""
     text = f"{value:g}" if isinstance(value, float) else str(as_cell(value))
     special = {
-        "users": f"{text} device{'s' * (value != 1)}",
+        "users": f"{text} at once" if trains else f"{text} device{'s' * (value != 1)}",
+        "antennas": f"{text} antenna{'s' * (value != 1)}",
         "phase_deg": f"{text}°",
         "csi": f"{text} CSI",
         "snr_per": "SNR per device",

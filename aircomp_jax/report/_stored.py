@@ -11,7 +11,7 @@ from aircomp_jax.report._sweep_counts import stored_sweep
 from aircomp_jax.report._train_folder import UNNAMED, samples_of, stored_training
 from aircomp_jax.report._workdir import RUN_FILE, read_run
 from aircomp_jax.report.sweep_plot import _sample
-from aircomp_jax.sweep._varied import Part, comparable, varied_names
+from aircomp_jax.sweep._varied import Part, comparable, setting, varied_names
 
 MAX_FOLDERS = 1000
 _UNNAMED = (*UNNAMED, "runs", "eval_every")
@@ -27,7 +27,7 @@ def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -
     found = [(number, *each) for number, path in enumerate(paths) for each in _read(Path(path).expanduser())]
     names = varied_names([part for _, part, _ in found], free=_UNNAMED)
     if x and x not in (*LEVEL_NAMES, *MEASURES):
-        if all(part.get(x) is None for _, part, _ in found):
+        if all(setting(part, x) is None for _, part, _ in found):
             raise UsageError(f"--x={x} is no setting of these results; try {', '.join([*names, 'snr_db'])}.")
         names.append(x)
     samples = []
@@ -38,7 +38,7 @@ def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -
             settings = (
                 {"label": label}
                 | dict(sample.settings)
-                | {name: part.get(name) for name in names}
+                | {name: setting(part, name) for name in names}
                 | {"label": label}
             )
             samples.append((number, dataclasses.replace(sample, settings=settings)))

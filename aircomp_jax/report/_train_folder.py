@@ -23,6 +23,7 @@ from aircomp_jax.sweep._varied import (
     as_cell,
     column_of,
     identity,
+    setting,
     shared_settings,
     varied_names,
 )
@@ -75,7 +76,7 @@ class TrainingFolder:
     def __init__(self, path: Path, parts: Sequence[Part]) -> None:
         self.path, self.parts = path, parts
         self._varied = varied_names(parts, free=UNNAMED)
-        self.names = curve_titles([{name: part.get(name) for name in self._varied} for part in parts])[1]
+        self.names = curve_titles([{name: setting(part, name) for name in self._varied} for part in parts])[1]
         self.curves: dict[int, Curves] = {}
         self._rows: dict[int, Rows] = {}
         saved = [number for number in range(len(parts)) if checkpoint_of(path, number).exists()]
@@ -97,7 +98,7 @@ class TrainingFolder:
             ignores_snr=_ignores_snr(part),
             name=self.names[number],
         )
-        own = {column_of(name, COLUMNS): as_cell(part.get(name)) for name in self._varied}
+        own = {column_of(name, COLUMNS): as_cell(setting(part, name)) for name in self._varied}
         self._rows[number] = [row | own | _stand_ins(part, row["snr_db"]) for row in curves.rows()]
 
     def write_metrics(self) -> None:
@@ -144,9 +145,10 @@ def stored_training(folder: Path) -> list[tuple[Part, Rows]]:
     return [(part, rows) for part, rows in found if rows]
 
 
-def samples_of(part: Part, rows: Rows, names: Iterable[str]) -> list[Sample]:
+def samples_of(part: Part, rows: Rows, names: Sequence[str]) -> list[Sample]:
     """For each SNR and round, the runs' mean and range. `names` are the settings that tell it apart."""
-    settings = {name: part.get(name) for name in (*_TITLE, *names) if name != "snr_db"}
+    settings = {name: setting(part, name) for name in (*_TITLE, *names) if name != "snr_db"}
+    settings |= {} if "antennas" in names or part.get("antennas") else {"antennas": None}
     groups: dict[Any, Rows] = {}
     for row in rows:
         groups.setdefault((row["snr_db"], row["round"]), []).append(row)
@@ -179,7 +181,7 @@ def _has(record: Record, part: Part, names: Iterable[str]) -> bool:
             return bool(record.text(column)) and record.number(column) == value
         return record.text(column).lower() == ("" if value is None else str(as_cell(value)).lower())
 
-    return all(fits(column_of(name, COLUMNS).lower(), part.get(name)) for name in names)
+    return all(fits(column_of(name, COLUMNS).lower(), setting(part, name)) for name in names)
 
 
 def _stand_ins(part: Part, snr_db: float) -> dict[str, float]:

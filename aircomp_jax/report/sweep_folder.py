@@ -29,7 +29,7 @@ from aircomp_jax.report.sweep_plot import QUANTITIES, plot_sweep
 from aircomp_jax.sweep._cluster import exchange, stopping_together
 from aircomp_jax.sweep._plan import Links, SweepPlan, chosen_level, curves_of
 from aircomp_jax.sweep._stopping import Stopping
-from aircomp_jax.sweep._varied import Part, identity
+from aircomp_jax.sweep._varied import Part, identity, setting
 from aircomp_jax.sweep.driver import _with_notebook_bar, advance
 from aircomp_jax.sweep.point import Point, Points
 
@@ -93,7 +93,9 @@ def _record(
 ) -> Points:
     with stopping_together():
         require_choice("plot", plot or "error_rate", QUANTITIES)
-        if x not in (None, "snr_db", plan.level) and all(part.get(str(x)) is None for part in plan.parts):
+        if x not in (None, "snr_db", plan.level) and all(
+            setting(part, str(x)) is None for part in plan.parts
+        ):
             raise UsageError(f"--x={x} is no setting of this sweep; name one that has a list of values.")
     with stopping_together(), _open_store(workdir, plan, x) as store:
         steps = _with_notebook_bar(store.plan, advance(store.plan, store.points(), chunk_size, devices))

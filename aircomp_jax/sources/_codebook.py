@@ -1,7 +1,7 @@
 """A vector quantiser whose codebook one device fits anew in each round."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +22,13 @@ _MAX_FITTED = 8192
 class Codebook(Source):
     """A vector's symbols are one-hot, for its nearest centroid. Their sums count each centroid's devices.
 
+    The codebook carries the scale, so tensors have no ranges of their own.
+
     Attributes:
         kmeans_steps: Lloyd's iterations, after k-means++ has drawn the centroids.
     """
+
+    range_bits: ClassVar[int] = 0
 
     centroids: Float[Any, "centroids values"]
     kmeans_steps: int = static(default=0)
@@ -54,23 +58,30 @@ class Codebook(Source):
     def _symbol_bits(self) -> float:
         return float(np.log2(len(self.centroids)) / len(self.centroids))
 
+    def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
+        return jnp.ones(())
+
     def for_round(
         self, key: PRNGKeyArray, values: Float[Array, "devices values"], active: Bool[Array, " devices"]
     ) -> Source:
         device_key, sample_key, seed_key = jax.random.split(key, 3)
         lots = jax.random.uniform(device_key, active.shape) + active + (values != 0).any(1)
         own = jax.lax.stop_gradient(jnp.asarray(values)[lots.argmax()])
-        vectors = jnp.pad(own, (0, -len(own) % self.vector_size)).reshape(-1, self.vector_size)
+        unit = _unit(own)
+        vectors = jnp.pad(own / unit, (0, -len(own) % self.vector_size)).reshape(-1, self.vector_size)
         if len(vectors) > _MAX_FITTED:
             vectors = vectors[jax.random.randint(sample_key, (_MAX_FITTED,), 0, len(vectors))]
         seeds = _kmeans_plus_plus(seed_key, vectors, len(self.centroids))
         centroids = jax.lax.fori_loop(0, self.kmeans_steps, lambda _, old: _lloyd(vectors, old), seeds)
-        return dataclasses.replace(self, centroids=centroids)
+        return dataclasses.replace(self, centroids=centroids * unit)
 
     def encode(
         self, key: PRNGKeyArray, values: Float[Array, "*batch values"]
     ) -> Int[Array, "*batch vectors centroids"]:
-        return _nearest(values.reshape(*values.shape[:-1], -1, self.vector_size), self.centroids)
+        unit = _unit(self.centroids)
+        return _nearest(
+            values.reshape(*values.shape[:-1], -1, self.vector_size) / unit, self.centroids / unit
+        )
 
     def decode(
         self, sums: Num[Array, "*batch vectors centroids"], senders: Int[Array, ""]
@@ -86,6 +97,12 @@ class Codebook(Source):
     def errors(self, sums: Num[Array, "*shape"], truth: Num[Array, "*shape"]) -> tuple[Array, Array]:
         """An estimate is wrong unless the true count is the whole number nearest to it."""
         return super().errors(jnp.round(sums), truth)
+
+
+def _unit(values: Array) -> Float[Array, ""]:
+    """Dividing by it keeps squares inside single precision."""
+    peak = jnp.abs(values).max()
+    return jnp.where(peak > 0, peak, 1)
 
 
 def _nearest(

@@ -21,7 +21,7 @@ from aircomp_jax.link._vary import grid_size, listed, variants
 from aircomp_jax.link.settings import settings_of
 from aircomp_jax.sources import Source
 from aircomp_jax.sweep._stopping import Stopping
-from aircomp_jax.sweep._varied import LEVELS, Part, comparable, shared_settings, varied_names
+from aircomp_jax.sweep._varied import LEVELS, Part, comparable, setting, shared_settings, varied_names
 
 MAX_POINTS = 10_000
 MAX_SNR_DB = 200
@@ -88,7 +88,7 @@ def curves_of(parts: Sequence[Part], also: Iterable[str] = ()) -> list[Curve]:
     def curve(part: Part) -> Curve:
         phase = {} if part.get("phase_deg") is None else {"phase_deg": float(part["phase_deg"]) + 0.0}
         fields = Curve._make(map((part | phase).get, Curve._fields))
-        return fields._with({name: part.get(name) for name in names}, part.get(LEVELS, {}))
+        return fields._with({name: setting(part, name) for name in names}, part.get(LEVELS, {}))
 
     return list(map(curve, parts))
 

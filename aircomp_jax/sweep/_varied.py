@@ -1,8 +1,14 @@
 """Which settings tell the parts of a sweep or of a training apart. A part is one flat dict of settings."""
 
+import functools
 import json
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
+
+from aircomp_jax._core.pytree import options_of
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.link._link import Link
+from aircomp_jax.schemes._names import SCHEMES, scheme_class
 
 Part = dict[str, Any]
 
@@ -31,6 +37,22 @@ def identity(part: Part, free: Collection[str] = ()) -> Any:
     return comparable({name: value for name, value in part.items() if name not in free and name != LEVELS})
 
 
+def setting(part: Part, name: str) -> Any:
+    """Its value, also if it is one of those that are left out of stored settings at their defaults."""
+    if (value := part.get(name)) is not None:
+        return value
+    return _left_out(str(part.get("scheme")), part.get("channel") is not None, "rule" in part).get(name)
+
+
+@functools.cache
+def _left_out(scheme: str, on_air: bool, trains: bool) -> Part:
+    own = [scheme_class(scheme)] if scheme in SCHEMES else []
+    fields = (field for kind in (Link, *[Channel] * on_air, *own) for field in options_of(kind).values())
+    defaults = {field.name: field.default for field in fields if field.metadata.get("added")}
+    defaults |= {"error_feedback": any(kind.uses_error_feedback for kind in own), "keep_levels": False}
+    return defaults | ({"scheduler": "uniform", "augment": False} if trains else {})
+
+
 def digested(name: str) -> str | None:
     """The setting whose file or data a setting is the digest of."""
     return "dataset" if name == "data" else name.removesuffix("_source") if name.endswith("_source") else None
@@ -42,7 +64,7 @@ def varied_names(parts: Sequence[Part], given: Iterable[str] = (), free: Collect
     Choices such as the scheme come first, and a default that only follows them is left out.
     """
     columns = {
-        name: [comparable(part.get(name)) for part in parts]
+        name: [comparable(setting(part, name)) for part in parts]
         for name in dict.fromkeys([*_LEADERS, *(name for part in parts for name in part)])
         if name not in free and name != LEVELS and not digested(name)
     }

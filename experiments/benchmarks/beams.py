@@ -1,6 +1,7 @@
 """Uniform forcing against semidefinite relaxation with SCA in cvxpy, and its memory with many devices."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -108,6 +109,7 @@ def _peer() -> Callable[[np.ndarray], float]:
     """
     import cvxpy as cp
 
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")  # Each beam is rescaled to be feasible.
     lifted, outers = (
         cp.Variable((_ANTENNAS,) * 2, hermitian=True),
         cp.Parameter((_DEVICES, _ANTENNAS**2), complex=True),

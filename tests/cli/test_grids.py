@@ -83,6 +83,31 @@ def test_further_values_extend_a_sweep_and_a_changed_one_is_refused(tmp_path, ca
     assert table._rows[0].error_rate == float(three[1]["error_rate"])
 
 
+def test_a_value_that_is_the_default_has_its_cell_and_its_place_too(tmp_path, figures):
+    flags = ["--scheme=fsk_vote", "--channel=rayleigh", "--max_blocks=32", "--snr_db=0", "--antennas=1,2"]
+    assert cells(command("sweep", tmp_path / "sweep", *flags), "antennas") == [("1",), ("2",)]
+    assert list(figures[0].axes[0].lines[0].get_xdata()) == [1, 2]
+    rows = command("train", tmp_path / "train", *IDEAL, "--scheduler=uniform,round_robin")
+    assert cells(rows[::2], "scheduler") == [("uniform",), ("round_robin",)]
+    assert main(["plot", str(tmp_path / "train"), f"--output={tmp_path / 'p.png'}"]) == 0
+    assert legend(figures[-1]) == ["uniform", "round_robin"]
+
+
+def test_a_rivals_recording_is_decoded_without_flags(tmp_path, capsys):
+    flags = [
+        "--scheme=md_aircomp",
+        "--users=2",
+        "--antennas=1",
+        "--frame_blocks=1",
+        "--frames=1",
+        "--snr_db=40",
+    ]
+    assert (
+        main(["synth", *flags, f"--workdir={tmp_path}"]) == main(["decode", str(tmp_path / "recording")]) == 0
+    )
+    assert "0 of 3,072 sums" in capsys.readouterr().out
+
+
 def test_ebn0_and_power_stand_in_for_the_snr(tmp_path, figures):
     flags = ["--scheme=fsk_vote", "--channel=rayleigh", "--max_blocks=32"]
     rows = command("sweep", tmp_path / "ebn0", *flags, "--users=1,4", "--ebn0_db=0,5")

@@ -132,16 +132,16 @@ def test_the_recovery_of_counts_meets_the_reference(shared, antennas, length):
         assert abs(wrong - table["block_error_rate"][row]) <= max(4 * table["block_error_se"][row], 0.02)
 
 
-@pytest.mark.parametrize("steps", [0, 3])
-def test_the_codebook_finds_the_clusters_of_an_active_device(steps):
+@pytest.mark.parametrize(("steps", "scale"), [(0, 1e-25), (3, 1e25)])
+def test_the_codebook_finds_the_clusters_of_an_active_device_at_any_scale(steps, scale):
     random = np.random.default_rng(0)
     centres = random.uniform(-1, 1, (8, 3))
     own = centres[random.integers(8, size=400)] + 1e-3 * random.normal(size=(400, 3))
-    values, active = np.float32([np.zeros(1200), own.ravel()]), np.array([False, True])
+    values, active = np.float32([np.zeros(1200), own.ravel() * scale]), np.array([False, True])
     found = np.asarray(
         quick_jit(lambda: Codebook.fixed(8, 3, steps).for_round(KEY, values, active).centroids)()
     )
-    misses = np.linalg.norm(found[:, None] - centres, axis=2).min(0)
+    misses = np.linalg.norm(found[:, None] / scale - centres, axis=2).min(0)
     assert misses.max() < (6e-4 if steps else 6e-3)
 
 
@@ -176,7 +176,7 @@ def test_md_aircomp_needs_its_state_in_training_and_counts_its_codebook():
     assert jax.eval_shape(link.aggregate, KEY, updates).mean.shape == (960,)
     assert dataclasses.replace(link, error_feedback=False).init(KEY, updates) is None
     cost = link.cost(updates)
-    assert (cost.channel_uses, cost.side_bits) == (960, 2 * 32 * 64 * 20 + 2 * 32 * 13 + 12 * 49)
+    assert (cost.channel_uses, cost.side_bits) == (960, 2 * 32 * 64 * 20 + 32 * 13 + 12 * 49)
 
 
 @pytest.mark.parametrize(
