@@ -215,10 +215,8 @@ def _triggered_format(scheme: RadioScheme, blocks: int, announced: Announcements
 
     def find(samples: np.ndarray, starts: range, offset: int) -> Iterator[Found]:
         for frame in triggered_frames.find_triggered(levelled(samples)[0], starts, ofdm, length):
-            window, announcement = (
-                frame.window * np.float32(trigger_amplitude(scheme)),
-                announced(offset + frame.start),
-            )
+            window = frame.window * np.float32(trigger_amplitude(scheme))
+            announcement = announced(offset + frame.start)
             reception, points = jax.device_get(_receive(scheme, window, announcement, blocks))
             fields = {
                 "trigger_snr_db": round(frame.snr_db, 1),

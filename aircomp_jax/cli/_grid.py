@@ -83,9 +83,8 @@ def _usable(kind: Any, lists: Lists) -> dict[str, list[Any]]:
     for name in usable.keys() & fields.keys():
         if choices := fields[name].metadata.get("choices"):
             # If it knows none of them, the scheme itself will say which it does.
-            usable[name] = [each for each in usable[name] if each in choices or callable(each)] or usable[
-                name
-            ]
+            known_choices = [each for each in usable[name] if each in choices or callable(each)]
+            usable[name] = known_choices or usable[name]
     return usable
 
 

@@ -73,9 +73,8 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         if len(plans) == 1 and (flags["snr_db"].present or flags["snr_per"].present):
             warn_of_idle_snr([plans[0].link.scheme])
         for index, plan in enumerate(plans):
-            for number in [
-                at for at, part in enumerate(folder.parts) if is_part_of(part, to_plain(plan.settings))
-            ]:
+            own = to_plain(plan.settings)
+            for number in [at for at, part in enumerate(folder.parts) if is_part_of(part, own)]:
                 snrs_db = folder.parts[number]["snr_db"]
                 _train(plan, training := training_of(index, *snrs_db), folder, number)
                 rounds.add(training.rounds)
@@ -90,10 +89,8 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         if services:
             plot_cell(folder.path / CELL_PLOT, services)
     print(summary(folder.curves[number] for number in sorted(folder.curves)))
-    done, took = (
-        " to ".join(map(str, sorted({min(rounds), max(rounds)}))),
-        format_duration(time.monotonic() - started),
-    )
+    done = " to ".join(map(str, sorted({min(rounds), max(rounds)})))
+    took = format_duration(time.monotonic() - started)
     files = ", ".join(str(folder.path / name) for name in (METRICS, PLOT, *[CELL_PLOT] * bool(services)))
     print(f"{done} rounds done ({took}). Results: {files}", flush=True)
     for note in notes:
@@ -112,11 +109,8 @@ def _default_workdir(wanted: list[dict[str, Any]]) -> Path:
 
 def _train(plan: TrainingPlan, training: Training, folder: TrainingFolder, part: int) -> None:
     """Runs a part's remaining rounds. Whatever ends them, all that are complete are saved."""
-    rounds, every, checkpoint = (
-        plan.settings["rounds"],
-        plan.settings["eval_every"],
-        checkpoint_of(folder.path, part),
-    )
+    rounds, every = plan.settings["rounds"], plan.settings["eval_every"]
+    checkpoint = checkpoint_of(folder.path, part)
     training.restore(checkpoint) if checkpoint.exists() else training.start()
     print(_introduction(plan, training, folder, part), flush=True)
 

@@ -16,11 +16,7 @@ from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.channel._cell import Cell
-from aircomp_jax.cli._flags import (
-    link_settings,
-    only_for,
-    value_of,
-)
+from aircomp_jax.cli._flags import link_settings, only_for, value_of
 from aircomp_jax.cli._grid import LinkGrid, combinations, size_of, without_idle
 from aircomp_jax.cli._train_flags import (
     DEFAULTS,
@@ -80,11 +76,8 @@ class TrainingPlan:
         for snr_db, (repeat, shards) in itertools.product(snrs_db, enumerate(self.shards)):
             link = dataclasses.replace(self.link, snr_db=snr_db, cell=self.cell(repeat))
             runs.append(Run(link, shards, self._seed(repeat)))
-            radios += (
-                [emulated_network(link, self.settings["seed"] + (repeat << 32))]
-                if self.settings["radio"]
-                else []
-            )
+            if self.settings["radio"]:
+                radios.append(emulated_network(link, self.settings["seed"] + (repeat << 32)))
         return Training(self.federation, self.classifier, self.dataset, runs, radios)
 
     def cell(self, repeat: int) -> Cell | None:
@@ -114,7 +107,7 @@ def make_plans(flags: absl.FlagValues) -> list[TrainingPlan]:
         raise UsageError(
             f"These flags ask for {runs:,} runs, and the limit is {MAX_RUNS:,}; shorten the lists."
         )
-    links = [(each, link_from_settings(each)) for each in grid]
+    links = [(each, link_from_settings(each)) for each in map(_without_idle_budget, grid)]
     every = without_idle(combinations({"link": links, **own}, lambda _: ()), _idle_in_training)
     drafts = [
         _Draft.of(each, flags, level, levels[:1] if len(links) > 1 else levels, levels) for each in every
@@ -130,6 +123,13 @@ def make_plans(flags: absl.FlagValues) -> list[TrainingPlan]:
     )
     digest = functools.cache(lambda name: datasets[name].fingerprint())
     return [draft.finish(datasets[draft.settings["dataset"]], classify, digest) for draft in drafts]
+
+
+def _without_idle_budget(settings: dict[str, Any]) -> dict[str, Any]:
+    """A baseline without noise, such as `ideal`, has neither an Eb/N0 nor a power."""
+    plain = {name: value for name, value in settings.items() if name not in BUDGET}
+    is_idle = len(plain) < len(settings) and link_from_settings(plain).scheme._ignores_snr
+    return plain if is_idle else settings
 
 
 def _idle_in_training(given: dict[str, Any]) -> Iterator[str]:
@@ -167,6 +167,8 @@ class _Draft:
         own, link = given["link"]
         if link.scheme.source.majority:
             own = own | {"absentee_threshold": given.get("absentee_threshold")}
+        if level in BUDGET and level not in own:
+            level, idle_levels = "snr_db", [None]
         links = [
             link_from_settings(own | {level: each})
             for each in (idle_levels if link.scheme._ignores_snr else levels)
@@ -205,12 +207,8 @@ class _Draft:
         return cls(link, federation, given["model"], settings)
 
     def finish(self, dataset: Dataset, classify: Any, digest: Any) -> TrainingPlan:
-        settings, federation, scheme, labels = (
-            self.settings,
-            self.federation,
-            self.link.scheme,
-            dataset.train.labels,
-        )
+        settings, federation = self.settings, self.federation
+        scheme, labels = self.link.scheme, dataset.train.labels
         classifier = classify(self.model, settings["dataset"], settings.get("augment", False))
         devices, cell = settings["devices"], self.link.cell
         if cell is not None and (cell._ring is None or np.ndim(cell.max_power)):

@@ -172,11 +172,9 @@ class Training:
         like["history"] = dict.fromkeys(MEASURES, np.empty((count, 0)))
         like["radios"] = [each.state() for each in self.radios]
         saved = load_checkpoint(path, like, _SINCE_FORMAT_3)
-        history, radios, served = (
-            _whole_history(path, saved.pop("history")),
-            saved.pop("radios"),
-            saved.pop("served"),
-        )
+        history = _whole_history(path, saved.pop("history"))
+        radios = saved.pop("radios")
+        served = saved.pop("served")
         rounds = np.transpose([history[name] for name in MEASURES], (2, 0, 1))
         self._records = [dict(zip(MEASURES, measured, strict=True)) for measured in rounds]
         for each, radio_state in zip(self.radios, radios, strict=True):

@@ -68,7 +68,7 @@ class Aggregator:
         self.diagnostics: Aggregate | None = None
         self.cost: Cost | None = None
         self.state: Any = None
-        self._exact, self._population, self._counter = exact, population, _FrameCounter()
+        self._exact, self._population, self._counter = _patterns(exact), population, _FrameCounter()
         self._step = jax.jit(functools.partial(_step), compiler_options=compiler_options())
 
     def average(
@@ -84,7 +84,7 @@ class Aggregator:
 
         Args:
             clients: `state_dict`s, or any trees of NumPy, PyTorch or JAX arrays that are all alike.
-                One with a value that is not finite sits out.
+                One with a value that is not finite sits out, unless all have that leaf alike.
             weights: one for each client, such as its number of examples.
             reference: the global model that the clients began from. They then send their differences from
                 it, which errors hurt far less, and a value that is lost stays as it was.
@@ -94,19 +94,23 @@ class Aggregator:
         clients = _listed(clients)
         arrays = [_arrays(client) for client in clients]
         base = None if reference is None else _arrays(reference)
-        for number, own in enumerate([*arrays, *([] if base is None else [base])]):
+        trees = arrays if base is None else [*arrays, base]
+        for number, own in enumerate(trees):
             _require_alike(arrays[0], own, "reference" if number == len(arrays) else f"Client {number}")
         shares = np.ones(len(clients)) if weights is None else _shares(weights, len(clients))
-        active = np.array([all(np.isfinite(leaf).all() for leaf in own.values()) for own in arrays]) & (
-            shares > 0
-        )
-        if not active.any():
+        if (values := len(clients) * sum(leaf.size for leaf in arrays[0].values())) > _MAX_VALUES:
+            raise UsageError(
+                f"The clients have {values:,} values together, and the limit is {_MAX_VALUES:,}."
+            )
+        masks = _masks(trees)
+        finite = [all(np.isfinite(own[path]).all() for path in own.keys() - masks) for own in arrays]
+        if not (active := np.array(finite) & (shares > 0)).any():
             raise UsageError("No client has both a weight above 0 and finite values.")
-        chosen = _exact_paths(arrays[0], self._exact if exact is None else exact)
+        chosen = _exact_paths(arrays[0], self._exact if exact is None else _patterns(exact))
         means = {path: _exact_mean([own[path] for own in arrays], shares * active) for path in chosen}
         side_bits = (len(clients) + 1) * sum(8 * mean.nbytes for mean in means.values())
 
-        sent = {path: leaf for path, leaf in arrays[0].items() if path not in chosen and leaf.size}
+        sent = {path: leaf for path, leaf in arrays[0].items() if path not in {*chosen, *masks} and leaf.size}
         if not sent:
             raise UsageError("Every leaf is exact or empty, so nothing is left to send over the air.")
         updates = {f"{at:09}": _rows(path, arrays, base) for at, path in enumerate(sent)}
@@ -119,17 +123,14 @@ class Aggregator:
         self, updates: dict[str, np.ndarray], active: np.ndarray, weights: Any, devices: Any, side_bits: int
     ) -> dict[str, jax.Array]:
         link, key = self.link, jax.random.key(self.seed)
-        if (values := sum(rows.size for rows in updates.values())) > _MAX_VALUES:
-            raise UsageError(
-                f"The clients have {values:,} values together, and the limit is {_MAX_VALUES:,}."
-            )
         if self.state is None:
             self.state = link.init(
                 jax.random.fold_in(key, _FIRST_STATE), updates, population=self._population
             )
         weights, devices = link._checked(self.state, updates, active, weights, devices)
         cost = link.cost(updates)
-        frames = link.packing(values // len(active)).frames * -(-len(active) // link.scheme.users)
+        values = sum(rows.shape[1] for rows in updates.values())
+        frames = link.packing(values).frames * -(-len(active) // link.scheme.users)
         shown = frames >= _FRAMES_FOR_A_BAR
         with progress_bar("Over the air", frames, shown=shown) as update:
             self._counter.done, self._counter.update = 0, update
@@ -137,10 +138,8 @@ class Aggregator:
             result, self.state = jax.block_until_ready(
                 self._step(link, key, np.uint32(self.rounds), self.state, updates, active, weights, devices)
             )
-        self.rounds, self.cost = (
-            self.rounds + 1,
-            dataclasses.replace(cost, side_bits=cost.side_bits + side_bits),
-        )
+        self.rounds += 1
+        self.cost = dataclasses.replace(cost, side_bits=cost.side_bits + side_bits)
         self.diagnostics = jax.device_get(dataclasses.replace(result, mean=None))
         return result.mean
 
@@ -165,12 +164,7 @@ class _FrameCounter:
 
 
 def _listed(clients: Any) -> list[Any]:
-    is_list = (
-        isinstance(clients, Iterable)
-        and not isinstance(clients, dict | str)
-        and not hasattr(clients, "shape")
-    )
-    if not is_list or not (clients := list(clients)):
+    if not _is_several(clients) or hasattr(clients, "shape") or not (clients := list(clients)):
         raise UsageError(
             "clients must be a list with a state_dict, or another tree of arrays, for each client."
         )
@@ -192,15 +186,33 @@ def _require_alike(first: dict[Path, np.ndarray], other: dict[Path, np.ndarray],
 
 
 def _shares(weights: Any, clients: int) -> np.ndarray:
-    if (shares := as_numpy(("weights",), weights if hasattr(weights, "shape") else list(weights))).shape != (
-        clients,
-    ):
+    shares = as_numpy(("weights",), weights if hasattr(weights, "shape") else list(weights))
+    if shares.shape != (clients,):
         raise UsageError(f"{clients} clients need one weight each, not {shares.shape}.")
     checked_weights(shares)
     return shares.astype(float)
 
 
-def _exact_paths(leaves: dict[Path, np.ndarray], exact: Exact) -> list[Path]:
+def _masks(trees: list[dict[Path, np.ndarray]]) -> set[Path]:
+    """Leaves with infinities that are the same in all `trees`, such as attention masks. None is sent."""
+    return {
+        path
+        for path, leaf in trees[0].items()
+        if len(trees) > 1 and np.isinf(leaf).any() and all(np.array_equal(leaf, own[path]) for own in trees)
+    }
+
+
+def _patterns(exact: Any) -> list[Any] | None:
+    if exact is None:
+        return None
+    return list(exact) if _is_several(exact) else [exact]
+
+
+def _is_several(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, dict | str)
+
+
+def _exact_paths(leaves: dict[Path, np.ndarray], exact: list[Any] | None) -> list[Path]:
     def named(pattern: str) -> set[Path]:
         """A pattern may leave out the names of the modules round a leaf."""
         return {
@@ -213,7 +225,7 @@ def _exact_paths(leaves: dict[Path, np.ndarray], exact: Exact) -> list[Path]:
         chosen = named("running_*") | {path for path, leaf in leaves.items() if leaf.dtype.kind in "biu"}
         return [path for path in leaves if path in chosen]
     chosen, order = set(), list(leaves)
-    for each in [exact] if isinstance(exact, str | numbers.Integral) else exact:  # type: ignore[union-attr]
+    for each in exact:
         is_number = isinstance(each, numbers.Integral) and -len(order) <= int(each) < len(order)
         if not (found := {order[int(each)]} if is_number else named(str(each))):
             names = ", ".join(map(name_of, order[:4])) + ", ..." * (len(order) > 4)

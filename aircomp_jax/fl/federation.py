@@ -165,10 +165,8 @@ class Federation:
             offer = self.local_updates(local_key, state, link, data, shards)
         else:
             link = link._with(_population=population) if reads_channel(self.scheduler, link) else link
-            keys, count = (
-                (jax.random.fold_in(key, _SCHEDULE_STREAM), uplink_key),
-                self._count_selected(link, data, shards),
-            )
+            keys = (jax.random.fold_in(key, _SCHEDULE_STREAM), uplink_key)
+            count = self._count_selected(link, data, shards)
             choice = traced_each_time(_schedule, self, keys, link, link_state, count, state.memory)
             state = state._replace(memory=choice.memory)
             offer = self._local_updates(local_key, state, link, data, shards, choice)

@@ -224,10 +224,8 @@ def carry_frame(
     source_key, air_key = _frame_keys(key, index)
     group, users = index // packing.frames, len(values)
     # An empty slot repeats the last device's channel, since a model may not survive gains of zero.
-    present, rows = (
-        payload.slots[group],
-        jnp.minimum(group * users + jnp.arange(users), len(payload.active) - 1),
-    )
+    present = payload.slots[group]
+    rows = jnp.minimum(group * users + jnp.arange(users), len(payload.active) - 1)
     held = [jax.tree.map(lambda part: part[rows], channels)] if jax.tree.leaves(channels) else []
 
     symbols = packing.encode(source, source_key, values)

@@ -79,10 +79,8 @@ def link_from_settings(settings: Mapping[str, Any]) -> Link:
     """
     left = {name: value for name, value in settings.items() if value is not None}
     kind = scheme_class(left.pop("scheme", DEFAULT_SCHEME))
-    scheme_options, link_options = (
-        _take(kind, _scheme_fields(kind), left),
-        _take(Link, options_of(Link), left),
-    )
+    scheme_options = _take(kind, _scheme_fields(kind), left)
+    link_options = _take(Link, options_of(Link), left)
     level, channel, cell = stand_in(settings), None, {}
     budget = {name: _number(name, left.pop(name)) for name in BUDGET if name in left}
     if kind.default_channel is not None:

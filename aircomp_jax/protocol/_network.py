@@ -48,12 +48,10 @@ class Network(abc.ABC):
     """
 
     def __init__(self, link: Link, server: Radio, devices: Sequence[Radio]) -> None:
-        self.link, self.scheme, self.server, self.devices = (
-            link,
-            link.scheme._on_air(),
-            server,
-            tuple(devices),
-        )
+        self.link = link
+        self.scheme = link.scheme._on_air()
+        self.server = server
+        self.devices = tuple(devices)
         if link.channel.antennas > 1 and link.scheme._protocol != "trigger":
             raise UsageError(f"The radios of {link.scheme.name} have one antenna; leave antennas out.")
         if link.error_feedback:

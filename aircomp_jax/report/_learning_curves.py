@@ -104,10 +104,8 @@ class Curves:
 def summary(curves: Iterable[Curves]) -> str:
     """A line for each set of settings and SNR: the final model, and the link over all rounds."""
     rows = [row for each in curves for row in each.summary_rows()]
-    header, first = (
-        ["", "SNR", "accuracy", "loss", "error rate", "NMSE", "trusted", "airtime"],
-        not any(row[0] for row in rows),
-    )
+    header = ["", "SNR", "accuracy", "loss", "error rate", "NMSE", "trusted", "airtime"]
+    first = not any(row[0] for row in rows)
     return format_table(header[first:], [row[first:] for row in rows])
 
 

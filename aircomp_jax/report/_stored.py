@@ -35,12 +35,8 @@ def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -
     for number, part, own in found:
         label = ", ".join(filter(None, [labels[number] if labels else None, part.get("label")])) or None
         for sample in own:
-            settings = (
-                {"label": label}
-                | dict(sample.settings)
-                | {name: setting(part, name) for name in names}
-                | {"label": label}
-            )
+            settings = {"label": None, **sample.settings, **{name: setting(part, name) for name in names}}
+            settings["label"] = label
             samples.append((number, dataclasses.replace(sample, settings=settings)))
             folders.setdefault(comparable(settings), set()).add(number)
     if all(len(numbers) == 1 for numbers in folders.values()):

@@ -179,10 +179,8 @@ def _recover_counts(
         onsager = new_spread * (received - expected) / (noise_power + spread)
         new_expected = jnp.tensordot(means, sequences.T, 1, precision="highest") - onsager
         kept = jnp.where(number == 0, 0, _DAMPING)
-        expected, spread = (
-            kept * expected + (1 - kept) * new_expected,
-            kept * spread + (1 - kept) * new_spread,
-        )
+        expected = kept * expected + (1 - kept) * new_expected
+        spread = kept * spread + (1 - kept) * new_spread
         matched = jnp.tensordot(received - expected, sequences.conj(), 1, precision="highest")
         return *denoise(means + matched / length, (noise_power + spread) / length), expected, spread
 

@@ -123,11 +123,9 @@ class SweepPlan:
     ) -> "SweepPlan":
         """Checks what a user passes; see `run_sweep`. `budgets` has each link's settings beside its own."""
         require_integer("--seed", seed, 0, 2**64 - 1)
-        labelled, levels, lists = (
-            _labelled(links),
-            _levels(snr_db, level),
-            listed({} if vary is None else vary),
-        )
+        labelled = _labelled(links)
+        levels = _levels(snr_db, level)
+        lists = listed({} if vary is None else vary)
         require_grid(len(labelled) * grid_size(lists) * len(levels))
         labelled = variants(labelled, lists) if lists else labelled
         parts = []

@@ -110,17 +110,13 @@ def _peer() -> Callable[[np.ndarray], float]:
     import cvxpy as cp
 
     warnings.filterwarnings("ignore", "Solution may be inaccurate")  # Each beam is rescaled to be feasible.
-    lifted, outers = (
-        cp.Variable((_ANTENNAS,) * 2, hermitian=True),
-        cp.Parameter((_DEVICES, _ANTENNAS**2), complex=True),
-    )
+    lifted = cp.Variable((_ANTENNAS,) * 2, hermitian=True)
+    outers = cp.Parameter((_DEVICES, _ANTENNAS**2), complex=True)
     arriving = cp.real(outers @ cp.vec(lifted, order="C"))
     relaxed = cp.Problem(cp.Minimize(cp.real(cp.trace(lifted))), [lifted >> 0, arriving >= 1])
-    parts, slopes, floors = (
-        cp.Variable(2 * _ANTENNAS),
-        cp.Parameter((_DEVICES, 2 * _ANTENNAS)),
-        cp.Parameter(_DEVICES),
-    )
+    parts = cp.Variable(2 * _ANTENNAS)
+    slopes = cp.Parameter((_DEVICES, 2 * _ANTENNAS))
+    floors = cp.Parameter(_DEVICES)
     linearised = cp.Problem(cp.Minimize(cp.sum_squares(parts)), [slopes @ parts >= floors])
 
     def feasible(gains: np.ndarray, beams: np.ndarray) -> np.ndarray:

@@ -11,9 +11,12 @@ import time
 
 import numpy as np
 import pytest
+from absl import flags as absl
 from matplotlib.figure import Figure
 
 import aircomp_jax as air
+from aircomp_jax.cli import _train
+from aircomp_jax.cli._train_plan import make_plans
 from aircomp_jax.cli.main import main
 from aircomp_jax.fl import _training
 from aircomp_jax.link._link import Link
@@ -106,6 +109,21 @@ def test_a_rivals_recording_is_decoded_without_flags(tmp_path, capsys):
         main(["synth", *flags, f"--workdir={tmp_path}"]) == main(["decode", str(tmp_path / "recording")]) == 0
     )
     assert "0 of 3,072 sums" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("level", "snrs_db"),
+    [
+        ("--ebn0_db=3,6", [3, 6] + 10 * np.log10([2 * 642 / 1296] * 2)),
+        ("--power_dbm=3,6 --noise_dbm=-10", [13, 16]),
+    ],
+)
+def test_a_baseline_without_noise_trains_once_beside_any_stand_in(level, snrs_db):
+    _train.define_flags(flags := absl.FlagValues())
+    flags(["train", "--scheme=ideal,conv", "--users=2", *level.split()])
+    ideal, conv = (plan.settings for plan in make_plans(flags))
+    assert len(ideal["snr_db"]) == 1
+    assert conv["snr_db"] == pytest.approx(snrs_db, abs=1e-4)
 
 
 def test_ebn0_and_power_stand_in_for_the_snr(tmp_path, figures):

@@ -115,6 +115,24 @@ def test_a_client_that_diverged_sits_out_of_both_kinds_of_leaves():
     assert aggregator.diagnostics.senders == 2
 
 
+def test_an_attention_mask_is_no_divergence():
+    mask = np.float32([0, -np.inf])
+    clients = [{"w": np.float32([w]), "mask": mask} for w in (1, 3)]
+    mean = air.Aggregator(IDEAL).average(clients, reference=clients[0])
+    assert mean["w"] == pytest.approx([2])
+    np.testing.assert_array_equal(mean["mask"], mask)
+
+
+def test_exact_may_be_a_generator_and_too_many_values_are_refused_before_any_copy():
+    aggregator, bits = air.Aggregator(IDEAL, exact=(name for name in "b")), []
+    for _ in range(2):
+        aggregator.average([{"w": np.float32([1]), "b": np.ones(100, np.float32)}] * 2)
+        bits.append(aggregator.cost.side_bits)
+    assert bits[0] == bits[1] >= 3 * 100 * 32
+    with pytest.raises(air.UsageError, match="2,199,023,255,552 values"):
+        aggregator.average([{"w": np.broadcast_to(np.float32(0), (2**40,))}] * 2)
+
+
 def test_it_is_the_links_own_steps_compiled_once_with_progress(monkeypatch):
     traces, shown, step = [], [], module._step
     monkeypatch.setattr(module, "_step", lambda *arguments: traces.append(1) or step(*arguments))
