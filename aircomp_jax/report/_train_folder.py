@@ -140,7 +140,10 @@ def stored_training(folder: Path) -> list[tuple[Part, Rows]]:
             )
             homes[cells] = next(fitting, None)
         if (rows := homes[cells]) is None:
-            raise UsageError(f"{record.place} is of no run in the run.json beside it; run its command again.")
+            raise UsageError(
+                f"{record.place}: no run in run.json has these values of {', '.join(['snr_db', *varied])}. "
+                "Run the folder's command again, which rewrites the table."
+            )
         rows.append(row)
     return [(part, rows) for part, rows in found if rows]
 

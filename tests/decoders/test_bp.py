@@ -1,4 +1,3 @@
-import csv
 import functools
 import itertools
 import json
@@ -16,6 +15,7 @@ from aircomp_jax.decoders.bp import Schedule
 from aircomp_jax.decoders.nonbinary_bp import nonbinary_bp
 from aircomp_jax.decoders.vector_bp import separate_bp, vector_bp
 from tests.quick_jit import quick_jit
+from tests.reference import AFF3CT_POINTS, aff3ct_curve, aff3ct_points
 
 TREE = MatrixCode(5, ((0, 1, 3), (1, 2, 4)))
 SHORT_TREE = MatrixCode(4, ((0, 1, 2), (1, 3)))
@@ -136,23 +136,21 @@ def test_seven_users_are_pointed_to_the_lattice():
         ("wimax_576_288_flooding_spa_i100", "flooding", 100, (1.25, 1.75)),
     ],
 )
-def test_block_error_rates_agree_with_aff3ct(shared, curve, order, iterations, points):
-    folder = shared / "data/reference"
-    wimax = json.loads((folder / "wimax_ldpc_base_matrix.json").read_text())
-    wimax = wimax if "base" in wimax else next(iter(wimax.values()))
+def test_block_error_rates_agree_with_aff3ct(request, curve, order, iterations, points):
     code = wifi_code(648, "5/6")
     if curve.startswith("wimax"):
+        folder = request.getfixturevalue("shared") / "data/reference"
+        wimax = json.loads((folder / "wimax_ldpc_base_matrix.json").read_text())
+        wimax = wimax if "base" in wimax else next(iter(wimax.values()))
         code = QuasiCyclicCode(tuple(map(tuple, wimax["base"])), wimax["Z"])
     failed = jax.jit(lambda logs: vector_bp(code, logs, Schedule(order, iterations)).sums.any(1))
-    with (folder / "aff3ct_curves.csv").open() as file:
-        rows = [
-            row for row in csv.DictReader(file) if row["curve"] == curve and float(row["ebn0_db"]) in points
-        ]
-    assert len(rows) == len(points)
-    for row in rows:
-        batches = 1 + int(row["frames"]) // 500
-        snr_db = ebn0_to_snr_db(float(row["ebn0_db"]), code.k / code.n)
+    for ebn0_db, (frames, theirs, _) in aff3ct_points(request, curve, points).items():
+        batches, snr_db = 1 + frames // 500, ebn0_to_snr_db(ebn0_db, code.k / code.n)
         ours = sum(int(failed(noisy_zero_words(code, snr_db, 500, seed)).sum()) for seed in range(batches))
-        theirs = int(row["frame_errors"])
-        log_ratio = np.log(ours / (500 * batches) / float(row["fer"]))
-        assert abs(log_ratio) < 3.5 * np.sqrt(1 / ours + 1 / theirs), row
+        log_ratio = np.log(ours / (500 * batches) * frames / theirs)
+        assert abs(log_ratio) < 3.5 * np.sqrt(1 / ours + 1 / theirs), ebn0_db
+
+
+@pytest.mark.parametrize("curve", AFF3CT_POINTS)
+def test_the_entered_points_are_the_published_ones(shared, curve):
+    assert AFF3CT_POINTS[curve].items() <= aff3ct_curve(shared, curve).items()

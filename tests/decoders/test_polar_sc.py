@@ -1,4 +1,3 @@
-import csv
 import functools
 import itertools
 
@@ -10,6 +9,7 @@ from scipy import optimize
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.codes._polar import PolarCode
 from aircomp_jax.decoders._polar_sc import decode_polar
+from tests.reference import AFF3CT_POINTS
 
 
 def generator(length):
@@ -57,13 +57,11 @@ def gaussian_design(length, bits, noise_variance):
 
 
 @pytest.mark.parametrize("ebn0_db", [2.0, 3.0, pytest.param(4.0, marks=pytest.mark.slow)])
-def test_matches_the_published_curve(shared, ebn0_db):
-    with open(shared / "data/reference/aff3ct_curves.csv") as file:
-        rows = [row for row in csv.DictReader(file) if row["curve"] == "polar_128_96_sc"]
-    (row,) = [row for row in rows if float(row["ebn0_db"]) == ebn0_db]
+def test_matches_the_published_curve(ebn0_db):
+    their_frames, their_errors, _ = AFF3CT_POINTS["polar_128_96_sc"][ebn0_db]
     variance = 128 / 96 / 2 / 10 ** (ebn0_db / 10)
     code = gaussian_design(128, 96, variance)
-    frames = 2 * int(row["frames"])
+    frames = 2 * their_frames
 
     @jax.jit
     def frame_errors(message, noise):
@@ -73,9 +71,9 @@ def test_matches_the_published_curve(shared, ebn0_db):
     errors = int(
         frame_errors(random.integers(0, 2, (frames, 96)), random.normal(0, variance**0.5, (frames, 128)))
     )
-    published = float(row["fer"])
+    published = their_errors / their_frames
     print(f"{ebn0_db} dB: {errors / frames:.4f} against {published}")
-    deviation = np.sqrt(published * (1 - published) * (1 / frames + 1 / int(row["frames"])))
+    deviation = np.sqrt(published * (1 - published) * (1 / frames + 1 / their_frames))
     assert abs(errors / frames - published) < 3.5 * deviation
 
 

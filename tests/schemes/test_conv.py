@@ -1,5 +1,3 @@
-import csv
-
 import jax
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.schemes.conv import DECODERS, Conv
 from aircomp_jax.sweep.driver import run_sweep
 from tests.quick_jit import quick_jit
+from tests.reference import aff3ct_points
 
 
 def conv_link(**settings):
@@ -72,19 +71,22 @@ def test_every_decoder_sums_the_devices_that_send(decoder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("curve", ["conv_140_64_viterbi", "rsc_140_64_viterbi"])
-def test_one_user_follows_aff3ct(shared, curve):
-    with open(shared / "data/reference/aff3ct_curves.csv") as file:
-        rows = [row for row in csv.DictReader(file) if row["curve"] == curve and float(row["ebn0_db"]) <= 4]
+@pytest.mark.parametrize(
+    ("curve", "ebn0s_db"),
+    [
+        ("conv_140_64_viterbi", (1, 2, 3)),
+        ("conv_140_64_viterbi", (0, 0.5, 1.5, 2.5, 3.5, 4)),
+        ("rsc_140_64_viterbi", np.arange(9) / 2),
+    ],
+)
+def test_one_user_follows_aff3ct(request, curve, ebn0s_db):
     link = conv_link(users=1, channel="aligned", block_length=140, systematic=curve.startswith("rsc"))
-    assert len(rows) == 9
-    for row in rows:
-        frames, wrong = int(row["frames"]), int(row["frame_errors"])
-        snr_db = float(row["ebn0_db"]) + 10 * np.log10(64 / 140)
+    for ebn0_db, (frames, wrong, wrong_bits) in aff3ct_points(request, curve, ebn0s_db).items():
+        snr_db = ebn0_db + 10 * np.log10(64 / 140)
         (point,) = run_sweep(link, snr_db, min_errors=2000, max_blocks=300_000)
         counts = [[wrong, frames - wrong], [point.block_errors, point.blocks - point.block_errors]]
         assert stats.chi2_contingency(counts).pvalue > 1e-4
-        assert_rate_agrees(point, float(row["ber"]), frames)
+        assert_rate_agrees(point, wrong_bits / (64 * frames), frames)
 
 
 @pytest.mark.slow
