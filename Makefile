@@ -4,10 +4,13 @@ BIN := $(VENV)/bin
 BUILT_FROM := pyproject.toml setup.py $(wildcard aircomp_jax/decoders/_native/*.cc aircomp_jax/decoders/_native/*.h)
 RELEASED := ../shared/released/check.py
 
-.PHONY: demo test test-slow test-released lint
+.PHONY: demo docs test test-slow test-released lint
 
 demo: $(VENV)/.core
 	$(BIN)/aircomp train --workdir=runs/demo
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"

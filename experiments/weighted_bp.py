@@ -3,6 +3,9 @@
 Every edge of the base graph gets a weight and a damping factor for each iteration. A sweep then sets the
 result beside plain sum-product and beside one weight for all edges. Leaves the sweep's files in the work
 folder. This is also a pattern for tuning a part of your own: subclass a scheme, and add an array field.
+
+They do not, which is why `aircomp design` has no --tune=decoder: four iterations meet few cycles, and without
+cycles sum-product is exact.
 """
 
 from typing import Any

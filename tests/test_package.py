@@ -46,7 +46,8 @@ def test_every_export_is_typed_and_documented(name):
 
 
 def test_the_manual_lists_exactly_the_modules_that_have_no_underscore():
-    rows = re.findall(r"^\| `(\w+)/` \|.*\|(.*)\|$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(\w+)/` \|.*\|(.*)\|$", page, re.M)
     listed = {f"{folder}.{name}" for folder, names in rows for name in re.findall(r"`(.+?)`", names)}
     modules = {".".join(path.relative_to(PACKAGE).with_suffix("").parts) for path in PACKAGE.rglob("*.py")}
     public = {name for name in modules if "._" not in f".{name}"}

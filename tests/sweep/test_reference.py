@@ -110,7 +110,7 @@ def test_two_antennas_on_the_testbed_agree_with_its_definition(shared):
 
 
 def blocks_lost_by_definition(snr_db, blocks=512, users=4, antennas=2):
-    """The testbed of docs/conventions.md in NumPy, with only the code and the decoder of the package."""
+    """The testbed of docs/system-model.md in NumPy, with only the code and the decoder of the package."""
     random, code = np.random.default_rng(0), wifi_code()
     hertz = np.setdiff1d(np.arange(-26, 27), [-21, -7, 0, 7, 21]) * 10e6 / 64
     delays_s, times_s = np.arange(50) * 10e-9, np.arange(27)[:, None] * 8e-6

@@ -1,0 +1,46 @@
+site_name: aircomp_jax
+strict: true
+use_directory_urls: false  # So that the site opens from a folder too.
+hooks: [docs/_site.py]
+exclude_docs: "_site.py\n__pycache__/"
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: readthedocs
+  highlightjs: false  # It would come from another host.
+extra_css: [site.css]
+
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight: {noclasses: true}
+  - toc:
+      toc_depth: 3
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}  # GitHub's anchors.
+
+nav:
+  - Home: README.md
+  - start.md
+  - system-model.md
+  - BUILD.md
+  - Guides:
+      - Choose a scheme: schemes.md
+      - Sweep: sweeps.md
+      - Train: training.md
+      - Use PyTorch: pytorch.md
+      - Model a cell: cell.md
+      - Extend: extending.md
+      - Differentiate: gradients.md
+      - Decode a capture: recordings.md
+      - Use a radio: radios.md
+  - Schemes in depth: [many-devices.md, convolutional.md, votes.md]
+  - Results: [papers.md, speed.md]
+  - Reference:
+      - commands.md
+      - flags.md
+      - api.md
+      - reference.md
+      - The SigMF extension: aircomp_jax/iq/aircomp.sigmf-ext.md
+  - Contributors: [architecture.md]
