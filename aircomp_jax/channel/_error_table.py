@@ -6,6 +6,7 @@ import itertools
 import math
 import os
 import unicodedata
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from aircomp_jax._core.errors import UsageError
@@ -13,7 +14,12 @@ from aircomp_jax._io.csv_reading import Record, read_csv
 from aircomp_jax.channel.noise import to_total_db
 
 _CURVE_COLUMNS = ("scheme", "decoder", "users", "channel", "phase_deg", "csi", "snr_per", "label")
-_OTHER_LEVELS = ("ebn0_db", "power_dbm")
+_LEVELS = ("ebn0_db", "power_dbm", "snr_db")
+_MEASURES = (
+    *(rate + end for rate in ("error_rate", "block_error_rate") for end in ("", "_low", "_high")),
+    *("blocks", "block_errors", "realisations", "failed_realisations", "symbols", "symbol_errors"),
+    *("nmse", "seconds", "trusted", "iterations", "ended_by"),
+)
 _NUMBER_COLUMNS = ("users", "phase_deg")
 NOT_SUMS_OF_BITS = ("fsk_vote", "ppm_vote", "obda", "analog", "sumcomp", "balanced", "md_aircomp")
 _MAX_ROWS = 100_000
@@ -43,7 +49,8 @@ class ErrorTable:
             records = read_csv(source, ("snr_db", "error_rate"))
             if not 1 <= len(records) <= _MAX_ROWS:
                 raise UsageError(f"{source} must have 1 to {_MAX_ROWS:,} rows, not {len(records):,}.")
-            return cls(tuple(map(_row, records)))
+            columns = _curve_columns(records)
+            return cls(tuple(_row(record, columns) for record in records))
         try:
             rows = tuple(_stored_row(*row) for row in source)
         except (TypeError, ValueError, OverflowError):
@@ -91,7 +98,24 @@ def _stored_row(curve: Any, snr_db: float, rate: float, block_rate: float | None
     return Row(tuple(curve), snr_db, rate, block_rate)
 
 
-def _row(record: Record) -> Row:
+def _curve_columns(records: Sequence[Record]) -> list[str]:
+    """With a sweep's varied settings. Unlike a user's remarks, those tell rows at one level apart."""
+    columns, others = (
+        list(_CURVE_COLUMNS),
+        records[0].cells.keys() - {"", *_CURVE_COLUMNS, *_LEVELS, *_MEASURES},
+    )
+    if "ended_by" not in records[0].cells or not others:
+        return columns
+    level = [next(filter(None, map(record.text, _LEVELS)), "") for record in records]
+    points = [(at, *map(record.text, columns)) for at, record in zip(level, records, strict=True)]
+    for name in (name for name in records[0].cells if name in others):
+        finer = [(*point, record.text(name)) for point, record in zip(points, records, strict=True)]
+        if len(set(finer)) > len(set(points)):
+            columns, points = [*columns, name], finer
+    return columns
+
+
+def _row(record: Record, columns: Sequence[str]) -> Row:
     snr_db, rate = record.number("snr_db"), record.number("error_rate")
     if not math.isfinite(snr_db):
         raise record.error("snr_db", "is not finite")
@@ -105,11 +129,7 @@ def _row(record: Record) -> Row:
         if not 0 <= wrong <= blocks or not blocks:
             raise record.error("block_errors", f"cannot be among {blocks} blocks")
         block_rate = wrong / blocks
-    # A sweep puts its varied settings after the label, and last any stand-in for the SNR.
-    columns = list(record.cells)
-    varied = columns[columns.index("label") + 1 :] if {"ended_by", "label"} <= set(columns) else []
-    names = dict.fromkeys([*_CURVE_COLUMNS, *(name for name in varied if name not in _OTHER_LEVELS)])
-    curve = tuple(f"{name}={_plain(record, name)}" for name in names if name and record.text(name))
+    curve = tuple(f"{name}={_plain(record, name)}" for name in columns if record.text(name))
     return Row(curve, snr_db, rate, block_rate)
 
 

@@ -83,6 +83,12 @@ def test_further_values_extend_a_sweep_and_a_changed_one_is_refused(tmp_path, ca
     assert [float(row["error_rate"]) for row in three] == pytest.approx([0.1, 0.2, 0.3], abs=0.02)
     assert main(["sweep", f"--workdir={tmp_path}", *flags, "--error_rate=0.3", "--seed=1"]) == 2
     table = air.Table(2, table=tmp_path / "results.csv", table_curve="set_error_rate=0.2")
+    with open(tmp_path / "results.csv", newline="") as file:
+        heading, *lines = csv.reader(file)
+    edited = [[*heading[::-1], "remarks"], *([*line[::-1], f"note {at}"] for at, line in enumerate(lines))]
+    with open(tmp_path / "edited.csv", "w", newline="") as file:
+        csv.writer(file).writerows(edited)
+    assert air.Table(2, table=tmp_path / "edited.csv", table_curve="set_error_rate=0.2").table == table.table
     assert table._rows[0].error_rate == float(three[1]["error_rate"])
 
 
