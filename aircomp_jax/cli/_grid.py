@@ -1,7 +1,6 @@
 """Every combination of the flags' lists. A flag that only some combinations can use goes to those alone."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ from aircomp_jax.channel._channel import FADING_PARAMETERS, Channel
 from aircomp_jax.cli._flags import link_options
 from aircomp_jax.link._budget import BUDGET
 from aircomp_jax.link._link import Link
+from aircomp_jax.link._vary import grid_size
 from aircomp_jax.link.settings import _CELL_FIELDS, _fading_fields, _scheme_fields
 from aircomp_jax.schemes._names import DEFAULT_SCHEME, scheme_class
 from aircomp_jax.sweep._varied import comparable
@@ -41,15 +41,11 @@ class LinkGrid:
     @property
     def size(self) -> int:
         """At most so many, known before any is built."""
-        return sum(map(size_of, self._lists.values()))
+        return sum(map(grid_size, self._lists.values()))
 
     def __iter__(self) -> Iterator[Settings]:
         for kind, lists in self._lists.items():
             yield from combinations({"scheme": [kind], **lists}, _idle_in_link)
-
-
-def size_of(lists: Lists) -> int:
-    return math.prod(map(len, lists.values()))
 
 
 def combinations(lists: Lists, idle: Callable[[Settings], Iterable[str]]) -> list[Settings]:

@@ -17,7 +17,7 @@ from aircomp_jax._core.pytree import options_of
 from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.channel._cell import Cell
 from aircomp_jax.cli._flags import link_settings, only_for, value_of
-from aircomp_jax.cli._grid import LinkGrid, combinations, size_of, without_idle
+from aircomp_jax.cli._grid import LinkGrid, combinations, without_idle
 from aircomp_jax.cli._train_flags import (
     DEFAULTS,
     FEDAVG_DEFAULTS,
@@ -43,6 +43,7 @@ from aircomp_jax.fl.rules import RULES, FedAvg, Rule
 from aircomp_jax.link._budget import BUDGET, snr_offset_db, stand_in
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._rotation import warn_of_erased_weights
+from aircomp_jax.link._vary import grid_size
 from aircomp_jax.link.settings import _function_settings, link_from_settings, settings_of
 from aircomp_jax.radio._emulated_network import emulated_network
 from aircomp_jax.sweep._varied import LEVELS
@@ -103,7 +104,7 @@ def make_plans(flags: absl.FlagValues) -> list[TrainingPlan]:
     own = {name: values for name in training_options() if (values := value_of(flags, name)) is not None}
     grid = LinkGrid(given | {level: levels[:1]})
     require_integer("runs", flags.runs, 1, MAX_RUNS)
-    if (runs := grid.size * size_of(own) * len(levels) * flags.runs) > MAX_RUNS:
+    if (runs := grid.size * grid_size(own) * len(levels) * flags.runs) > MAX_RUNS:
         raise UsageError(
             f"These flags ask for {runs:,} runs, and the limit is {MAX_RUNS:,}; shorten the lists."
         )

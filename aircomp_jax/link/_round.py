@@ -81,8 +81,6 @@ def round_channels(link: Any, key: PRNGKeyArray, state: Any) -> tuple[Channels, 
 def trial_channels(link: Any, key: PRNGKeyArray) -> Channels:
     """New places on a ring. A cell that has more devices than send at once gives a random few."""
     users, key = link.scheme.users, Stream.PLACES(key)
-    if link.cell is None:
-        return Channels()
     cell = link.cell._placed(key, link.cell.devices if jnp.ndim(link.cell.max_power) else users)
     devices = None if cell.devices == users else jax.random.permutation(Stream.PLACES(key), cell.devices)
     return Channels(None, levels_of(link, cell)).of(devices, users)

@@ -105,7 +105,7 @@ def _draw(axes: Any, curves: Curves, x: str, y: str) -> list[Any]:
     if any(y not in sample.measures for sample in samples):
         common = [name for name in MEASURES if all(name in sample.measures for sample in samples)]
         raise UsageError(f"Not all of these results have {y}; choose --y from {', '.join(common)}.")
-    places = [sample.measures[x].value if x in PROGRESS else sample.settings.get(x) for sample in samples]
+    places = _places(samples, x)
     # Where one curve has both numbers and a default that is no number, as for none,3,6, all become names.
     mixed = x not in PROGRESS and any(
         len({each.settings.get(x) is None for each in own}) > 1 for _, own in curves
@@ -114,7 +114,7 @@ def _draw(axes: Any, curves: Curves, x: str, y: str) -> list[Any]:
     _scale(axes, y, samples)
     lines = []
     for index, (_, own) in enumerate(curves):
-        at = [sample.measures[x].value if x in PROGRESS else sample.settings.get(x) for sample in own]
+        at = _places(own, x)
         style = line_style(index) | {"markerfacecolor": "none", "zorder": 3}
         if ticks:  # Side by side, and without a line, since names have no order.
             shift = 0.5 * ((index + 0.5) / len(curves) - 0.5)
@@ -132,6 +132,10 @@ def _draw(axes: Any, curves: Curves, x: str, y: str) -> list[Any]:
         band = x in PROGRESS
         lines.append(_draw_curve(axes, np.array(at, float)[order], measured[order], style, band))
     return lines
+
+
+def _places(samples: Iterable[Sample], x: str) -> list[Any]:
+    return [sample.measures[x].value if x in PROGRESS else sample.settings.get(x) for sample in samples]
 
 
 def _draw_curve(axes: Any, at: np.ndarray, measured: np.ndarray, style: dict[str, Any], band: bool) -> Any:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from aircomp_jax.link._budget import STAND_INS
 from aircomp_jax.sweep._varied import as_cell, comparable
 
 MEASURES = {
@@ -23,7 +24,7 @@ MEASURES = {
 }
 PROGRESS = ("round", "airtime_s", "energy")
 """Measures that grow as a run goes on, and so can be a horizontal axis."""
-LEVEL_NAMES = ("snr_db", "ebn0_db", "power_dbm")
+LEVEL_NAMES = ("snr_db", *STAND_INS)
 _BARE = (
     "label",
     "folder",
