@@ -31,15 +31,19 @@ def assert_same_values_and_gradients(ours, reference, *shapes):
         return [(value, *pull(jnp.sin(value))) for value, pull in pulled]
 
     for got, expected in zip(*both(*arguments), strict=True):
-        np.testing.assert_allclose(got, expected, atol=2e-4)
+        np.testing.assert_allclose(got, expected, rtol=1e-5, atol=2e-4 * (len(arguments[0]) / 2) ** 0.5)
 
 
-@pytest.mark.parametrize(("channels", "size", "padding"), [(1, 5, 0), (3, 3, 1), (4, 5, 2)])
-def test_correlate_is_the_librarys_convolution(channels, size, padding):
+@pytest.mark.parametrize(
+    ("images", "channels", "size", "padding"), [(2, 1, 5, 0), (2, 3, 3, 1), (2, 4, 5, 2), (150, 4, 3, 1)]
+)
+def test_correlate_is_the_librarys_convolution(images, channels, size, padding):
+    """The kernel's gradient over 150 images is summed in three parts."""
+
     def reference(images, kernel):
         return jax.lax.conv_general_dilated(images, kernel, (1, 1), [(padding,) * 2] * 2, None, None, LAYOUT)
 
-    shapes = (2, 7, 6, channels), (size, size, channels, 5)
+    shapes = (images, 7, 6, channels), (size, size, channels, 5)
     assert_same_values_and_gradients(lambda *pair: correlate(*pair, padding), reference, *shapes)
 
 

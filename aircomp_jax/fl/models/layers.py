@@ -13,6 +13,8 @@ from flax import nnx
 from jax import lax
 from jaxtyping import Array, Float
 
+from aircomp_jax._core.fusion import without_fusion
+
 __all__ = [
     "Conv",
     "Convolution",
@@ -31,6 +33,8 @@ Filtered = Float[Array, "batch rows columns filters"]
 
 # Up to this many input channels, patches and a matrix product beat the library's convolution.
 _THIN = 3
+# A kernel's gradient is summed over about this many pixels at a time, which stay in a CPU's cache.
+_CACHED_PIXELS = 2048
 
 
 def _pad(images: Images, padding: int) -> Resized:
@@ -77,8 +81,14 @@ def _correlate_backward(
 ) -> tuple[Images, Array]:
     images, kernel = saved
     to_images = _convolution(gradient, kernel[::-1, ::-1].swapaxes(2, 3), len(kernel) - 1 - padding)
-    to_kernel = _convolution(images.transpose(3, 1, 2, 0), gradient.transpose(1, 2, 0, 3), padding)
-    return to_images, to_kernel.transpose(1, 2, 0, 3)
+
+    def to_kernel(part: tuple[Images, Filtered]) -> Array:
+        return _convolution(part[0].transpose(3, 1, 2, 0), part[1].transpose(1, 2, 0, 3), padding)
+
+    most = min(images[..., 0].size // _CACHED_PIXELS, len(images)) if jax.default_backend() == "cpu" else 1
+    count = next((count for count in range(most, 1, -1) if len(images) % count == 0), 1)
+    parts = jax.tree.map(lambda each: each.reshape(count, -1, *each.shape[1:]), (images, gradient))
+    return to_images, lax.map(to_kernel, parts).sum(0).transpose(1, 2, 0, 3)
 
 
 correlate.defvjp(_correlate_forward, _correlate_backward)
@@ -87,7 +97,7 @@ correlate.defvjp(_correlate_forward, _correlate_backward)
 def _neighbours(images: Images, stride: int) -> list[Resized]:
     """The nine shifted copies that a padded 3×3 kernel sees, row by row."""
     batch, height, width, channels = images.shape
-    padded, strides = _pad(images, 1), (1, stride, stride, 1)
+    padded, strides = without_fusion(lambda each: _pad(each, 1), images), (1, stride, stride, 1)
     return [
         lax.slice(padded, (0, row, column, 0), (batch, row + height, column + width, channels), strides)
         for row in range(3)
@@ -121,7 +131,9 @@ def _depthwise_forward(images: Images, kernel: Array, stride: int) -> tuple[Resi
 def _depthwise_backward(stride: int, saved: tuple[Images, Array], gradient: Resized) -> tuple[Images, Array]:
     # Automatic differentiation would spread the gradient out nine times; once is enough.
     images, kernel = saved
-    to_kernel = jnp.stack([(each * gradient).sum((0, 1, 2)) for each in _neighbours(images, stride)])
+    by_column = jnp.stack([(each * gradient).sum(1) for each in _neighbours(images, stride)])
+    # XLA sums over the rows alone several times faster, and the barrier keeps it from merging the sums.
+    to_kernel = lax.optimization_barrier(by_column).sum((1, 2))
     gaps = [(0, (size - 1) % stride, stride - 1) for size in images.shape[1:3]]
     spread = lax.pad(gradient, jnp.zeros((), gradient.dtype), [(0, 0, 0), *gaps, (0, 0, 0)])
     return depthwise(spread, kernel[::-1, ::-1], 1), to_kernel.reshape(kernel.shape)
