@@ -10,7 +10,7 @@ import numpy as np
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel._error_table import NOT_SUMS_OF_BITS
-from aircomp_jax.report._plotting import figure, line_style, literal
+from aircomp_jax.report._plotting import curve_style, figure, literal
 from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, PROGRESS, Sample, curve_titles, is_number
 from aircomp_jax.sweep._varied import as_cell, comparable
 
@@ -26,7 +26,6 @@ _LEGEND_MOST = 60
 _LEGEND_CHARACTERS = 58
 """So many fit across a column."""
 _LINE_INCHES = 0.165
-_MARKERS = 8
 _LOGARITHMIC_SPAN = 200
 
 
@@ -115,20 +114,16 @@ def _draw(axes: Any, curves: Curves, x: str, y: str) -> list[Any]:
     lines = []
     for index, (_, own) in enumerate(curves):
         at = _places(own, x)
-        style = line_style(index) | {"markerfacecolor": "none", "zorder": 3}
+        style = curve_style(index, len(curves), len(own))
         if ticks:  # Side by side, and without a line, since names have no order.
             shift = 0.5 * ((index + 0.5) / len(curves) - 0.5)
-            at, style["linestyle"] = [ticks.index(_tick(place)) + shift for place in at], "none"
+            at = [ticks.index(_tick(place)) + shift for place in at]
+            style |= {"linestyle": "none", "markersize": 3.5, "markevery": None}
         measured = np.array([sample.measures[y] for sample in own], float)
         if at == [None]:  # It has no such setting, so it is the same at every value.
             lines.append(axes.axhline(measured[0, 0], color=style["color"], linestyle="--"))
             continue
         order = np.argsort(np.array(at, float), kind="stable")
-        if len(order) > 2 * _MARKERS:  # Staggered, so that curves which coincide all show.
-            every = len(order) // _MARKERS
-            style["markevery"] = (index * every // len(curves), every)
-        elif not ticks:
-            style["markersize"] = 3 + 2.5 * (len(curves) - 1 - index) / max(len(curves) - 1, 3)
         band = x in PROGRESS
         lines.append(_draw_curve(axes, np.array(at, float)[order], measured[order], style, band))
     return lines
@@ -152,7 +147,8 @@ def _draw_curve(axes: Any, at: np.ndarray, measured: np.ndarray, style: dict[str
         )
     if on_log and (clean := (values == 0) & (high > 0)).any():
         axes.errorbar(at[clean], high[clean], high[clean] / 2, uplims=True, **bars)
-        axes.plot(at[clean], high[clean], "_", color=style["color"], markersize=5)
+        # With the curve's own marker, since equal counts put several curves' bounds in one place.
+        axes.plot(at, np.where(clean, high, np.nan), **style | {"linestyle": "none"})
     return line
 
 

@@ -12,6 +12,8 @@ from aircomp_jax._io.files import atomic_write
 # Okabe and Ito's palette, which colour-blind readers can tell apart; markers and dashes serve grey print.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^vDPX<"
+_MARKS = 8
+"""Markers on a long curve."""
 _DASHES = ("-", "--", "-.", ":")
 _STYLE: dict[Any, Any] = {
     "font.family": "serif",
@@ -74,6 +76,18 @@ def line_style(index: int) -> dict[str, Any]:
         "marker": _MARKERS[index % len(_MARKERS)],
         "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)],
     }
+
+
+def curve_style(index: int, curves: int, points: int) -> dict[str, Any]:
+    """`line_style`, with hollow markers that all show where `curves` of so many `points` coincide.
+
+    They take turns along a long curve, and are nested on a short one.
+    """
+    style = line_style(index) | {"markerfacecolor": "none", "zorder": 3}
+    if points > 2 * _MARKS:
+        every = max(points // _MARKS, min(curves, points // 4))
+        return style | {"markevery": (index * every // curves, every)}
+    return style | {"markersize": 3 + 3.5 * (curves - 1 - index) / max(curves - 1, 3)}
 
 
 def literal(text: object) -> str:

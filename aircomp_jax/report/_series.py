@@ -15,7 +15,7 @@ MEASURES = {
     "loss": "Test loss",
     "train_loss": "Training loss",
     "trusted": "Blocks trusted",
-    "iterations": "Decoder iterations a block",
+    "iterations": "Decoder iterations per block",
     "senders": "Devices that sent",
     "served": "Share of devices served",
     "airtime_s": "Airtime (s)",

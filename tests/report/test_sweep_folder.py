@@ -1,12 +1,15 @@
 import csv
+import dataclasses
 import json
 
 import pytest
+from matplotlib.colors import to_rgb
+from matplotlib.image import imread
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._link import Link
 from aircomp_jax.report import sweep_folder
-from aircomp_jax.report._plotting import figure
+from aircomp_jax.report._plotting import figure, line_style
 from aircomp_jax.report._sweep_table import time_left
 from aircomp_jax.report.sweep_folder import load_sweep, record_sweep
 from aircomp_jax.report.sweep_plot import curve_names, draw_sweep
@@ -114,3 +117,20 @@ def test_the_log_axis_holds_every_rate_and_upper_bound(tmp_path, quantity):
     assert axes.get_yscale() == "log" and bottom < getattr(noisy, quantity) < top
     assert quantity == "nmse" or bottom < clean.error_rate_interval[1] < top
     assert [text.get_text() for text in axes.get_legend().texts] == ["clean", "noisy"]
+
+
+@pytest.mark.parametrize("levels", [1, 5, 40])
+@pytest.mark.parametrize("link", [LINK, Link(Table(users=2, error_rate=0.0))], ids=["errors", "bounds"])
+def test_curves_that_coincide_all_show(tmp_path, link, levels):
+    (point,) = run_sweep(link, 0, max_blocks=500)
+    points = [
+        dataclasses.replace(point, curve=point.curve._replace(label=label), snr_db=level)
+        for label in "abcd"
+        for level in range(levels)
+    ]
+    with figure(tmp_path / "plot.png", pdf=False) as axes:
+        draw_sweep(axes, points)
+        axes.get_legend().remove()
+    pixels = imread(tmp_path / "plot.png")[..., :3]
+    for index in range(4):
+        assert (abs(pixels - to_rgb(line_style(index)["color"])).max(-1) < 0.02).sum() > 20
