@@ -169,7 +169,7 @@ def _introduction(plan: TrainingPlan, training: Training, folder: TrainingFolder
     lines = [f"{folder.names[part]}:"] * bool(folder.names[part]) + [
         f"Model: {settings['model']}, {training.parameters:,} parameters, on {settings['dataset']} "
         f"({len(plan.dataset.train.labels):,} training and {len(plan.dataset.test.labels):,} test examples)",
-        f"Rule:  {settings['rule']}, {settings['selected']} of {settings['devices']} devices a round"
+        f"Rule:  {settings['rule']}, {settings['selected']} of {settings['devices']} devices per round"
         f"{scheduled}, {settings['partition']} data",
         f"Link:  {_link_name(plan)}",
     ]

@@ -97,7 +97,7 @@ class FedAvg(_Rates):
     _sends_values: ClassVar[bool] = True
 
     learning_rate: float = _rate(0.1)
-    local_steps: int = option("Steps that a device takes a round.", default=20, low=1, high=MAX_LOCAL_STEPS)
+    local_steps: int = option("Steps that a device takes per round.", default=20, low=1, high=MAX_LOCAL_STEPS)
     batch_size: int = _batch_size(20)
     server_learning_rate: float = _rate(1.0, "Factor on the mean update at the server.")
     optimizer: Optimizer | optax.GradientTransformation = static(default=optax.sgd)

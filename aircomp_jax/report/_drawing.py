@@ -26,6 +26,7 @@ _LEGEND_MOST = 60
 _LEGEND_CHARACTERS = 58
 """So many fit across a column."""
 _LINE_INCHES = 0.165
+_MARKED_ROUNDS, _MARKED_POINTS = 16, 64
 _LOGARITHMIC_SPAN = 200
 
 
@@ -114,7 +115,7 @@ def _draw(axes: Any, curves: Curves, x: str, y: str) -> list[Any]:
     lines = []
     for index, (_, own) in enumerate(curves):
         at = _places(own, x)
-        style = curve_style(index, len(curves), len(own))
+        style = curve_style(index, len(curves), len(own), _MARKED_ROUNDS if x in PROGRESS else _MARKED_POINTS)
         if ticks:  # Side by side, and without a line, since names have no order.
             shift = 0.5 * ((index + 0.5) / len(curves) - 0.5)
             at = [ticks.index(_tick(place)) + shift for place in at]

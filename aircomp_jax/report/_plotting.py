@@ -78,13 +78,13 @@ def line_style(index: int) -> dict[str, Any]:
     }
 
 
-def curve_style(index: int, curves: int, points: int) -> dict[str, Any]:
+def curve_style(index: int, curves: int, points: int, marked: int = 2 * _MARKS) -> dict[str, Any]:
     """`line_style`, with hollow markers that all show where `curves` of so many `points` coincide.
 
-    They take turns along a long curve, and are nested on a short one.
+    On a curve of up to `marked` points they are nested, and along a longer one they take turns.
     """
     style = line_style(index) | {"markerfacecolor": "none", "zorder": 3}
-    if points > 2 * _MARKS:
+    if points > marked:
         every = max(points // _MARKS, min(curves, points // 4))
         return style | {"markevery": (index * every // curves, every)}
     return style | {"markersize": 3 + 3.5 * (curves - 1 - index) / max(curves - 1, 3)}

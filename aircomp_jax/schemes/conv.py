@@ -71,7 +71,7 @@ class Conv(Modulated, CodedScheme, HasDefaults):
         ),
         needs=("decoder", REDUCED),
     )
-    block_length: int = option("Coded bits a block, the tail included.", default=1296)
+    block_length: int = option("Coded bits per block, the tail included.", default=1296)
     code_rate: str = option("1/2, 2/3, 3/4 or 5/6.", default="1/2")
     generators: str = marked(
         option("The code's two polynomials, in octal.", default="133,171"), has_commas=True

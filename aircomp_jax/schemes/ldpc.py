@@ -53,7 +53,7 @@ class LdpcOptions:
     Schedule(order='flooding', iterations=40, stop_early=True)
     """
 
-    block_length: int = option("Coded symbols a block: 648, 1296 or 1944.", default=1296)
+    block_length: int = option("Coded symbols per block: 648, 1296 or 1944.", default=1296)
     code_rate: str = option("1/2, 2/3, 3/4 or 5/6.", default="1/2")
     schedule: str = option("Belief propagation's order: layered, or the papers' flooding.", default="layered")
     iterations: int | None = option(
