@@ -1,8 +1,8 @@
 """Every radio scheme on EPA with four devices, at equal energy for each value that a device sends.
 
-(a) NMSE of the mean of Gaussian vectors with each scheme's defaults, also in nmse.csv. (b) Accuracy against
-airtime: the MLP on mnist5k, for 15 rounds of FedAvg or 100 of signSGD. There schemes that sum digits send one
-rotated bit, and analog takes its best repeats. costs.csv has energies, airtimes, and the airtime to 88%.
+(a) NMSE of the mean of Gaussian vectors with each scheme's defaults. nmse.csv also has the votes.
+(b) Airtime until the MLP reaches 88% on mnist5k. There the coded schemes send one rotated bit, and analog
+takes its best repeats. costs.csv has energies, airtimes, and the mean and range of (b) over --runs.
 """
 
 import dataclasses
@@ -18,14 +18,13 @@ from absl import flags as absl
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.protocol.airtime import round_airtime_s
-from aircomp_jax.report._plotting import figure, line_style
+from aircomp_jax.report._plotting import curve_style, figure, line_style
 from aircomp_jax.report._tables import write_csv
 from experiments.binary import main
+from experiments.legends import legend_below
 from experiments.resuming import kept
 from experiments.training_figure import (
     Rows,
-    draw_curve,
-    legend_below,
     open_figure,
     train_curves,
     training_flags,
@@ -35,6 +34,8 @@ from experiments.training_figure import (
 NAME = "all_schemes"
 DEVICES = 4
 NAMES = ("analog", "fsk_vote", "ldpc", "conv", "lattice", "orthogonal", "obda", "ppm_vote")
+NAMES += ("sumcomp", "balanced", "md_aircomp")
+CODED = ("ldpc", "conv", "lattice", "orthogonal")
 VALUES = 1458
 """In each vector of (a): a full frame of `ldpc`."""
 MLP = [(784, 32), (32,), (32, 10), (10,)]
@@ -58,7 +59,8 @@ def more_flags(**own: Any) -> None:
 
 def settings(name: str) -> dict[str, Any]:
     # A joint trellis for four is too slow to train through, so `conv` sends two pairs.
-    return {"scheme": name, "users": 2 if name == "conv" else DEVICES, "channel": "epa", "snr_per": "user"}
+    own = {"conv": {"users": 2}, "md_aircomp": {"antennas": 1}}.get(name, {})
+    return {"scheme": name, "users": DEVICES, "channel": "epa", "snr_per": "user", **own}
 
 
 def entrants(name: str, quick: bool) -> dict[str, dict[str, Any]]:
@@ -66,16 +68,20 @@ def entrants(name: str, quick: bool) -> dict[str, dict[str, Any]]:
     if name == "analog":
         repeats = REPEATS[: 1 if quick else None]
         return {f"analog, repeats={count}": settings(name) | {"repeats": count} for count in repeats}
-    if link_from_settings(settings(name)).scheme.source.majority:
-        return {name: settings(name)}
-    return {f"{name}, 1 rotated bit": settings(name) | ONE_BIT}
+    return {f"{name}, 1 rotated bit": settings(name) | ONE_BIT} if name in CODED else {name: settings(name)}
 
 
-def airtime_to_goal_s(rows: Rows) -> float:
-    """When the mean accuracy of the runs first reaches `GOAL`."""
-    times = sorted({row["airtime_s"] for row in rows})
-    reached = (at for at in times if np.mean([row["accuracy"] for row in where(rows, airtime_s=at)]) >= GOAL)
-    return next(reached, np.inf)
+def rounds(link: Link) -> int:
+    """Enough to pass `GOAL`."""
+    return (
+        100 if link.scheme.source.majority else 40 if link.scheme.name in ("balanced", "md_aircomp") else 15
+    )
+
+
+def rounds_to_goal(rows: Rows) -> np.ndarray:
+    """For each run, the first round in which it reaches `GOAL`."""
+    runs = [where(rows, run=run) for run in sorted({row["run"] for row in rows})]
+    return np.array([next((row["round"] for row in own if row["accuracy"] >= GOAL), np.inf) for own in runs])
 
 
 def costs(link: Link) -> dict[str, float]:
@@ -148,29 +154,51 @@ def run(flags: absl.FlagValues) -> None:
         curves = {
             label: own
             | {"snr_db": round(flags.value_snr_db - prices[label]["value_energy_db"], 2)}
-            | {"rounds": 100 if links[label].scheme.source.majority else 15}
+            | {"rounds": rounds(links[label])}
             for label, own in racing.items()
         }
         found = train_curves(flags, folder, curves, devices=40, selected=DEVICES)
-        for label, rows in found.items():
-            stretch = prices[label]["airtime_s"] / prices[label]["own_airtime_s"]
-            found[label] = [row | {"airtime_s": row["airtime_s"] * stretch} for row in rows]
-        times = {label: airtime_to_goal_s(rows) for label, rows in found.items()}
-        table = [{"scheme": label, **price, "to_goal_s": times.get(label)} for label, price in prices.items()]
+        times = {label: rounds_to_goal(rows) * prices[label]["airtime_s"] for label, rows in found.items()}
+        table = [{"scheme": label, **price, **spread(times.get(label))} for label, price in prices.items()]
         write_csv(folder / "costs.csv", list(table[0]), table)
 
-        with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.3)) as (left, right):
-            for index, name in enumerate(names):
-                points = [(row["value_snr_db"], row["nmse"]) for row in errors if row["scheme"] == name]
-                left.semilogy(*zip(*points, strict=True), markerfacecolor="white", **line_style(index))
-                draw_curve(right, found[min(tries[name], key=times.__getitem__)], index, name, x="airtime_s")
-            left.set(
-                title="(a) Gaussian vectors, 8 bits", xlabel="Energy a value over $N_0$ (dB)", ylabel="NMSE"
+        best = {name: min((times[label] for label in tries[name]), key=np.mean) for name in names}
+        sums = [name for name in names if not links[name].scheme.source.majority]
+        styles = {name: line_style(index) for index, name in enumerate(dict.fromkeys([*sums, *names]))}
+        with figure(folder / "figure.png", 1, 2, panel_inches=(3.6, 3.4)) as (left, right):
+            draw_errors(left, errors, sums)
+            draw_airtimes(right, best, styles)
+            right.set_title(f"(b) Learning MNIST at {flags.value_snr_db:g} dB")
+
+
+def spread(times_s: np.ndarray | None) -> dict[str, float | None]:
+    measures = {"to_goal_s": np.mean, "to_goal_least_s": np.min, "to_goal_most_s": np.max}
+    return {name: None if times_s is None else float(of(times_s)) for name, of in measures.items()}
+
+
+def draw_errors(axes: Any, errors: Rows, names: list[str]) -> None:
+    for index, name in enumerate(names):
+        points = [(row["value_snr_db"], row["nmse"]) for row in errors if row["scheme"] == name]
+        axes.semilogy(*zip(*points, strict=True), label=name, **curve_style(index, len(names), len(points)))
+    axes.set(
+        title="(a) The mean of Gaussian vectors", xlabel="Energy per value over $N_0$ (dB)", ylabel="NMSE"
+    )
+    legend_below(axes, 8)
+
+
+def draw_airtimes(axes: Any, times: dict[str, np.ndarray], styles: dict[str, dict[str, Any]]) -> None:
+    """A row for each scheme, the soonest on top: the mean of its runs, and their range."""
+    ranked = sorted(times, key=lambda name: -times[name].mean())
+    for row, name in enumerate(ranked):
+        own, style = times[name], styles[name] | {"linestyle": "-", "markerfacecolor": "white"}
+        if np.isfinite(own).all():
+            axes.plot([own.min(), own.mean(), own.max()], [row] * 3, markevery=[1], markersize=5, **style)
+        else:
+            axes.text(
+                0.98, row, "not in every run", ha="right", va="center", transform=axes.get_yaxis_transform()
             )
-            right.set(
-                title=f"(b) Training at {flags.value_snr_db:g} dB, 1 rotated bit", xscale="log", ylim=(0, 1)
-            )
-            legend_below(right, 4)
+    axes.set_yticks(range(len(ranked)), ranked)
+    axes.set(xscale="log", xlabel=f"Airtime to {GOAL:.0%} test accuracy (s)", ylim=(-0.6, len(ranked) - 0.4))
 
 
 if __name__ == "__main__":

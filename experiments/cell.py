@@ -18,7 +18,8 @@ from aircomp_jax.report._plotting import figure, line_style
 from aircomp_jax.report._tables import write_csv
 from experiments.all_schemes import MLP
 from experiments.binary import main
-from experiments.training_figure import Rows, legend_below, open_figure, train_curves, training_flags
+from experiments.legends import legend_below
+from experiments.training_figure import Rows, open_figure, train_curves, training_flags
 
 NAME = "cell"
 GOAL = 0.85

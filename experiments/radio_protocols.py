@@ -16,10 +16,11 @@ from aircomp_jax.frames import _ppdu_receiver as ppdu_receiver
 from aircomp_jax.protocol._commands import Command, Kind
 from aircomp_jax.protocol.airtime import BurstTiming
 from aircomp_jax.protocol.sync_block import TRIGGER, detect_triggers, trigger_metric
-from aircomp_jax.report._plotting import figure, line_style
+from aircomp_jax.report._plotting import curve_style, figure
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir
 from experiments.binary import OUTPUTS, main
+from experiments.legends import own_legend_below
 from experiments.resuming import kept
 
 NAME = "radio_protocols"
@@ -43,19 +44,20 @@ def run(flags: absl.FlagValues) -> None:
             header, *rows = found[table] = np.array(lines).tolist()
             write_csv(folder.path / output, header, (dict(zip(header, row, strict=True)) for row in rows))
             print(f"{table.__doc__}\n{format_table(header, rows)}\n", flush=True)
-        with figure(folder.path / "figure.png", 1, 2) as (left, right):
+        with figure(folder.path / "figure.png", 1, 2, panel_inches=(3.5, 3.2)) as (left, right):
             draw_columns(left, found[detection], 1, "Share of triggers detected")
             draw_columns(right, found[throughput], -2, "Throughput (Mb/s)")
-            right.set(xticks=[users for users, *_ in TABLE_1], ylim=(1, 1.25))
+            right.set(xlabel="Devices", xticks=[users for users, *_ in TABLE_1], ylim=(1, 1.25))
 
 
 def draw_columns(axes: Any, table: list[list[str]], first: int, quantity: str) -> None:
     """The columns from `first` on, against the leftmost."""
     columns = np.array(table[1:], float).T
-    for index, (label, values) in enumerate(zip(table[0][first:], columns[first:], strict=True)):
-        axes.plot(columns[0], values, label=label, **line_style(index))
+    labels = table[0][first:]
+    for index, (label, values) in enumerate(zip(labels, columns[first:], strict=True)):
+        axes.plot(columns[0], values, label=label, **curve_style(index, len(labels), len(values)))
     axes.set(xlabel=table[0][0], ylabel=quantity)
-    axes.legend()
+    own_legend_below(axes)
 
 
 def _received(random: np.random.Generator, samples: np.ndarray, snr_db: float, cfo_hz: float) -> np.ndarray:

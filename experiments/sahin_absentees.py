@@ -9,10 +9,10 @@ from absl import flags as absl
 
 from aircomp_jax.report._plotting import figure
 from experiments.binary import main
+from experiments.legends import legend_below
 from experiments.training_figure import (
     Rows,
-    draw_curve,
-    legend_below,
+    draw_curves,
     open_figure,
     train_curves,
     training_flags,
@@ -35,9 +35,8 @@ def run(flags: absl.FlagValues) -> None:
 
 def plot(folder: Path, found: dict[str, Rows]) -> None:
     with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.1)) as (left, right):
-        for index, (label, rows) in enumerate(found.items()):
-            draw_curve(left, rows, index, label)
-            draw_curve(right, rows, index, label, y="train_loss")
+        draw_curves(left, found)
+        draw_curves(right, found, y="train_loss")
         right.set_yscale("log")
         legend_below(left, 2)
 

@@ -1,4 +1,4 @@
-"""Şahin, Everette and Hoque, Fig. 2: signSGD by PPM votes and by OBDA, on EPA at 0 and 20 dB a device.
+"""Şahin, Everette and Hoque, Fig. 2: signSGD by PPM votes and by OBDA, on EPA at 0 and 20 dB per device.
 
 Trains the MLP on mnist5k for 60 rounds. The paper's is --dataset=mnist --model=cnn, with --users=10 or 50.
 """
@@ -9,9 +9,9 @@ from absl import flags as absl
 
 from aircomp_jax.report._plotting import figure
 from experiments.binary import main
+from experiments.legends import legend_below
 from experiments.training_figure import (
-    draw_curve,
-    legend_below,
+    draw_curves,
     open_figure,
     train_curves,
     training_flags,
@@ -35,17 +35,18 @@ RULE = {"learning_rate": 0.01, "batch_size": 64, "rounds": 60}
 
 def more_flags(**own: Any) -> None:
     training_flags(**own)
+    absl.DEFINE_integer("eval_every", None, "As in aircomp train.", **own)
     absl.DEFINE_integer("users", 10, "Devices, all of which vote at once.", **own)
 
 
 def run(flags: absl.FlagValues) -> None:
     curves = dict(list(CURVES.items())[: 2 if flags.quick else None])
     with open_figure(flags, NAME) as folder:
-        found = train_curves(flags, folder, curves, users=flags.users, **LINK, **RULE)
+        tests = {"eval_every": flags.eval_every} if flags.eval_every else {}
+        found = train_curves(flags, folder, curves, users=flags.users, **LINK, **RULE, **tests)
         with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.0)) as panels:
             for axes, snr_db in zip(panels, SNRS_DB, strict=True):
-                for index, (label, rows) in enumerate(found.items()):
-                    draw_curve(axes, where(rows, snr_db=snr_db), index, label)
+                draw_curves(axes, {label: where(rows, snr_db=snr_db) for label, rows in found.items()})
                 axes.set(title=f"{flags.users} devices, {snr_db} dB each", ylim=(0, 1))
             legend_below(panels[0], 5)
 

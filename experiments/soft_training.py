@@ -12,10 +12,11 @@ from absl import flags as absl
 from aircomp_jax._io.csv_reading import read_csv
 from aircomp_jax.cli import _train as train
 from aircomp_jax.cli.main import run_command
-from aircomp_jax.report._plotting import figure, line_style
+from aircomp_jax.report._plotting import curve_style, figure
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir
 from experiments.binary import main
+from experiments.legends import legend_below
 
 NAME = "soft_training"
 RULES = ("soft", "hard", "trusted")
@@ -62,12 +63,12 @@ def draw(left: Any, right: Any, rows: list[dict[str, Any]]) -> None:
         levels = sorted({row["snr_db"] for row in own})
         for axes, column in ((left, "accuracy"), (right, "nmse")):
             means = [np.mean([row[column] for row in own if row["snr_db"] == level]) for level in levels]
-            axes.plot(levels, means, label=rule, **line_style(index))
+            axes.plot(levels, means, label=rule, **curve_style(index, len(RULES), len(levels)))
     ideal = np.mean([row["accuracy"] for row in rows if row["aggregation"] == "ideal"])
     left.axhline(ideal, color="0.4", linestyle=":", label="ideal link")
     left.set(xlabel="Total SNR (dB)", ylabel="Final test accuracy", ylim=(0, 1))
     right.set(xlabel="Total SNR (dB)", ylabel="NMSE of the aggregate", yscale="log")
-    left.legend()
+    legend_below(left, 4)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from aircomp_jax.report.sweep_plot import draw_sweep
 from aircomp_jax.sweep._plan import Links
 from aircomp_jax.sweep.point import COLUMNS, Point
 from experiments import binary
+from experiments.legends import own_legend_below
 
 _QUICK_BLOCKS = 32
 
@@ -52,10 +53,11 @@ def reproduce(workdir: str, name: str, panels: Sequence[Panel], **options: Any) 
             for axes, panel, (letter, points) in zip(grid[0], panels, found.items(), strict=True):
                 panel.draw(axes, points)
                 axes.set_title(f"({letter}) {axes.get_title()}")
+                own_legend_below(axes)
 
 
 def limit_flags(max_blocks: int, **own: Any) -> None:
-    text = f"Blocks a point, at most. Default: {max_blocks}."
+    text = f"Blocks per point, at most. Default: {max_blocks}."
     absl.DEFINE_integer("max_blocks", None, text, lower_bound=1, **own)
     absl.DEFINE_integer("min_errors", 100, "Failed channel realisations that end a point.", **own)
 

@@ -13,7 +13,7 @@ from aircomp_jax._io.csv_reading import read_csv
 from aircomp_jax.cli import _train as train
 from aircomp_jax.cli._runtime import use_all_cores
 from aircomp_jax.cli.main import run_command
-from aircomp_jax.report._plotting import line_style
+from aircomp_jax.report._plotting import curve_style
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir
 from experiments.binary import OUTPUTS
@@ -23,6 +23,14 @@ MEASURES = ("snr_db", "run", "round", "accuracy", "train_loss", "error_rate", "n
 Rows = list[dict[str, Any]]
 
 _QUICK_ROUNDS = 3
+_SETTLED = "last_ten.csv"
+_AXES = {
+    "round": "Round",
+    "snr_db": "Total SNR (dB)",
+    "error_rate": "SUM BER",
+    "accuracy": "Test accuracy",
+    "train_loss": "Training loss",
+}
 
 
 def training_flags(**own: Any) -> None:
@@ -38,16 +46,16 @@ def open_figure(flags: absl.FlagValues, name: str, outputs: Sequence[str] = (), 
     """Locks the work folder. Each curve's subfolder guards the settings of its own training."""
     use_all_cores()
     settings = {"seed": flags.seed, "quick": flags.quick, **own}
-    with open_workdir(flags.workdir, name, settings, outputs=(*OUTPUTS, *outputs)) as folder:
+    with open_workdir(flags.workdir, name, settings, outputs=(*OUTPUTS, _SETTLED, *outputs)) as folder:
         yield folder.path
 
 
 def train_curves(
     flags: absl.FlagValues, folder: Path, curves: Mapping[str, Mapping[str, Any]], **defaults: Any
 ) -> dict[str, Rows]:
-    """Trains or resumes each curve, given as flags of `aircomp train`, and gathers results.csv.
+    """Trains or resumes each curve, given as flags of `aircomp train`, and gathers them in results.csv.
 
-    The user's flags win over a curve's own, and those over `defaults`.
+    The user's flags win over a curve's own, and those over `defaults`. last_ten.csv has what `settled` gives.
     """
     chosen = {"dataset": "mnist5k", "model": "mlp", "rounds": _QUICK_ROUNDS} if flags.quick else {}
     for name in ("seed", "dataset", "data_dir", "model", "rounds", "runs"):
@@ -61,8 +69,9 @@ def train_curves(
         if status := run_command(train, [f"--{name}={x}" for name, x in settings.items()], "aircomp train"):
             sys.exit(status)
         found[label] = read_rows(workdir / train.METRICS)
-    rows = [{"label": label, **row} for label, own_rows in found.items() for row in own_rows]
-    write_csv(folder / "results.csv", ("label", *MEASURES), rows)
+    for name, kept in (("results.csv", list), (_SETTLED, settled)):
+        rows = [{"label": label, **row} for label, own_rows in found.items() for row in kept(own_rows)]
+        write_csv(folder / name, ("label", *MEASURES), rows)
     return found
 
 
@@ -74,21 +83,25 @@ def where(rows: Rows, **values: float) -> Rows:
     return [row for row in rows if all(row[name] == value for name, value in values.items())]
 
 
-def final(rows: Rows) -> Rows:
-    return where(rows, round=max(row["round"] for row in rows))
+def settled(rows: Rows) -> Rows:
+    """The last row of each SNR and run, with the mean accuracy of its last ten evaluations."""
+    runs: dict[tuple[float, float], Rows] = {}
+    for row in rows:
+        runs.setdefault((row["snr_db"], row["run"]), []).append(row)
+    return [own[-1] | {"accuracy": np.mean([row["accuracy"] for row in own[-10:]])} for own in runs.values()]
 
 
-def draw_curve(axes: Any, rows: Rows, index: int, label: str, x: str = "round", y: str = "accuracy") -> None:
-    """The mean of `y` over the runs at each `x`, with their range shaded."""
-    places = sorted({row[x] for row in rows})
-    runs = np.array([[row[y] for row in where(rows, **{x: place})] for place in places])
-    style = line_style(index) | {"markerfacecolor": "white", "markevery": max(len(places) // 8, 1)}
-    axes.plot(places, runs.mean(1), label=label, **style)
-    axes.fill_between(places, runs.min(1), runs.max(1), color=style["color"], alpha=0.2, lw=0)
-    names = {"round": "Round", "snr_db": "Total SNR (dB)", "airtime_s": "Airtime (s)"}
-    axes.set(xlabel=names[x], ylabel={"accuracy": "Test accuracy", "train_loss": "Training loss"}[y])
+def draw_curves(axes: Any, curves: Mapping[str, Rows], x: str = "round", y: str = "accuracy") -> None:
+    """For each label, the mean of `y` over the runs at each `x`, with their range shaded."""
+    for index, (label, rows) in enumerate(curves.items()):
+        places = sorted({row[x] for row in rows})
+        runs = np.array([[row[y] for row in where(rows, **{x: place})] for place in places])
+        style = curve_style(index, len(curves), len(places))
+        axes.plot(places, runs.mean(1), label=label, **style)
+        axes.fill_between(places, runs.min(1), runs.max(1), color=style["color"], alpha=0.2, lw=0)
+    axes.set(xlabel=_AXES[x], ylabel=_AXES[y])
 
 
-def legend_below(axes: Any, columns: int) -> None:
-    """One legend for the whole figure, of the curves on `axes`."""
-    axes.figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+def draw_level(axes: Any, rows: Rows, label: str) -> None:
+    """The settled accuracy of a curve that does not depend on the horizontal axis."""
+    axes.axhline(np.mean([row["accuracy"] for row in settled(rows)]), color="black", ls=":", label=label)

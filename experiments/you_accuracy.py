@@ -2,10 +2,9 @@
 
 As in the paper, digital links are error tables. They are measured first, as in you_users.
 Trains the MLP on mnist5k for 30 rounds. The paper's tasks are --dataset=mnist, and --dataset=cifar10 with
---model=shufflenet, for --rounds=100. --model=strided_shufflenet is small enough for a CPU.
+--model=shufflenet, for --rounds=100.
 """
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +14,14 @@ from aircomp_jax.report._plotting import figure
 from aircomp_jax.report.sweep_folder import record_sweep
 from experiments import you_users
 from experiments.binary import main
+from experiments.legends import own_legend_below
 from experiments.sweep_figure import limit_flags, limits
 from experiments.training_figure import (
     Rows,
-    draw_curve,
-    final,
-    legend_below,
+    draw_curves,
+    draw_level,
     open_figure,
+    settled,
     train_curves,
     training_flags,
     where,
@@ -68,24 +68,21 @@ def run(flags: absl.FlagValues) -> None:
             curves[IDEAL] = {"scheme": "ideal", "payload": "updates"}
         common = {"users": 4, "selected": 4, "partition": "mixed", "payload": flags.payload}
         found = train_curves(flags, folder, curves, **common)
-        with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.1)) as (left, right):
+        with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.6)) as (left, right):
             draw(left, right, found, crowded)
 
 
 def draw(left: Any, right: Any, found: dict[str, Rows], crowded: str) -> None:
-    for index, (label, rows) in enumerate(found.items()):
-        if label == IDEAL:
-            ends = [row["accuracy"] for row in final(rows)]
-            left.axhline(sum(ends) / len(ends), color="black", linestyle=":", label=label)
-        else:
-            draw_curve(left, final(rows), index, label, x="snr_db")
+    draw_curves(left, {label: settled(rows) for label, rows in found.items() if label != IDEAL}, x="snr_db")
+    if IDEAL in found:
+        draw_level(left, found[IDEAL], IDEAL)
     levels = sorted({row["snr_db"] for row in found[crowded]})
-    for index, snr_db in enumerate(levels[:: math.ceil(len(levels) / 5)]):
-        draw_curve(right, where(found[crowded], snr_db=snr_db), index, f"{snr_db:g} dB")
-    left.set(title="(a) After the last round", ylim=(0, None))
-    right.set(title=f"(b) {crowded}", ylim=left.get_ylim())
-    right.legend(ncols=2)
-    legend_below(left, 4)
+    # Every other level from the top. Further down the curves only cross one another.
+    draw_curves(right, {f"{level:g} dB": where(found[crowded], snr_db=level) for level in levels[::-2][:3]})
+    left.set(title="(a) Mean of the last ten evaluations", ylim=(0, 1))
+    right.set_title(f"(b) {crowded}")
+    own_legend_below(left)
+    own_legend_below(right, 3)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """You et al., Figs. 13 and 14 of the revision: BCJR against Viterbi for two devices.
 
-The first three panels have perfect CSI at 0°, 90° and 45°. The last is `testbed` with estimated channels.
+The panels have perfect CSI at 0°, 90° and 45°, and the low SNRs at which the decoders differ. Nearly every
+block fails there, so give --min_errors=0 to tell them apart.
 """
 
 from aircomp_jax.channel._channel import Channel
@@ -18,12 +19,16 @@ DECODERS = {
 
 def panels(quick: bool) -> list[Panel]:
     schemes = {name: Conv(users=2, decoder=DECODERS[name]) for name in list(DECODERS)[: 2 if quick else None]}
-    settings = [(Channel("aligned", phase_deg=phase), "perfect") for phase in (0.0, 90.0, 45.0)]
-    settings += [] if quick else [(Channel("testbed"), "estimated")]
-    snr_db = (1, 3, 5) if quick else range(11)
+    low = (0, 0.5, 1, 1.5)
     return [
-        Panel({name: Link(scheme, channel, csi=csi) for name, scheme in schemes.items()}, snr_db)
-        for channel, csi in settings
+        Panel(
+            {
+                name: Link(scheme, Channel("aligned", phase_deg=phase), csi="perfect")
+                for name, scheme in schemes.items()
+            },
+            (1, 3, 5) if quick else snr_db,
+        )
+        for phase, snr_db in ((0.0, (0, 1, 2, 3)), (90.0, low), (45.0, low))
     ]
 
 

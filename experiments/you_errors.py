@@ -1,8 +1,9 @@
 """You et al., Fig. 2: test accuracy when each summed bit is wrong at a fixed rate.
 
-(a) Devices send their weights, as in the paper. (b) They send updates, our default.
+(a) Learning curves when devices send their weights, as in the paper.
+(b) The mean of the last ten evaluations, for weights and for updates, our default.
 Trains the MLP on mnist5k for 30 rounds. The paper's tasks are --dataset=mnist, and --dataset=cifar10 with
---model=shufflenet, for --rounds=100. --model=strided_shufflenet is small enough for a CPU.
+--model=shufflenet, for --rounds=100.
 """
 
 from typing import Any
@@ -11,30 +12,50 @@ from absl import flags as absl
 
 from aircomp_jax.report._plotting import figure
 from experiments.binary import main
-from experiments.training_figure import draw_curve, legend_below, open_figure, train_curves, training_flags
+from experiments.legends import own_legend_below
+from experiments.training_figure import (
+    draw_curves,
+    draw_level,
+    open_figure,
+    settled,
+    train_curves,
+    training_flags,
+)
 
 NAME = "you_errors"
 IDEAL = "No errors or quantiser"
-PANELS = {"weights": "(a) Sending weights", "updates": "(b) Sending updates"}
+PAYLOADS = ("weights", "updates")
+
+
+def label(rate: float, payload: str) -> str:
+    return f"SUM BER {rate:g}, {payload}"
 
 
 def run(flags: absl.FlagValues) -> None:
     rates = (1e-4, 1e-1) if flags.quick else (1e-4, 1e-3, 1e-2, 1e-1)
     curves: dict[str, dict[str, Any]] = {IDEAL: {"scheme": "ideal"}}
     curves |= {
-        f"SUM BER {rate:g}, {payload}": {"scheme": "table", "error_rate": rate, "payload": payload}
-        for payload in PANELS
+        label(rate, payload): {"scheme": "table", "error_rate": rate, "payload": payload}
+        for payload in PAYLOADS
         for rate in rates
     }
     with open_figure(flags, NAME) as folder:
         found = train_curves(flags, folder, curves, users=4, partition="mixed")
-        with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.0), sharey=True) as panels:
-            for axes, (payload, title) in zip(panels, PANELS.items(), strict=True):
-                labels = [label for label in found if curves[label].get("payload", payload) == payload]
-                for index, label in enumerate(labels):
-                    draw_curve(axes, found[label], index, label.removesuffix(f", {payload}"))
-                axes.set_title(title)
-            legend_below(panels[0], 5)
+        ends = {
+            f"Sending {payload}": [
+                row | {"error_rate": rate} for rate in rates for row in settled(found[label(rate, payload)])
+            ]
+            for payload in PAYLOADS
+        }
+        with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.2), sharey=True) as (left, right):
+            # At the lowest rate the curve is that of the next.
+            draw_curves(left, {f"SUM BER {rate:g}": found[label(rate, "weights")] for rate in rates[1:]})
+            draw_curves(right, ends, x="error_rate")
+            draw_level(right, found[IDEAL], IDEAL)
+            left.set_title("(a) Sending weights")
+            right.set(title="(b) Mean of the last ten evaluations", xscale="log")
+            own_legend_below(left)
+            own_legend_below(right)
 
 
 if __name__ == "__main__":

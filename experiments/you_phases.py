@@ -20,8 +20,10 @@ def panels(quick: bool) -> list[Panel]:
     names = list(SCHEMES)[: 2 if quick else None]
     snr_db = (0, 2, 4, 8) if quick else (*(step / 2 for step in range(12)), *range(6, 21, 2))
     channels = [Channel("aligned", phase_deg=phase) for phase in (0.0, 90.0, 45.0)]
+    # Further down, 4000 blocks hold too few errors to rank the curves.
+    ending = {} if quick else {"target_error_rate": 2e-4}
     return [
-        Panel({name: Link(SCHEMES[name], channel, csi="perfect") for name in names}, snr_db)
+        Panel({name: Link(SCHEMES[name], channel, csi="perfect") for name in names}, snr_db, **ending)
         for channel in channels
     ]
 

@@ -46,6 +46,17 @@ def test_errors_come_at_the_stated_rate_and_a_longer_run_keeps_its_start(tmp_pat
     assert refused.returncode == 2 and "seed" in refused.stderr
 
 
+def test_the_real_receiver_keeps_up_with_the_ideal_link(tmp_path):
+    rows = quick_rows("you_cifar", tmp_path, "--rounds=6")
+    ideal, coded = (
+        [float(row["accuracy"]) for row in rows if row["label"].endswith(name)] for name in ("ideal", "LDPC")
+    )
+    assert len(ideal) == 2 and ideal[-1] > 0.15 and coded == pytest.approx(ideal, abs=0.03)
+    assert 0 < last(rows, "nmse")["0.5×, LDPC", 12] < 0.05
+    means = [float(row["accuracy"]) for row in read(tmp_path / "last_ten.csv")]
+    assert means == pytest.approx([np.mean(ideal), np.mean(coded)])
+
+
 def test_training_follows_the_measured_table(tmp_path):
     nmse = last(quick_rows("you_accuracy", tmp_path), "nmse")
     assert nmse["Digital, 2 at once", 2] > 10 * nmse["Digital, 2 at once", 8]
@@ -86,6 +97,8 @@ def test_the_comparison_counts_energy_as_a_hand_would(tmp_path):
     }
     assert nmse["analog", 40] < 0.01 < nmse["analog", 5]
     assert 0.5 < nmse["fsk_vote", 40] < 1
+    (one_repeat,) = (row for row in read(tmp_path / "costs.csv") if row["scheme"] == "analog, repeats=1")
+    assert float(one_repeat["to_goal_s"]) == np.inf, "three rounds do not reach the goal"
     assert energy_db["analog, repeats=1"] == pytest.approx(10 * np.log10(0.5 * 1.25), abs=0.3)
 
 
