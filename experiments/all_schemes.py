@@ -73,9 +73,9 @@ def entrants(name: str, quick: bool) -> dict[str, dict[str, Any]]:
 
 def rounds(link: Link) -> int:
     """Enough to pass `GOAL`."""
-    return (
-        100 if link.scheme.source.majority else 40 if link.scheme.name in ("balanced", "md_aircomp") else 15
-    )
+    if link.scheme.source.majority:
+        return 100
+    return 40 if link.scheme.name in ("balanced", "md_aircomp") else 15
 
 
 def rounds_to_goal(rows: Rows) -> np.ndarray:
