@@ -44,11 +44,16 @@ def run(flags: absl.FlagValues) -> None:
     with open_figure(flags, NAME) as folder:
         tests = {"eval_every": flags.eval_every} if flags.eval_every else {}
         found = train_curves(flags, folder, curves, users=flags.users, **LINK, **RULE, **tests)
-        with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.0)) as panels:
-            for axes, snr_db in zip(panels, SNRS_DB, strict=True):
-                draw_curves(axes, {label: where(rows, snr_db=snr_db) for label, rows in found.items()})
-                axes.set(title=f"{flags.users} devices, {snr_db} dB each", ylim=(0, 1))
-            legend_below(panels[0], 5)
+        with figure(
+            folder / "figure.png", 2, 2, panel_inches=(3.5, 2.6), sharex=True, sharey="row"
+        ) as panels:
+            for (top, bottom), snr_db in zip(panels.T, SNRS_DB, strict=True):
+                at_snr = {label: where(rows, snr_db=snr_db) for label, rows in found.items()}
+                draw_curves(top, at_snr)
+                draw_curves(bottom, at_snr, y="error_rate")
+                top.set(title=f"{flags.users} devices, {snr_db} dB each", xlabel="", ylim=(0, 1))
+                bottom.set(ylabel="Share of majorities wrong", ylim=(0, 0.55))
+            legend_below(panels[0, 0], 5)
 
 
 if __name__ == "__main__":
