@@ -52,7 +52,7 @@ def run(flags: absl.FlagValues) -> None:
                 draw_curves(top, at_snr)
                 draw_curves(bottom, at_snr, y="error_rate")
                 top.set(title=f"{flags.users} devices, {snr_db} dB each", xlabel="", ylim=(0, 1))
-                bottom.set(ylabel="Share of majorities wrong", ylim=(0, 0.55))
+                bottom.set_ylabel("Share of majorities wrong")
             legend_below(panels[0, 0], 5)
 
 
