@@ -5,6 +5,7 @@ Trains the MLP on mnist5k for 60 rounds. The paper's is --dataset=mnist --model=
 
 from typing import Any
 
+import numpy as np
 from absl import flags as absl
 
 from aircomp_jax.report._plotting import figure
@@ -39,6 +40,13 @@ def more_flags(**own: Any) -> None:
     absl.DEFINE_integer("users", 10, "Devices, all of which vote at once.", **own)
 
 
+def stretch_accuracy(axes: Any) -> None:
+    """Spaces accuracies by the logarithm of their error, which parts the curves that end near 97%."""
+    top = 0.99
+    axes.set_yscale("function", functions=(lambda a: -np.log1p(-np.minimum(a, top)), lambda z: -np.expm1(-z)))
+    axes.set(ylim=(0, top), yticks=(0, 0.5, 0.8, 0.9, 0.95, 0.98, top))
+
+
 def run(flags: absl.FlagValues) -> None:
     curves = dict(list(CURVES.items())[: 2 if flags.quick else None])
     with open_figure(flags, NAME) as folder:
@@ -51,7 +59,8 @@ def run(flags: absl.FlagValues) -> None:
                 at_snr = {label: where(rows, snr_db=snr_db) for label, rows in found.items()}
                 draw_curves(top, at_snr)
                 draw_curves(bottom, at_snr, y="error_rate")
-                top.set(title=f"{flags.users} devices, {snr_db} dB each", xlabel="", ylim=(0, 1))
+                top.set(title=f"{flags.users} devices, {snr_db} dB each", xlabel="")
+                stretch_accuracy(top)
                 bottom.set_ylabel("Share of majorities wrong")
             legend_below(panels[0, 0], 5)
 
