@@ -41,7 +41,7 @@ def more_flags(**own: Any) -> None:
 
 
 def stretch_accuracy(axes: Any) -> None:
-    """Spaces accuracies by the logarithm of their error, which parts the curves that end near 97%."""
+    """Spaces accuracies by the logarithm of their error, which parts the curves that end close to 1."""
     top = 0.99
     axes.set_yscale("function", functions=(lambda a: -np.log1p(-np.minimum(a, top)), lambda z: -np.expm1(-z)))
     axes.set(ylim=(0, top), yticks=(0, 0.5, 0.8, 0.9, 0.95, 0.98, top))
