@@ -180,7 +180,9 @@ class Channel(HasDefaults):
         if self.csi_age and self.correlation is None:
             raise UsageError("csi_age needs correlation, which says how a channel moves from round to round.")
         if self.doppler_hz is not None and fading.grid_only:
-            raise UsageError(f"The {self.name} channel is new on every symbol; for doppler_hz choose flat.")
+            raise UsageError(
+                f"The {self.name} channel has no paths that could move; for doppler_hz choose flat."
+            )
         if self.backoff_db is not None:
             defaults.fill(rapp_smoothness=2.0)
         elif self.rapp_smoothness is not None:
@@ -240,6 +242,13 @@ class Channel(HasDefaults):
         """Whether it changes with every symbol, so that it has no form on samples and cannot be estimated."""
         return self._model.grid_only
 
+    def _changes_every_symbol(self, ofdm: Ofdm) -> bool:
+        """Gains on the grid hold for a frame if their axis of time has length 1."""
+        if not self.grid_only:
+            return False
+        gains = jax.eval_shape(lambda fading: fading._fade(jax.random.key(0), 2, ofdm, 2, None)[0], self)
+        return gains.shape[2] > 1
+
     @property
     def memoryless(self) -> bool:
         """Whether the blocks of a frame share nothing random."""
@@ -285,7 +294,7 @@ class Channel(HasDefaults):
             gains, delays, shifts = self._rays(fading_key, users, ofdm, held and held.gains)
             shifts = shifts if cfo is None else shifts + cfo[None]
             rays = *jax.vmap(lambda ray: impaired(_flattened(ray, delays)))(gains), shifts
-        flat = not self.grid_only and faded[1] is None and self.device_csi_error_db is None
+        flat = faded[0].shape[3] == 1 and faded[1] is None and self.device_csi_error_db is None
         return Realisation(*impaired(faded), cfo, self._squeezed(knowledge), _rays=rays, _flat=flat)
 
     def _knowledge(

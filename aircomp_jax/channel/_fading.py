@@ -55,6 +55,8 @@ class Fading(Named):
     memoryless: ClassVar[bool] = False
     _aligned: ClassVar[bool] = False
     """Whether devices take their gain to be 1, and so have nothing to invert."""
+    _devices_alike: ClassVar[bool] = False
+    """Whether devices fade independently and by one law, so that each can be drawn by itself."""
     _impairments: ClassVar[Mapping[str, float]] = {}
     """Defaults for the fields of a `Channel` that has this fading."""
 

@@ -58,6 +58,8 @@ TDL_PROFILES = {
 class Multipath(Fading):
     """Independent Rayleigh paths, with unit power on average."""
 
+    _devices_alike: ClassVar[bool] = True
+
     name: str = static()  # type: ignore[misc]
     delays_ns: tuple[float, ...] = static()
     powers_db: tuple[float, ...] = static()

@@ -75,8 +75,8 @@ def reads_channel(scheduler: Any, link: Link) -> bool:
         raise UsageError(f"scheduler={name} reads the channel, and the {link.scheme.name} scheme has none.")
     if link.channel.grid_only:
         raise UsageError(
-            f"scheduler={name} reads the channel, and {link.channel.name} changes with every symbol; "
-            "choose flat."
+            f"scheduler={name} reads the channel, and {link.channel.name} has no paths that last for a "
+            "round; choose flat."
         )
     return True
 

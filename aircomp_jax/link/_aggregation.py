@@ -27,19 +27,38 @@ Send = Callable[..., Reception]
 """Carries one frame: (key, symbols [users, blocks, symbols], active [users]) to what the server gets."""
 
 
+def standing_in(send: Send) -> Send:
+    """`send` in the simulated air's place, which also takes a frame's channels and place in the round."""
+    return lambda key, symbols, active, *_: send(key, symbols, active)
+
+
 @pytree
 class _Heard:
     """How much each slot counted in each block of a mean: 1 or 0, unless some stood in for others.
 
     Devices fill the first slots, in their order.
+
+    Attributes:
+        rotated: if the blocks held rotated values, what was heard of those; see `link/_rotation.py`.
     """
 
     slots: Shaped[Array, "slots blocks"]
     block_values: int = static()
+    rotated: Any = None
 
     def weight(self, weights: Float[Array, " devices"]) -> Float[Array, " blocks"]:
         """The total weight of those who were heard."""
         return (self.slots[: len(weights)] * weights[:, None]).sum(0)
+
+    def reweighted(self, mean: PyTree, weights: Float[Array, " devices"]) -> PyTree:
+        """A `mean` over the number of devices that were heard, as one over their total weight."""
+        if self.rotated is not None:
+            return self.rotated.reweighted(mean, weights)
+        weight = self.weight(weights)
+        scales = jnp.where(weight > 0, self.slots.sum(0) / jnp.where(weight > 0, weight, 1), 0)
+        return jax.tree.map(
+            lambda part, scale: (part * scale).astype(part.dtype), mean, self.spread(scales, mean)
+        )
 
     def spread(self, blocks: Shaped[Array, " blocks"], like: PyTree) -> PyTree:
         """Each block's entry at each of its values, in a tree shaped `like` the mean."""
@@ -56,7 +75,8 @@ class Aggregate:
         mean: shaped like one device's update; for votes, the majority. Zero where nothing was believed.
         error_rate: the share of summed symbols decided wrongly, whether trusted or not.
         nmse: the squared error of `mean` over the energy of the exact aggregate, quantisation included.
-        trusted: the share of blocks that the receiver trusted.
+            NaN if no device took part.
+        trusted: the share of blocks that the receiver trusted. It trusts none that lacks a sender.
         senders: how many devices took part. One whose update is not finite sits out.
         energy: [devices]: what each radiated, preambles and pilots included, in seconds at a power of 1.
             None if something else has taken the simulated air's place.
@@ -74,11 +94,29 @@ class Aggregate:
     senders: Int[Array, ""]
     energy: Float[Array, " devices"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _heard: _Heard | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    # The link's next state, on its way back through a subclass's `aggregate`.
+    _state: Any = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def _repr_html_(self) -> str:
         return html_table(
             [{name: getattr(self, name) for name in ("error_rate", "nmse", "trusted", "senders")}]
         )
+
+
+def against_schedule(reception: Reception, scheduled: Bool[Array, " users"]) -> Reception:
+    """No block is trusted while a device that the server `scheduled` is missing from it.
+
+    Such a block may still be the right sum of the others, and then goes into the mean as theirs.
+    """
+    missing = (scheduled & ~jnp.asarray(reception.senders, bool)).any()
+    trusted = jnp.asarray(reception.trusted, bool)
+    return dataclasses.replace(reception, trusted=trusted & ~missing, _partial=_sound(reception) & missing)
+
+
+def _sound(reception: Reception) -> Bool[Array, " blocks"]:
+    """The blocks that pass the receiver's checks as sums of its `senders`."""
+    trusted = jnp.asarray(reception.trusted, bool)
+    return trusted if reception._partial is None else trusted | reception._partial
 
 
 def believed_sums(
@@ -106,7 +144,7 @@ def believed_sums(
 
     def believe(reception: Reception) -> tuple[Array, Array]:
         senders, posterior = reception.senders.sum(), reception.posterior
-        sums, believed = packing.split(reception.sums), reception.trusted | (aggregation == "hard")
+        sums, believed = packing.split(reception.sums), _sound(reception) | (aggregation == "hard")
         if aggregation == "soft" and posterior is not None and source._even_levels:
             believed |= complete
             if uniform:
@@ -114,7 +152,7 @@ def believed_sums(
                     unrolled_sum(level * posterior[:, level] for level in range(posterior.shape[1]))
                 )
             else:
-                sums = expected_sums(source, packing.split(posterior), senders, reception.trusted)
+                sums = expected_sums(source, packing.split(posterior), senders, _sound(reception))
         values = source.decode(sums, senders)
         check_shape(source, "decode's result", values, blocks=len(sums), values=packing.block_values)
         return values, jnp.asarray(reception.senders, bool)[:, None] & believed[None]
@@ -159,11 +197,14 @@ class Payload:
         key: PRNGKeyArray,
         updates: PyTree,
         active: Bool[Array, " devices"],
+        feeds_back: bool = False,
     ) -> "Payload":
         """Agrees on a range for each tensor, and forms the groups."""
         source, rows = scheme.source, [jnp.where(active[:, None], row, 0) for row in device_rows(updates)]
         if all(jnp.issubdtype(jnp.result_type(leaf), jnp.signedinteger) for leaf in jax.tree.leaves(updates)):
             source = source._for_whole_numbers()
+        if feeds_back:
+            source = source._for_error_feedback()
         ranges = jnp.concatenate([jnp.full(row.shape[1], source.agree_range(row)) for row in rows])
         ranges = jax.lax.stop_gradient(ranges)
         values = jnp.concatenate(rows, axis=1) / jnp.where(ranges > 0, ranges, 1)[None]
@@ -226,10 +267,12 @@ def carry_frame(
     # An empty slot repeats the last device's channel, since a model may not survive gains of zero.
     present = payload.slots[group]
     rows = jnp.minimum(group * users + jnp.arange(users), len(payload.active) - 1)
-    held = [jax.tree.map(lambda part: part[rows], channels)] if jax.tree.leaves(channels) else []
+    held = jax.tree.map(lambda part: part[rows], channels) if jax.tree.leaves(channels) else None
 
     symbols = packing.encode(source, source_key, values)
-    reception = send(air_key, symbols, present, *held)
+    reception = against_schedule(
+        send(air_key, symbols, present, held, (packing, index % packing.frames)), present
+    )
     scales = None if payload.scales is None else _in_groups(payload.scales, users)[group]
     sums, believed = believed_sums(source, packing, reception, aggregation, present, scales=scales)
 
@@ -240,10 +283,8 @@ def carry_frame(
     tallies = [packing.split(wrong) & counted, counted, reception.trusted & real[:, 0], real[:, 0]]
     heard = _shares(reception, packing, believed)
     weights = believed.sum(0, dtype=float)[:, None] * heard.any(0)
-    energy = reception._energy
-    if energy is not None and source.discrete:  # Blocks that only keep the frames equal would not be sent.
-        energy = energy * real[:, 0].mean(dtype=float)
-    return FrameSums(sums, weights, heard, jnp.stack([each.sum(dtype=float) for each in tallies]), energy)
+    totals = jnp.stack([each.sum(dtype=float) for each in tallies])
+    return FrameSums(sums, weights, heard, totals, reception._energy)
 
 
 def mean_of(payload: Payload, frames: FrameSums, updates: PyTree) -> Aggregate:

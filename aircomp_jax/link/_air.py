@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Num, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import check_real, check_shape
@@ -14,7 +14,8 @@ from aircomp_jax.channel._amplifier import amplify, amplify_grid, bussgang_gain
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.link._round import Channels
-from aircomp_jax.schemes.interface import EmulatedScheme, RadioScheme, Reception, Scheme, Transmission
+from aircomp_jax.schemes.interface import EmulatedScheme, Load, RadioScheme, Reception, Scheme, Transmission
+from aircomp_jax.sources._packing import Packing
 
 # The random streams of a frame.
 _CHANNEL, _DEVICES, _NOISE, _START = range(4)
@@ -28,7 +29,7 @@ class Emulation:
     scheme: EmulatedScheme
     total_snr_db: Float[Array, ""]
 
-    def send(self, key: PRNGKeyArray, symbols: Symbols, active: Active) -> Reception:
+    def send(self, key: PRNGKeyArray, symbols: Symbols, active: Active, *_: Any) -> Reception:
         reception = _checked(
             self.scheme, self.scheme.emulate(key, symbols, active, self.total_snr_db), symbols
         )
@@ -49,12 +50,23 @@ class Air:
     held: Channels
 
     def send(
-        self, key: PRNGKeyArray, symbols: Symbols, active: Active, held: Channels | None = None
+        self,
+        key: PRNGKeyArray,
+        symbols: Symbols,
+        active: Active,
+        held: Channels | None = None,
+        place: tuple[Packing, Int[Array, ""]] | None = None,
     ) -> Reception:
-        """One frame. `held` has the channels of its devices, if those are not the link's first."""
+        """One frame.
+
+        Args:
+            held: the channels of its devices, if those are not the link's first.
+            place: a round's packing, and which of its frames this is.
+        """
         self = self if held is None else dataclasses.replace(self, held=held)
         scheme, blocks = self.scheme, symbols.shape[1]
-        transmission, realisation = self.modulate(key, symbols, active)
+        load = place and _load_of(scheme, *place)
+        transmission, realisation = self.modulate(key, symbols, active, load)
         if self.perfect_csi:
             grid, gains, noise_power = self._on_grid(key, transmission, realisation, active)
             announced = scheme._with_perfect_csi(transmission.announced, self._knowledge(realisation))
@@ -65,14 +77,14 @@ class Air:
         else:
             samples = self.capture(key, self.radiate(transmission, active), realisation)
             reception = scheme.receive(samples, blocks, transmission.announced)
-        energy = self._energy(transmission, active, blocks)
+        energy = self._energy(transmission, active, blocks, load)
         reception = dataclasses.replace(_checked(scheme, reception, symbols), _energy=energy)
         return (
             scheme.ask_genie(reception, scheme.source.truth(symbols, active)) if scheme.genie else reception
         )
 
     def modulate(
-        self, key: PRNGKeyArray, symbols: Symbols, active: Active
+        self, key: PRNGKeyArray, symbols: Symbols, active: Active, load: Load | None = None
     ) -> tuple[Transmission, Realisation]:
         """The devices' grid, and the channel that it was prepared for."""
         scheme, channel, rows = self.scheme, self.channel, self.scheme.data_symbols(symbols.shape[1])
@@ -80,7 +92,7 @@ class Air:
         (fading, levels), devices = self.held, scheme.at_noise(self.noise_power)
         realisation = channel.draw(*frame) if fading is None else channel._draw(*frame, fading)
         realisation = realisation if levels is None else realisation._scaled(levels.path)
-        devices = devices._knowing(realisation._known_bands, levels and levels.drive**2)
+        devices = devices._knowing(realisation._known_bands, levels and levels.drive**2, load)
         knowledge = self._knowledge(realisation) if scheme.device_csi else None
         sent = devices.modulate(jax.random.fold_in(key, _DEVICES), symbols, active, knowledge)
         if not isinstance(sent, Transmission):
@@ -137,10 +149,15 @@ class Air:
             realisation.knowledge[:, 0] if self.channel.antennas > 1 else realisation.knowledge
         )
 
-    def _energy(self, transmission: Transmission, active: Active, blocks: int) -> Float[Array, " users"]:
+    def _energy(
+        self, transmission: Transmission, active: Active, blocks: int, load: Load | None
+    ) -> Float[Array, " users"]:
         """In seconds at a power of 1, before any amplifier."""
-        scheme, ofdm = self.scheme, self.scheme.ofdm
-        ofdm_symbols = power(transmission.grid).mean(2).sum(1) + scheme._training_energy(blocks)
+        scheme, ofdm, powers = self.scheme, self.scheme.ofdm, power(transmission.grid).mean(2)
+        # Real values are padded with zeros, which have no energy wherever a scheme puts them.
+        if load is not None and load.rows is not None and scheme.source.discrete:
+            powers = jnp.where(load.rows[None], powers, 0)
+        ofdm_symbols = powers.sum(1) + (scheme._training_energy(blocks) if load is None else load.training)
         seconds = jnp.where(active, ofdm_symbols, 0) * (ofdm.symbol_samples / ofdm.sample_rate_hz)
         return self.driven(self.driven(seconds))
 
@@ -148,6 +165,17 @@ class Air:
         return signal + jnp.sqrt(self.noise_power) * complex_normal(
             jax.random.fold_in(key, _NOISE), signal.shape
         )
+
+
+def _load_of(scheme: RadioScheme, packing: Packing, frame: Int[Array, ""]) -> Load | None:
+    """None if the round has no padding at all."""
+    if packing.values == packing.frames * packing.blocks * packing.block_values:
+        return None
+    vectors = packing.pack(jnp.ones(packing.values, bool))[frame, :, :: packing.vector_size]
+    symbols = packing.fill(vectors[..., None].repeat(packing.symbols_per_value, 2))
+    last, sizes = frame == packing.frames - 1, (packing.last_blocks, packing.blocks)
+    rows = None if packing.last_blocks == packing.blocks else scheme._rows_of(*sizes) | ~last
+    return Load(symbols, rows, jnp.where(last, *map(scheme._training_energy, sizes)))
 
 
 def _superposed(

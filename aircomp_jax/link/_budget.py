@@ -42,8 +42,10 @@ def stand_in(settings: Mapping[str, Any]) -> str:
 def snr_offset_db(link: Any, level: str, budget: Mapping[str, Any]) -> float:
     """What to add to a `level`, which is snr_db or one of `STAND_INS`, to get the link's SNR."""
     if level == "ebn0_db":
-        users = link.scheme.users
-        return float(ebn0_to_snr_db(0, _bits_per_use(link.scheme), users)) - to_total_db(users, link.snr_per)
+        users, bits = link.scheme.users, _bits_per_use(link.scheme)
+        # A cell turns a scheme down until its peak keeps the limit, and Eb is what it then radiates.
+        turned_down = 1.0 if link.cell is None else float(link.scheme._peak_power)
+        return float(ebn0_to_snr_db(0, bits * turned_down, users)) - to_total_db(users, link.snr_per)
     if level == "snr_db":
         return 0.0
     ring, loss_db = link.cell and link.cell._ring, budget.get("reference_loss_db")

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from aircomp_jax.link._feedback import feedback_bits
 from aircomp_jax.link._rotation import SEED_BITS
 from aircomp_jax.link._round import holds_fading
+from aircomp_jax.link._state import feeds_back
 from aircomp_jax.link._updates import count_values
 from aircomp_jax.schemes.interface import Cost
 from aircomp_jax.transceiver._beamforming import design_bits
@@ -26,6 +28,8 @@ def cost_of(link: Any, updates: PyTree) -> Cost:
     if scheme.source._rotates:
         range_bits = scheme.source.range_bits * (devices + (not scheme._separates)) + SEED_BITS
     side_bits = range_bits + scheme.source.side_bits + over_frames(scheme.side_bits)
+    if feeds_back(link):
+        side_bits += feedback_bits(scheme.source, devices, len(jax.tree.leaves(updates)))
     if scheme._designs:
         population = scheme.users if link.cell is None else link.cell.devices
         reports, answers = design_bits(scheme.users, link.channel.antennas, bands(link, population))

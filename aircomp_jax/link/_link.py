@@ -19,13 +19,23 @@ from aircomp_jax._core.pytree import Scalar, check_options, marked, option, pytr
 from aircomp_jax.channel._cell import MAX_DEVICES, Cell
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.channel._fading import Fading
-from aircomp_jax.channel.noise import noise_power, to_total_db
+from aircomp_jax.channel.noise import MIN_NOISE_POWER, noise_power, to_total_db
 from aircomp_jax.channel.realisation import Realisation
-from aircomp_jax.link._aggregation import AGGREGATIONS, Aggregate, Payload, Send, carry_frame, mean_of
+from aircomp_jax.link._aggregation import (
+    AGGREGATIONS,
+    Aggregate,
+    Payload,
+    Send,
+    against_schedule,
+    carry_frame,
+    mean_of,
+    standing_in,
+)
 from aircomp_jax.link._air import Active, Air, Emulation, Symbols
 from aircomp_jax.link._cost import cost_of
 from aircomp_jax.link._feedback import carry_owed
 from aircomp_jax.link._frame_loops import in_turn, reporting, side_by_side
+from aircomp_jax.link._idle_settings import warn_of_idle, warn_of_idle_in_round
 from aircomp_jax.link._rotation import carry_rotated, warn_of_erased_weights
 from aircomp_jax.link._round import (
     Channels,
@@ -34,6 +44,7 @@ from aircomp_jax.link._round import (
     require_full_cell,
     round_channels,
     trial_channels,
+    unit_db,
 )
 from aircomp_jax.link._state import (
     check_state,
@@ -45,7 +56,7 @@ from aircomp_jax.link._state import (
 )
 from aircomp_jax.link._trial import Trial, run_trial
 from aircomp_jax.link._updates import count_values, taking_part, typed_like, warn_of_clients
-from aircomp_jax.link._weights import checked_weights, over_heard_weight, weighed
+from aircomp_jax.link._weights import checked_weights, over_heard_weight, unless_nobody, weighed
 from aircomp_jax.schemes.interface import Cost, RadioScheme, Reception, Scheme, Transmission
 from aircomp_jax.sources._packing import Packing
 
@@ -131,6 +142,8 @@ class Link(HasDefaults):
     _population: int | None = dataclasses.field(
         default=None, kw_only=True, repr=False, metadata={"static": True}
     )
+    # A state and who each row is, on their way in through a subclass's `aggregate`; see `take_step`.
+    _lent: Any = dataclasses.field(default=None, kw_only=True, repr=False)
     # Called on the host after each frame, to show progress.
     _on_frame: Any = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
@@ -160,6 +173,7 @@ class Link(HasDefaults):
         check_cell(self)
         if scheme.default_channel is not None:
             self._settle_channel(scheme._on_air(), defaults)
+            warn_of_idle(self)
         elif self.channel is not None or self.csi is not None:
             raise UsageError(f"The {scheme.name} scheme has no samples, so it takes no channel or csi.")
         elif not isinstance(self.snr_db, jax.core.Tracer):
@@ -175,6 +189,7 @@ class Link(HasDefaults):
         if self.csi == "estimated" and (obstacle := _why_no_samples(scheme, channel)):
             raise UsageError(f"{obstacle}; use csi=perfect.")
         scheme = scheme.on_channel(channel)
+        scheme = scheme if self.cell is None else scheme._in_cell()
         if channel.device_csi_error_db is not None and not scheme.device_csi:
             raise UsageError(f"device_csi_error_db has no use: these {scheme.name} devices know no channel.")
         scheme.check_channel(channel)
@@ -237,29 +252,32 @@ class Link(HasDefaults):
         send: Send | None = None,
     ) -> tuple[Aggregate, Any]:
         active, packing = taking_part(updates, active), self.packing(count_values(updates)[1])
-        channels, state = (Channels(), state) if send else round_channels(self, key, state)
-        channels = channels.of(devices, len(active))
+        channels, state = (
+            (Channels(), state) if send else round_channels(self, key, state, devices, len(active))
+        )
         residuals = own_rows(state.residuals, devices) if feeds_back(self) else None
         sent = updates if weights is None else weighed(updates, weights, active)
 
         def carry(tensors: PyTree) -> tuple[Aggregate, Payload]:
-            payload = Payload.of(self.scheme, packing, key, tensors, active)
-            each = functools.partial(
-                carry_frame, payload, send or self._carrier, self.aggregation, key, channels
-            )
+            payload = Payload.of(self.scheme, packing, key, tensors, active, residuals is not None)
+            carrier = standing_in(send) if send else self._carrier
+            each = functools.partial(carry_frame, payload, carrier, self.aggregation, key, channels)
             each, frames = reporting(each, self._on_frame), payload.frames()
             sums = (in_turn(each) if send else side_by_side(each, len(frames[0])))(frames)
             result = mean_of(payload, sums, tensors)
             return result if weights is None else over_heard_weight(result, tensors, weights, active), payload
 
         if self.scheme.source._rotates:
-            result, residuals = carry_rotated(carry, key, sent, active, packing.values, residuals)
+            result, residuals = carry_rotated(
+                carry, self.scheme, key, sent, active, packing.values, residuals
+            )
         elif residuals is not None:
-            result, residuals = carry_owed(carry, key, sent, active, residuals)
+            result, residuals = carry_owed(carry, self.scheme.source, key, sent, active, residuals)
         else:
             result, _ = carry(sent)
         state = state if residuals is None else with_residuals(state, devices, active, residuals)
-        return dataclasses.replace(result, mean=typed_like(result.mean, updates)), state
+        nmse = unless_nobody(result.nmse, weights, active)
+        return dataclasses.replace(result, mean=typed_like(result.mean, updates), nmse=nmse), state
 
     def aggregate(
         self,
@@ -280,11 +298,15 @@ class Link(HasDefaults):
             send: `send(key, symbols, active) -> Reception` replaces the simulated air, for instance by
                 radios. It runs outside `jit`, once a frame.
         """
-        self = self._without_own_feedback
+        state, lent_devices = self._lent or (None, None)
+        self = self._without_own_feedback if state is None else self._with(_lent=None)
+        devices = lent_devices if devices is None else devices
         if send is None:
-            return self.step(key, None, updates, active, weights=weights, devices=devices)[0]
-        weights, devices = self._checked(None, updates, active, weights, devices)
-        return self._step(key, None, updates, active, weights, devices, send)[0]
+            result, state = self.step(key, state, updates, active, weights=weights, devices=devices)
+        else:
+            weights, devices = self._checked(state, updates, active, weights, devices)
+            result, state = self._step(key, state, updates, active, weights, devices, send)
+        return result if state is None else dataclasses.replace(result, _state=state)
 
     def cost(self, updates: PyTree) -> Cost:
         """What a round spends on `updates`, of which only the shapes are read.
@@ -318,7 +340,7 @@ class Link(HasDefaults):
             )
         require_full_cell(self)
         active = jnp.ones(scheme.users, bool) if active is None else jnp.asarray(active, bool)
-        return self._medium.send(key, symbols, active)
+        return against_schedule(self._medium.send(key, symbols, active), active)
 
     @property
     def trial_blocks(self) -> int:
@@ -365,7 +387,7 @@ class Link(HasDefaults):
         """In a cell, that of its first devices."""
         scheme, noise_power, held = self.scheme._on_air(), self.noise_power, Channels()
         if self.cell is not None:
-            noise_power = noise_power * 10 ** (-self.cell._edge_db / 10)
+            noise_power = jnp.maximum(noise_power * 10 ** (-unit_db(self) / 10), MIN_NOISE_POWER)
             first = jnp.minimum(jnp.arange(scheme.users), self.cell.devices - 1)
             held = Channels(None, levels_of(self, self.cell)).of(first, scheme.users)
         return Air(scheme, self.channel, noise_power, self.csi == "perfect", held)
@@ -395,7 +417,7 @@ class Link(HasDefaults):
     @property
     def _carrier(self) -> Send:
         """A subclass that has a `send` of its own has put that in the air's place."""
-        return self.send if overrides(self, Link, "send") else self._medium.send
+        return standing_in(self.send) if overrides(self, Link, "send") else self._medium.send
 
     def _checked(
         self, state: Any, updates: PyTree, active: Any, weights: Any, devices: Any
@@ -406,6 +428,7 @@ class Link(HasDefaults):
         if devices is not None and not isinstance(devices, jax.Array):
             devices = np.asarray(devices)
         check_state(self, state, devices, *count_values(updates))
+        warn_of_idle_in_round(self)
         if weights is not None and self.scheme.source.majority:
             raise UsageError(f"{self.scheme.name} gives each device one vote; leave weights out.")
         if weights is not None:
@@ -417,11 +440,19 @@ def take_step(
     link: Link, key: PRNGKeyArray, state: Any, updates: PyTree, active: Any, **more: Any
 ) -> tuple[Aggregate, Any]:
     """`link.step`, or the `aggregate` of a subclass that has its own, which may take no `devices`."""
-    if state is None and overrides(link, Link, "aggregate"):
-        needed = ("weights", "devices") if link.cell or link._population else ("weights",)
-        given = {name: more[name] for name in needed if more.get(name) is not None}
+    if not overrides(link, Link, "aggregate") or (state is not None and overrides(link, Link, "step")):
+        return link.step(key, state, updates, active, **more)
+    needed = ("weights", "devices") if state is None and (link.cell or link._population) else ("weights",)
+    given = {name: more[name] for name in needed if more.get(name) is not None}
+    if state is None:
         return link.aggregate(key, updates, active, **given), None
-    return link.step(key, state, updates, active, **more)
+    result = link._with(_lent=(state, more.get("devices"))).aggregate(key, updates, active, **given)
+    if result._state is None:
+        raise UsageError(
+            f"This link has a state, and {type(link).__name__}.aggregate drops it. Return what "
+            "super().aggregate gives, changed by dataclasses.replace, or override step."
+        )
+    return dataclasses.replace(result, _state=None), result._state
 
 
 def _as_channel(channel: Any) -> Channel:

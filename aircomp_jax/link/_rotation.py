@@ -10,19 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax.link._aggregation import Aggregate, Payload, _Heard, nmse
 from aircomp_jax.link._streams import Stream
-from aircomp_jax.link._updates import active_rows, like_one_update
+from aircomp_jax.link._updates import active_rows, cut, like_one_update
 from aircomp_jax.schemes.interface import Scheme
+from aircomp_jax.sources._rotated import COARSE_BITS
 
 SEED_BITS = 32
 """What the server's announcement of a round's rotation costs on the control link."""
-_COARSE_BITS = 2
 _EQUAL_WEIGHTS = 0.98
 """The least weight over the largest that still counts as equal, as shards do that differ by an example."""
+_NOTABLE_NMSE = 0.03
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Rotation:
     """Random signs and a Hartley transform, twice: once would turn a lone value into a sinusoid.
 
@@ -57,8 +59,26 @@ def _hartley(rows: Float[Array, "rows values"]) -> Float[Array, "rows values"]:
     return spectrum.real - spectrum.imag
 
 
+@pytree
+class _HeardRotated:
+    """Who was heard on each of the `kept` rotated values, which is where lost weight must be made good."""
+
+    rotation: Rotation
+    heard: _Heard
+    kept: int = static()
+
+    def reweighted(self, mean: PyTree, weights: Float[Array, " devices"]) -> PyTree:
+        tensors, structure = jax.tree.flatten(mean)
+        flat = jnp.concatenate([jnp.ravel(tensor).astype(float) for tensor in tensors])
+        rotated = self.rotation.apply(flat[None], self.kept)[0]
+        flat += self.rotation.undo((self.heard.reweighted(rotated, weights) - rotated)[None])[0]
+        parts = cut(flat, [tensor.shape for tensor in tensors])
+        return structure.unflatten(part.astype(like.dtype) for part, like in zip(parts, tensors, strict=True))
+
+
 def carry_rotated(
     carry: Callable[[Array], tuple[Aggregate, Payload]],
+    scheme: Scheme,
     key: PRNGKeyArray,
     updates: PyTree,
     active: Bool[Array, " devices"],
@@ -74,9 +94,12 @@ def carry_rotated(
     owed = rows if residuals is None else rows + jnp.where(active[:, None], residuals, 0)
     peak = jax.lax.stop_gradient(jnp.abs(owed).max())
     unit, rotation = jnp.where(peak > 0, peak, 1), Rotation.draw(key, rows.shape[1])
-    result, payload = carry(rotation.apply(owed / unit, kept))
+    source: Any = scheme.source
+    rotated = rotation.apply(owed / unit, kept)
+    if residuals is None and not scheme._separates:
+        rotated = source._dithered(Stream.DITHER(key), rotated)
+    result, payload = carry(rotated)
 
-    source: Any = payload.source
     gain = rows.shape[1] / kept if residuals is None else 1 - source.distortion
     mean = gain * rotation.undo(result.mean[None])[0]
     if residuals is not None:
@@ -85,7 +108,9 @@ def carry_rotated(
 
     # Every block holds a little of every value, so a device counts by its share of blocks heard.
     heard: Any = result._heard
-    shares = _Heard(heard.slots.mean(1, keepdims=True, dtype=float), rows.shape[1])
+    shares = _Heard(
+        heard.slots.mean(1, keepdims=True, dtype=float), rows.shape[1], _HeardRotated(rotation, heard, kept)
+    )
     error = nmse(mean, (rows / unit).sum(0) / jnp.maximum(active.sum(), 1), jnp.ones(()))
     return dataclasses.replace(
         result, mean=like_one_update(mean * unit, updates), nmse=error, _heard=shares
@@ -93,16 +118,25 @@ def carry_rotated(
 
 
 def warn_of_erased_weights(scheme: Scheme, weights: Any) -> None:
-    """A sign does not change with scale, so devices that must share one σ lose their weights."""
+    """Devices that must share one σ lose their weights to few levels, or else pay for them in noise."""
     source: Any = scheme.source
-    if not source._rotates or scheme._separates or source.bits > _COARSE_BITS:
+    if not source._rotates or scheme._separates or isinstance(weights, jax.core.Tracer):
         return
-    if isinstance(weights, jax.core.Tracer) or not np.size(weights):
+    weights = np.asarray(weights, float).ravel()
+    if not weights.any() or weights.min() >= _EQUAL_WEIGHTS * weights.max():
         return
-    if np.min(np.asarray(weights)) < _EQUAL_WEIGHTS * np.max(np.asarray(weights)):
-        warnings.warn(
-            f"The devices' weights differ, and quantiser=rotated with bits={source.bits} erases much of "
-            f"that, since this {scheme.name} receiver has only sums. Give more bits, or use ldpc with "
-            "decoder=iterative.",
-            stacklevel=2,
-        )
+    # All devices round as coarsely as suits the heaviest.
+    variances = (weights / weights.max()) ** 2
+    excess = source._common_variance(variances, len(weights)) / variances.mean()
+    nmse = excess * source.distortion / (1 - source.distortion)
+    if source.bits <= COARSE_BITS:
+        harm = "erases much of that"
+    elif excess > 2 and nmse > _NOTABLE_NMSE:
+        harm = f"then has an NMSE of about {nmse:.2g}"
+    else:
+        return
+    warnings.warn(
+        f"The devices' weights differ, and quantiser=rotated with bits={source.bits} {harm}, since this "
+        f"{scheme.name} receiver has only sums. Give more bits, or use ldpc with decoder=iterative.",
+        stacklevel=2,
+    )

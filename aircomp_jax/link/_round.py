@@ -4,13 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Int, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel._cell import Cell, Levels
-from aircomp_jax.channel._fading import HeldFading, draw_paths
-from aircomp_jax.link._state import keeps_fading, next_state, own_rows
+from aircomp_jax.channel._fading import HeldFading, PathGains, draw_paths
+from aircomp_jax.link._state import gains_per_device, keeps_fading, next_state, own_rows, require_gains_fit
 from aircomp_jax.link._streams import Stream
+
+_DRAWN_AT_ONCE = 2**25
+"""Path gains of a whole population, of which a round uses its own rows."""
 
 
 class Channels(NamedTuple):
@@ -21,7 +24,7 @@ class Channels(NamedTuple):
 
     def of(self, devices: Int[Array, " rows"] | None, rows: int) -> "Channels":
         """Those of a round's `rows`, which are the first unless `devices` says who they are."""
-        return jax.tree.map(lambda part: own_rows(part, devices)[:rows], self)
+        return _rows_of(self, devices, rows)
 
 
 def check_cell(link: Any) -> None:
@@ -58,24 +61,57 @@ def holds_fading(link: Any) -> bool:
 
 
 def levels_of(link: Any, cell: Any) -> Levels | None:
-    return cell and cell._levels(link.power_control == "slow", link.scheme._peak_power)
+    return cell and cell._levels(unit_db(link), link.power_control == "slow", link.scheme._peak_power)
 
 
-def round_channels(link: Any, key: PRNGKeyArray, state: Any) -> tuple[Channels, Any]:
-    """The whole population's in the round that `key` draws, and the state once it has moved on to that."""
-    channel, levels = link.channel, levels_of(link, link.cell)
+def unit_db(link: Any) -> Float[Array, ""]:
+    """In a cell, the received power that the scheme sees as 1."""
+    return link.cell._unit_db(link.power_control == "slow", link.noise_power)
+
+
+def round_channels(
+    link: Any, key: PRNGKeyArray, state: Any, devices: Int[Array, " rows"] | None, rows: int
+) -> tuple[Channels, Any]:
+    """Those of the `rows` of the round that `key` draws, and the state once it has moved on to that."""
+    channel, channels = link.channel, Channels(None, levels_of(link, link.cell)).of(devices, rows)
     if not holds_fading(link):
-        return Channels(None, levels), state
+        return channels, state
     _require_own_air(link, "Fading that lasts for a round")
+    population, measured = _population(link, state), None
     if keeps_fading(channel):
         state = next_state(channel, key, state)
-        gains, measured = state.fading, None if state.earlier is None else state.earlier[:, 0]
+        measured = None if state.earlier is None else state.earlier[:, 0]
+        gains, measured = _rows_of((state.fading, measured), devices, rows)
     else:
-        population = link._population if link.cell is None else link.cell.devices
-        gains = draw_paths(channel.fading, Stream.FADING(key), population, channel.antennas)[0]
-        measured = None
-    seeds = jax.random.bits(Stream.CSI_ERROR(key), (len(gains), 2), jnp.uint32)
-    return Channels(HeldFading(gains, measured, seeds), levels), state
+        gains = _fresh_gains(channel, Stream.FADING(key), population, devices, rows)
+    seeds = jax.random.bits(Stream.CSI_ERROR(key), (population, 2), jnp.uint32)
+    return channels._replace(fading=HeldFading(gains, measured, _rows_of(seeds, devices, rows))), state
+
+
+def _population(link: Any, state: Any) -> int:
+    if keeps_fading(link.channel):
+        return len(state.fading)
+    return link._population if link.cell is None else link.cell.devices
+
+
+def _fresh_gains(
+    channel: Any, key: PRNGKeyArray, population: int, devices: Int[Array, " rows"] | None, rows: int
+) -> PathGains:
+    """A large population's fading would not fit in memory, so there each row draws its own."""
+    fading, antennas = channel.fading, channel.antennas
+    if population * gains_per_device(channel) <= _DRAWN_AT_ONCE or not fading._devices_alike:
+        require_gains_fit(population * gains_per_device(channel), "A round's fading")
+        return _rows_of(draw_paths(fading, key, population, antennas)[0], devices, rows)
+    require_gains_fit(rows * gains_per_device(channel), "A round's fading")
+
+    def own(device: Int[Array, ""]) -> Array:
+        return draw_paths(fading, jax.random.fold_in(key, device), 1, antennas)[0][0]
+
+    return jax.vmap(own)(jnp.arange(rows) if devices is None else jnp.asarray(devices))
+
+
+def _rows_of(parts: Any, devices: Int[Array, " rows"] | None, rows: int) -> Any:
+    return jax.tree.map(lambda part: own_rows(part, devices)[:rows], parts)
 
 
 def trial_channels(link: Any, key: PRNGKeyArray) -> Channels:
@@ -88,9 +124,10 @@ def trial_channels(link: Any, key: PRNGKeyArray) -> Channels:
 
 def known_gains(link: Any, key: PRNGKeyArray, state: Any) -> Complex[Array, "population antennas bands"]:
     """What the devices know in the round of `key`, times √(P / N0). One band stands for a flat channel."""
-    channels, _ = round_channels(link, key, state)
-    fading: Any = channels.fading
-    known = link.channel._draw(key, len(fading.gains), link.scheme.ofdm, 1, fading)._known_bands[:, :, 0]
+    population = _population(link, state)
+    channels, _ = round_channels(link, key, state, None, population)
+    known = link.channel._draw(key, population, link.scheme.ofdm, 1, channels.fading)._known_bands[:, :, 0]
+    require_gains_fit(known.size, "What the scheduler reads")
     known = known * jax.lax.rsqrt(link._air.noise_power)
     if channels.levels is None:
         return known

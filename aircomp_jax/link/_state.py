@@ -16,6 +16,8 @@ from aircomp_jax.channel._fading import draw_paths
 from aircomp_jax.link._streams import Stream
 
 _MAX_RESIDUALS = 2**29
+_MAX_GAINS = 2**28
+"""Complex numbers, so 2 GiB. Drawing them and moving them on takes up to four times that."""
 
 
 @pytree
@@ -44,6 +46,21 @@ def needs_state(link: Any) -> bool:
     return keeps_fading(link.channel) or feeds_back(link)
 
 
+def gains_per_device(channel: Channel) -> int:
+    """Its antennas times its paths."""
+    return jax.eval_shape(
+        lambda: draw_paths(channel.fading, jax.random.key(0), 2, channel.antennas)[0][0]
+    ).size
+
+
+def require_gains_fit(gains: int, what: str) -> None:
+    if gains > _MAX_GAINS:
+        raise UsageError(
+            f"{what} would take {gains * 8 / 2**30:.1f} GiB, and the limit is {_MAX_GAINS * 8 >> 30} GiB; "
+            "use fewer devices or antennas, a lower csi_age, or a channel with fewer paths."
+        )
+
+
 def first_state(link: Any, key: PRNGKeyArray, population: int, values: int) -> LinkState:
     channel = link.channel
     if feeds_back(link) and population * values > _MAX_RESIDUALS:
@@ -54,6 +71,7 @@ def first_state(link: Any, key: PRNGKeyArray, population: int, values: int) -> L
     residuals = jnp.zeros((population, values)) if feeds_back(link) else None
     if not keeps_fading(channel):
         return LinkState(None, residuals)
+    require_gains_fit(population * (1 + channel.csi_age) * gains_per_device(channel), "The devices' fading")
     gains = draw_paths(channel.fading, key, population, channel.antennas)[0]
     # The first round's knowledge is as old as any other's, so the fading has a past.
     state = LinkState(

@@ -14,6 +14,7 @@ class Stream(enum.IntEnum):
     SOURCE = enum.auto()
     CSI_ERROR = enum.auto()
     PLACES = enum.auto()
+    DITHER = enum.auto()
 
     def __call__(self, key: PRNGKeyArray) -> PRNGKeyArray:
         return jax.random.fold_in(key, self.value)

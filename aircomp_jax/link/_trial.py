@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from aircomp_jax._core.pytree import pytree
-from aircomp_jax.link._aggregation import Send, believed_sums
+from aircomp_jax.link._aggregation import Send, against_schedule, believed_sums
 from aircomp_jax.schemes.interface import Scheme
 from aircomp_jax.sources._packing import Packing
 
@@ -42,7 +42,8 @@ def run_trial(
     source, everybody = scheme.source, jnp.ones(scheme.users, bool)
     source_key, air_key = jax.random.split(key)
     symbols = source.draw(source_key, (scheme.users, blocks, scheme.block_size))
-    reception, truth = send(air_key, symbols, everybody), source.truth(symbols, everybody)
+    reception = against_schedule(send(air_key, symbols, everybody), everybody)
+    truth = source.truth(symbols, everybody)
     wrong, counted = source.errors(reception.sums, truth)
     wrong &= counted
     sums, believed = believed_sums(source, packing, reception, aggregation, everybody, uniform=True)

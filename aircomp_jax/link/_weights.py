@@ -49,9 +49,11 @@ def over_heard_weight(
     """
     if (heard := result._heard) is None:
         return result
-    weight = heard.weight(_factors(weights, active))
-    scales = jnp.where(weight > 0, heard.slots.sum(0) / jnp.where(weight > 0, weight, 1), 0)
-    mean = jax.tree.map(
-        lambda each, scale: (each * scale).astype(each.dtype), result.mean, heard.spread(scales, result.mean)
-    )
-    return dataclasses.replace(result, mean=mean, nmse=nmse_of(mean, active_rows(updates, active), active))
+    mean = heard.reweighted(result.mean, _factors(weights, active))
+    error = nmse_of(mean, active_rows(updates, active), active)
+    return dataclasses.replace(result, mean=mean, nmse=unless_nobody(error, weights, active))
+
+
+def unless_nobody(nmse: Float[Array, ""], weights: Any, active: Bool[Array, " devices"]) -> Float[Array, ""]:
+    """NaN for a round in which no device has any weight. There is no mean, and 0 would pass for perfect."""
+    return jnp.where(live_weights(weights, active).sum() > 0, nmse, jnp.nan)

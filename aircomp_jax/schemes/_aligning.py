@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import marked, option
 from aircomp_jax.channel._channel import Channel
-from aircomp_jax.schemes.interface import RadioScheme
+from aircomp_jax.schemes.interface import Load, RadioScheme
 from aircomp_jax.transceiver._beamforming import beamform
 from aircomp_jax.transceiver._designs import DESIGNS, minimum_mse
 from aircomp_jax.transceiver._precoding import Alignment, alignment_bits, invert
@@ -33,7 +33,7 @@ def precoding_option(*choices: str, default: str | None = "inversion", remark: s
 
 def truncation_option(remark: str) -> Any:
     """The field `truncation` of an `Aligning` scheme."""
-    text = f"A device is silent where its power gain |h|² is below this. {remark}"
+    text = f"A device is silent where its power gain |h|² is below this, in a cell over the edge's. {remark}"
     return marked(option(text, default=None, leaf=True, low=0), needs=("precoding", ("inversion", None)))
 
 
@@ -50,7 +50,7 @@ class Aligning(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
     _RECEIVERS: ClassVar[tuple[str, ...]] = ("receive_grid",)
 
     # What `at_noise` and `_knowing` have told it.
-    _noise_power = _gains = _max_power = None
+    _noise_power = _gains = _max_power = _load = None
 
     @property
     def device_csi(self) -> bool:
@@ -70,7 +70,7 @@ class Aligning(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
 
     def check_channel(self, channel: Channel) -> None:
         """Refuses a design for a `channel` that changes with every symbol."""
-        if self._designs and channel.grid_only:
+        if self._designs and channel._changes_every_symbol(self.ofdm):
             raise UsageError(
                 f"The {channel.name} channel changes with every symbol, and a design holds for a frame; "
                 "choose flat, or precoding=inversion."
@@ -90,6 +90,11 @@ class Aligning(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
     @property
     def _limited(self) -> bool:
         return self._max_power is not None
+
+    @property
+    def _rows(self) -> Bool[Array, " symbols"] | None:
+        """Those that a device's mean power is taken over, unless all are."""
+        return self._load and self._load.rows
 
     @property
     def _alignment_bits(self) -> int:
@@ -112,8 +117,10 @@ class Aligning(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
             )
         super()._require_antennas(antennas, served)
 
-    def _knowing(self, gains: Complex[Array, "users antennas #symbols bands"], max_power: Any) -> Self:
-        return self._told(_gains=gains, _max_power=max_power)
+    def _knowing(
+        self, gains: Complex[Array, "users antennas #symbols bands"], max_power: Any, load: Load | None
+    ) -> Self:
+        return self._told(_gains=gains, _max_power=max_power, _load=load)
 
     def _told(self, **facts: Any) -> Self:
         scheme: Any = copy.copy(self)
@@ -133,7 +140,7 @@ class Aligning(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
         """`grid` as the devices send it, and what the server must know of that."""
         if not self._designs:
             truncation = self._truncation(0.0) if truncation is None else truncation
-            return invert(grid, active, knowledge, truncation, self._limited)
+            return invert(grid, active, knowledge, truncation, self._limited, self._rows)
         if self._noise_power is None or knowledge is None:
             raise UsageError(
                 "A design needs the channels and the noise: call at_noise(N0).modulate with both."
@@ -141,7 +148,7 @@ class Aligning(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
         gains: Any = jnp.asarray(knowledge)[:, None] if self._gains is None else self._gains
         max_power = jnp.ones(self.users) if self._max_power is None else self._max_power
         design = DESIGNS.get(self.precoding, self.precoding)
-        return beamform(design, grid, active, gains[:, :, 0], self._noise_power, max_power)
+        return beamform(design, grid, active, gains[:, :, 0], self._noise_power, max_power, self._rows)
 
 
 def stand_ins(

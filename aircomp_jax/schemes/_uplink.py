@@ -1,7 +1,7 @@
 """What the schemes on the uplink frame share: a common scrambler and a common interleaver."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -94,6 +94,16 @@ class UplinkScheme(Quantised, RadioScheme):
 
     def _training_energy(self, blocks: int) -> float:
         return uplink.training_energy(self.users, self.data_symbols(blocks))
+
+    @property
+    def _peak_power(self) -> Any:
+        return self._with_training(1.0)
+
+    def _with_training(self, data_power: Any) -> Any:
+        """The most mean power of a frame. Pilots come on top of the data, which counts with few devices."""
+        rows, slots = uplink.MAX_SYMBOLS, self.preamble_samples / self.ofdm.symbol_samples
+        whole = (uplink.training_energy(self.users, rows) + data_power * rows) / (slots + rows)
+        return max(whole, data_power) if isinstance(data_power, float) else jnp.maximum(whole, data_power)
 
     @property
     def _mirrored(self) -> np.ndarray:

@@ -117,8 +117,10 @@ class Analog(Aligning, UncodedScheme):
         knowledge: Complex[Array, "users #symbols subcarriers"] | None,
     ) -> Transmission:
         if self._designs:
-            means = symbols.mean((1, 2), keepdims=True)
-            grid, design = self._aligned(self._grid(symbols - means), active, knowledge)
+            own = None if self._load is None else self._load.symbols[None]
+            means = symbols.mean((1, 2), keepdims=True, where=own)
+            centred = symbols - means if own is None else jnp.where(own, symbols - means, 0)
+            grid, design = self._aligned(self._grid(centred), active, knowledge)
             # A design's MSE is that of wᴴy as it stands, so nobody stands in for a silent device.
             heard = jnp.broadcast_to(active[:, None, None], design.heard.shape)
             offset = jnp.where(active, means[:, 0, 0], 0).sum()

@@ -120,7 +120,9 @@ class CodedScheme(UplinkScheme):
 
     @property
     def _peak_power(self) -> Any:
-        return 1.0 if self.device_power is None else power(self.precoded(jnp.ones((self.users, 1, 1)))).max()
+        if self.device_power is None:
+            return super()._peak_power
+        return self._with_training(power(self.precoded(jnp.ones((self.users, 1, 1)))).max())
 
     def side_bits(self, blocks: int) -> int:
         return 0

@@ -2,10 +2,12 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Self
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
@@ -50,6 +52,8 @@ class Reception:
     )
     # Each device's own reception, stacked, from a scheme that `_separates` them.
     _devices: "Reception | None" = dataclasses.field(default=None, kw_only=True, repr=False)
+    # The blocks that would be trusted, were it not for a scheduled device that the receiver missed.
+    _partial: Bool[Array, " blocks"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
     # The simulated air's own bookkeeping; see `Aggregate.energy`.
     _energy: Float[Array, " users"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
@@ -69,6 +73,20 @@ class Transmission:
 
     grid: Complex[Array, "users symbols subcarriers"]
     announced: Any = None
+
+
+class Load(NamedTuple):
+    """What of a frame is an update's own. The rest is padding, which keeps a round's frames equal.
+
+    Attributes:
+        symbols: the source symbols that stand for values.
+        rows: the OFDM symbols that would be sent, and that take airtime; None if all are.
+        training: what a device spends beside them; see `RadioScheme._training_energy`.
+    """
+
+    symbols: Bool[Array, "blocks block_size"]
+    rows: Bool[Array, " symbols"] | None
+    training: Float[Array, ""]
 
 
 @pytree
@@ -287,6 +305,19 @@ class RadioScheme(Scheme):
         """The scheme with the defaults that depend on the `channel` filled in."""
         return self
 
+    def _idle_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
+        """Each of its settings that was given and has no effect, with the reason."""
+        yield from ()
+
+    @property
+    def _checks_blocks(self) -> bool:
+        """Whether its receiver can doubt a block that it heard, so that `aggregation` has a choice."""
+        return True
+
+    def _in_cell(self) -> Self:
+        """The scheme with the defaults that suit devices of unequal path loss."""
+        return self
+
     def check_channel(self, channel: Channel) -> None:
         """Refuses, or warns of, a `channel` that does not suit the scheme."""
 
@@ -402,8 +433,14 @@ class RadioScheme(Scheme):
         """What a device spends beside its grid in a frame, in OFDM symbols of unit power."""
         return self.preamble_samples / self.ofdm.symbol_samples
 
-    def _knowing(self, gains: Complex[Array, "users antennas #symbols bands"], max_power: Any) -> Self:
-        """The scheme once it knows the `gains` to all antennas and, in a cell, each device's `max_power`."""
+    def _rows_of(self, first: int, blocks: int) -> Bool[np.ndarray, " symbols"]:
+        """The OFDM symbols that carry the `first` blocks of a frame of so many `blocks`."""
+        return np.arange(self.data_symbols(blocks)) < self.data_symbols(first)
+
+    def _knowing(
+        self, gains: Complex[Array, "users antennas #symbols bands"], max_power: Any, load: Load | None
+    ) -> Self:
+        """The scheme once it knows the `gains` to all antennas, a cell's `max_power`, and any padding."""
         return self
 
     @property

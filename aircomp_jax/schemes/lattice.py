@@ -67,7 +67,7 @@ class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
         prior: of digit sums: "learned" from each block, "uniform_digits" as in the paper, or "flat".
         residual_phase_deg: each device's block is rotated by a uniform angle within ± this.
         precoding: "inversion" of the channel, "none", "uniform_forcing", or an unbiased function like that.
-            The default inverts unless the channel is aligned.
+            The default inverts, unless the channel is aligned and there is no cell.
         truncation: all devices leave a subcarrier empty where one's power gain |h|² is below this.
             The default is 0.15 / users, and is proportional to N0 above the waterfall.
 
@@ -116,7 +116,7 @@ class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
         "none",
         "uniform_forcing",
         default=None,
-        remark="The default inverts unless the channel is aligned.",
+        remark="The default inverts, unless the channel is aligned and there is no cell.",
     )
     truncation: Scalar | None = truncation_option(
         "All then leave that subcarrier empty. The default is 0.15 / users, and is proportional to N0 above "
@@ -185,6 +185,9 @@ class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
         inverts = not channel.fading._aligned or channel.device_csi_error_db is not None
         return with_default(self, "precoding", "inversion" if inverts else "none")
 
+    def _in_cell(self) -> Self:
+        return with_default(self, "precoding", "inversion")
+
     def _best_truncation(self, noise_power: Float[Array, ""]) -> Any:
         """It spends spare SNR on deeper fades: a fixed truncation erases whole frames of a flat channel."""
         spare = jnp.minimum(noise_power / (_WATERFALL_NOISE * self._spacing**2), 1)
@@ -214,7 +217,7 @@ class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
         truncation = self._truncation(_ERASED_SHARE / self.users)
         served = (usable(knowledge, active, truncation) | ~active[:, None, None]).all(0, keepdims=True)
         heard = served & active[:, None, None]
-        return Transmission(*precode(grid, active, jnp.asarray(knowledge), heard, self._limited))
+        return Transmission(*precode(grid, active, jnp.asarray(knowledge), heard, self._limited, self._rows))
 
     def receive(
         self, samples: Complex[Array, "*antennas samples"], blocks: int, announced: Alignment | None = None

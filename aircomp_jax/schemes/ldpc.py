@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -175,6 +176,10 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
                 f"--antennas={-(-self._streams // _STREAMS_AN_ANTENNA)} or more.",
                 stacklevel=2,
             )
+
+    def _idle_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
+        if perfect_csi and self.reestimations is not None:
+            yield "reestimations", "with csi=perfect nothing is estimated"
 
     @property
     def bp_schedule(self) -> Schedule:

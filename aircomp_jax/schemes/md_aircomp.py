@@ -93,7 +93,7 @@ class MdAirComp(Aligning, TriggeredScheme):
 
     def check_channel(self, channel: Channel) -> None:
         """Refuses a `channel` that changes within a sequence."""
-        if channel.grid_only:
+        if channel._changes_every_symbol(self.ofdm):
             raise UsageError(
                 f"The {channel.name} channel changes within a sequence of md_aircomp; choose flat."
             )

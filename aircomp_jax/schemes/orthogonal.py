@@ -107,7 +107,10 @@ class Orthogonal(Quantised, Modulated, LdpcOptions, RadioScheme):
 
     @property
     def _peak_power(self) -> Any:
-        return float(self.users)
+        return self.users * self.single._peak_power
+
+    def _rows_of(self, first: int, blocks: int) -> Bool[np.ndarray, " symbols"]:
+        return np.tile(self.single._rows_of(first, blocks), self.users)
 
     def _training_energy(self, blocks: int) -> float:
         return self.users * self.single._training_energy(blocks)

@@ -105,3 +105,12 @@ class Source(Extensible, abc.ABC):
     def _for_whole_numbers(self) -> "Source":
         """The source for updates of an integer type, such as ballots, whose zeros must stay zeros."""
         return self
+
+    def _for_error_feedback(self) -> "Source":
+        """The source for values that hold a residual, and whose rounding errors will be sent later."""
+        return self
+
+    @property
+    def _contracts(self) -> bool:
+        """Whether that source's error is sure to be smaller than its input, so that residuals die away."""
+        return False

@@ -31,6 +31,10 @@ class BalancedNumerals(Source):
         return super().errors(jnp.round(sums), truth)
 
     @property
+    def _contracts(self) -> bool:
+        return True
+
+    @property
     def _top(self) -> int:
         return self.base**self.digits // 2
 

@@ -57,6 +57,13 @@ class Quantiser(Source):
     def _for_whole_numbers(self) -> Source:
         return _MidTread(self.bits, self.base) if type(self) is Quantiser and self.bits > 1 else self
 
+    def _for_error_feedback(self) -> Source:
+        return _HalfSign(1, self.base) if type(self) is Quantiser and self.bits == 1 else self
+
+    @property
+    def _contracts(self) -> bool:
+        return type(self) is Quantiser
+
     def encode(self, key: PRNGKeyArray, values: Float[Array, "*shape"]) -> Int[Array, "*shape symbols"]:
         position = (values + 1) * (1 / self.step)
         below = jnp.floor(position)
@@ -75,3 +82,18 @@ class _MidTread(Quantiser):
     @property
     def _top_level(self) -> int:
         return 2**self.bits - 2
+
+
+@pytree
+class _HalfSign(Quantiser):
+    """One bit as ±1/2, whichever is nearer. Its error is at most half the range.
+
+    Stochastic rounding to ±1 errs by up to twice the range, which feedback would double in every round.
+    """
+
+    def encode(self, key: PRNGKeyArray, values: Float[Array, "*shape"]) -> Int[Array, "*shape symbols"]:
+        coins = jax.random.bernoulli(key, shape=values.shape)
+        return jnp.where(values == 0, coins, values > 0).astype(jnp.int32)[..., None]
+
+    def decode(self, sums: Num[Array, "*shape symbols"], senders: Int[Array, ""]) -> Float[Array, "*shape"]:
+        return super().decode(sums, senders) / 2

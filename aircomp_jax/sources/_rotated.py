@@ -1,7 +1,7 @@
 """The quantiser for values that a random rotation has made Gaussian; `link/_rotation.py` does that."""
 
 import functools
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,11 @@ from aircomp_jax._core.pytree import pytree
 from aircomp_jax.sources._digits import to_digits
 from aircomp_jax.sources._packing import Packing
 from aircomp_jax.sources._quantiser import Quantiser
+
+COARSE_BITS = 2
+"""So few levels cannot serve devices of unequal norms with one σ, whichever it is."""
+_OF_LARGEST = 0.9
+"""A common σ is at least this share of the largest, so that clipping costs that device no weight."""
 
 
 @pytree
@@ -36,11 +41,32 @@ class RotatedQuantiser(Quantiser):
         return _best_spacing(self.bits)[0] / self.step
 
     def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
-        """From σ, the RMS of the rows that are not all zero."""
+        """From σ: the RMS of the rows that are not all zero, raised where one of them stands out."""
         # Dividing by the peak first keeps the squares inside single precision.
         peak, rows = super().agree_range(tensors), jnp.maximum((tensors != 0).any(1).sum(), 1)
-        squares = (tensors / jnp.where(peak > 0, peak, 1)) ** 2
-        return self._reach * peak * jnp.sqrt(squares.mean(1).sum() / rows)
+        variances = ((tensors / jnp.where(peak > 0, peak, 1)) ** 2).mean(1)
+        return self._reach * peak * jnp.sqrt(self._common_variance(variances, rows))
+
+    def _common_variance(self, variances: Float[Array, " devices"], senders: Any) -> Float[Array, ""]:
+        """σ² for so many `senders` with these `variances`; the others' are zero."""
+        mean = variances.sum() / senders
+        if self.bits <= COARSE_BITS:
+            return mean
+        return (np if isinstance(variances, np.ndarray) else jnp).maximum(
+            mean, _OF_LARGEST**2 * variances.max()
+        )
+
+    def _dithered(
+        self, key: PRNGKeyArray, rows: Float[Array, "devices values"]
+    ) -> Float[Array, "devices values"]:
+        """`rows` for a common σ. One that is small beside a step would round to its signs, and so count for
+        too much; a uniform dither of one step makes its rounding unbiased."""
+        if self.bits <= COARSE_BITS:
+            return rows
+        still = jax.lax.stop_gradient(rows)
+        step, sizes = self.step * self.agree_range(still), jnp.sqrt((still**2).mean(1, keepdims=True))
+        dither = step * jax.random.uniform(key, rows.shape, rows.dtype, -0.5, 0.5)
+        return jnp.where((sizes > 0) & (sizes < step / 2), rows + dither, rows)
 
     def encode(self, key: PRNGKeyArray, values: Float[Array, "*shape"]) -> Int[Array, "*shape symbols"]:
         level = jnp.floor(values * (1 / self.step)) + 2 ** (self.bits - 1)

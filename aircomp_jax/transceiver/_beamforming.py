@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import power
 from aircomp_jax._core.pytree import pytree
-from aircomp_jax.transceiver._precoding import NUMBER_BITS, Alignment
+from aircomp_jax.transceiver._precoding import NUMBER_BITS, Alignment, mean_powers
 from aircomp_jax.transceiver._problem import Transceiver, root
 
 _BANDS_AT_ONCE = 64
@@ -43,13 +43,14 @@ def beamform(
     gains: Complex[Array, "users antennas bands"],
     noise_power: Float[Array, ""],
     max_power: Float[Array, " users"],
+    rows: Bool[Array, " symbols"] | None = None,
 ) -> tuple[Complex[Array, "users symbols subcarriers"], Beamformed]:
     """`grid` as the devices send it, in units of their power limits, so that wᴴy estimates its sum.
 
     A device's weight c_k is its RMS in this frame, which leaves it symbols of unit power.
     """
     users, antennas, bands = gains.shape
-    weights = root(power(grid).mean((1, 2)))
+    weights = root(mean_powers(grid, rows))
 
     def on_band(gains: Array) -> tuple[Array, Array]:
         found: Any = design(gains, noise_power, weights=weights, max_power=max_power, active=active)

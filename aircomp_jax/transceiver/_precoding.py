@@ -60,12 +60,20 @@ def inverse_gains(
     return jnp.where(heard, knowledge.conj() / jnp.where(heard, power(knowledge), 1), 0)
 
 
+def mean_powers(
+    grid: Complex[Array, "users symbols subcarriers"], rows: Bool[Array, " symbols"] | None
+) -> Float[Array, " users"]:
+    """Each device's, over the `rows` that are sent; by default all."""
+    return power(grid).mean((1, 2), where=None if rows is None else rows[None, :, None])
+
+
 def precode(
     grid: Complex[Array, "users symbols subcarriers"],
     active: Bool[Array, " users"],
     knowledge: Complex[Array, "users #symbols subcarriers"],
     heard: Bool[Array, "users #symbols subcarriers"],
     limited: bool = False,
+    rows: Bool[Array, " symbols"] | None = None,
 ) -> tuple[Complex[Array, "users symbols subcarriers"], Alignment]:
     """Divides `grid` by `knowledge` where `heard`, and is silent elsewhere.
 
@@ -73,7 +81,7 @@ def precode(
     unit-power symbols its square tends to 1 / E1(truncation). If each is `limited`, the neediest has power 1.
     """
     precoded = grid * inverse_gains(knowledge, heard)
-    needs = power(precoded).mean((1, 2))
+    needs = mean_powers(precoded, rows)
     needed = needs.max() if limited else needs.sum() / jnp.maximum(active.sum(), 1)
     amplitude = jax.lax.rsqrt(jnp.where(needed > 0, needed, 1))
     return precoded * amplitude, Alignment(amplitude, heard, active)
@@ -85,10 +93,11 @@ def invert(
     knowledge: Complex[Array, "users #symbols subcarriers"] | None,
     truncation: ArrayLike,
     limited: bool = False,
+    rows: Bool[Array, " symbols"] | None = None,
 ) -> tuple[Complex[Array, "users symbols subcarriers"], Alignment]:
     """`precode`, with each device silent where it finds its own channel too weak."""
     heard = usable(knowledge, active, truncation)
-    return precode(grid, active, jnp.asarray(knowledge), heard, limited)
+    return precode(grid, active, jnp.asarray(knowledge), heard, limited, rows)
 
 
 def amplitudes(powers: Float[Array, " parts"], shares: np.ndarray) -> Float[Array, " parts"]:
