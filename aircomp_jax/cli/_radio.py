@@ -28,7 +28,7 @@ from aircomp_jax.iq._sigmf_reader import pair_paths
 from aircomp_jax.iq.iq_files import open_recording
 from aircomp_jax.iq.sigmf_writer import refuse_existing, write_sigmf
 from aircomp_jax.protocol.radio import Capture, RadioError
-from aircomp_jax.radio.hardware import Tuning
+from aircomp_jax.radio.hardware import HardwareRadio, Tuning
 from aircomp_jax.radio.pluto_radio import PlutoRadio
 from aircomp_jax.radio.uhd_radio import UhdRadio
 from aircomp_jax.report._workdir import open_workdir
@@ -51,7 +51,7 @@ def define_flags(flags: absl.FlagValues) -> None:
         (text, "datatype", None, "How a raw file to play is stored, such as ci16_le."),
         (text, "record", None, "The SigMF pair to write."),
         (text, "workdir", None, "In place of --record: a folder for `recording` and run.json."),
-        (number, "seconds", None, "How long to record."),
+        (number, "seconds", None, "How long to record. A wait for the burst of --play may be added."),
         (number, "rx_gain_db", Tuning.rx_gain_db, "The receiver's gain."),
         (absl.DEFINE_boolean, "overwrite", False, "Replaces an existing recording."),
     ]
@@ -68,6 +68,8 @@ def run(flags: absl.FlagValues, arguments: list[str]) -> None:
     tuning = Tuning(flags.frequency_hz, _sample_rate(flags, source), flags.rx_gain_db, flags.tx_gain_db)
     burst = _burst(source, flags.peak, flags.repeat, driver.max_samples) if source else None
     count = None if flags.seconds is None else _count(flags.seconds, tuning, driver.max_samples)
+    if count and burst is not None:
+        count = _lengthened(count, len(burst), tuning, driver)
     fields = {"core:hw": f"{driver.name} at {flags.address}", "aircomp:rx_gain_db": tuning.rx_gain_db}
 
     def keep(path: Path, capture: Capture | None, began: str) -> None:
@@ -92,6 +94,8 @@ def run(flags: absl.FlagValues, arguments: list[str]) -> None:
                 print(f"Played {len(burst):,} samples.", file=sys.stderr)
             if path and count:
                 captured()
+                if burst is not None:
+                    _warn_if_missed(count, len(burst), tuning, radio)
         except (KeyboardInterrupt, RadioError) as error:
             fields["aircomp:stopped"] = str(error) or "interrupted"
             raise
@@ -130,6 +134,31 @@ def _count(seconds: float, tuning: Tuning, limit: int) -> int:
             f"--seconds must be above 0 and at most {longest:g} on this radio at this sample rate."
         )
     return round(count)
+
+
+def _lengthened(count: int, played: int, tuning: Tuning, driver: type[UhdRadio | PlutoRadio]) -> int:
+    """The samples to record: `count`, and the wait for the burst too if that would crowd the burst out."""
+    wait = math.ceil(driver._expected_offset_s(played) * tuning.sample_rate_hz)
+    longer = min(count + wait, driver.max_samples)
+    if count >= wait + played or longer == count:
+        return count
+    print(
+        f"Recording for {longer / tuning.sample_rate_hz:.3g} s, to allow for the wait before the burst.",
+        file=sys.stderr,
+    )
+    return longer
+
+
+def _warn_if_missed(count: int, played: int, tuning: Tuning, radio: HardwareRadio) -> None:
+    offset_s, recorded_s = radio._burst_offset_s(), count / tuning.sample_rate_hz
+    end_s = offset_s + played / tuning.sample_rate_hz
+    if end_s > recorded_s:
+        fits = (enough_s := math.ceil(110 * end_s) / 100) * tuning.sample_rate_hz <= radio.max_samples
+        warn(
+            f"The recording of {recorded_s:.3g} s may miss {'all' if offset_s >= recorded_s else 'the end'} "
+            f"of the burst, which ran from about {offset_s:.3g} s to {end_s:.3g} s. To hold all of it, "
+            + (f"give --seconds={enough_s:g}." if fits else "play fewer samples.")
+        )
 
 
 def _burst(source: Recording, peak: float, repeat: int, limit: int) -> np.ndarray:

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self, TypeVar
@@ -70,8 +71,17 @@ def require_granted(name: str, asked: float, granted: float) -> None:
         )
 
 
+def _forget_locals(error: BaseException | None) -> None:
+    """Whoever keeps an error, as a notebook does, would keep the driver's objects and so the device."""
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        traceback.clear_frames(error.__traceback__)
+        error = error.__context__
+
+
 class HardwareRadio(abc.ABC):
-    """A `Radio` behind a driver. Use it in a `with` block, which silences it on any exit.
+    """A `Radio` behind a driver. Use it in a `with` block, which silences and frees it on any exit.
 
     `tuning` gives its carrier, sample rate and gains. A subclass adds the methods of `Radio`, and the two
     steps of `close`.
@@ -95,6 +105,8 @@ class HardwareRadio(abc.ABC):
         self.sample_rate_hz = tuning.sample_rate_hz
         self.carrier_hz = tuning.frequency_hz
         self._mode, self._delay_s, self._attenuation_db = Mode.FREE, 0.0, 0.0
+        # When the last capture and the last burst began, on a clock of the subclass's choice.
+        self._capture_began_s = self._burst_began_s = 0.0
         self._closing = threading.Event()
         self._sender, self._receiver = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
 
@@ -108,12 +120,13 @@ class HardwareRadio(abc.ABC):
             self.close()
 
     def close(self) -> None:
-        """Silences the transmitter, and cuts short what is under way."""
+        """Silences the transmitter, cuts short what is under way, and frees the device for another."""
         if self._closing.is_set():
             return
         self._closing.set()
         with self._driver("shutting down"), contextlib.ExitStack() as steps:
             # Last in, first out, and each step runs even if the one before it failed.
+            steps.enter_context(followed_by(self._disconnect))
             steps.enter_context(followed_by(self._silence))
             for worker in (self._receiver, self._sender):
                 steps.enter_context(followed_by(functools.partial(worker.shutdown, cancel_futures=True)))
@@ -128,14 +141,22 @@ class HardwareRadio(abc.ABC):
     def _release(self) -> None:
         """Lets a blocked worker return."""
 
+    def _disconnect(self) -> None:  # noqa: B027
+        """Drops the driver's objects, which hold the device for as long as they live."""
+
+    def _burst_offset_s(self) -> float:
+        """How far into the last capture the last burst began, at the latest."""
+        return self._burst_began_s - self._capture_began_s
+
     @contextlib.contextmanager
     def _driver(self, doing: str) -> Iterator[None]:
         """Both drivers raise bare exceptions, which say little without their context."""
         try:
             yield
-        except UsageError:
-            raise
-        except Exception as error:
+        except BaseException as error:
+            _forget_locals(error)
+            if isinstance(error, UsageError) or not isinstance(error, Exception):
+                raise
             cause = " ".join(str(error).split()) or type(error).__name__
             raise RadioError(
                 f"The {self.name} failed while {doing} ({cause}); check its address, cable and settings."
@@ -144,9 +165,12 @@ class HardwareRadio(abc.ABC):
     def _start(self, worker: ThreadPoolExecutor, doing: str, work: Callable[[], T]) -> Callable[[], T]:
         return worker.submit(self._driver(doing)(work)).result
 
-    def _check_request(self, count: int) -> None:
+    def _require_open(self) -> None:
         if self._closing.is_set():
             raise RadioError(f"The {self.name} is closed; open it again.")
+
+    def _check_request(self, count: int) -> None:
+        self._require_open()
         require_integer(f"The number of samples on a {self.name}", count, 1, self.max_samples)
 
     def _burst(self, samples: np.ndarray) -> tuple[np.ndarray, float]:

@@ -23,7 +23,8 @@ _SETTLE_S = 0.02
 """Time for a buffer to be made, or for a trigger to be counted."""
 _PATIENCE_S = 2.0
 _USB_SAMPLES_PER_S = 2e6
-"""Well under what USB 2 sustains; only timeouts come from it."""
+"""Well under what USB 2 sustains; only timeouts and margins come from it."""
+_BUFFER_SET_UP_S = 0.1
 _KERNEL_BUFFERS = 4
 
 
@@ -54,7 +55,8 @@ def load_adi() -> Any:
 class PlutoRadio(HardwareRadio):
     """An ADALM-Pluto as a `Radio`.
 
-    A burst or capture is a single buffer, since the Pluto reports no loss between buffers.
+    A burst or capture is a single buffer, since the Pluto reports no loss between buffers. A burst
+    begins only when all of it has been uploaded, which takes about a second for 5 million samples.
 
     Args:
         address: a libiio URI that names one Pluto, such as `ip:192.168.2.1` or `usb:1.2.5`.
@@ -125,6 +127,7 @@ class PlutoRadio(HardwareRadio):
 
     def steer(self, offset_hz: float, attenuation_db: float) -> None:
         """Tunes `offset_hz` off the carrier, to whole Hz. Later bursts are `attenuation_db` weaker."""
+        self._require_open()
         self._attenuation_db = attenuation_db
         frequency_hz = round(self.carrier_hz + offset_hz)
         with self._driver("tuning"):
@@ -165,6 +168,11 @@ class PlutoRadio(HardwareRadio):
 
         return heard
 
+    @staticmethod
+    def _expected_offset_s(count: int) -> float:
+        """A generous guess at `_burst_offset_s`, for `count` samples sent just after a capture's start."""
+        return _SETTLE_S + _BUFFER_SET_UP_S + count / _USB_SAMPLES_PER_S
+
     def _prepare(self, count: int, later_s: float, window_ticks: int) -> None:
         if later_s:
             raise UsageError(
@@ -185,6 +193,7 @@ class PlutoRadio(HardwareRadio):
     def _send(self, burst: np.ndarray) -> None:
         with followed_by(self._sdr.tx_destroy_buffer):
             self._sdr.tx(burst)
+            self._burst_began_s = time.monotonic()
             if self._mode == Mode.DEVICE and self._read(Register.STATE) not in (
                 State.RECEIVING,
                 State.PROCESSING,
@@ -208,6 +217,7 @@ class PlutoRadio(HardwareRadio):
                 raise RadioError("A capture was ordered too late; allow a longer delay after the trigger.")
         self._sdr.rx_buffer_size = count
         self._sdr.rx_destroy_buffer()  # An earlier one would hold stale samples.
+        self._capture_began_s = time.monotonic()
         try:
             samples = np.asarray(self._sdr.rx())
         finally:
@@ -236,3 +246,7 @@ class PlutoRadio(HardwareRadio):
     def _release(self) -> None:
         if self._registers:
             self._registers.write(int(Register.MODE), int(Mode.FREE))
+
+    def _disconnect(self) -> None:
+        # `close` alone is not enough: the object's IIO devices refer to the context too.
+        vars(self).pop("_sdr").close()

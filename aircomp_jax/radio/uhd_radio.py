@@ -4,12 +4,13 @@ import contextlib
 import functools
 import importlib
 import io
+import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from aircomp_jax._core.cleanup import followed_by
+from aircomp_jax._core.cleanup import attempt, followed_by
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.protocol.radio import Capture, Gap, RadioError
 from aircomp_jax.protocol.sync_block import TRIGGER, Mode, first_trigger
@@ -24,6 +25,8 @@ _SEND_LEAD_S = 0.03
 _LISTEN_S = 0.1
 _PATIENCE_S = 0.5
 _MAX_EMPTY_READS = 16
+_QUIET_S = 0.1
+"""A stream that gives nothing for so long has ended."""
 _EARLY_SAMPLES = 64
 """A stream starts a few samples after the time ordered, so it is ordered earlier by this many."""
 
@@ -91,6 +94,7 @@ class UhdRadio(HardwareRadio):
         super().__init__(tuning)
         self._uhd = load_uhd()
         self._trigger_s: float | None = None
+        self._streams: dict[str, Any] = {}
         self._sides = ("rx",) if tuning.tx_gain_db is None else ("rx", "tx")
         with self._driver(f"opening {address}"):
             self._usrp = self._uhd.usrp.MultiUSRP(address)
@@ -112,7 +116,8 @@ class UhdRadio(HardwareRadio):
         self._usrp.set_time_now(self._uhd.types.TimeSpec(0.0))
         formats = self._uhd.usrp.StreamArgs("fc32", "sc16")
         formats.channels = [0]
-        self._streams = {side: getattr(self._usrp, f"get_{side}_stream")(formats) for side in self._sides}
+        for side in self._sides:
+            self._streams[side] = getattr(self._usrp, f"get_{side}_stream")(formats)
 
     def arm(self, mode: Mode, delay_s: float = 0.0) -> None:
         """Sets the `mode` and `delay_s` of the next trigger, and forgets the last one."""
@@ -121,6 +126,7 @@ class UhdRadio(HardwareRadio):
 
     def steer(self, offset_hz: float, attenuation_db: float) -> None:
         """Tunes `offset_hz` off the carrier. Later bursts are `attenuation_db` weaker."""
+        self._require_open()
         self._attenuation_db = attenuation_db
         frequency_hz = self.carrier_hz + offset_hz
         with self._driver("tuning"):
@@ -137,6 +143,7 @@ class UhdRadio(HardwareRadio):
             start_s = (
                 self._after_trigger(later_s) if self._mode == Mode.DEVICE else self._now() + _SEND_LEAD_S
             )
+        self._burst_began_s = start_s
         if trigger is not None:
             self._trigger_s = start_s + (trigger + 1) / self.sample_rate_hz
         return self._start(self._sender, "sending", lambda: self._send(burst, start_s))
@@ -148,9 +155,15 @@ class UhdRadio(HardwareRadio):
             start_s = (
                 self._after_trigger(later_s) if self._mode == Mode.SERVER else self._now() + _CAPTURE_LEAD_S
             )
+        self._capture_began_s = start_s
         if self._mode == Mode.DEVICE:
             return self._start(self._receiver, "receiving", lambda: self._listen(count, start_s))
         return self._start(self._receiver, "receiving", lambda: self._receive(count, start_s)[0])
+
+    @staticmethod
+    def _expected_offset_s(count: int) -> float:
+        """A generous guess at `_burst_offset_s`, for `count` samples sent just after a capture's start."""
+        return 1.25 * (_SEND_LEAD_S - _CAPTURE_LEAD_S)
 
     def _now(self) -> float:
         return self._usrp.get_time_now().get_real_secs()
@@ -223,10 +236,36 @@ class UhdRadio(HardwareRadio):
         self._streams["rx"].issue_stream_cmd(command)
 
     def _receive(self, count: int, start_s: float) -> tuple[Capture, float]:
-        """The samples from the one nearest to `start_s`, and that one's time.
+        """The samples from the one nearest to `start_s`, and that one's time. No stream is left running."""
+        try:
+            capture, first_s = self._collect(count, start_s)
+        except Exception:
+            attempt(self._stop_stream)
+            raise
+        if capture.gaps:
+            attempt(self._stop_stream)  # Its failure must not cost the samples.
+        return capture, first_s
 
-        Each packet is placed by its timestamp, since not every loss is announced.
+    def _stop_stream(self) -> None:
+        """Ends an order that was cut short or renewed, whose rest would meet the next capture.
+
+        An N210 or a B200 finishes the order first, so the rest is read away. A radio that is closing need
+        not wait for all of it: UHD clears those devices when they are opened again.
         """
+        stream, metadata = self._streams["rx"], self._uhd.types.RXMetadata()
+        stream.issue_stream_cmd(self._uhd.types.StreamCMD(self._uhd.types.StreamMode.stop_cont))
+        piece, empty_reads = np.empty(_PIECE, np.complex64), 0
+        deadline = time.monotonic() + _PATIENCE_S
+        while empty_reads < _MAX_EMPTY_READS and not (self._closing.is_set() and time.monotonic() > deadline):
+            if stream.recv(piece, metadata, _QUIET_S):
+                empty_reads = 0
+            elif metadata.error_code.name == "timeout":
+                return
+            else:
+                empty_reads += 1
+
+    def _collect(self, count: int, start_s: float) -> tuple[Capture, float]:
+        """Each packet is placed by its timestamp, since not every loss is announced."""
         samples, piece = np.zeros(count, np.complex64), np.empty(_PIECE, np.complex64)
         metadata = self._uhd.types.RXMetadata()
         timeout_s = max(start_s - self._now(), 0) + _PIECE / self.sample_rate_hz + _PATIENCE_S
@@ -240,7 +279,7 @@ class UhdRadio(HardwareRadio):
             if error == "late":
                 raise RadioError("A capture was ordered too late; allow a longer delay after the trigger.")
             if error == "timeout" and errors[-1:] == ["overflow"]:
-                self._order(count - filled, None)  # An overflow can end the stream.
+                self._order(count - filled, None)  # An overflow ends an order for a number of samples.
             elif error == "timeout":
                 errors.append(error)
                 break
@@ -270,3 +309,8 @@ class UhdRadio(HardwareRadio):
 
     def _release(self) -> None:
         """Every call of the workers has a timeout."""
+
+    def _disconnect(self) -> None:
+        # UHD has no `close`. Until a streamer is destroyed, an RFNoC device refuses another on its channel.
+        self._streams.clear()
+        del self._usrp

@@ -1,7 +1,9 @@
 import json
 import os
 import signal
+import threading
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -62,6 +64,46 @@ def test_records_what_it_plays(usrp):
     assert recording.metadata["captures"][0]["core:frequency"] == 915e6
     with open("run/run.json") as file:
         assert json.load(file)["settings"]["tx_gain_db"] == 20
+
+
+def test_a_short_recording_waits_for_a_usrps_burst(usrp, capsys):
+    def after_the_burst(packet):
+        while not (usrp.bursts and usrp.bursts[0].ended):
+            time.sleep(0.001)
+
+    usrp.on_recv = after_the_burst
+    assert radio(*USRP, *PLAY, "--record=air", "--seconds=0.03") == 0
+    np.testing.assert_allclose(open_recording("air").read(20_000, 30_000), 0.7 * SAMPLES / 40, atol=1e-4)
+    assert "warning" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("upload_s", "seconds", "warning"),
+    [(0.1, 0.03, None), (0.5, 0.6, None), (0.5, 0.03, "miss all"), (0.5, 0.51, "miss the end")],
+)
+def test_a_recording_holds_a_plutos_burst_or_says_that_it_does_not(
+    pluto, monkeypatch, capsys, upload_s, seconds, warning
+):
+    """Only the upload moves this clock, and the burst is on the air when the upload ends."""
+    clock, listening, uploaded = SimpleNamespace(now=0.0), threading.Event(), threading.Event()
+    clock.monotonic, clock.sleep = lambda: clock.now, lambda _: listening.wait()
+    monkeypatch.setattr("aircomp_jax.radio.pluto_radio.time", clock)
+
+    def push(samples):
+        clock.now += upload_s
+        pluto.pushed.append(samples)
+        uploaded.set()
+
+    def pull(count):
+        listening.set()
+        uploaded.wait()
+        return np.pad(pluto.pushed[0], (round(1e6 * upload_s), count))[:count]
+
+    pluto.push, pluto.pull = push, pull
+    assert radio(*PLUTO, "--play=sent", "--tx_gain_db=-9", "--record=air", f"--seconds={seconds}") == 0
+    said = capsys.readouterr().err
+    assert (np.count_nonzero(open_recording("air").read()) == len(SAMPLES)) == (warning is None)
+    assert (warning in said and "--seconds=0.59" in said) if warning else "warning" not in said
 
 
 def test_gaps_and_clipping_go_in_the_metadata(usrp, capsys):

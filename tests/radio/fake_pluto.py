@@ -3,8 +3,10 @@
 Public names and signatures are pyadi-iio's, which a test checks. The rest is under `bench`.
 """
 
+import functools
 import sys
 import threading
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
@@ -53,6 +55,9 @@ class Pluto:
     rx_lo = property(lambda self: self._rx_lo, lambda self, hertz: self._tune("_rx_lo", hertz))
     tx_lo = property(lambda self: self._tx_lo, lambda self, hertz: self._tune("_tx_lo", hertz))
 
+    def close(self):
+        self.ctx = None
+
     def disable_dds(self):
         self.bench.on_call("disable_dds")
         self.bench.tone = False
@@ -83,6 +88,28 @@ class Pluto:
         self._stale = False
 
 
+class Handle:
+    """What `adi.Pluto` gives. A Pluto on USB is claimed for as long as this lives, even after `close`."""
+
+    def __init__(self, uri=""):
+        bench = Pluto._benches.get(uri)
+        if bench and bench.claim():
+            raise Exception("No device found")
+        vars(self)["_sdr"] = Pluto(uri)
+        bench.claim = weakref.ref(self)
+
+    def __setattr__(self, name, value):
+        setattr(self._sdr, name, value)
+
+    def __getattr__(self, name):
+        value = getattr(self._sdr, name)
+        # Like a bound method, it keeps the object alive, and so does the traceback of an error in it.
+        return functools.partial(self._call, value) if callable(value) else value
+
+    def _call(self, method, *arguments):
+        return method(*arguments)
+
+
 class Bench:
     """What lies beyond one Pluto's driver. A cycle of its block lasts for one look at its state."""
 
@@ -90,7 +117,7 @@ class Bench:
         self.sdr, self.tone, self.pushed, self.gains = None, True, [], []
         self.memory = dict.fromkeys(range(0x100, 0x134, 4), 0)
         self.ambient, self.on_call, self.timeout_s = np.zeros, lambda name: None, 2.5
-        self.path_open = threading.Event()
+        self.path_open, self.claim = threading.Event(), lambda: None
         self.registers = Registers(self._read, self._write)
 
     @property
@@ -144,6 +171,6 @@ class Bench:
 def install(monkeypatch, benches=None):
     """Puts the fake in pyadi-iio's place, and returns the first bench: by default, of a Pluto at usb:1.1."""
     benches = benches or {"usb:1.1": Bench()}
-    monkeypatch.setitem(sys.modules, "adi", SimpleNamespace(Pluto=Pluto))
+    monkeypatch.setitem(sys.modules, "adi", SimpleNamespace(Pluto=Handle))
     monkeypatch.setattr(Pluto, "_benches", benches)
     return next(iter(benches.values()))

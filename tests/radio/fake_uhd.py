@@ -5,13 +5,14 @@ Public names and signatures are UHD's, which a test checks. The rest is under `b
 
 import dataclasses
 import enum
+import weakref
 from types import SimpleNamespace
 
 import numpy as np
 
 PACKET = 2000
 
-StreamMode = enum.Enum("StreamMode", "num_done")
+StreamMode = enum.Enum("StreamMode", "num_done stop_cont")
 RXMetadataErrorCode = enum.Enum(
     "RXMetadataErrorCode", "none timeout late broken_chain overflow alignment bad_packet"
 )
@@ -28,6 +29,8 @@ class Bench:
     Attributes:
         rx_script: for the packet of that number: (error or None, samples lost, whether the stream ends).
         rx_late: by how many samples a stream starts after the time ordered. It need not be whole.
+        stops_at_once: as an RFNoC device does. An N210 or a B200 finishes its order before it obeys a stop.
+        streamers: those that are alive, by address and kind.
         tx_events: reported before the next acknowledgement.
         tx_room: samples that are taken before every send times out.
         on_send, on_recv: called at each of those.
@@ -39,6 +42,8 @@ class Bench:
     ambient: object = np.zeros_like
     rx_script: dict = dataclasses.field(default_factory=dict)
     rx_late: float = 3
+    stops_at_once: bool = True
+    streamers: object = dataclasses.field(default_factory=weakref.WeakValueDictionary)
     tx_events: list = dataclasses.field(default_factory=list)
     tx_room: float = np.inf
     acknowledges: bool = True
@@ -144,17 +149,22 @@ class TXStreamer:
 
 class RXStreamer:
     def __init__(self, usrp):
-        self._usrp, self._bench, self._next, self._left, self._packets = usrp, usrp._bench, 0, 0, 0
-        self._unread = None
+        self._usrp, self._bench, self._next, self._packets = usrp, usrp._bench, 0, 0
+        self._unread, self._overflowed, usrp._left = None, False, 0
 
     def _stamp(self):
         return TimeSpec((self._next + self._bench.rx_late % 1) / self._usrp._values["rx_rate"])
 
     def issue_stream_cmd(self, stream_cmd):
+        if stream_cmd._mode == StreamMode.stop_cont:
+            if self._bench.stops_at_once:
+                self._usrp._left = min(self._usrp._left, PACKET)  # That much is on its way.
+            return
         assert 0 < stream_cmd.num_samps < 2**28
-        if self._left:  # What an earlier order left unread comes first.
-            self._unread = self._stamp(), min(self._left, PACKET)
-        self._left = stream_cmd.num_samps
+        if self._usrp._left:  # What an earlier order left unread comes first, as far as there was room.
+            self._overflowed = self._usrp._left > PACKET
+            self._unread = self._stamp(), min(self._usrp._left, PACKET)
+        self._usrp._left = stream_cmd.num_samps
         start = self._bench.now if stream_cmd.stream_now else stream_cmd.time_spec.get_real_secs()
         first = round(start * self._usrp._values["rx_rate"]) + int(self._bench.rx_late)
         self._next = max(first, self._next * stream_cmd.stream_now)
@@ -166,17 +176,20 @@ class RXStreamer:
             (metadata.time_spec, count), self._unread = self._unread, None
             metadata.error_code, np_array[:count] = RXMetadataErrorCode.none, 1
             return min(count, len(np_array))
+        if self._overflowed:
+            metadata.error_code, self._overflowed = RXMetadataErrorCode.overflow, False
+            return 0
         self._packets += 1
         bench.on_recv(self._packets)
         error, lost, ends = bench.rx_script.get(self._packets, (None, 0, False))
         self._next += lost
-        self._left *= not ends
-        if not error and (not self._left or self._next / rate - bench.now > timeout):
+        self._usrp._left = 0 if ends else max(self._usrp._left - lost, 0)
+        if not error and (not self._usrp._left or self._next / rate - bench.now > timeout):
             error = "timeout"
         metadata.error_code = RXMetadataErrorCode[error or "none"]
         if error:
             return 0
-        count = min(len(np_array), PACKET, self._left)
+        count = min(len(np_array), PACKET, self._usrp._left)
         np_array[:count] = bench.ambient(self._next + np.arange(count))
         for burst in bench.bursts:
             first = self._next - round(burst.start * rate)
@@ -184,7 +197,7 @@ class RXStreamer:
                 part = burst.samples[max(first, 0) : first + count] * 10 ** ((burst.gain - 20) / 20)
                 np_array[max(-first, 0) :][: len(part)] += part
         metadata.time_spec = self._stamp()
-        self._next, self._left = self._next + count, self._left - count
+        self._next, self._usrp._left = self._next + count, self._usrp._left - count
         self._usrp._latest = self._next / rate
         return count
 
@@ -197,14 +210,15 @@ class MultiUSRP:
     def __init__(self, args):
         if "absent" in args:
             raise RuntimeError("LookupError: KeyError: No devices found for ----->\nDevice Address:")
-        self._values, self._streams, self._latest = {"tx_gain": 15.0}, set(), 0.0
+        self._values, self._address, self._latest = {"tx_gain": 15.0}, args, 0.0
         self._bench.opened.append(self)
 
     def _stream(self, kind, args):
         assert (args._cpu, args._wire, args.channels) == ("fc32", "sc16", [0])
-        assert kind not in self._streams, "a streamer is made once"
-        self._streams.add(kind)
-        return kind(self)
+        if (self._address, kind) in self._bench.streamers:
+            raise RuntimeError("RfnocError: Attempting to reconnect output port!")
+        self._bench.streamers[self._address, kind] = streamer = kind(self)
+        return streamer
 
     def get_rx_stream(self, args):
         return self._stream(RXStreamer, args)

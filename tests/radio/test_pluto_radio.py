@@ -107,6 +107,32 @@ def test_closing_takes_every_step_and_raises_its_first_error(bench, radio):
     assert bench.mode == 0
 
 
+@pytest.mark.filterwarnings("ignore:While cleaning up")
+@pytest.mark.parametrize("failing", [None, "rx", "tx", "tx_destroy_buffer", "disable_dds"])
+def test_a_closed_pluto_opens_again_although_the_radio_and_its_error_are_kept(bench, failing):
+    kept = []
+    try:
+        with PlutoRadio("usb:1.1", TUNING) as first:
+            with pytest.raises(RadioError, match="No device found"):
+                PlutoRadio("usb:1.1", TUNING)
+            bench.on_call = lambda name: name == failing and {}["cable"]
+            first.capture(10)()
+            first.transmit(BURST)()
+    except RadioError as error:
+        kept.append(error)
+    assert (len(kept), bench.sdr.ctx) == (bool(failing), None)
+    bench.on_call = lambda name: None
+    with PlutoRadio("usb:1.1", TUNING) as second:
+        assert len(second.capture(10)().whole()) == 10
+
+
+def test_a_pluto_that_refused_a_setting_opens_again(bench):
+    with pytest.raises(RadioError, match="rx_gain_db") as kept:
+        PlutoRadio("usb:1.1", dataclasses.replace(TUNING, rx_gain_db=90))
+    PlutoRadio("usb:1.1", TUNING).close()
+    assert kept.value
+
+
 def test_a_short_read_is_an_error(bench, radio):
     bench.ambient = lambda count: np.zeros(count - 1)
     with pytest.raises(RadioError, match="99 of 100"):

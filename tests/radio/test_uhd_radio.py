@@ -1,5 +1,6 @@
 import dataclasses
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -148,6 +149,55 @@ def test_a_capture_that_never_starts_is_an_error(bench, radio, error, message):
     bench.rx_script = {1: (error, 0, True)}
     with pytest.raises(RadioError, match=message):
         radio.capture(100)()
+
+
+@pytest.mark.parametrize("stops_at_once", [True, False])
+@pytest.mark.parametrize(
+    "faults",
+    [
+        {"rx_script": {2: ("overflow", 9000, True)}},
+        {"rx_script": dict.fromkeys(range(2, 22), ("bad_packet", 0, False))},
+        {"on_recv": lambda packet: packet == 2 and {}["cable"]},
+    ],
+    ids=["overflow", "bad packets", "error"],
+)
+def test_a_broken_capture_leaves_nothing_for_the_next(bench, radio, faults, stops_at_once):
+    vars(bench).update(faults, stops_at_once=stops_at_once)
+    with pytest.raises(RadioError, match=r"lost|cable"):
+        radio.capture(10_000)().whole()
+    bench.now = 0.1
+    np.testing.assert_array_equal(radio.capture(5000)().whole() * 2**20, 110_000 + np.arange(5000))
+
+
+@pytest.mark.parametrize("stops_at_once", [True, False])
+def test_closing_stops_a_stream_or_gives_up_on_it(bench, radio, monkeypatch, stops_at_once):
+    monkeypatch.setattr(uhd_radio, "_PATIENCE_S", 5 if stops_at_once else 0)
+    bench.stops_at_once, bench.on_recv = stops_at_once, lambda packet: packet == 2 and radio._closing.wait()
+    captured = radio.capture(50_000)
+    while not bench.opened[0]._latest:
+        time.sleep(0.001)
+    radio.close()
+    assert [gap.cause for gap in captured().gaps] == ["interrupted"]
+    assert bench.opened[0]._latest < 0.02
+    assert (bench.opened[0]._left == 0) == stops_at_once
+
+
+@pytest.mark.parametrize("faults", [{}, {"tx_events": ["underflow"]}, {"on_send": lambda: {}["cable"]}])
+def test_a_closed_usrp_opens_again_although_the_radio_and_its_error_are_kept(bench, faults):
+    vars(bench).update(faults)
+    kept = []
+    with UhdRadio("addr=fake", TUNING) as first:
+        with pytest.raises(RadioError, match="reconnect"):
+            UhdRadio("addr=fake", TUNING)
+        try:
+            first.transmit(BURST)()
+        except RadioError as error:
+            kept.append(error)
+    assert len(kept) == len(faults)
+    with UhdRadio("addr=fake", TUNING) as second:
+        assert len(second.capture(10)().whole()) == 10
+    with pytest.raises(RadioError, match="closed"):
+        first.steer(0, 0)
 
 
 def test_times_count_from_the_trigger(bench, radio):
