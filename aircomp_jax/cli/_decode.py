@@ -71,7 +71,7 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_integer("width_mhz", None, text, **own)
     shared.define_options(Placement, **own)
     absl.DEFINE_integer("header_bytes", 0, "Bytes to skip at the start of a raw file.", **own)
-    absl.DEFINE_integer("num_channels", 1, "Channels that are interleaved in a raw file.", **own)
+    absl.DEFINE_integer("num_channels", 1, "Channels in a raw file, or in tables of I and Q.", **own)
     absl.DEFINE_string("variable", None, "The array to read from a .mat or .npz file.", **own)
     text = "The array holds buffers that follow each other, and not channels."
     absl.DEFINE_boolean("join_buffers", False, text, **own)
@@ -126,12 +126,13 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
 
 
 def _open(flags: absl.FlagValues, path: str) -> Recording:
+    wants_channels = flags["rx_channel"].present or link_settings(flags).get("antennas", 1) != 1
     return open_recording(
         path,
         datatype=flags.datatype,
         sample_rate_hz=flags.sample_rate,
         header_bytes=flags.header_bytes,
-        channels=flags.num_channels,
+        channels=None if wants_channels and flags.num_channels == 1 else flags.num_channels,
         variable=flags.variable,
         columns=parse_list("columns", flags.columns, int) if flags.columns else None,
         verify=flags.verify,

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -18,7 +19,7 @@ MAX_MAT_VALUES = 1 << 27
 """A .mat variable is read whole."""
 _MAX_CHANNELS = 64
 _RATE_NAMES = ("fs", "sample_rate", "samplerate", "samp_rate", "sample_rate_hz")
-_PART_NAMES = (("i", "q"), ("re", "im"), ("real", "imag"))
+_PART_NAMES = (("i", "q"), ("re", "im"), ("real", "imag"), ("inphase", "quadrature"))
 _MAT_CLASSES = {name: np.dtype(name) for name in ("double", "single", "int8", "int16", "int32", "int64")}
 _MAT_CLASSES |= {name: np.dtype(name) for name in ("uint8", "uint16", "uint32")}
 
@@ -30,7 +31,7 @@ class _MaybeBuffers(Recording):
 def _array_recording(
     path: Path, load: Callable[[], np.ndarray], datatype: Datatype | None, stored_as: np.dtype | None = None
 ) -> Recording:
-    """Takes complex [samples] or [samples, channels] and real [samples, 2], either way round."""
+    """Takes complex [samples] or [samples, channels], either way round, or reals with an axis for I and Q."""
     probe = load()
     shape, dtype = probe.shape, probe.dtype
     sizes = [size for size in shape if size != 1] or [1]
@@ -39,7 +40,10 @@ def _array_recording(
         f"{path} holds {dtype} of shape {shape}; save a complex vector, or I and Q as two columns."
         + " If it holds buffers that follow each other, give --join_buffers." * (len(sizes) > 1)
     )
-    if dtype.kind not in "cfiu" or len(sizes) > 2:
+    if dtype.kind not in "cfiu" or len(sizes) > 3 - is_complex:
+        raise unfit
+    # I and Q are on the last axis if they can be. Two other axes of length 2 cannot be told apart.
+    if len(sizes) == 3 and sizes[-1] != 2 and sizes.count(2) != 1:
         raise unfit
     interleaved = not is_complex and len(sizes) == 1
     if interleaved and not datatype and sizes != [0]:
@@ -47,21 +51,30 @@ def _array_recording(
             f"{path} holds one real vector. If I and Q alternate in it, give --datatype "
             "(cf32 for plain numbers, ci16 for 16-bit samples)."
         )
-    transposed = len(sizes) == 2 and 0 < sizes[0] < sizes[1] and (is_complex or sizes[0] == 2)
-    length, width = (sizes[0] // 2, 2) if interleaved else [*(sizes[::-1] if transposed else sizes), 1][:2]
-    if width > _MAX_CHANNELS or (not is_complex and width != 2):
+    if not (is_complex or interleaved or 2 in sizes):
+        raise unfit
+
+    def table() -> np.ndarray:
+        """A view of [samples, channels] and, if it is real, a last axis for I and Q."""
+        array = load().reshape(sizes)
+        if interleaved:
+            array = array[: len(array) // 2 * 2].reshape(-1, 2)
+        elif not is_complex and sizes[-1] != 2:
+            array = np.moveaxis(array, sizes.index(2), -1)
+        if array.ndim == 2 - is_complex:
+            return array[:, None]
+        return array.swapaxes(0, 1) if 0 < len(array) < array.shape[1] else array
+
+    length, channels = table().shape[:2]
+    if channels > _MAX_CHANNELS:
         raise unfit
     stored_as = datatype.component if datatype else stored_as
 
     def fetch(start: int, stop: int) -> np.ndarray:
-        table = load().reshape(sizes)
-        if interleaved:
-            table = table[: 2 * length]
-        rows = (table.T if transposed else table.reshape(length, width))[start:stop]
-        parts = np.stack([rows.real, rows.imag], axis=-1) if is_complex else rows[:, None]
+        rows = table()[start:stop]
+        parts = np.stack([rows.real, rows.imag], axis=-1) if is_complex else rows
         return to_full_scale(np.asarray(parts), stored_as).view(np.complex64)[..., 0]
 
-    channels = width if is_complex else 1
     return (_MaybeBuffers if channels > 1 else Recording)(path, length, channels, fetch)
 
 
@@ -101,8 +114,21 @@ def _joined_recording(
     return Recording(path, shape[axis] * first.length, first.channels, fetch)
 
 
-def read_npy(path: Path, datatype: Datatype | None, join_buffers: bool = False) -> Recording:
-    """Opens a .npy file, which may be larger than memory or cut short."""
+def _warn_of_buffers(what: str, shape: Sequence[int]) -> None:
+    may_be_channels = len(shape) == 2 and min(shape) <= _MAX_CHANNELS
+    warn(
+        f"{what} have the shape {tuple(shape)}, and are taken for buffers that follow each other."
+        + f" If they hold channels, give --num_channels={min(shape)}." * may_be_channels
+    )
+
+
+def read_npy(
+    path: Path, datatype: Datatype | None, join_buffers: bool = False, has_channels: bool = False
+) -> Recording:
+    """Opens a .npy file, which may be larger than memory or cut short.
+
+    A table with fields for I and Q holds buffers, unless the user has said that it `has_channels`.
+    """
     with open(path, "rb") as file:
         try:
             version = np.lib.format.read_magic(file)
@@ -125,7 +151,13 @@ def read_npy(path: Path, datatype: Datatype | None, join_buffers: bool = False) 
         and dtype[0] == dtype[1]
         and dtype.itemsize == 2 * dtype[0].itemsize
     ):
-        shape, by_column, dtype = (math.prod(shape), 2), False, dtype[0]
+        # The two fields are neighbours in the file, in whichever order the table is stored.
+        table = [size for size in (shape[::-1] if by_column else shape) if size != 1]
+        if join_buffers or not has_channels:
+            if len(table) > 1 and not join_buffers:
+                _warn_of_buffers(f"The samples in {path}", [size for size in shape if size != 1])
+            table = [math.prod(table)]
+        shape, by_column, dtype, join_buffers = (*table, 2), False, dtype[0], False
     if dtype.kind not in "cfiu":
         raise UsageError(
             f"{path} holds {dtype} values, not numbers; save a complex vector, with any buffers joined."
@@ -149,15 +181,22 @@ def read_npy(path: Path, datatype: Datatype | None, join_buffers: bool = False) 
     return (_joined_recording if join_buffers else _array_recording)(path, load, datatype)
 
 
-def _read_npz(path: Path, datatype: Datatype | None, variable: str | None, join_buffers: bool) -> Recording:
+def _read_npz(
+    path: Path, datatype: Datatype | None, variable: str | None, join_buffers: bool, has_channels: bool
+) -> Recording:
     """Opens a .npz file as `read_mat` opens its own."""
     content = {name: array for name, array in read_arrays(path, 1, ()).items() if array.dtype.kind in "cfiu"}
     names = _chosen_variables([name for name in content if content[name].size > 1], variable, path)
-    return _named_recording(path, content, names, datatype, content[names[0]].real.dtype, join_buffers, False)
+    stored_as = content[names[0]].real.dtype
+    return _named_recording(path, content, names, datatype, stored_as, join_buffers, has_channels, False)
 
 
 def read_mat(
-    path: Path, datatype: Datatype | None, variable: str | None, join_buffers: bool = False
+    path: Path,
+    datatype: Datatype | None,
+    variable: str | None,
+    join_buffers: bool = False,
+    has_channels: bool = False,
 ) -> Recording:
     """Opens a .mat file's one array, its arrays named I and Q, or `variable`. `fs` gives the sample rate."""
     import scipy.io
@@ -186,7 +225,7 @@ def read_mat(
     stored_as = next(_MAT_CLASSES[kind] for name, _, kind in listed if name == names[0])
     if not all(isinstance(content.get(name), np.ndarray) for name in names + rates):
         raise UsageError(f"{path} is not a whole MAT file; save it with '-v7'.")
-    return _named_recording(path, content, names, datatype, stored_as, join_buffers, True)
+    return _named_recording(path, content, names, datatype, stored_as, join_buffers, has_channels, True)
 
 
 def _named_recording(
@@ -196,6 +235,7 @@ def _named_recording(
     datatype: Datatype | None,
     stored_as: np.dtype,
     join_buffers: bool,
+    has_channels: bool,
     is_matlab: bool,
 ) -> Recording:
     """Takes the one array of `names`, or the two that are I and Q, and the sample rate beside them."""
@@ -207,8 +247,8 @@ def _named_recording(
             )
         array = array.astype(np.result_type(array, quadrature, np.complex64))
         array.imag = quadrature
-        if array.ndim > 1 and not join_buffers:
-            warn(f"{' and '.join(names)} in {path} have the shape {array.shape}, and are taken for buffers.")
+        if array.ndim > 1 + has_channels and not join_buffers:
+            _warn_of_buffers(f"{' and '.join(names)} in {path}", array.shape)
             join_buffers = True
     if join_buffers:
         recording = _joined_recording(path, lambda: array, datatype, stored_as, is_matlab)
@@ -226,6 +266,16 @@ def _chosen_variables(arrays: list[str], variable: str | None, path: Path) -> li
     for pair in _PART_NAMES:
         if variable is None and set(pair) <= set(by_lower_case):
             return [by_lower_case[name] for name in pair]
+    # Names such as `rx_i` and `rx_q`, or `I_data` and `Q_data`.
+    pairs = {
+        (name, by_lower_case[other])
+        for lower, name in by_lower_case.items()
+        for i, q in _PART_NAMES
+        for other in (re.sub(f"^{i}", q, lower), re.sub(f"{i}$", q, lower))
+        if other != lower and other in by_lower_case
+    }
+    if variable is None and len(pairs) == 1:
+        return list(pairs.pop())
     if not arrays:
         raise UsageError(f"{path} holds no numeric array; save the samples as a variable of their own.")
     raise UsageError(f"{path} holds the arrays {', '.join(arrays):.200}; name the samples with --variable.")

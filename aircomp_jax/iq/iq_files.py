@@ -42,7 +42,7 @@ def open_recording(
     datatype: str | None = None,
     sample_rate_hz: float | None = None,
     header_bytes: int = 0,
-    channels: int = 1,
+    channels: int | None = 1,
     variable: str | None = None,
     columns: Sequence[int] | None = None,
     verify: bool = True,
@@ -56,11 +56,13 @@ def open_recording(
         path: the file, or the stem of a SigMF pair.
         datatype: how raw samples are stored. It overrides SigMF's, and scales arrays and text.
         sample_rate_hz: overrides the file's.
-        header_bytes, channels: a raw file's leading bytes to skip, and its interleaved channels.
+        header_bytes: a raw file's leading bytes to skip.
+        channels: how many are interleaved in a raw file. Other files tell their own, except that tables of
+            I and of Q are taken for buffers. Give their number of channels, or None for any number.
         variable: the array to take from a .mat or .npz file.
         columns: of I and Q in a text file, counted from 1.
         verify: whether to check a SigMF recording's checksum.
-        join_buffers: whether an array holds buffers that follow each other, and not channels.
+        join_buffers: whether an array, or GNU Radio's vectors, hold buffers in a row and not channels.
 
     >>> import numpy as np
     >>> from aircomp_jax.iq.iq_files import open_recording
@@ -75,14 +77,15 @@ def open_recording(
         raise UsageError(
             f"--sample_rate must be a positive number of samples a second, not {sample_rate_hz}."
         )
+    has_channels = channels != 1
     readers = {
         "sigmf": lambda: sigmf_reader.read_pair(path, stored, verify),
         "archive": lambda: sigmf_reader.read_archive(path, stored, verify),
-        "raw": lambda: _read_raw(path, stored, header_bytes, channels),
-        "npy": lambda: read_npy(path, stored, join_buffers),
-        "npz": lambda: _read_npz(path, stored, variable, join_buffers),
-        "mat": lambda: read_mat(path, stored, variable, join_buffers),
-        "gnuradio": lambda: _gnuradio_files.read_gnuradio(path, stored),
+        "raw": lambda: _read_raw(path, stored, header_bytes, 1 if channels is None else channels),
+        "npy": lambda: read_npy(path, stored, join_buffers, has_channels),
+        "npz": lambda: _read_npz(path, stored, variable, join_buffers, has_channels),
+        "mat": lambda: read_mat(path, stored, variable, join_buffers, has_channels),
+        "gnuradio": lambda: _gnuradio_files.read_gnuradio(path, stored, join_buffers),
         "wav": lambda: read_wav(path),
         "text": lambda: read_text_samples(path, stored, columns),
     }
@@ -90,9 +93,8 @@ def open_recording(
         kind = _file_kinds.kind_of(path, bool(datatype), bool(header_bytes))
         unused = {
             "header_bytes": header_bytes and kind != "raw",
-            "num_channels": channels != 1 and kind != "raw",
             "variable": variable and kind not in ("mat", "npz"),
-            "join_buffers": join_buffers and kind not in ("npy", "npz", "mat"),
+            "join_buffers": join_buffers and kind not in ("npy", "npz", "mat", "gnuradio"),
             "columns": columns and kind != "text",
             "datatype": datatype and kind == "wav",
         }
@@ -101,6 +103,11 @@ def open_recording(
         recording = readers[kind]()
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}.") from None
+    if channels not in (None, 1, recording.channels):
+        raise UsageError(
+            f"--num_channels={channels} does not apply to {path}, which holds {recording.channels}; "
+            "leave it out."
+        )
     if sample_rate_hz is None:
         return recording
     if recording.sample_rate_hz and not math.isclose(recording.sample_rate_hz, sample_rate_hz):

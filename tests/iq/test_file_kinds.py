@@ -13,12 +13,14 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.io
+from absl.flags import FlagValues
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.array_archives import read_arrays
 from aircomp_jax._io.files import read_text
+from aircomp_jax.cli import _decode
 from aircomp_jax.iq._recording import RecordingWarning
 from aircomp_jax.iq.iq_files import open_recording
 
@@ -132,15 +134,15 @@ def test_header_bytes_reach_the_samples_in_any_container(opened):
     np.testing.assert_array_equal(opened(HDF5 + RAW, datatype="cf32", header_bytes=8).read(), SAMPLES)
 
 
-def gnuradio_header(data_bytes, time_s=0.0, extra=b"\x06"):
+def gnuradio_header(data_bytes, time_s=0.0, extra=b"\x06", vector=1, epoch_s=1_700_000_000):
     def serialised(length):
         items = {
             b"strt": struct.pack(">BQ", 11, length),
             b"bytes": struct.pack(">BQ", 11, data_bytes),
             b"cplx": b"\0",
             b"type": struct.pack(">Bi", 3, 5),
-            b"size": struct.pack(">Bi", 3, 8),
-            b"rx_time": struct.pack(">BIBQBd", 12, 2, 11, 1_700_000_000, 4, time_s),
+            b"size": struct.pack(">Bi", 3, 8 * vector),
+            b"rx_time": struct.pack(">BIBQBd", 12, 2, 11, epoch_s, 4, time_s),
             b"rx_rate": struct.pack(">Bd", 4, 2e7),
             b"version": struct.pack(">Bi", 3, 0),
         }
@@ -169,6 +171,89 @@ def test_gnu_radio_headers_inline_and_detached(opened, tmp_path):
         opened(first[:60])
     with pytest.raises(UsageError, match=r"put c\.dat beside"):
         opened(first, "c.dat.hdr")
+
+
+def sink_file(items, vector=1, item_rate_hz=2e7):
+    """As GNU Radio 3.10 writes `RAW` from a source without tags, in segments of `items`. It states 2e7."""
+    size = 8 * vector * items
+    parts = [RAW[start : start + size] for start in range(0, len(RAW) + 1, size)]
+    return b"".join(
+        gnuradio_header(len(part), index * items / item_rate_hz, vector=vector, epoch_s=0) + part
+        for index, part in enumerate(parts)
+    )
+
+
+@pytest.mark.parametrize("items", [40, 1000])
+@pytest.mark.parametrize("vector", [1, 2, 3])
+def test_gnu_radios_vectors_are_channels(opened, vector, items):
+    recording = opened(sink_file(items, vector))
+    np.testing.assert_array_equal(recording.read(), SAMPLES.reshape(-1, vector).squeeze())
+    assert recording.sample_rate_hz == 2e7
+
+
+def test_gnu_radios_vectors_are_joined_if_they_are_long_or_on_request(opened):
+    for vector, options in ((100, {}), (4, {"join_buffers": True})):
+        recording = opened(sink_file(2, vector, 2e7 / vector), **options)
+        np.testing.assert_array_equal(recording.read(), SAMPLES)
+        assert recording.sample_rate_hz == pytest.approx(2e7)
+    with pytest.warns(RecordingWarning, match=r"--sample_rate=2e\+09"):
+        assert opened(sink_file(1000, 100)).sample_rate_hz == 2e7
+
+
+@pytest.mark.parametrize(("items", "vector"), [(100, 1), (400, 1), (70, 2)])
+@pytest.mark.parametrize("relative_rate", [0.1, 0.8, 2])
+def test_gnu_radios_relative_rate_is_read_from_its_clock(opened, relative_rate, items, vector):
+    with pytest.warns(RecordingWarning, match="time stamps show"):
+        recording = opened(sink_file(items, vector, 2e7 * relative_rate))
+    assert recording.sample_rate_hz == pytest.approx(2e7 * relative_rate)
+
+
+def parts(write, i, q):
+    return lambda table: saved(write, **{i: table[..., 0], q: table[..., 1]})
+
+
+def savemat(file, **arrays):
+    scipy.io.savemat(file, arrays)
+
+
+def fields(table):
+    return table.copy().view([("re", "<i2"), ("im", "<i2")])[..., 0]
+
+
+TABLES = {
+    "npz": parts(np.savez, "I", "Q"),
+    "npz, with a prefix": parts(np.savez, "rx_real", "rx_imag"),
+    "mat": parts(savemat, "re", "im"),
+    "mat, with a suffix": parts(savemat, "I_data", "Q_data"),
+    "fields": lambda table: saved(np.save, fields(table)),
+    "fields, by column": lambda table: saved(np.save, np.asfortranarray(fields(table))),
+    "last axis": lambda table: saved(np.save, table),
+    "first axis": lambda table: saved(np.savez, np.moveaxis(table, -1, 0)),
+}
+
+
+@pytest.mark.parametrize("channels", [None, 3])
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("layout", TABLES)
+def test_channels_in_tables_of_i_and_q(opened, layout, axis, channels):
+    data = TABLES[layout](INT16.reshape(200, 3, 2).swapaxes(0, axis))
+    np.testing.assert_array_equal(opened(data, channels=channels).read(), SAMPLES.reshape(200, 3))
+    with pytest.raises(UsageError, match="holds 3"):
+        opened(data, channels=2)
+
+
+@pytest.mark.parametrize("layout", ["npz", "fields"])
+def test_tables_of_i_and_q_are_otherwise_buffers(opened, layout):
+    with pytest.warns(RecordingWarning, match="taken for buffers.*--num_channels=3"):
+        np.testing.assert_array_equal(opened(TABLES[layout](INT16.reshape(3, 200, 2))).read(), SAMPLES)
+
+
+@pytest.mark.parametrize("flag", ["--antennas=2", "--rx_channel=1", "--num_channels=2"])
+def test_decodes_flags_say_that_a_table_holds_channels(tmp_path, flag):
+    (tmp_path / "a.npz").write_bytes(TABLES["npz"](INT16.reshape(2, 300, 2)))
+    _decode.define_flags(flags := FlagValues())
+    flags(["decode", flag])
+    np.testing.assert_array_equal(_decode._open(flags, str(tmp_path / "a.npz")).read().T.ravel(), SAMPLES)
 
 
 def wav_header(data_bytes, trailer=b""):
