@@ -91,8 +91,11 @@ def parse_matrix(lines: list[Line]) -> MatrixCode:
         checks.append(tuple(column for column, value in enumerate(values) if value))
     if len(stated) == 2 and set(stated) != {len(rows), width}:
         raise UsageError(f"It has {len(rows)} rows and {width} columns, which is not the size above them.")
-    if len(rows) > width:
+    try:
+        return MatrixCode(width, tuple(checks))
+    except UsageError:
+        if len(rows) <= width:
+            raise
         raise UsageError(
             f"It has {len(rows)} rows of {width} entries; transpose it, so that a row is a check."
-        )
-    return MatrixCode(width, tuple(checks))
+        ) from None

@@ -2,6 +2,7 @@
 
 import operator
 import os
+import warnings
 from typing import Any
 
 from aircomp_jax._core.errors import UsageError
@@ -11,11 +12,17 @@ from aircomp_jax.codes.ldpc_matrix import MatrixCode, require_size
 
 __all__ = ["load_code", "read_alist"]
 
+_LOWEST_LIKELY_RATE = 1 / 6
+"""A matrix read the wrong way round has its share of redundant checks for a rate: 0.154 in IEEE 802.3an."""
+
+_Lists = tuple[tuple[int, ...], ...]
+
 
 def read_alist(path: str | os.PathLike[str]) -> MatrixCode:
     """The code in the text file at `path`: an alist, or zeros and ones with a check on each line.
 
-    An alist may be padded with zeros or not, and list either side first. The file may have up to 64 MiB.
+    An alist may be padded with zeros or not, and list either side first. Where both readings give a code, a
+    warning says which was taken. The file may have up to 64 MiB.
 
     >>> import pathlib
     >>> _ = pathlib.Path("hamming.txt").write_text("1 1 0 1 1 0 0\\n1 0 1 1 0 1 0\\n0 1 1 1 0 0 1\\n")
@@ -26,10 +33,20 @@ def read_alist(path: str | os.PathLike[str]) -> MatrixCode:
     lines = _dense_text.lines_of(read_text(path))
     try:
         if _dense_text.is_matrix(lines):
-            return _dense_text.parse_matrix(lines)
-        return _parse([_entry(word, line.number) for line in lines for word in line.words])
+            code = _dense_text.parse_matrix(lines)
+            doubtful = len(code.checks) > code.n and code.k <= _LOWEST_LIKELY_RATE * code.n
+            remedy = "transpose it" if doubtful else None
+        else:
+            code, remedy = _parse([_entry(word, line.number) for line in lines for word in line.words])
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
+    if remedy:
+        warnings.warn(
+            f"{path} is read as {len(code.checks):,} checks on {code.n:,} bits, of which {code.k:,} carry "
+            f"data. If it is meant as {code.n:,} checks on {len(code.checks):,} bits, {remedy}.",
+            stacklevel=2,
+        )
+    return code
 
 
 def _entry(word: str, line: int) -> int:
@@ -57,7 +74,8 @@ def load_code(source: Any) -> MatrixCode:
     return MatrixCode(n, checks)
 
 
-def _parse(numbers: list[int]) -> MatrixCode:
+def _parse(numbers: list[int]) -> tuple[MatrixCode, str | None]:
+    """The code, and how to get the other reading if there is one."""
     if len(numbers) < 4:
         raise UsageError(
             "It is neither zeros and ones nor an alist, which begins with the size and the largest degrees."
@@ -79,4 +97,20 @@ def _parse(numbers: list[int]) -> MatrixCode:
     if by_first != by_second:
         column, row = min(by_first ^ by_second)
         raise UsageError(f"Its column and row lists disagree at column {column + 1}, row {row + 1}.")
-    return MatrixCode(max(first, second), tuple(lists[first:] if first >= second else lists[:first]))
+    if first >= second:
+        return MatrixCode(first, tuple(lists[first:])), None
+    return _likelier_reading(tuple(lists[:first]), tuple(lists[first:]))
+
+
+def _likelier_reading(fewer: _Lists, more: _Lists) -> tuple[MatrixCode, str | None]:
+    """By the format, the `fewer` lists that come first are the bits'. Some programs put the checks' first."""
+    try:
+        as_defined = MatrixCode(len(fewer), more)
+    except UsageError:
+        return MatrixCode(len(more), fewer), None
+    try:
+        transposed = MatrixCode(len(more), fewer)
+    except UsageError:
+        return as_defined, None
+    likelier = as_defined if as_defined.k > _LOWEST_LIKELY_RATE * as_defined.n else transposed
+    return likelier, "save it as zeros and ones, with a check on each line"

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -94,3 +96,39 @@ def test_any_matrix_comes_back(tmp_path, checks, seed, as_pandas):
 def test_a_bad_file_is_refused_by_cause(tmp_path, data, cause):
     with pytest.raises(UsageError, match=cause):
         read_alist(written(tmp_path, data))
+
+
+def as_alist(matrix):
+    """In MacKay's order, with the columns first."""
+    lists = [np.flatnonzero(line) + 1 for line in (*np.transpose(matrix), *matrix)]
+    degrees = [len(entries) for entries in lists]
+    return written_out([np.shape(matrix)[::-1], [max(degrees)] * 2, degrees, *lists])
+
+
+def combinations(count, seed):
+    """Hamming's checks, and `count` random sums of them."""
+    weights = (np.random.default_rng(seed).integers(1, 8, (count, 1)) >> np.arange(3)[None]) & 1
+    return np.r_[MATRIX, weights @ MATRIX % 2]
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.integers(5, 20), st.integers(0, 99), st.sampled_from([as_alist, written_out]))
+def test_more_checks_than_bits(tmp_path, count, seed, write):
+    matrix = combinations(count, seed)
+    with warnings.catch_warnings(action="ignore"):
+        code = read_alist(written(tmp_path, write(matrix)))
+    np.testing.assert_array_equal(code.parity_checks(), matrix)
+    assert (code.n, code.k) == (7, 4)
+
+
+def test_an_alist_that_is_a_code_either_way_says_how_it_was_read(tmp_path):
+    with pytest.warns(UserWarning, match="12 checks on 7 bits.*zeros and ones"):
+        read_alist(written(tmp_path, as_alist(combinations(9, 0))))
+    # Gallager's construction has two redundant checks. Here they come first.
+    band, random = np.kron(np.eye(5, dtype=int), np.ones(4, int)), np.random.default_rng(0)
+    matrix = np.concatenate([random.permutation(band, axis=1) for _ in range(3)])
+    with pytest.warns(UserWarning, match="15 checks on 20 bits, of which 7"):
+        code = read_alist(written(tmp_path, as_alist(matrix.T)))
+    np.testing.assert_array_equal(code.parity_checks(), matrix)
+    with pytest.warns(UserWarning, match="20 checks on 15 bits.*transpose"):
+        read_alist(written(tmp_path, written_out(matrix.T)))
