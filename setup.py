@@ -29,6 +29,7 @@ class BuildKernels(build_ext):
                 return list(pool.map(lambda source: compile_files([source], **options)[0], sources))
 
         self.compiler.compile = side_by_side
+        self.force = True  # A library left in `build` may stem from another jaxlib's headers.
         super().build_extension(extension)
 
 

@@ -219,8 +219,9 @@ def _likelihoods(
     logs: Float[Array, "blocks size n"], floor: float = LOG_LIKELIHOOD_FLOOR
 ) -> Float[Array, "size n+1 blocks"]:
     relative = logs - jax.lax.stop_gradient(logs.max(1, keepdims=True))
-    # The comparison also turns a position that is not a number into an erasure.
-    values = jnp.exp(jnp.where(relative > floor, relative, floor))
+    # A position with a NaN is an erasure. `max` cannot tell: on a CPU it skips NaN in large arrays.
+    known = ~jnp.isnan(relative).any(1, keepdims=True)
+    values = jnp.exp(jnp.where(known & (relative > floor), relative, floor))
     return jnp.pad(values.transpose(1, 2, 0), [(0, 0), (0, 1), (0, 0)]).at[0, -1].set(1)
 
 

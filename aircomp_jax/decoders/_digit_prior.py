@@ -36,7 +36,9 @@ def log_digit_prior(
     if kind != "learned":
         return log_of(flat if kind == "flat" else independent)[None, :, None]
     start = ((1 - _FLAT_SHARE) * independent + _FLAT_SHARE * flat)[None, :, None]
-    likelihoods = jnp.exp(log_likelihoods - log_likelihoods.max(1, keepdims=True)) + 1e-12
+    relative = log_likelihoods - log_likelihoods.max(1, keepdims=True)
+    # One position with a NaN must not spoil the histogram of its whole block.
+    likelihoods = jnp.exp(jnp.where(jnp.isnan(relative).any(1, keepdims=True), 0, relative)) + 1e-12
 
     def step(prior: Array, _: None) -> tuple[Array, None]:
         joint = likelihoods * prior

@@ -30,6 +30,8 @@ MIN_GAP = 1e-5
 _RIDGE = 1e-5
 # The share of a stream's amplitude that may be missing. Noise accounts for 0.03 at the waterfall.
 _MAX_MISSING = 0.2
+# In standard deviations of the noise. Products of values beyond it may overflow single precision.
+_MAX_AMPLITUDE = 1e15
 
 
 class Mixture(NamedTuple):
@@ -100,6 +102,13 @@ def _identity(like: Float[Array, "size size *batch"]) -> np.ndarray:
     return np.eye(len(like), dtype=np.float32).reshape(*like.shape[:2], *[1] * (like.ndim - 2))
 
 
+def _with_erasures(mixture: Mixture) -> Mixture:
+    """Erases each position that holds NaN or overflows, where the result would hang on the order of sums."""
+    received, gains, wanted = mixture
+    known = (abs(received) < _MAX_AMPLITUDE).all(1) & (abs(gains) < _MAX_AMPLITUDE).all((1, 2))
+    return Mixture(jnp.where(known[:, None], received, 0), jnp.where(known[:, None, None], gains, 0), wanted)
+
+
 def _compressed(mixture: Mixture) -> Mixture:
     """As many observations as streams, with the same HᵀH and Hᵀy, which are all that a likelihood reads.
 
@@ -147,6 +156,7 @@ class Cancellation:
                 without_gradient(mixture.received), without_gradient(mixture.gains), mixture.wanted
             )
         _, streams, observations, _ = mixture.gains.shape
+        mixture = _with_erasures(mixture)
         mixture = _compressed(mixture) if observations > 2 * streams else mixture
         known = _native.fastest(self.native, self.plain)(mixture)
         return known if self.own_signs else _without_impostors(mixture, known)

@@ -6,9 +6,13 @@ from jaxtyping import Array, Bool, Float, UInt8
 
 from aircomp_jax.codes._polar import PolarCode, polar_transform
 
+_CERTAIN = 1e30
+"""It stands for an infinite LLR, two of which could add up to NaN."""
+
 
 def decode_polar(code: PolarCode, llrs: Float[Array, "*batch length"]) -> UInt8[Array, "*batch bits"]:
     """The message, from log P(1) / P(0) of each coded bit. The LLRs' scale does not matter."""
+    llrs = jnp.nan_to_num(llrs).clip(-_CERTAIN, _CERTAIN)
     codewords = _best_codeword(code.frozen, llrs.reshape(-1, code.length).T).T.reshape(llrs.shape)
     return polar_transform(codewords.astype(jnp.uint8))[..., np.array(code.positions)]
 

@@ -2,6 +2,8 @@
 
 A joint decoder takes log-likelihoods `[blocks, combinations, positions]`, in nats and up to a
 constant at each position. Combination c gives device k the coded bit `c >> k & 1`.
+A position with NaN anywhere, or with -∞ everywhere, is an erasure. One with +∞ is an erasure for belief
+propagation, and a certainty for a trellis.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,8 @@
 import functools
 import os
 import shutil
+import subprocess
+import sys
 from unittest import mock
 
 import jax
@@ -256,3 +258,28 @@ def test_a_library_from_other_sources_is_not_used(monkeypatch):
     monkeypatch.setattr(_native, "source_digest", lambda: 1)
     assert _native._load.__wrapped__() == ((), mock.ANY)
     assert "other sources" in _native._load.__wrapped__().obstacle
+
+
+TOO_OLD = """
+#include "xla/ffi/api/c_api.h"
+extern "C" XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
+  auto& version = ((XLA_FFI_Metadata_Extension*)frame->extension_start)->metadata->api_version;
+  version.major_version = version.minor_version = 0;
+  return nullptr;
+}
+"""
+WITH_OLD_HANDLERS = """
+import ctypes, sys, jax
+from aircomp_jax.decoders import _native
+old, capsule = ctypes.CDLL(sys.argv[1]).handler, jax.ffi.pycapsule
+jax.ffi.pycapsule = lambda handler: capsule(old)
+print(_native.status().obstacle, jax.numpy.ones(3).sum())
+"""
+
+
+def test_kernels_that_xla_finds_too_old_leave_jax_working(tmp_path):
+    library = tmp_path / "old.so"
+    command = ["c++", "-xc++", "-", "-shared", "-fPIC", "-I", jax.ffi.include_dir(), "-o", library]
+    subprocess.run(command, input=TOO_OLD, text=True, check=True)
+    said = subprocess.check_output([sys.executable, "-c", WITH_OLD_HANDLERS, library], text=True)
+    assert "API version" in said and "--no-build-isolation" in said and said.endswith(" 3.0\n")

@@ -19,6 +19,8 @@ from aircomp_jax.decoders._native._sources import FOLDER, source_digest
 SWITCH = "AIRCOMP_NATIVE"
 _BUILDS = ("baseline", "avx2", "avx512")
 _REBUILD = "install a C++17 compiler (GCC or Clang) and run `pip install .` again"
+# A plain install takes the headers of the oldest jaxlib that we support, which XLA serves for a limited time.
+_REBUILD_ON_THIS_JAXLIB = "run `pip install -U setuptools` and then `pip install --no-build-isolation .`"
 
 Decode = Callable[[Any], PyTree]
 
@@ -49,10 +51,16 @@ def _load() -> Status:
         library.aircomp_digest.restype, library.aircomp_build.restype = ctypes.c_ulonglong, ctypes.c_char_p
         if library.aircomp_digest() != source_digest():
             return Status(obstacle="the C++ kernels were built from other sources; run `pip install .` again")
-        for name in ("aircomp_propagate", "aircomp_cancel", "aircomp_search"):
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(getattr(library, name)), platform="cpu")
-    except (OSError, AttributeError, RuntimeError) as error:
+        handlers = {name: getattr(library, f"aircomp_{name}") for name in ("propagate", "cancel", "search")}
+    except (OSError, AttributeError) as error:
         return Status(obstacle=f"the C++ kernels do not load ({error}); {_REBUILD}")
+    # Until its back end has started JAX only queues a handler, and a refusal would then stop the back end.
+    jax.default_backend()
+    try:
+        for name, handler in handlers.items():
+            jax.ffi.register_ffi_target(f"aircomp_{name}", jax.ffi.pycapsule(handler), platform="cpu")
+    except RuntimeError as error:
+        return Status(obstacle=f"this jaxlib refuses the C++ kernels ({error}); {_REBUILD_ON_THIS_JAXLIB}")
     return Status(tuple(name.decode() for name in map(library.aircomp_build, range(len(_BUILDS))) if name))
 
 
