@@ -7,13 +7,21 @@ from pathlib import Path
 
 import jax
 
+from aircomp_jax.cli._cache_repair import repair_cache_on_errors
+from aircomp_jax.cli._cores import usable_cores
+
 _CACHE_BYTES = 500_000_000
+_MIN_COMPILE_TIME = "jax_persistent_cache_min_compile_time_secs"
+_JAX_MIN_COMPILE_TIME_S = 1.0
 
 
 def use_compile_cache() -> None:
-    """Keeps compiled code between runs, in the user's cache unless they have chosen a folder."""
+    """Keeps compiled code between runs, in the user's cache unless they have chosen a folder.
+
+    Call it inside `warnings.catch_warnings`, to the end of which damaged programs are replaced.
+    """
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "aircomp_jax"
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and not jax.config.values["jax_compilation_cache_dir"]:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()) / "aircomp_jax"
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError:
@@ -21,7 +29,11 @@ def use_compile_cache() -> None:
         if jax.config.values["jax_compilation_cache_max_size"] < 0:
             _trim_cache(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    if in_use := jax.config.values["jax_compilation_cache_dir"]:
+        repair_cache_on_errors(str(in_use), is_users=in_use != str(folder))
+    is_default = jax.config.values[_MIN_COMPILE_TIME] == _JAX_MIN_COMPILE_TIME_S
+    if is_default and _MIN_COMPILE_TIME.upper() not in os.environ:
+        jax.config.update(_MIN_COMPILE_TIME, 0.1)
 
 
 def _trim_cache(folder: Path) -> None:
@@ -51,9 +63,8 @@ def use_all_cores() -> None:
     """Makes each core that this process may use a CPU device, unless the user chose. Call it first."""
     if "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get("XLA_FLAGS", ""):
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     try:
-        jax.config.update("jax_num_cpu_devices", cores)
+        jax.config.update("jax_num_cpu_devices", usable_cores())
     except RuntimeError:
         # Called from a program that has already computed: its devices stand.
         return
