@@ -30,8 +30,8 @@ MIN_GAP = 1e-5
 _RIDGE = 1e-5
 # The share of a stream's amplitude that may be missing. Noise accounts for 0.03 at the waterfall.
 _MAX_MISSING = 0.2
-# In standard deviations of the noise. Products of values beyond it may overflow single precision.
-_MAX_AMPLITUDE = 1e15
+# Of one position, over the noise's. Beyond it single precision may overflow.
+_MAX_ENERGY = 1e30
 
 
 class Mixture(NamedTuple):
@@ -103,10 +103,13 @@ def _identity(like: Float[Array, "size size *batch"]) -> np.ndarray:
 
 
 def _with_erasures(mixture: Mixture) -> Mixture:
-    """Erases each position that holds NaN or overflows, where the result would hang on the order of sums."""
+    """Makes y NaN, which both detectors take for an erasure, at each position that could overflow.
+
+    The result there would hang on the order of sums. Zeroing the gains instead would cost a copy of them.
+    """
     received, gains, wanted = mixture
-    known = (abs(received) < _MAX_AMPLITUDE).all(1) & (abs(gains) < _MAX_AMPLITUDE).all((1, 2))
-    return Mixture(jnp.where(known[:, None], received, 0), jnp.where(known[:, None, None], gains, 0), wanted)
+    known = (received**2).sum(1) + (gains**2).sum((1, 2)) < _MAX_ENERGY
+    return Mixture(jnp.where(known[:, None], received, jnp.nan), gains, wanted)
 
 
 def _compressed(mixture: Mixture) -> Mixture:
@@ -129,9 +132,8 @@ def _without_impostors(mixture: Mixture, streams: Streams) -> Streams:
     """
     signals = mixture.gains * jax.lax.stop_gradient(streams.symbols(streams.llrs))[:, :, None]
     residual = mixture.received - signals.sum(1)
-    misfit = (
-        (signals * (residual[:, None] + _MAX_MISSING * signals)).reshape(*streams.solved.shape, -1).sum(2)
-    )
+    terms = signals * (residual[:, None] + _MAX_MISSING * signals)
+    misfit = jnp.nansum(terms.reshape(*streams.solved.shape, -1), axis=2)
     false = streams.solved & (misfit < 0)
     llrs, extrinsic = (jnp.where(false[..., None], 0, part) for part in streams[:2])
     return streams._replace(llrs=llrs, extrinsic=extrinsic, solved=streams.solved & ~false)
@@ -156,8 +158,7 @@ class Cancellation:
                 without_gradient(mixture.received), without_gradient(mixture.gains), mixture.wanted
             )
         _, streams, observations, _ = mixture.gains.shape
-        mixture = _with_erasures(mixture)
-        mixture = _compressed(mixture) if observations > 2 * streams else mixture
+        mixture = _with_erasures(_compressed(mixture) if observations > 2 * streams else mixture)
         known = _native.fastest(self.native, self.plain)(mixture)
         return known if self.own_signs else _without_impostors(mixture, known)
 
