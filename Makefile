@@ -4,7 +4,9 @@ BIN := $(VENV)/bin
 BUILT_FROM := pyproject.toml setup.py $(wildcard aircomp_jax/decoders/_native/*.cc aircomp_jax/decoders/_native/*.h)
 RELEASED := ../shared/released/check.py
 
-.PHONY: demo docs test test-slow test-released lint
+LINKS ?= 500
+
+.PHONY: demo docs test test-slow test-released laws lint
 
 demo: $(VENV)/.core
 	$(BIN)/aircomp train --workdir=runs/demo
@@ -25,6 +27,9 @@ ifeq ($(wildcard $(RELEASED)),)
 else
 	$(BIN)/python $(RELEASED)
 endif
+
+laws: $(VENV)/.dev
+	LAWS_LINKS=$(LINKS) LAWS_FOCUS=$(FOCUS) LAWS_SEED=$(SEED) $(BIN)/pytest -q -n 2 --dist loadgroup tests/laws
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

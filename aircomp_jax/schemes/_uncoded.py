@@ -41,6 +41,11 @@ class TriggeredScheme(RadioScheme):
         return max(1, min(wanted, _MAX_FRAME_SAMPLES // (self.users * self.ofdm.symbol_samples)))
 
     @property
+    def _checks_blocks(self) -> bool:
+        """It doubts only a block on which every device was truncated."""
+        return getattr(self, "precoding", None) == "inversion" and not self.source.majority
+
+    @property
     def _early_samples(self) -> int:
         return min(PRECURSOR, self.ofdm.prefix // 4)
 

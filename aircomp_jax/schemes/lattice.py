@@ -1,7 +1,7 @@
 """Lattice-modulated LDPC over Z_q (Xie et al.): aligned devices' codewords add up to one codeword."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -184,6 +184,12 @@ class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
     def on_channel(self, channel: Channel) -> Self:
         inverts = not channel.fading._aligned or channel.device_csi_error_db is not None
         return with_default(self, "precoding", "inversion" if inverts else "none")
+
+    def _idle_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
+        if self.modulus and not self.coded and self.decoder == "direct":
+            yield "modulus", "without the code only decoder=modulo reads it"
+        if self.code_seed and self.q == 2:
+            yield "code_seed", "a binary code has no coefficients to pick"
 
     def _in_cell(self) -> Self:
         return with_default(self, "precoding", "inversion")

@@ -1,0 +1,256 @@
+"""The values that the laws draw for each public setting. A new setting gets a line here.
+
+A function stands for a value that follows the number of `users` or of `devices` in the cell.
+"""
+
+import functools
+import tempfile
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import aircomp_jax as air
+from aircomp_jax.channel.noise import complex_normal
+
+
+class Sign(air.Source):
+    """A user's quantiser, whose error can be as large as its input."""
+
+    def encode(self, key, values):
+        return (values > 0).astype(int)[..., None]
+
+    def decode(self, sums, senders):
+        return 2.0 * sums[..., 0] - senders
+
+
+class Still(air.Fading):
+    """A user's channel on the grid, which holds for a frame."""
+
+    def grid_gains(self, key, devices, antennas, symbols, subcarriers):
+        return complex_normal(key, (devices, antennas, 1, subcarriers))
+
+
+class Echo(air.Fading):
+    """A user's multipath."""
+
+    def paths(self, key, devices, antennas):
+        return complex_normal(key, (devices, antennas, 2)) * jnp.sqrt(jnp.array([[[0.8, 0.2]]])), [0.0, 2e-7]
+
+
+@functools.cache
+def _folder():
+    folder = tempfile.TemporaryDirectory()
+    root, random = Path(folder.name), np.random.default_rng(0)
+    checks = np.eye(48, dtype=int) + np.eye(48, k=-1, dtype=int)
+    sources = sum(np.roll(np.eye(48, dtype=int), shift, 1) for shift in (0, 7, 23))
+    np.savetxt(root / "code.txt", np.hstack([sources, checks]), "%d")
+    for name, rate in (("table.csv", 0.2), ("worse.csv", 0.3)):
+        rows = [
+            f"{decoder},{snr_db},{errors * share},100,{lost}"
+            for decoder, share in (("joint", 1), ("separate", 1.5))
+            for snr_db, errors, lost in ((-60, rate, 90), (30, 0.01, 20), (60, 0, 0))
+        ]
+        (root / name).write_text("\n".join(["decoder,snr_db,error_rate,blocks,block_errors", *rows]))
+    tones_hz = np.r_[-26:0, 1:27] * 156_250.0
+    gains = (random.normal(size=(8, 2)) + 1j * random.normal(size=(8, 2))) * [1, 0.3]
+    responses = gains @ np.exp(-2j * np.pi * np.outer([0, 2e-7], tones_hz))
+    np.savez(root / "channels.npz", responses=responses, frequencies_hz=tones_hz)
+    return folder
+
+
+def _file(name):
+    return lambda users, devices: str(Path(_folder().name) / name)
+
+
+def _per_user(*values):
+    return lambda users, devices: np.resize(values, users).tolist()
+
+
+def _per_device(*values):
+    return lambda users, devices: np.resize(values, devices).tolist()
+
+
+MEASURED = _file("channels.npz")
+
+CHOICES = {
+    # The link.
+    "snr_db": [0.0, 10.0, 25.0],
+    "snr_per": ["total", "user"],
+    "csi": ["estimated", "perfect"],
+    "aggregation": ["soft", "trusted", "hard"],
+    "frame_blocks": [2, 3],
+    "keep": [0.5, 0.3],
+    "error_feedback": [True, True, False],
+    "ebn0_db": [2.0, 12.0],
+    "power_dbm": [0.0, 10.0],
+    "noise_dbm": [-90.0, -80.0],
+    "reference_loss_db": [35.0, 45.0],
+    # The channel.
+    "channel": [*air.Channel.names(), MEASURED, Still, Echo],
+    "phase_deg": [50.0, 20.0],
+    "cfo_hz": [100.0, 1500.0],
+    "delay_ns": [30.0, 150.0],
+    "power_spread_db": [0.5, 3.0],
+    "device_csi_error_db": [-25.0, -10.0],
+    "backoff_db": [3.0, 9.0],
+    "rapp_smoothness": [1.0, 3.0],
+    "delay_spread_ns": [10.0, 30.0],
+    "rician_k_db": [0.0, 10.0],
+    "antennas": [2, 3],
+    "correlation": [0.5, 0.95],
+    "csi_age": [1, 2],
+    "doppler_hz": [20.0, 500.0],
+    "keep_levels": [True, False],
+    # The cell.
+    "gain_db": [_per_device(0, 8, 3), _per_device(-29), _per_device(-5, 6, 0), _per_device(-95, -103)],
+    "max_power": [_per_device(1), _per_device(0.1), _per_device(2, 0.5, 1)],
+    "power_control": ["slow", "none"],
+    "cell_radius_m": [30.0, 50.0],
+    "inner_radius_m": [15.0, 20.0],
+    "path_loss_exponent": [2.0, 3.5],
+    "shadowing_db": [1.0, 4.0],
+    # The schemes. Where two of them mean different things by a name, `scheme.name` comes first.
+    "users": [2, 3, 1, 2],
+    "quantiser": ["rotated", "rotated", "uniform", Sign()],
+    "bits": [1, 2, 4, 8],
+    "dither": [True, False],
+    "device_phase_deg": [_per_user(0, 70, 130), _per_user(10, 40, 100)],
+    "device_power": [_per_user(1, 2, 1), _per_user(3, 1, 2)],
+    "block_length": [648, 1296],
+    "conv.block_length": [96, 144],
+    "code_rate": ["2/3", "3/4"],
+    "schedule": ["flooding", "layered"],
+    "iterations": [12, 25],
+    "stop_early": [False, True],
+    "modulation": ["qpsk", "bpsk"],
+    "ldpc.decoder": ["iterative", "separate", "joint"],
+    "conv.decoder": ["reduced", "bcjr", "reduced_bcjr", "separate", "full"],
+    "analog.decoder": ["genie", "average"],
+    "lattice.decoder": ["modulo", "direct"],
+    "reestimations": [1, 0],
+    "code": [_file("code.txt"), None],
+    "bit_power": [[1.0, 2.0, 1.0], [2.0, 1.0, 1.5]],
+    "states": [64, 128],
+    "generators": ["7,5", "15,17"],
+    "systematic": [True, False],
+    "coding": ["conv", "ldpc"],
+    "absentee_threshold": [0.05, 0.5],
+    "votes_for": [0, 3],
+    "mapping": ["halves", "scattered", "adjacent"],
+    "downlink": [True, False],
+    "subcarriers": [48, 36],
+    "fft_size": [64, 128],
+    "prefix": [16, 24],
+    "spacing_hz": [15e3, 60e3],
+    "pulse_size": [2, 3],
+    "gap_size": [3, 4],
+    "pulse": [[1.0, -0.5], [1.0, 1.0]],
+    "precoding": ["inversion", "none", "random", "uniform_forcing", "minimum_mse"],
+    "truncation": [0.1, 0.6],
+    "repeats": [2, 3],
+    "table": [_file("table.csv"), _file("worse.csv")],
+    "table_curve": ["decoder=joint", "decoder=separate"],
+    "table_errors": ["bursts", "independent"],
+    "error_rate": [0.02, 0.2],
+    "lattice.base": [3, 2],
+    "balanced.base": [3, 7],
+    "modulus": [11, 13],
+    "dimensions": [1, 2],
+    "coded": [False, True],
+    "code_seed": [1, 2],
+    "prior": ["uniform_digits", "flat", "learned"],
+    "residual_phase_deg": [3.0, 15.0],
+    "digits": [1, 3],
+    "vector_size": [2, 4],
+    "centroids": [8, 12],
+    "kmeans_steps": [2, 1],
+    "sequence_length": [24, 32],
+}
+
+SMALL = {
+    "ldpc": {"block_length": 648},
+    "conv": {"block_length": 96, "generators": "7,5"},
+    "lattice": {"block_length": 648},
+    "orthogonal": {"block_length": 648},
+    "analog": {"repeats": 2},
+    "obda": {"subcarriers": 48, "fft_size": 64, "prefix": 16},
+    "ppm_vote": {"subcarriers": 48, "fft_size": 64, "prefix": 16, "gap_size": 3},
+    "md_aircomp": {"vector_size": 2, "centroids": 8, "sequence_length": 24, "iterations": 12},
+    "table": {"error_rate": 0.02},
+}
+"""Where a scheme starts, so that it compiles and runs quickly."""
+
+_WITH_TABLE = {"table": CHOICES["table"][0], "table_curve": "decoder=joint", "error_rate": None}
+_ON_RING = {"cell_radius_m": 30.0}
+_BUDGET = {"power_dbm": 0.0, "noise_dbm": -80.0, "reference_loss_db": 35.0, "snr_per": None, "snr_db": None}
+_EVOLVING = {"channel": "flat", "correlation": 0.95}
+COMPANIONS = {
+    "keep": {"quantiser": "rotated", "bits": 4},
+    "quantiser": {"bits": None},
+    "ebn0_db": {"snr_db": None},
+    "power_dbm": _BUDGET,
+    "noise_dbm": _BUDGET,
+    "reference_loss_db": _BUDGET,
+    "phase_deg": {"channel": "aligned"},
+    "rapp_smoothness": {"backoff_db": 3.0},
+    "delay_spread_ns": {"channel": "tdl_a"},
+    "rician_k_db": {"channel": "flat"},
+    "antennas": {"precoding": "uniform_forcing", "truncation": None},
+    "correlation": _EVOLVING,
+    "csi_age": _EVOLVING,
+    "keep_levels": {"channel": MEASURED},
+    "max_power": {"gain_db": CHOICES["gain_db"][0]},
+    "power_control": {"gain_db": CHOICES["gain_db"][0]},
+    "inner_radius_m": _ON_RING,
+    "path_loss_exponent": _ON_RING,
+    "shadowing_db": _ON_RING,
+    "reestimations": {"decoder": "iterative"},
+    "code": {"block_length": None, "code_rate": None},
+    "bit_power": {"bits": 2},
+    "states": {"decoder": "reduced"},
+    "generators": {"coding": "conv"},
+    "systematic": {"coding": "conv"},
+    "coded": dict.fromkeys(
+        ("block_length", "code_rate", "schedule", "iterations", "stop_early", "code_seed")
+    ),
+    "coding": dict.fromkeys(("schedule", "iterations", "stop_early", "code")),
+    "votes_for": {"users": 3},
+    "table": _WITH_TABLE,
+    "table_curve": _WITH_TABLE,
+    "table_errors": _WITH_TABLE,
+}
+"""What a setting is tried with if it is refused alone. None takes a setting away."""
+
+CLEAN = {
+    "snr_db": 1000.0,
+    "cfo_hz": 0.0,
+    "delay_ns": 0.0,
+    "power_spread_db": 0.0,
+    "device_csi_error_db": -300.0,
+    "backoff_db": 60.0,
+    "doppler_hz": 0.0,
+    "correlation": 1.0,
+    "residual_phase_deg": 0.0,
+    "error_rate": 0.0,
+    "absentee_threshold": 0.0,
+}
+"""The values at which noise and the impairments vanish. They are array leaves, so the program stays."""
+
+TRAINING = {
+    "selected": [None],
+    "dropout": [0.0, 0.3],
+    "scheduler": ["uniform", "round_robin", "strongest", "proportional_fair", "mse_cap"],
+    "mse_cap_db": [0.0, 20.0],
+    "learning_rate": [0.5, 2.0],
+    "local_steps": [1, 2],
+    "batch_size": [1, 3],
+    "server_learning_rate": [1.0, 0.25],
+    "payload": ["updates", "weights"],
+    "absentee_threshold": [0.0],
+}
+"""Of `Federation` and its rules. It selects every device, and a vote scheme has the threshold itself."""
+
+
+def choices(scheme, name):
+    return CHOICES.get(f"{scheme}.{name}") or CHOICES[name]

@@ -1,0 +1,147 @@
+"""Other ways to a round's mean. Each gives the link's own mean and its own, or None if it does not apply.
+
+`test_grids.py` holds flags and `run_sweep` together.
+"""
+
+import dataclasses
+import functools
+import os
+import random
+from unittest import mock
+
+import jax
+import numpy as np
+
+import aircomp_jax as air
+from aircomp_jax.fl.data.partitions import Shards
+from tests.laws.choices import TRAINING
+from tests.laws.drawing import SEED, with_warnings
+from tests.laws.running import arguments_of, flat, key_of, one_round, programs, run
+from tests.quick_jit import quick_jit
+
+
+def training_of(structure, link):
+    """The settings of a federation that suit `link`."""
+    draw = random.Random(f"{SEED} {structure.number}")
+    settings = {name: draw.choice(values) for name, values in TRAINING.items()}
+    # Elsewhere a scheduler that reads the channel makes the fading last, and so changes the link.
+    if link.cell is None or link.channel.grid_only:
+        settings["scheduler"] = draw.choice(TRAINING["scheduler"][:2])
+    if getattr(link.scheme, "quantiser", None) == "rotated":
+        settings["payload"] = "updates"
+    cap = settings["mse_cap_db"] if settings["scheduler"] == "mse_cap" else None
+    return settings | {"selected": structure.population, "mse_cap_db": cap}
+
+
+def _slope(params, batch):
+    return sum((params[name] * batch[name][0]).sum() for name in params)
+
+
+@functools.lru_cache(maxsize=1)
+def _federated(structure, settings):
+    settings = dict(settings)
+    own = {name: settings.pop(name) for name in ("selected", "dropout", "scheduler", "mse_cap_db")}
+    threshold = settings.pop("absentee_threshold")
+
+    def both(link, key, updates, order, sizes):
+        rule = air.FedAvg(**settings)
+        if link.scheme.source.majority:
+            rule = air.SignSGD(rule.learning_rate, rule.batch_size, threshold)
+        federation = air.Federation(_slope, rule, **own)
+        params = jax.tree.map(lambda each: 0 * each[0], updates)
+        state = federation._started(
+            key, federation.init(params, devices=len(sizes), link=link), link, len(sizes)
+        )
+        data = jax.tree.map(lambda each: each[order], updates)
+        after, _, usage = federation._round(key, state, link, data, Shards(np.arange(len(order)), sizes))
+
+        if link.scheme.source.majority:
+            sent, weights, factor = updates, None, -rule.learning_rate
+        else:
+            sign = -1 if rule.payload == "weights" else 1
+            sent = jax.tree.map(lambda each: sign * rule.learning_rate * rule.local_steps * each, updates)
+            weights, factor = sizes, -sign * rule.server_learning_rate
+        key, held = jax.random.split(key, 3)[1], getattr(state, "link", None)
+        mean = link.step(key, held, sent, usage.served, weights=weights)[0].mean
+        mean = jax.tree.map(jax.numpy.sign, mean) if link.scheme.source.majority else mean
+        unit = (
+            factor if link.scheme.source.majority else factor * sign * rule.learning_rate * rule.local_steps
+        )
+        return jax.tree.map(
+            lambda each: each / unit, (jax.tree.map(lambda m: factor * m, mean), after.params)
+        )
+
+    return quick_jit(both)
+
+
+def federation(structure, drawn, link):
+    """A linear loss makes each device's update the one that was drawn, and its examples are its weight."""
+    if getattr(link.scheme, "downlink", False):
+        return None
+    rows = np.resize(np.arange(structure.devices), structure.population)
+    updates = {name: each[rows] for name, each in drawn.updates(structure).items()}
+    sizes = np.int32(np.ones(len(rows)) if drawn.weights is None else drawn.weights[rows])
+    order = np.resize(np.repeat(np.arange(len(rows)), sizes), 12 * len(rows))
+    program = _federated(structure, tuple(training_of(structure, link).items()))
+    return with_warnings(program, link, key_of(drawn.seed), updates, np.int32(order), sizes)[0]
+
+
+class _Negated(air.Link):
+    """As a release let users write it: it knows nothing of a state."""
+
+    def aggregate(self, key, updates, active=None, **more):
+        result = super().aggregate(key, jax.tree.map(lambda each: -each, updates), active, **more)
+        return dataclasses.replace(result, mean=jax.tree.map(lambda each: 2 * each, result.mean))
+
+
+@functools.lru_cache(maxsize=1)
+def _through_subclass(structure):
+    def two_steps(link, key, updates, active, weights, devices):
+        own = object.__new__(_Negated)
+        vars(own).update(vars(link))
+        optimizer = air.over_the_air(own, key, population=structure.population)
+
+        def step(state, _):
+            mean, after = optimizer.update(updates, state, active=active, weights=weights, devices=devices)
+            return after, (mean, getattr(state, "link", None))
+
+        return jax.lax.scan(step, optimizer.init(jax.tree.map(lambda each: each[0], updates)), length=2)[1]
+
+    return quick_jit(two_steps)
+
+
+def subclass(structure, drawn, link):
+    """The second of two steps through a subclass with an `aggregate` of its own, in an Optax chain."""
+    updates, key = drawn.updates(structure), key_of(drawn.seed)
+    round_ = drawn.active, drawn.weights, drawn.devices
+    means, states = with_warnings(_through_subclass(structure), link, key, updates, *round_)[0]
+    negated, state = (
+        jax.tree.map(np.negative, updates),
+        jax.tree.map(lambda each: np.asarray(each)[0], states),
+    )
+    for number in range(2):
+        arguments = link, jax.random.fold_in(key, number), state, negated, *round_
+        result, state = with_warnings(programs(structure).step, *arguments)[0]
+    return -flat(result.mean), -flat(jax.tree.map(lambda each: np.asarray(each)[1], means)) / 2
+
+
+@functools.lru_cache(maxsize=1)
+def _without_kernels(structure):
+    def plain(*arguments):
+        with mock.patch.dict(os.environ, AIRCOMP_NATIVE="0"):
+            return one_round(*arguments)
+
+    return quick_jit(plain)
+
+
+def plain_decoder(structure, drawn, link):
+    """The forms round differently, so a block that both lose may end anywhere. They must trust alike."""
+    if not isinstance(link.scheme, air.CodedScheme | air.Orthogonal | air.Lattice):
+        return federation(structure, drawn, link)
+    native = run(structure, drawn, link)[0]
+    plain = with_warnings(_without_kernels(structure), *arguments_of(structure, drawn, link))[0][0]
+    assert abs(native.trusted - plain.trusted) <= 1.01 / structure.blocks
+    return (native.mean, plain.mean) if native.trusted == plain.trusted == 1 else None
+
+
+ROUTES = {"federation": federation, "subclass": subclass, "plain decoder": plain_decoder}

@@ -1,0 +1,39 @@
+"""No public setting stays out of the laws."""
+
+import pytest
+
+import aircomp_jax as air
+from aircomp_jax._core.pytree import options_of
+from aircomp_jax.cli._flags import link_options
+from aircomp_jax.fl.rules import RULES
+from aircomp_jax.schemes._names import SCHEMES, scheme_class
+from tests.laws.choices import TRAINING, choices
+from tests.laws.drawing import FOCUS, LONG_RUN, structure
+
+pytestmark = pytest.mark.skipif(bool(FOCUS), reason="LAWS_FOCUS narrows what is drawn")
+
+
+def test_the_long_run_has_every_setting_of_every_scheme_and_every_channel():
+    drawn = [structure(number, 0).settings for number in range(LONG_RUN)]
+    missing = link_options().keys() - {name for settings in drawn for name in settings}
+    for scheme in SCHEMES:
+        own = {name for settings in drawn if settings["scheme"] == scheme for name in settings}
+        missing |= {f"{scheme}.{name}" for name in options_of(scheme_class(scheme)).keys() - own}
+    missing |= set(air.Channel.names()) - {settings.get("channel") for settings in drawn}
+    assert not missing, "Give these their values in tests/laws/choices.py."
+
+
+def test_every_choice_can_be_drawn():
+    too_slow = {"exhaustive"}  # It takes only blocks too short for a value, and has tests of its own.
+    for scheme in SCHEMES:
+        for name, field in (options_of(scheme_class(scheme)) | options_of(air.Link)).items():
+            assert set(field.metadata.get("choices", ())) - too_slow <= {*map(str, choices(scheme, name))}, (
+                name
+            )
+
+
+def test_the_federations_have_every_setting():
+    assert {
+        name for kind in (air.Federation, *RULES.values()) for name in options_of(kind)
+    } == TRAINING.keys()
+    assert set(options_of(air.Federation)["scheduler"].metadata["choices"]) == set(TRAINING["scheduler"])
