@@ -24,12 +24,10 @@ from aircomp_jax.sources._posterior_mean import expected_sums
 AGGREGATIONS = ("soft", "trusted", "hard")
 
 Send = Callable[..., Reception]
-"""Carries one frame: (key, symbols [users, blocks, symbols], active [users]) to what the server gets."""
+"""Carries one frame: (key, symbols [users, blocks, symbols], active [users]) to what the server gets.
 
-
-def standing_in(send: Send) -> Send:
-    """`send` in the simulated air's place, which also takes a frame's channels and place in the round."""
-    return lambda key, symbols, active, *_: send(key, symbols, active)
+In a round it is also given the frame's channels and its place; see `Air.send`.
+"""
 
 
 @pytree

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import os
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,6 @@ from aircomp_jax.link._aggregation import (
     against_schedule,
     carry_frame,
     mean_of,
-    standing_in,
 )
 from aircomp_jax.link._air import Active, Air, Emulation, Symbols
 from aircomp_jax.link._cost import cost_of
@@ -146,6 +145,8 @@ class Link(HasDefaults):
     _lent: Any = dataclasses.field(default=None, kw_only=True, repr=False)
     # Called on the host after each frame, to show progress.
     _on_frame: Any = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
+    # A frame's place in its round, on its way through a subclass's `send`; see `Air.send`.
+    _place: ClassVar[Any] = None
 
     def __post_init__(self) -> None:
         defaults, scheme = Defaults(self), self.scheme
@@ -260,7 +261,7 @@ class Link(HasDefaults):
 
         def carry(tensors: PyTree) -> tuple[Aggregate, Payload]:
             payload = Payload.of(self.scheme, packing, key, tensors, active, residuals is not None)
-            carrier = standing_in(send) if send else self._carrier
+            carrier = (lambda *frame: send(*frame[:3])) if send else self._carrier
             each = functools.partial(carry_frame, payload, carrier, self.aggregation, key, channels)
             each, frames = reporting(each, self._on_frame), payload.frames()
             sums = (in_turn(each) if send else side_by_side(each, len(frames[0])))(frames)
@@ -340,7 +341,8 @@ class Link(HasDefaults):
             )
         require_full_cell(self)
         active = jnp.ones(scheme.users, bool) if active is None else jnp.asarray(active, bool)
-        return against_schedule(self._medium.send(key, symbols, active), active)
+        place = self._place if self._place and self._place[0].blocks == shape[1] else None
+        return against_schedule(self._medium.send(key, symbols, active, None, place), active)
 
     @property
     def trial_blocks(self) -> int:
@@ -417,7 +419,11 @@ class Link(HasDefaults):
     @property
     def _carrier(self) -> Send:
         """A subclass that has a `send` of its own has put that in the air's place."""
-        return standing_in(self.send) if overrides(self, Link, "send") else self._medium.send
+        if not overrides(self, Link, "send"):
+            return self._medium.send
+        return lambda key, symbols, active, held=None, place=None: self._with(_place=place).send(
+            key, symbols, active
+        )
 
     def _checked(
         self, state: Any, updates: PyTree, active: Any, weights: Any, devices: Any

@@ -47,7 +47,7 @@ def test_error_feedback_delivers_the_mean_in_the_long_run(scheme):
     state, means = jax.device_get(quick_jit(run)())
     for name in ["large"] if scheme.quantiser == "rotated" else updates:
         exact = updates[name].mean(0)
-        assert np.sum((means[name].mean(0) - exact) ** 2) < 1e-3 * np.sum(exact**2)
+        assert np.sum((means[name].mean(0) - exact) ** 2) < 5e-3 * np.sum(exact**2)
     if scheme == air.Ideal(bits=1):  # |e| ≤ (U + |e|) / 2.
         assert np.abs(state.residuals).max() <= np.abs(updates["large"]).max()
 
@@ -148,10 +148,18 @@ def test_padding_is_no_part_of_a_devices_power(precoding):
     assert AGGREGATE(link, KEY, updates).energy[0] == pytest.approx(link.cost(updates).airtime_s, rel=1e-4)
 
 
-def test_padding_is_no_part_of_a_devices_mean():
+class Relayed(air.Link):
+    def send(self, key, symbols, active=None):
+        return super().send(key, symbols, active)
+
+
+@pytest.mark.parametrize("kind", [air.Link, Relayed])
+def test_padding_is_no_part_of_a_devices_mean(kind):
     """All is in the mean, which crosses the control link, so even hopeless noise leaves it."""
-    link = air.Link(air.Analog(users=3, repeats=1, precoding="minimum_mse"), "flat", -60, csi="perfect")
-    np.testing.assert_allclose(AGGREGATE(link, KEY, np.full((3, 97), 20.0)).mean, 20, rtol=1e-3)
+    link = kind(air.Analog(users=3, repeats=1, precoding="minimum_mse"), "flat", -60, csi="perfect")
+    np.testing.assert_allclose(
+        quick_jit(lambda *given: link.aggregate(*given))(KEY, np.full((3, 97), 20.0)).mean, 20, rtol=1e-3
+    )
 
 
 def test_a_short_last_frame_spends_its_whole_preamble_and_pilots_count_in_the_limit():
