@@ -1,72 +1,77 @@
-"""Trees of NumPy, PyTorch or JAX arrays, taken apart and put together again. PyTorch is never imported."""
+"""Trees of NumPy, PyTorch or JAX arrays, taken apart and put together again."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, MappingView
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax.fl._foreign_arrays import is_sparse
 
-Path = tuple[Any, ...]
+Path = tuple[str, ...]
 
 
-def map_leaves(function: Callable[[Path, Any], Any], tree: Any, path: Path = ()) -> Any:
+def as_tree(model: Any, who: str) -> Any:
+    """Pairs such as those of `named_parameters()` become a dict, and any other generator a list."""
+    if isinstance(model, Iterator | MappingView) and not (model := list(model)):  # type: ignore[call-overload]
+        raise UsageError(f"{who} is a generator that yields nothing. It can be read only once; pass a dict.")
+    if type(model) in (list, tuple) and model and all(map(_is_named, model)):
+        if len(named := dict(model)) < len(model):
+            raise UsageError(f"{who} has two tensors of one name; pass a dict.")
+        return named
+    return model
+
+
+def _is_named(entry: Any) -> bool:
+    return type(entry) is tuple and len(entry) == 2 and isinstance(entry[0], str)
+
+
+def map_leaves(
+    function: Callable[[Path, Any], Any],
+    tree: Any,
+    is_leaf: Callable[[Any], bool] = is_sparse,
+    path: Path = (),
+) -> Any:
     """A tree like `tree`. Unlike in JAX, a dict keeps its order, its type and its attributes."""
+
+    def child(name: Any, node: Any) -> Any:
+        return map_leaves(function, node, is_leaf, (*path, str(name)))
+
     if isinstance(tree, dict):
         mapped = copy.copy(tree)
-        mapped.update({name: map_leaves(function, each, (*path, name)) for name, each in tree.items()})
+        mapped.update({name: child(name, node) for name, node in tree.items()})
         return mapped
-    if tree is not None and jax.tree_util.all_leaves([tree]):
+    if tree is not None and (is_leaf(tree) or jax.tree_util.all_leaves([tree])):
         return function(path, tree)
     return jax.tree.map_with_path(
-        lambda at, child: map_leaves(function, child, (*path, jax.tree_util.keystr(at, simple=True))),
+        lambda at, node: child(jax.tree_util.keystr(at, simple=True), node),
         tree,
         is_leaf=lambda node: node is not tree,
     )
 
 
-def leaves_by_path(tree: Any) -> dict[Path, Any]:
+def leaves_by_path(tree: Any, is_leaf: Callable[[Any], bool] = is_sparse) -> dict[Path, Any]:
     """In the tree's own order."""
     leaves: dict[Path, Any] = {}
-    map_leaves(leaves.setdefault, tree)
+
+    def note(path: Path, leaf: Any) -> Any:
+        if path in leaves:
+            raise UsageError(f"Two tensors are named {name_of(path)}; give one of them another key.")
+        return leaves.setdefault(path, leaf)
+
+    map_leaves(note, tree, is_leaf)
     return leaves
 
 
+def joined(first: Any, other: Any) -> Any:
+    """`first`, and after its own entries those that only the dicts of `other` have."""
+    if not (isinstance(first, dict) and isinstance(other, dict)):
+        return other if first is None else first
+    both = copy.copy(first)
+    both.update({name: joined(first.get(name), node) for name, node in other.items()})
+    return both
+
+
 def name_of(path: Path) -> str:
-    return ".".join(map(str, path))
-
-
-def as_numpy(path: Path, leaf: Any) -> np.ndarray:
-    """Without a copy where that is possible. Floats that are shorter than 32 bits are widened."""
-    if _is_tensor(leaf):
-        leaf = leaf.detach().cpu().resolve_conj()
-        leaf = leaf.float() if leaf.is_floating_point() and leaf.element_size() < 4 else leaf
-    try:
-        array = np.asarray(leaf)
-    except (TypeError, ValueError, RuntimeError):
-        array = np.empty(0, object)
-    if jnp.issubdtype(array.dtype, jnp.floating) and array.itemsize < 4:
-        return array.astype(np.float32)
-    if array.dtype.kind not in "biufc":
-        remedy = "pass model.state_dict()" if hasattr(leaf, "state_dict") else "leave it out"
-        remedy = "make it a dict" if isinstance(leaf, Mapping) else remedy
-        raise UsageError(
-            f"{name_of(path) or 'A client'} is a {type(leaf).__name__}, and not an array; {remedy}."
-        )
-    return array
-
-
-def like(leaf: Any, values: np.ndarray) -> Any:
-    """`values` as the kind of array that `leaf` is, with its type and on its device."""
-    if _is_tensor(leaf):
-        return leaf.new_tensor(values)
-    if isinstance(leaf, jax.Array):
-        return jax.device_put(values.astype(leaf.dtype), leaf.sharding)
-    return values.astype(leaf.dtype) if isinstance(leaf, np.ndarray) else type(leaf)(values.item())
-
-
-def _is_tensor(leaf: Any) -> bool:
-    return hasattr(leaf, "new_tensor")
+    return ".".join(path)

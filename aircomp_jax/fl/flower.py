@@ -1,10 +1,13 @@
 """Flower strategies that average over the air. They need the `flower` extra."""
 
+import math
+import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
-from aircomp_jax._core.errors import UsageError
-from aircomp_jax.fl.aggregator import Aggregator, Exact
+from aircomp_jax.fl._aggregator_state import population_of
+from aircomp_jax.fl._node_devices import Devices, clients_of
+from aircomp_jax.fl.aggregator import Aggregator, Exact, _NoClientError
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._state import needs_state
 
@@ -18,42 +21,88 @@ except ImportError as error:
 
 __all__ = ["AirFedAvg", "LegacyAirFedAvg"]
 
+_NO_REFERENCE = (
+    "The clients' arrays are not those of the global model, so in this round they send whole values, and not "
+    "differences. To avoid that, begin with the arrays that the clients return."
+)
+
+
+class _Reply(NamedTuple):
+    """A node's model, its weight, and the number of its device if it gives one."""
+
+    model: Any
+    weight: float
+    number: Any
+
 
 class _OverTheAir:
     def __init__(
-        self, link: Link, seed: int = 0, *, exact: Exact = None, population: int | None = None, **options: Any
+        self,
+        link: Link,
+        seed: int = 0,
+        *,
+        exact: Exact = None,
+        frozen: Exact = None,
+        population: int | None = None,
+        device_key: str | None = "partition-id",
+        **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.aggregator = Aggregator(link, seed, exact=exact, population=population)
+        self.aggregator = Aggregator(link, seed, exact=exact, frozen=frozen, population=population)
+        self._device_key, self._devices = device_key, Devices()
         self._reference: Any = None
-        self._devices: dict[Any, int] = {}
+        self._connected: set[Any] | None = None
 
-    def _average(self, replies: dict[Any, tuple[Any, float]]) -> tuple[Any, dict[str, Any]]:
-        """`replies` has each node's model and weight. Nodes become devices as they first appear."""
-        link, nodes, devices = self.aggregator.link, sorted(replies), None
-        if needs_state(link) or link.cell is not None:
-            devices = [self._devices.setdefault(node, len(self._devices)) for node in nodes]
-            known = self.aggregator._population or (link.cell and link.cell.devices)
-            if not known and self.aggregator.rounds and len(self._devices) > self._first_nodes:
-                raise UsageError("This link keeps a state for each node; give their number as population.")
-            self._first_nodes: int = len(self._devices)
-        models, weights = zip(*(replies[node] for node in nodes), strict=True)
-        mean = self.aggregator.average(models, weights, self._reference, devices=devices)
+    def _average(self, replies: dict[Any, _Reply], reference: Any) -> tuple[Any, dict[str, Any]]:
+        """The mean of each node's reply, or None if the model is to stay as it is; and the link's metrics."""
+        clients = clients_of({node: reply.number for node, reply in replies.items()}, self._device_key)
+        models, weights, _ = zip(*(replies[node] for node in clients.values()), strict=True)
+        try:
+            mean = self.aggregator.average(models, weights, reference, devices=self._devices_of(clients))
+        except _NoClientError:
+            warnings.warn(
+                "Nobody was received: no client has both a weight above 0 and finite values. The model stays "
+                "as it was.",
+                stacklevel=2,
+            )
+            return None, _metrics(math.nan, math.nan, math.nan, 0, 0.0)
         last: Any = self.aggregator.diagnostics
         cost: Any = self.aggregator.cost
-        metrics = {name: float(getattr(last, name)) for name in ("nmse", "error_rate", "trusted")}
-        return mean, {
-            f"air_{name}": value for name, value in (metrics | {"airtime_s": cost.airtime_s}).items()
-        }
+        received = self.aggregator.received or 0
+        is_lost = not reference and not received and cost.frames  # Zeros are no model.
+        return None if is_lost else mean, _metrics(
+            last.nmse, last.error_rate, last.trusted, received, cost.airtime_s
+        )
+
+    def _devices_of(self, clients: dict[Any, Any]) -> list[int] | None:
+        aggregator, cell = self.aggregator, self.aggregator.link.cell
+        if cell is None and not needs_state(aggregator.link):
+            return None
+        known = population_of(aggregator.state) or aggregator._population or (cell and cell.devices)
+        population = known or len({*(self._connected or ()), *clients.values()})
+        devices, replaced = self._devices.assign(clients, self._connected, population, cell is not None)
+        aggregator._admit(max(population, max(devices) + 1), replaced)
+        return devices
+
+
+def _metrics(nmse: Any, error_rate: Any, trusted: Any, received: int, airtime_s: float) -> dict[str, Any]:
+    return {
+        "air_nmse": float(nmse),
+        "air_error_rate": float(error_rate),
+        "air_trusted": float(trusted),
+        "air_received": received,
+        "air_airtime_s": airtime_s,
+    }
 
 
 class AirFedAvg(_OverTheAir, message_strategy.FedAvg):
     """Flower's `FedAvg` of its Message API, with the clients' changes sent over a link.
 
-    A round's metrics gain `air_nmse`, `air_error_rate`, `air_trusted` and `air_airtime_s`.
+    A round's metrics gain `air_nmse`, `air_error_rate`, `air_trusted`, `air_received` and `air_airtime_s`.
 
     Args:
-        link, seed, exact, population: as for `Aggregator`, which it keeps as `aggregator`.
+        link, seed, exact, frozen, population: as for `Aggregator`, which it keeps as `aggregator`.
+        device_key: the metric in which a client may give the number of its device, from 0.
         **options: those of `flwr.serverapp.strategy.FedAvg`.
 
     >>> import aircomp_jax as air
@@ -66,8 +115,9 @@ class AirFedAvg(_OverTheAir, message_strategy.FedAvg):
         self, server_round: int, arrays: app.ArrayRecord, config: app.ConfigRecord, grid: serverapp.Grid
     ) -> Iterable[app.Message]:
         """As in Flower, for `server_round`, `config` and `grid`. It notes `arrays` as the reference."""
-        self._reference = _as_dict(arrays)
-        return super().configure_train(server_round, arrays, config, grid)
+        messages = super().configure_train(server_round, arrays, config, grid)
+        self._reference, self._connected = _as_dict(arrays), set(grid.get_node_ids())
+        return messages
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[app.Message]
@@ -77,16 +127,23 @@ class AirFedAvg(_OverTheAir, message_strategy.FedAvg):
         if not valid:
             return None, None
 
-        def model_and_weight(content: Any) -> tuple[Any, float]:
+        def reply(content: Any) -> _Reply:
             (arrays,), (metrics,) = content.array_records.values(), content.metric_records.values()
-            return _as_dict(arrays), metrics[self.weighted_by_key]
+            return _Reply(_as_dict(arrays), metrics[self.weighted_by_key], metrics.get(self._device_key))
 
-        mean, own = self._average(
-            {each.metadata.src_node_id: model_and_weight(each.content) for each in valid}
-        )
-        metrics = self.train_metrics_aggr_fn([each.content for each in valid], self.weighted_by_key)
-        arrays = app.ArrayRecord({name: app.Array(leaf) for name, leaf in mean.items()})
-        return arrays, app.MetricRecord({**metrics, **own})
+        read = {each.metadata.src_node_id: reply(each.content) for each in valid}
+        first = next(iter(read.values())).model
+        mean, metrics = self._average(read, _fitting(self._reference or {}, first))
+        if any(
+            each.weight for each in read.values()
+        ):  # Flower's mean of metrics divides by the weights' sum.
+            metrics = {
+                **self.train_metrics_aggr_fn([each.content for each in valid], self.weighted_by_key),
+                **metrics,
+            }
+        # As in Flower, the new arrays are those that the clients return.
+        arrays = None if mean is None else app.ArrayRecord({name: app.Array(mean[name]) for name in first})
+        return arrays, app.MetricRecord(metrics)
 
 
 class LegacyAirFedAvg(_OverTheAir, server.strategy.FedAvg):
@@ -95,7 +152,8 @@ class LegacyAirFedAvg(_OverTheAir, server.strategy.FedAvg):
     Its arrays have no names, so give the numbers of any running means and variances as `exact`.
 
     Args:
-        link, seed, exact, population: as for `Aggregator`, which it keeps as `aggregator`.
+        link, seed, exact, frozen, population: as for `Aggregator`, which it keeps as `aggregator`.
+        device_key: the metric in which a client may give the number of its device, from 0.
         **options: those of `flwr.server.strategy.FedAvg`.
 
     >>> import aircomp_jax as air
@@ -106,8 +164,10 @@ class LegacyAirFedAvg(_OverTheAir, server.strategy.FedAvg):
 
     def configure_fit(self, server_round: int, parameters: common.Parameters, client_manager: Any) -> Any:
         """As in Flower, for `server_round` and `client_manager`. It notes `parameters` as the reference."""
+        instructions = super().configure_fit(server_round, parameters, client_manager)
         self._reference = common.parameters_to_ndarrays(parameters)
-        return super().configure_fit(server_round, parameters, client_manager)
+        self._connected = {proxy.cid for proxy in client_manager.all().values()}
+        return instructions
 
     def aggregate_fit(
         self, server_round: int, results: Any, failures: Any
@@ -115,21 +175,39 @@ class LegacyAirFedAvg(_OverTheAir, server.strategy.FedAvg):
         """The weighted mean of the `results` of a `server_round`, unless its `failures` are not accepted."""
         if not results or (failures and not self.accept_failures):
             return None, {}
-        mean, metrics = self._average(
-            {
-                getattr(proxy, "cid", place): (
-                    common.parameters_to_ndarrays(fit.parameters),
-                    fit.num_examples,
-                )
-                for place, (proxy, fit) in enumerate(results)
-            }
-        )
+        # In Flower's simulation, a proxy knows its client's partition.
+        read = {
+            getattr(proxy, "cid", place): _Reply(
+                common.parameters_to_ndarrays(fit.parameters),
+                fit.num_examples,
+                self._device_key and fit.metrics.get(self._device_key, getattr(proxy, "partition_id", None)),
+            )
+            for place, (proxy, fit) in enumerate(results)
+        }
+        mean, metrics = self._average(read, _alike(self._reference, next(iter(read.values())).model))
         if self.fit_metrics_aggregation_fn:
             metrics |= self.fit_metrics_aggregation_fn(
                 [(fit.num_examples, fit.metrics) for _, fit in results]
             )
-        return common.ndarrays_to_parameters(mean), metrics
+        return None if mean is None else common.ndarrays_to_parameters(mean), metrics
 
 
 def _as_dict(arrays: app.ArrayRecord) -> dict[str, Any]:
     return {name: array.numpy() for name, array in arrays.items()}
+
+
+def _fitting(reference: dict[str, Any], model: dict[str, Any]) -> dict[str, Any] | None:
+    """Those of the global arrays that can serve as a reference for a client's `model`."""
+    fitting = {name: leaf for name, leaf in reference.items() if model.get(name, leaf).shape == leaf.shape}
+    if reference and not fitting.keys() & model.keys():
+        warnings.warn(_NO_REFERENCE, stacklevel=2)
+        return None
+    return fitting or None
+
+
+def _alike(reference: list[Any] | None, model: list[Any]) -> list[Any] | None:
+    """Arrays without names can be paired only if all shapes agree."""
+    if reference and [leaf.shape for leaf in reference] != [leaf.shape for leaf in model]:
+        warnings.warn(_NO_REFERENCE, stacklevel=2)
+        return None
+    return reference or None

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import aircomp_jax as air
 from aircomp_jax.fl import aggregator as module
+from aircomp_jax.fl._tensor_means import exact_mean
 
 IDEAL = air.Link(air.Ideal())
 Pair = collections.namedtuple("Pair", "first second")
@@ -65,7 +66,7 @@ def test_any_tree_of_any_arrays_keeps_its_kinds():
 def test_whole_numbers_take_the_nearest_to_their_mean_however_large(clients, base):
     base, weights = clients[0][0] + base, np.array([weight for _, weight in clients], float)
     values = [base + value % 1000 for value, _ in clients]
-    found = module._exact_mean([np.array(value) for value in values], weights)
+    found = exact_mean([np.array(value) for value in values], weights)
     assert found.dtype == np.int64
     assert (
         abs(int(found) - base - np.average([value - base for value in values], weights=weights)) <= 0.5 + 1e-9
@@ -126,7 +127,7 @@ def test_an_attention_mask_is_no_divergence():
 def test_exact_may_be_a_generator_and_too_many_values_are_refused_before_any_copy():
     aggregator, bits = air.Aggregator(IDEAL, exact=(name for name in "b")), []
     for _ in range(2):
-        aggregator.average([{"w": np.float32([1]), "b": np.ones(100, np.float32)}] * 2)
+        aggregator.average([{"w": np.float32([w]), "b": np.ones(100, np.float32)} for w in (1, 2)])
         bits.append(aggregator.cost.side_bits)
     assert bits[0] == bits[1] >= 3 * 100 * 32
     with pytest.raises(air.UsageError, match="2,199,023,255,552 values"):

@@ -1,0 +1,271 @@
+"""How each tensor of a round reaches the server: over the air, on the control link, or not at all."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from aircomp_jax.fl._client_models import Models
+from aircomp_jax.fl._foreign_arrays import (
+    as_numpy,
+    bytes_of,
+    is_inert,
+    is_whole,
+    like,
+    memory_of,
+    size_of,
+    type_of,
+)
+from aircomp_jax.fl._foreign_trees import Path, name_of
+from aircomp_jax.fl._tensor_names import listed
+
+_PROBE = 1024
+"""Tensors that differ nearly always do so in their first values."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Routes:
+    """A tensor that is in none of `air`, `exact` and `tied` stays as it is.
+
+    Attributes:
+        active: the clients that have a weight and have not diverged.
+        tied: for a tensor's second name, its first, and whether it is the transpose of that.
+        side_bits: for the exact tensors, and for saying which tensors nobody has changed.
+    """
+
+    active: np.ndarray
+    air: list[Path]
+    exact: list[Path]
+    tied: dict[Path, tuple[Path, bool]]
+    side_bits: int
+
+
+def find_routes(
+    models: Models,
+    order: Sequence[Path],
+    weighted: np.ndarray,
+    exact: set[Path],
+    frozen: set[Path],
+    require_room: Callable[[list[Path]], None],
+) -> Routes:
+    """`require_room` is told what must be sent as soon as that is known, and before all of it is read."""
+    free = [path for path in order if size_of(models.leaves[path]) and not is_inert(models.leaves[path])]
+    frozen, exact = _with_other_names(models, frozen), _with_other_names(models, exact)
+    free = [path for path in free if path not in frozen]
+    changed = {path: _changed(models, path) for path in free}
+    require_room([path for path in free if changed[path][weighted].all()])
+
+    active = weighted.copy()
+    for path in free:
+        active &= ~_diverged(models, path, np.flatnonzero(changed[path] & weighted))
+    senders = np.flatnonzero(active)
+    moved = [path for path in free if changed[path][active].any()]
+    # Each client says which tensors it has changed, and the server which are to be sent: a bit for each.
+    bits = len(free) if len(senders) and len(moved) < len(free) else 0
+
+    moved = [path for path in moved if not _is_mask(models, path, senders)]
+    exact = exact | {path for path in moved if _leaves_infinity(models, path, senders)}
+    groups = [path for path in moved if path not in exact], [path for path in moved if path in exact]
+    tied = {path: first for group in groups for path, first in _ties(models, group, senders)}
+    air, control = ([path for path in group if path not in tied] for group in groups)
+    require_room(air + control)
+    bits += sum(8 * bytes_of(models.leaves[path]) for path in control)
+    tied |= {path: tied.get(first, (first, False)) for path, first in _omitted_names(models, moved)}
+    return Routes(active, air, control, tied, (len(active) + 1) * bits)
+
+
+def are_same(first: np.ndarray, other: np.ndarray) -> bool:
+    """NaN counts as equal to NaN."""
+    return (
+        first.shape == other.shape
+        and _same_values(first.flat[:_PROBE], other.flat[:_PROBE]).all()
+        and (np.array_equal(first, other) or bool(_same_values(first, other).all()))
+    )
+
+
+def _same_values(first: np.ndarray, other: np.ndarray) -> Any:
+    return (first == other) | ((first != first) & (other != other))
+
+
+def _changed(models: Models, path: Path) -> np.ndarray:
+    """Which clients have changed it. One in half precision began from the reference as that rounds it."""
+    leaf, count = models.leaves[path], len(models.clients)
+    if (base := models.base(path)) is None:
+        return np.ones(count, bool)
+    if type_of(leaf) != type_of(models.reference[path]) and not is_whole(leaf) and base.dtype.kind == "f":
+        base = as_numpy(name_of(path), like(leaf, base))
+    return np.array(
+        [path in own and not are_same(models.values(path, k), base) for k, own in enumerate(models.clients)]
+    )
+
+
+def _diverged(models: Models, path: Path, clients: np.ndarray) -> np.ndarray:
+    """Which of `clients` have a value that is not finite, and that is not simply a part of the model."""
+    diverged = np.zeros(len(models.clients), bool)
+    suspects = [k for k in clients if not np.isfinite(models.values(path, k)).all()]
+    if not suspects:
+        return diverged
+    if (usual := models.base(path)) is None:
+        usual = _shared_values([models.values(path, k) for k in clients])
+    for k in suspects:
+        own = models.values(path, k)
+        diverged[k] = not (np.isfinite(own) | _same_values(own, usual)).all()
+    return diverged
+
+
+def _shared_values(arrays: list[np.ndarray]) -> np.ndarray:
+    """What all of two or more arrays without NaN agree on, and 0 elsewhere."""
+    sound = [array for array in arrays if not np.isnan(array).any()]
+    if len(sound) < 2:
+        return np.zeros(())
+    return np.where(np.all([array == sound[0] for array in sound], 0), sound[0], 0)
+
+
+def _is_mask(models: Models, path: Path, senders: np.ndarray) -> bool:
+    """Without a reference, a tensor with infinities that all clients share is taken for a constant."""
+    if path in models.reference or np.isfinite(models.values(path, senders[0])).all():
+        return False
+    return _is_agreed(models, path, senders)
+
+
+def _is_agreed(models: Models, path: Path, clients: np.ndarray) -> bool:
+    first = models.values(path, clients[0])
+    return all(are_same(first, models.values(path, k)) for k in clients[1:])
+
+
+def _leaves_infinity(models: Models, path: Path, senders: np.ndarray) -> bool:
+    """Whether a client has a number where the reference has none, so that no difference can be sent."""
+    if (base := models.base(path)) is None or not (holes := ~np.isfinite(base)).any():
+        return False
+    return any(np.isfinite(models.values(path, k)[holes]).any() for k in senders)
+
+
+def _with_other_names(models: Models, chosen: set[Path]) -> set[Path]:
+    """Naming a tied tensor once is enough."""
+
+    def places(path: Path) -> tuple[Any, ...]:
+        return tuple(memory_of(own.get(path)) for own in models.clients)
+
+    def is_tied(path: Path, other: Path) -> bool:
+        return all(
+            are_same(models.values(path, k), models.values(other, k)) for k in range(len(models.clients))
+        )
+
+    in_clients = {own for path in chosen if all(own := places(path))}
+    in_reference = {memory_of(models.reference.get(path)): path for path in chosen & models.leaves.keys()}
+    in_reference.pop(None, None)
+    return chosen | {
+        path
+        for path in models.leaves.keys() - chosen
+        if places(path) in in_clients
+        or ((other := in_reference.get(memory_of(models.reference.get(path)))) and is_tied(path, other))
+    }
+
+
+def _ties(models: Models, paths: list[Path], senders: np.ndarray) -> Iterator[tuple[Path, tuple[Path, bool]]]:
+    """Tensors that equal an earlier one, or its transpose, in all clients and in the reference.
+
+    Values are compared, since a copy or a message loses shared memory. But a tensor that holds one number
+    throughout may equal another by chance, so it must share memory too.
+    """
+
+    def are_tied(path: Path, first: Path, transposed: bool) -> bool:
+        def same(own: Any, other: Any) -> bool:
+            return (
+                own is other
+                if own is None or other is None
+                else are_same(own, other.T if transposed else other)
+            )
+
+        return same(models.base(path), models.base(first)) and all(
+            same(models.values(path, k), models.values(first, k)) for k in senders
+        )
+
+    def share_memory(path: Path, first: Path) -> bool:
+        trees = models.clients[senders[0]], models.reference
+        return any(
+            (place := memory_of(own.get(path))) and place == memory_of(own.get(first)) for own in trees
+        )
+
+    earlier = collections.defaultdict(list)
+    for path in paths:
+        values = models.values(path, senders[0])
+        low, high = values.real.min(), values.real.max()
+        alike = earlier[type_of(models.leaves[path]), values.size, low, high]
+        candidates = (
+            (first, transposed)
+            for first in alike
+            if low < high or share_memory(path, first)
+            for transposed in (False, True)[: 1 + (values.ndim == 2)]
+        )
+        if tie := next((each for each in candidates if are_tied(path, *each)), None):
+            yield path, tie
+        else:
+            alike.append(path)
+
+
+def _omitted_names(models: Models, moved: list[Path]) -> Iterator[tuple[Path, Path]]:
+    """Second names that only the reference has: `named_parameters()` gives a tied tensor once.
+
+    Arrays of JAX, and NumPy's that hold one number throughout, are often shared without being tied.
+    """
+    places = {memory_of(models.reference.get(path)): path for path in moved}
+    for path, leaf in models.reference.items():
+        if path in models.leaves or isinstance(leaf, jax.Array) or not (place := memory_of(leaf)):
+            continue
+        if place in places and not (isinstance(leaf, np.ndarray) and (leaf == leaf.flat[0]).all()):
+            yield path, places[place]
+
+
+def doubts(models: Models, routes: Routes, frozen: set[Path]) -> Iterator[str]:
+    """What a user should be warned of before the round is sent."""
+    senders = np.flatnonzero(routes.active)
+    sent = [path for path in (*routes.air, *routes.exact, *routes.tied) if path in models.leaves]
+    if pair := _one_model(models, sent or [path for path in models.leaves if path not in frozen]):
+        yield (
+            f"Clients {pair[0]} and {pair[1]} share their memory, so they are the same model. state_dict() "
+            "makes no copy: keep copy.deepcopy(model.state_dict()) for each client."
+        )
+    if partly := [path for path in sent if any(path not in models.clients[k] for k in senders)]:
+        yield (
+            f"Only some clients have {listed(partly)}. The others count with the reference's values, as if "
+            "they had returned them unchanged."
+        )
+    whole = [path for path in routes.air if path not in models.reference]
+    if whole and models.reference:
+        yield f"reference lacks {listed(whole)}, so the clients send whole values there, and not differences."
+    if len(senders) < 2:
+        return
+    if 0 < len(agreed := [path for path in whole if _is_agreed(models, path, senders)]) < len(routes.air):
+        yield (
+            f"All clients have the same {listed(agreed)}, which costs airtime and gathers errors. Name what "
+            "is not trained in frozen, or give a reference, so that unchanged tensors are not sent."
+        )
+    unsure = [path for path in models.leaves if path in frozen and path not in models.reference]
+    if unsure := [path for path in unsure if _differs(models, path, senders)]:
+        yield (
+            f"The clients differ in {listed(unsure)}, although frozen names it. The result has client "
+            f"{senders[0]}'s; give a reference to keep the global model's."
+        )
+
+
+def _one_model(models: Models, paths: list[Path]) -> tuple[int, int] | None:
+    """Two clients that have all of `paths` in the same memory. JAX's arrays cannot have been overwritten."""
+    paths = [path for path in paths if not isinstance(models.leaves[path], jax.Array)]
+    paths = [path for path in paths if memory_of(models.leaves[path]) and size_of(models.leaves[path])]
+    seen: dict[Any, int] = {}
+    for k, own in enumerate(models.clients):
+        places = tuple(memory_of(own.get(path)) for path in paths)
+        if any(places) and seen.setdefault(places, k) != k:
+            return seen[places], k
+    return None
+
+
+def _differs(models: Models, path: Path, senders: np.ndarray) -> bool:
+    try:
+        return not _is_agreed(models, path, senders)
+    except ValueError:  # What is frozen need not be numbers.
+        return False

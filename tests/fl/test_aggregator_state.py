@@ -1,0 +1,172 @@
+"""An `Aggregator` across checkpoints, its compiled programs, and its limits."""
+
+import copy
+import dataclasses
+import io
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import aircomp_jax as air
+from aircomp_jax._core.pytree import pytree
+from aircomp_jax.fl import _round_size
+from aircomp_jax.fl._free_memory import free_bytes
+
+IDEAL = air.Link(air.Ideal())
+FEEDBACK = air.Link(air.Ideal(quantiser="rotated", bits=2), error_feedback=True)
+FADING = air.Link(
+    air.Analog(users=4, repeats=1), air.Channel("flat", correlation=0.9, csi_age=1), csi="perfect"
+)
+ZERO = {"b": np.zeros(64, "f"), "a": np.zeros(64, "f")}
+
+
+def play(aggregator, names, **more):
+    random = np.random.default_rng(aggregator.rounds)
+    clients = [{name: random.standard_normal(64, "f") for name in names} for _ in range(4)]
+    return aggregator.average(clients, reference=ZERO, **more)
+
+
+def through_numpy(aggregator):
+    np.savez(file := io.BytesIO(), allow_pickle=False, **aggregator.state_dict())
+    (resumed := air.Aggregator(aggregator.link)).load_state_dict(np.load(io.BytesIO(file.getvalue())))
+    return resumed
+
+
+def through_torch(aggregator):
+    torch = pytest.importorskip("torch")
+    torch.save({"air": aggregator.state_dict()}, file := io.BytesIO())
+    loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    (resumed := air.Aggregator(aggregator.link)).load_state_dict(loaded["air"])
+    return resumed
+
+
+def through_pickle(aggregator):
+    assert {type(array) for array in pickle.loads(pickle.dumps(aggregator.state_dict())).values()} == {
+        np.ndarray
+    }
+    return pickle.loads(pickle.dumps(aggregator))
+
+
+@pytest.mark.parametrize("through", [through_numpy, through_torch, through_pickle, copy.deepcopy])
+@pytest.mark.parametrize("link", [IDEAL, FEEDBACK, FADING], ids=["no state", "residuals", "fading"])
+def test_a_resumed_aggregator_continues_bit_for_bit(link, through):
+    straight, resumed = air.Aggregator(link, seed=2**32 - 1), air.Aggregator(link, seed=2**32 - 1)
+    for names in ("ab", "a", "ba"):
+        resumed = through(resumed)
+        np.testing.assert_equal(play(resumed, names), play(straight, names))
+    np.testing.assert_equal(resumed.state_dict(), straight.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("link", "changes", "cause"),
+    [
+        (IDEAL, {}, "has state.residuals, which this link does not keep"),
+        (FEEDBACK, {"state.residuals": None}, "lacks state.residuals"),
+        (FEEDBACK, {"state.residuals": np.zeros((4, 3))}, r"shape \(4, 3\)"),
+        (FEEDBACK, {"waiting.0": np.zeros((3, 64))}, "not those of 4 devices"),
+        (FEEDBACK, {"format_version": 2}, "format 2; upgrade"),
+        (FEEDBACK, {"format_version": None}, "lacks format_version"),
+        (FEEDBACK, {"rounds": -1}, "number of rounds"),
+        (FEEDBACK, {"tensors": np.frombuffer(b'{"order": 1', np.uint8)}, "damaged"),
+    ],
+)
+def test_a_state_that_does_not_fit_is_refused_and_changes_nothing(link, changes, cause):
+    saved, fresh = air.Aggregator(FEEDBACK), air.Aggregator(link)
+    for names in ("ab", "a"):
+        play(saved, names)
+    arrays = {name: array for name, array in (saved.state_dict() | changes).items() if array is not None}
+    with pytest.raises(air.UsageError, match=cause):
+        fresh.load_state_dict(arrays)
+    assert fresh.rounds == 0 and fresh.state is None
+
+
+@pytest.mark.parametrize("link", [FEEDBACK, FADING], ids=["residuals", "fading"])
+def test_another_seed_snr_weights_or_devices_compile_nothing(link, caplog):
+    play(air.Aggregator(link), "a")
+    with jax.log_compiles():
+        aggregator = air.Aggregator(dataclasses.replace(link, snr_db=3), seed=7)
+        play(aggregator, "a")
+        play(through_numpy(aggregator), "b", weights=[5.0] * 4, devices=[3, 2, 1, 0])
+        assert not [each for each in caplog.messages if each.startswith("Compiling")]
+        jax.jit(lambda x: x)(1)
+        assert [each for each in caplog.messages if each.startswith("Compiling")]
+
+
+def test_a_subclass_whose_aggregate_takes_no_weights_gets_none():
+    @pytree
+    class Doubling(air.Link):
+        def aggregate(self, key, updates, active=None):
+            return super().aggregate(key, jax.tree.map(lambda x: 2 * x, updates), active)
+
+    mean = air.Aggregator(Doubling(air.Ideal())).average([np.float32([1]), np.float32([2])])
+    assert mean == pytest.approx([3])
+
+
+def test_only_what_is_sent_counts_towards_the_limit(monkeypatch):
+    monkeypatch.setattr(_round_size, "MAX_VALUES", 4 * 64)
+    aggregator = air.Aggregator(IDEAL)
+    clients = [ZERO | {"a": np.full(64, k, "f")} for k in range(4)]
+    aggregator.average(clients, reference=ZERO)
+    clients[3]["b"] = np.ones(64, "f")
+    with pytest.raises(air.UsageError, match="512 values to send.*limit is 256"):
+        aggregator.average(clients, reference=ZERO)
+
+
+@pytest.mark.parametrize(
+    ("files", "free"),
+    [
+        ({}, 9 * 1024),
+        (
+            {"proc/self/limits": "Max data size  unlimited  unlimited\nMax address space  5000  9000  bytes"},
+            5000 - 2048,
+        ),
+        (
+            {
+                "proc/self/cgroup": "0::/job/step",
+                "sys/fs/cgroup/job/step/memory.max": "max",
+                "sys/fs/cgroup/job/memory.max": "700",
+                "sys/fs/cgroup/job/memory.stat": "anon_thp 1\nanon 200",
+            },
+            500,
+        ),
+        ({"proc/self/cgroup": "4:memory:/outside", "sys/fs/cgroup/memory/memory.limit_in_bytes": "300"}, 300),
+    ],
+    ids=["machine", "ulimit", "cgroup 2", "cgroup 1"],
+)
+def test_free_memory_is_the_least_that_any_cap_leaves(tmp_path, files, free):
+    usual = {"proc/meminfo": "MemAvailable:  8 kB\nSwapFree:  1 kB", "proc/self/status": "VmSize:\t 2 kB"}
+    for name, text in (usual | files).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert free_bytes(tmp_path) == free
+
+
+_UNDER_A_CAP = """
+import re, resource, numpy as np, aircomp_jax as air
+
+def average(link, values):
+    clients = [np.broadcast_to(np.float32(k), values) for k in range(4)]
+    try:
+        return air.Aggregator(link).average(clients).shape == (values,)
+    except air.UsageError as error:
+        assert "GiB are free" in str(error)
+
+links = air.Link(air.Ideal()), air.Link(air.Ideal(quantiser="rotated", bits=8), error_feedback=True)
+assert all(average(link, 2**19) for link in links)
+used = 1024 * int(re.search(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read())[1])
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, resource.getrlimit(resource.RLIMIT_AS)[1]))
+for link in links:
+    assert not average(link, 2**28)
+    # Primes, from too many down to the first that is let through.
+    assert any(average(link, n) for n in (16777213, 11863279, 8388593, 5931641, 4194301, 2965819, 2097143, 1048573))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux" or jax.default_backend() != "cpu", reason="caps Linux's memory")
+def test_under_a_cap_on_memory_a_round_either_runs_or_is_refused():
+    subprocess.run([sys.executable, "-W", "ignore", "-c", _UNDER_A_CAP], check=True)
