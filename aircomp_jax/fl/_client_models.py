@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.fl._foreign_arrays import as_numpy, shape_of
-from aircomp_jax.fl._foreign_trees import Path, as_tree, joined, leaves_by_path, name_of
+from aircomp_jax.fl._foreign_arrays import as_numpy, shape_of, size_of
+from aircomp_jax.fl._foreign_trees import Path, as_tree, is_named, joined, leaves_by_path, name_of
 from aircomp_jax.fl._tensor_names import is_several, listed
+
+_OBSERVED = ("min_val", "max_val", "scale", "zero_point")
 
 
 class Models:
@@ -16,11 +18,16 @@ class Models:
     Attributes:
         clients, reference: the leaves as they were given. Without a reference, it has none.
         leaves: for each tensor that a client has, that of the first such client.
+        resized: tensors for which the reference had only a placeholder, which `reference` leaves out.
         whole: a tree that has every tensor, for the result to take its form from.
     """
 
     def __init__(self, clients: Any, reference: Any) -> None:
-        if not is_several(clients) or hasattr(clients, "shape") or not (clients := list(clients)):
+        if (
+            not is_several(clients)
+            or hasattr(clients, "shape")
+            or all(map(is_named, clients := list(clients)))
+        ):
             raise UsageError(
                 "clients must be a list with a state_dict, or another tree of arrays, for each client."
             )
@@ -30,6 +37,8 @@ class Models:
         self.leaves: dict[Path, Any] = {}
         for own in self.clients:
             self.leaves |= {path: leaf for path, leaf in own.items() if path not in self.leaves}
+        self.resized = {path for path in self.leaves.keys() & self.reference.keys() if self._is_resized(path)}
+        self.reference = {path: leaf for path, leaf in self.reference.items() if path not in self.resized}
         self._require_alike(trees[0], reference)
         self.whole = self._whole(trees, reference)
 
@@ -40,6 +49,12 @@ class Models:
 
     def base(self, path: Path) -> np.ndarray | None:
         return as_numpy(name_of(path), self.reference[path]) if path in self.reference else None
+
+    def _is_resized(self, path: Path) -> bool:
+        """PyTorch's observers for quantisation learn their number of channels from their first batch."""
+        own, base = self.leaves[path], self.reference[path]
+        is_observer = name_of(path).rpartition(".")[2] in _OBSERVED
+        return is_observer and size_of(base) <= 1 and shape_of(own) != shape_of(base)
 
     def _require_alike(self, first: Any, reference: Any) -> None:
         for path, leaf in [*self.leaves.items(), *self.reference.items()]:

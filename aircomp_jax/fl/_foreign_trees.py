@@ -16,14 +16,14 @@ def as_tree(model: Any, who: str) -> Any:
     """Pairs such as those of `named_parameters()` become a dict, and any other generator a list."""
     if isinstance(model, Iterator | MappingView) and not (model := list(model)):  # type: ignore[call-overload]
         raise UsageError(f"{who} is a generator that yields nothing. It can be read only once; pass a dict.")
-    if type(model) in (list, tuple) and model and all(map(_is_named, model)):
+    if type(model) in (list, tuple) and model and all(map(is_named, model)):
         if len(named := dict(model)) < len(model):
             raise UsageError(f"{who} has two tensors of one name; pass a dict.")
         return named
     return model
 
 
-def _is_named(entry: Any) -> bool:
+def is_named(entry: Any) -> bool:
     return type(entry) is tuple and len(entry) == 2 and isinstance(entry[0], str)
 
 

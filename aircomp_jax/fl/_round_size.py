@@ -17,7 +17,7 @@ _SMALL = 2**20
 """Values of a round that is not worth a look at the memory."""
 _LEAST_BYTES = 12
 """For each value of each client, on any link. It lets most rounds be refused before they are compiled."""
-_FFT_BYTES = 160
+_FFT_BYTES = 128
 """For each value of one client: the buffers of an FFT of prime length, which XLA does not count."""
 _SPARE_BYTES = 2**28
 _REMEDY = "Average fewer clients or tensors in one call, or name what is not trained in frozen."

@@ -158,7 +158,7 @@ def _squares(
 def _has_turned_negative(models: Models, path: Path, returned: np.ndarray, senders: np.ndarray) -> bool:
     if returned.dtype.kind != "f" or returned.size != max(returned.shape, default=1) or returned.min() >= 0:
         return False
-    return all(models.values(path, k).min() >= 0 for k in senders)
+    return all((own := models.values(path, k)).min() >= 0 and own.any() for k in senders)
 
 
 def _kept(models: Models, path: Path, senders: np.ndarray) -> Any:

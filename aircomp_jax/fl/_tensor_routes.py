@@ -24,6 +24,7 @@ from aircomp_jax.fl._tensor_names import listed
 
 _PROBE = 1024
 """Tensors that differ nearly always do so in their first values."""
+_LARGE = 2**22
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,11 +53,10 @@ def find_routes(
     require_room: Callable[[list[Path]], None],
 ) -> Routes:
     """`require_room` is told what must be sent as soon as that is known, and before all of it is read."""
-    free = [path for path in order if size_of(models.leaves[path]) and not is_inert(models.leaves[path])]
-    frozen, exact = _with_other_names(models, frozen), _with_other_names(models, exact)
-    free = [path for path in free if path not in frozen]
+    frozen, exact = _with_other_names(models, frozen), _with_other_names(models, exact) | models.resized
+    free = [path for path in order if path not in frozen and _has_mean(models, path)]
+    require_room([path for path in free if _is_plainly_sent(models, path, weighted)])
     changed = {path: _changed(models, path) for path in free}
-    require_room([path for path in free if changed[path][weighted].all()])
 
     active = weighted.copy()
     for path in free:
@@ -77,6 +77,26 @@ def find_routes(
     return Routes(active, air, control, tied, (len(active) + 1) * bits)
 
 
+def _has_mean(models: Models, path: Path) -> bool:
+    """Text has none either, but is accepted only if it is the reference's."""
+    if isinstance(leaf := models.leaves[path], str | bytes) and path in models.reference:
+        return any(own.get(path, leaf) != models.reference[path] for own in models.clients)
+    return size_of(leaf) > 0 and not is_inert(leaf)
+
+
+def _is_plainly_sent(models: Models, path: Path, weighted: np.ndarray) -> bool:
+    """Judged by a tensor's first values, if it is so large that reading them all takes long."""
+    if path not in models.reference:
+        return True
+    if size_of(models.leaves[path]) < _LARGE:
+        return False
+    base = _start(models, path).flat[:_PROBE]
+    probes = (
+        models.values(path, k).flat[:_PROBE] for k in np.flatnonzero(weighted) if path in models.clients[k]
+    )
+    return any(np.isfinite(own).all() and (own != base).any() for own in probes)
+
+
 def are_same(first: np.ndarray, other: np.ndarray) -> bool:
     """NaN counts as equal to NaN."""
     return (
@@ -90,13 +110,19 @@ def _same_values(first: np.ndarray, other: np.ndarray) -> Any:
     return (first == other) | ((first != first) & (other != other))
 
 
+def _start(models: Models, path: Path) -> np.ndarray:
+    """The reference's values as the clients hold them, which in half precision are rounded."""
+    leaf, base = models.leaves[path], as_numpy(name_of(path), models.reference[path])
+    if type_of(leaf) == type_of(models.reference[path]) or is_whole(leaf) or base.dtype.kind != "f":
+        return base
+    return as_numpy(name_of(path), like(leaf, base))
+
+
 def _changed(models: Models, path: Path) -> np.ndarray:
-    """Which clients have changed it. One in half precision began from the reference as that rounds it."""
-    leaf, count = models.leaves[path], len(models.clients)
-    if (base := models.base(path)) is None:
-        return np.ones(count, bool)
-    if type_of(leaf) != type_of(models.reference[path]) and not is_whole(leaf) and base.dtype.kind == "f":
-        base = as_numpy(name_of(path), like(leaf, base))
+    """Which clients have changed it."""
+    if path not in models.reference:
+        return np.ones(len(models.clients), bool)
+    base = _start(models, path)
     return np.array(
         [path in own and not are_same(models.values(path, k), base) for k, own in enumerate(models.clients)]
     )

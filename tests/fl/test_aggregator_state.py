@@ -155,14 +155,12 @@ def average(link, values):
     except air.UsageError as error:
         assert "GiB are free" in str(error)
 
-links = air.Link(air.Ideal()), air.Link(air.Ideal(quantiser="rotated", bits=8), error_feedback=True)
-assert all(average(link, 2**19) for link in links)
+link = air.Link(air.Ideal(quantiser="rotated", bits=2), error_feedback=True)
+assert average(link, 2**16)
 used = 1024 * int(re.search(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read())[1])
-resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, resource.getrlimit(resource.RLIMIT_AS)[1]))
-for link in links:
-    assert not average(link, 2**28)
-    # Primes, from too many down to the first that is let through.
-    assert any(average(link, n) for n in (16777213, 11863279, 8388593, 5931641, 4194301, 2965819, 2097143, 1048573))
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**29, resource.getrlimit(resource.RLIMIT_AS)[1]))
+# The second is too large only by XLA's count. Primes are the FFT's worst case.
+assert not average(air.Link(air.Ideal()), 2**28) and not average(link, 4194301) and average(link, 524287)
 """
 
 
@@ -170,3 +168,11 @@ for link in links:
 @pytest.mark.skipif(sys.platform != "linux" or jax.default_backend() != "cpu", reason="caps Linux's memory")
 def test_under_a_cap_on_memory_a_round_either_runs_or_is_refused():
     subprocess.run([sys.executable, "-W", "ignore", "-c", _UNDER_A_CAP], check=True)
+
+
+def test_a_round_whose_memory_is_checked_compiles_once(caplog):
+    aggregator, clients = air.Aggregator(IDEAL), [np.full(2**19 + 1, k, "f") for k in (1, 3)]
+    with jax.log_compiles():
+        for _ in range(2):
+            assert aggregator.average(clients)[-1] == pytest.approx(2)
+    assert len([each for each in caplog.messages if "XLA compilation of jit(_step)" in each]) == 1

@@ -15,13 +15,15 @@ from jax.experimental import sparse
 
 import aircomp_jax as air
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:(?s).*(beta state|experimental|deprecated|invariant checks)"
+)
 
 IDEAL = air.Link(air.Ideal())
 NOISY = air.Link(air.Analog(users=4, repeats=1), "awgn", 10, csi="perfect")
 FEEDBACK = air.Link(air.Ideal(quantiser="rotated", bits=2), error_feedback=True)
 AIRTIME = NOISY.cost(np.zeros((4, 64))).channel_uses
-RANGE_BITS = NOISY.cost(np.zeros((4, 64))).side_bits
+SIDE_BITS = NOISY.cost(np.zeros((4, 64))).side_bits
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +72,7 @@ def test_frozen_tensors_stay_whatever_the_clients_do_and_cost_nothing():
     ):
         mean = aggregator.average(clients, reference=reference, **more)
         assert [bits(mean[name]) == bits(reference[name]) for name in reference] == [1, 1, 1, 0, 1]
-        assert (aggregator.cost.channel_uses, aggregator.cost.side_bits) == (AIRTIME, RANGE_BITS)
+        assert (aggregator.cost.channel_uses, aggregator.cost.side_bits) == (AIRTIME, SIDE_BITS)
         assert aggregator.received == 4
 
 
@@ -155,7 +157,7 @@ def test_batch_statistics_are_exact_and_a_learned_mean_is_not(named):
     aggregator = air.Aggregator(NOISY)
     mean = aggregator.average(clients)
     np.testing.assert_array_equal(jax.tree.leaves(mean)[:2], [[1.5, 1], [2.0**-20 * 1.5, 9]])
-    assert aggregator.cost.side_bits == RANGE_BITS + 5 * 4 * 32
+    assert aggregator.cost.side_bits == SIDE_BITS + 5 * 4 * 32
 
 
 def test_a_whole_nnx_state_with_dropout():
@@ -210,7 +212,7 @@ def test_tensors_that_are_equal_only_in_some_clients_or_by_chance_are_not_tied()
     ):
         aggregator = air.Aggregator(NOISY)
         aggregator.average([{"a": first(k), "b": second(k)} for k in range(4)])
-        assert aggregator.cost.side_bits == 2 * RANGE_BITS
+        assert aggregator.cost.side_bits == SIDE_BITS + 5 * 32
 
 
 def tied_model(torch, seed):
@@ -262,7 +264,6 @@ KINDS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(beta|experimental|deprecated|invariant)")
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_tensor_comes_back_as_that_kind(torch, kind):
     def tensor(k):
@@ -284,6 +285,27 @@ def test_sparse_arrays_with_different_entries(kind):
     mean = air.Aggregator(IDEAL).average([{"x": kind(array)} for array in arrays])["x"]
     assert type(mean) is type(kind(arrays[0]))
     np.testing.assert_allclose(mean.todense(), np.mean(arrays, 0), atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_first_round_of_quantisation_aware_training(torch):
+    """Its observers begin at infinity, and some of them without their number of channels."""
+
+    def state(k):
+        torch.manual_seed(k)
+        model = torch.nn.Sequential(torch.nn.Linear(8, 8))
+        model.qconfig = torch.ao.quantization.get_default_qat_qconfig("x86")
+        model = torch.ao.quantization.prepare_qat(model)
+        if k:
+            model(torch.randn(3, 8))
+        return model.state_dict() | {"_extra_state": "text"}
+
+    reference, *clients = map(state, range(3))
+    mean = air.Aggregator(IDEAL).average(clients, reference=reference)
+    assert mean.pop("_extra_state") == "text"
+    for name, leaf in mean.items():
+        wanted = (clients[0][name] + clients[1][name]) / 2
+        assert (leaf - wanted).abs().max() <= (1e-6 if leaf.is_floating_point() else 0.5)
 
 
 def test_a_meta_tensor_is_refused_unless_frozen(torch):
@@ -309,7 +331,7 @@ def test_a_reference_in_full_precision_keeps_it_where_clients_in_half_change_not
     aggregator = air.Aggregator(NOISY)
     mean = aggregator.average([jax.tree.map(np.float16, own) for own in clients], reference=reference)
     assert bits(mean["base"]) == bits(normal(8)) and mean["w"].dtype == np.float16
-    assert aggregator.cost.side_bits == RANGE_BITS + 5 * (3 + 2 * 16)
+    assert aggregator.cost.side_bits == SIDE_BITS + 5 * (3 + 2 * 16)
 
 
 def test_a_round_in_which_every_client_diverged():
@@ -358,10 +380,12 @@ def test_a_name_that_matches_nothing_gets_a_suggestion_that_works(setting, name,
     [
         ([{"module.w": normal(0)}], {"w": normal(1)}, "same names"),
         ([[normal(0)]], [normal(1), normal(2)], "lists of 1 and of 2"),
+        (iter([("w", normal(0))]), None, "must be a list"),
+        ([np.broadcast_to(k, 2**40) for k in (0.0, 1.0)], np.broadcast_to(0.0, 2**40), "the limit is"),
         ([iter([])], {"w": normal(1)}, "yields nothing"),
         ([{1: normal(0), "1": normal(1)}], None, "Two tensors are named 1"),
     ],
 )
-def test_models_that_cannot_be_paired_are_refused(clients, reference, cause):
+def test_mistakes_are_refused_by_name(clients, reference, cause):
     with pytest.raises(air.UsageError, match=cause):
         air.Aggregator(IDEAL).average(clients, reference=reference)
