@@ -42,7 +42,7 @@ class Models:
         self._require_alike(trees[0], reference)
         self.whole = self._whole(trees, reference)
 
-    def values(self, path: Path, client: int) -> np.ndarray:
+    def values(self, path: Path, client: int | np.integer) -> np.ndarray:
         """A tensor that the client has left out is the reference's."""
         own = self.clients[client]
         return as_numpy(name_of(path), own[path] if path in own else self.reference[path])

@@ -50,6 +50,7 @@ def is_whole(leaf: Any) -> bool:
 
 def memory_of(leaf: Any) -> Hashable | None:
     """Equal for two arrays that are the same values in the same memory; None if that cannot be told."""
+    place: tuple[int, Any]
     if isinstance(leaf, np.ndarray):
         place = leaf.__array_interface__["data"][0], leaf.strides
     elif _is_tensor(leaf) and not (_is_sparse_tensor(leaf) or leaf.is_meta):

@@ -14,7 +14,7 @@ Path = tuple[str, ...]
 
 def as_tree(model: Any, who: str) -> Any:
     """Pairs such as those of `named_parameters()` become a dict, and any other generator a list."""
-    if isinstance(model, Iterator | MappingView) and not (model := list(model)):  # type: ignore[call-overload]
+    if isinstance(model, Iterator | MappingView) and not (model := list(model)):  # type: ignore[arg-type]
         raise UsageError(f"{who} is a generator that yields nothing. It can be read only once; pass a dict.")
     if type(model) in (list, tuple) and model and all(map(is_named, model)):
         if len(named := dict(model)) < len(model):

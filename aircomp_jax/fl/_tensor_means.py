@@ -1,11 +1,13 @@
 """The arithmetic on the host: what clients put on the air, and the model that the server makes of a round."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax.fl._client_models import Models
 from aircomp_jax.fl._foreign_arrays import (
     are_of_one_kind,
@@ -152,7 +154,7 @@ def _squares(
     update, truth = _difference(returned, base, np.result_type(returned, np.float64)), np.zeros(len(mean))
     for weight, row in zip(weights / weights.sum(), rows, strict=True):
         truth += weight * row
-    return [float(np.linalg.norm(update - other)) ** 2 for other in (truth, mean)] + [truth @ truth]
+    return [float(np.linalg.norm(update - other)) ** 2 for other in (truth, mean)] + [float(truth @ truth)]
 
 
 def _has_turned_negative(models: Models, path: Path, returned: np.ndarray, senders: np.ndarray) -> bool:
@@ -167,7 +169,8 @@ def _kept(models: Models, path: Path, senders: np.ndarray) -> Any:
         return copy_of(models.clients[senders[0] if len(senders) else 0][path])
     kept = models.reference[path]
     if not is_inert(leaf := models.leaves.get(path, kept)) and not are_of_one_kind(leaf, kept):
-        base = as_numpy(name_of(path), kept)
-        if are_same(as_numpy(name_of(path), converted := like(leaf, base)), base):
-            return converted
+        with contextlib.suppress(UsageError):  # What is frozen need not have values.
+            base = as_numpy(name_of(path), kept)
+            if are_same(as_numpy(name_of(path), converted := like(leaf, base)), base):
+                return converted
     return copy_of(kept)

@@ -216,7 +216,7 @@ def _ties(models: Models, paths: list[Path], senders: np.ndarray) -> Iterator[tu
             (place := memory_of(own.get(path))) and place == memory_of(own.get(first)) for own in trees
         )
 
-    earlier = collections.defaultdict(list)
+    earlier: dict[Any, list[Path]] = collections.defaultdict(list)
     for path in paths:
         values = models.values(path, senders[0])
         low, high = values.real.min(), values.real.max()

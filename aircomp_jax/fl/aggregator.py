@@ -177,9 +177,7 @@ class Aggregator:
             unknown: Any = np.asarray(np.nan, np.float32)
             senders: Any = np.asarray(routes.active.sum(), np.int32)
             self.diagnostics, self.received = Aggregate(None, unknown, unknown, unknown, senders), 0
-            self.cost = Cost(
-                0, 0.0, 0, routes.side_bits, self.link.channel is not None and self.link.scheme.device_csi
-            )
+            self.cost = Cost(0, 0.0, 0, routes.side_bits, device_csi=False)
             return {}, {}
         link, key, clients = self.link, jax.random.key(self.seed), len(models.clients)
         sizes = {path: update_size(models.leaves[path]) for path in routes.air}

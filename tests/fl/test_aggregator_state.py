@@ -112,7 +112,7 @@ def test_only_what_is_sent_counts_towards_the_limit(monkeypatch):
     clients = [ZERO | {"a": np.full(64, k, "f")} for k in range(4)]
     aggregator.average(clients, reference=ZERO)
     clients[3]["b"] = np.ones(64, "f")
-    with pytest.raises(air.UsageError, match="512 values to send.*limit is 256"):
+    with pytest.raises(air.UsageError, match=r"512 values to send.*limit is 256"):
         aggregator.average(clients, reference=ZERO)
 
 
