@@ -16,7 +16,7 @@ from jax.experimental import sparse
 import aircomp_jax as air
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::UserWarning", "ignore:(?s).*(beta state|experimental|deprecated|invariant checks)"
+    "error::UserWarning", "ignore:(?s).*(beta state|experimental|deprecated|invariant checks|kernels)"
 )
 
 IDEAL = air.Link(air.Ideal())
