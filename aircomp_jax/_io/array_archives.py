@@ -2,7 +2,7 @@
 
 import zipfile
 import zlib
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +22,17 @@ def write_arrays(path: Path, version: int, **arrays: np.ndarray) -> None:
 
 
 def read_arrays(
-    path: Path, newest_version: int, required: Collection[str], max_bytes: int = MAX_BYTES
+    path: Path,
+    newest_version: int,
+    required: Collection[str],
+    max_bytes: int = MAX_BYTES,
+    *,
+    needed: Callable[[str], bool] = lambda name: True,
 ) -> dict[str, np.ndarray]:
-    """An archive's arrays. One that a user made needs no `format_version`."""
+    """An archive's arrays. One that a user made needs no `format_version`.
+
+    An array of Python objects is refused if its name is `needed`, and otherwise left out.
+    """
     try:
         with open(path, "rb") as file:
             container = _containers.identify(file.read(_containers.HEAD_BYTES))
@@ -36,7 +44,7 @@ def read_arrays(
             if sum(member.file_size for member in archive.infolist()) > max_bytes:
                 raise UsageError(f"{path} unpacks to more than the limit of {max_bytes >> 20} MiB.")
         with np.load(path, allow_pickle=False) as content:
-            arrays = {name: np.asarray(content[name]) for name in content}
+            arrays = dict(_plain_arrays(path, content, needed))
         newer = int(arrays.get("format_version", 1)) > newest_version
     except UsageError:
         raise
@@ -51,3 +59,20 @@ def read_arrays(
     if missing := [name for name in required if name not in arrays]:
         raise UsageError(f"{path} has no array named {' or '.join(missing)}; is it the right file?")
     return arrays
+
+
+def _plain_arrays(
+    path: Path, content: Mapping[str, np.ndarray], needed: Callable[[str], bool]
+) -> Iterator[tuple[str, np.ndarray]]:
+    for name in content:
+        try:
+            yield name, np.asarray(content[name])
+        except ValueError as error:
+            if "Object arrays" not in str(error):
+                raise
+            if needed(name):
+                raise UsageError(
+                    f"{path}: {name} holds pickled Python objects, which are never read. Save it with "
+                    "astype(str) if it is text, or else with astype(float) or astype(complex). Pad rows of "
+                    "unequal length, and join them with np.stack."
+                ) from None
