@@ -150,7 +150,7 @@ def _flatten(node: Any) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
     statics, leaves = LAYOUTS[type(node)]
     notes: list[Any] = [Remarks(node)] if isinstance(node, HasDefaults) else []
     if attributes := hasattr(node, "_attributes") and node._attributes():
-        leaves += attributes.leaves
+        leaves = (*(name for name in leaves if name not in attributes.constants), *attributes.leaves)
         notes.append(attributes)
     children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
     return children, (tuple((name, getattr(node, name)) for name in statics), leaves, *notes)
