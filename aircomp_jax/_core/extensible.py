@@ -48,8 +48,11 @@ class Extensible:
         register(cls)
 
     def _attributes(self) -> "_Attributes | None":
-        """What `__init__` or `__post_init__` has set beside the fields, which must outlive a `jit`."""
-        kind, fields = type(self), _fields(type(self).__mro__)
+        """What `__init__` or `__post_init__` has set beside the fields, which must outlive a `jit`.
+
+        The fields that `pin_untraceable` has made constants of this instance are among them.
+        """
+        kind, fields = type(self), _fields(type(self).__mro__).keys() - vars(self).get("_pinned", ())
         own = {
             name: value
             for name, value in vars(self).items()
@@ -71,7 +74,10 @@ class _Attributes:
     """Attributes as part of a pytree's structure. JAX arrays are leaves, and the rest constants."""
 
     def __init__(self, own: dict[str, Any]) -> None:
-        arrays = tuple(name for name, value in own.items() if isinstance(value, jax.Array))
+        pinned = own.get("_pinned", ())
+        arrays = tuple(
+            name for name, value in own.items() if isinstance(value, jax.Array) and name not in pinned
+        )
         self.leaves: tuple[str, ...] = own.pop("_leaf_attributes", arrays)
         self.constants = {name: value for name, value in own.items() if name not in self.leaves}
 
@@ -81,13 +87,23 @@ class _Attributes:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Attributes) or self.constants.keys() != other.constants.keys():
             return False
-        pairs = ((value, other.constants[name]) for name, value in self.constants.items())
-        return all(
-            a is b or (isinstance(a, (*_FLAG_TYPES, np.ndarray)) and np.array_equal(a, b)) for a, b in pairs
-        )
+        return all(_same(value, other.constants[name]) for name, value in self.constants.items())
 
     def __hash__(self) -> int:
         return hash(frozenset(self.constants))
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Whether a program that was compiled for the constant `a` serves for `b`. 2 is not 2.0."""
+    if a is b:
+        return True
+    if isinstance(a, list | tuple):
+        return type(a) is type(b) and len(a) == len(b) and all(map(_same, a, b))
+    plain = all(isinstance(each, (*_FLAG_TYPES, np.generic, np.ndarray, jax.Array)) for each in (a, b))
+    try:
+        return plain and np.asarray(a).dtype == np.asarray(b).dtype and np.array_equal(a, b)
+    except TypeError:  # NumPy takes neither tracers nor random keys.
+        return False
 
 
 def overrides(instance: Any, base: type, method: str) -> bool:
@@ -111,33 +127,45 @@ def check_real(owner: Any, what: str, array: Any) -> None:
         raise UsageError(f"{type(owner).__name__}.{what} must be real; take the real part.")
 
 
-def pin_untraceable(instance: Any, use: Callable[[Any], Any]) -> None:
-    """Makes static those of a class's unmarked floats whose values `use(instance)` needs while it traces."""
+def pin_untraceable(instance: Any, use: Callable[[Any], Any]) -> bool:
+    """Makes constants of those unmarked floats and arrays whose values `use(instance)` needs while it traces.
 
-    def traces(name: str | None) -> bool:
-        def run(value: Any) -> Any:
+    Which they are can depend on the other fields, so the instance keeps the answer, and not its class.
+
+    Returns:
+        False if `use` fails in any case, which leaves the instance as it was.
+    """
+
+    def traces(*names: str) -> bool:
+        def run(values: dict[str, Any]) -> Any:
             probe = copy.copy(concrete)
-            vars(probe).update({name: value} if name else {})
+            vars(probe).update(values)
             return use(probe)
 
         try:
-            jax.eval_shape(run, getattr(concrete, name) if name else None)
+            jax.eval_shape(run, {name: getattr(concrete, name) for name in names})
         except Exception:  # What is wrong in any case is reported where it is used.
             return False
         return True
 
-    undecided = [field for field in dataclasses.fields(instance) if field.metadata.get("undecided")]
-    if not undecided or type(instance) not in LAYOUTS:
-        return
-    concrete = jax.tree.map(
-        lambda x: np.full(x.shape, 0.5) if isinstance(x, jax.core.Tracer) else x, instance
-    )
-    if traces(None):
-        for field in undecided:
-            marked(field, static=not traces(field.name), undecided=False)
-        for cls in list(LAYOUTS):
-            if issubclass(cls, Extensible):
-                register(cls)
+    unmarked = [field.name for field in dataclasses.fields(instance) if field.metadata.get("undecided")]
+    if not unmarked or type(instance) not in LAYOUTS:
+        return True
+    # What stands in for a traced value is a valid delay in any unit.
+    concrete = jax.tree.map(lambda x: np.full(x.shape, 1e-7) if is_traced(x) else x, instance)
+    if traces(*unmarked):
+        return True
+    if not traces():
+        return False
+    known = (name for name in unmarked if not is_traced(getattr(instance, name)))
+    if pinned := tuple(name for name in known if not traces(name)):
+        vars(instance).update(_pinned=pinned)
+    return True
+
+
+def is_traced(values: Any) -> bool:
+    """Whether any leaf of `values` is a tracer."""
+    return any(isinstance(value, jax.core.Tracer) for value in jax.tree.leaves(values))
 
 
 def _fields(classes: tuple[type, ...]) -> dict[str, dataclasses.Field[Any]]:

@@ -1,5 +1,6 @@
 """What every channel model offers."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax._core.extensible import Named, check_shape, overrides, pin_untraceable
+from aircomp_jax._core.extensible import Named, check_shape, is_traced, overrides, pin_untraceable
 from aircomp_jax._core.pytree import Scalar
 from aircomp_jax.modem.ofdm import Ofdm
 
@@ -91,6 +92,10 @@ class Fading(Named):
         """Whether it has no form on samples, and so cannot be estimated."""
         return overrides(self, Fading, "grid_gains")
 
+    def _for_band(self, ofdm: Ofdm) -> "Fading":
+        """The model whose `paths` a scheme on these subcarriers draws."""
+        return self
+
     def _on_band(self, gains: PathGains, delays: np.ndarray, ofdm: Ofdm) -> PathGains:
         """Paths as a scheme on these subcarriers meets them. Here `delays` are in samples."""
         return gains
@@ -104,8 +109,19 @@ class Fading(Named):
         return 0.0
 
     def _pin_delays(self) -> None:
-        if not self.grid_only:
-            pin_untraceable(self, lambda probe: draw_paths(probe, jax.random.key(0), 2, 1)[0])
+        if self.grid_only:
+            return
+        # A model with an entry for each device, or for each antenna too, may draw for no other sizes.
+        shapes = [value.shape for value in vars(self).values() if getattr(value, "ndim", 0)]
+        shapes += [(len(value),) for value in vars(self).values() if isinstance(value, list | tuple)]
+        own_sizes = (sizes for shape in shapes for sizes in ((shape[0], 1), (2, shape[0]), (*shape, 1)[:2]))
+        for sizes in dict.fromkeys([(2, 1), *own_sizes]):
+            if pin_untraceable(self, functools.partial(_trial_gains, sizes)):
+                return
+
+
+def _trial_gains(sizes: tuple[int, ...], fading: Fading) -> PathGains:
+    return draw_paths(fading, jax.random.key(0), *sizes)[0]
 
 
 def draw_paths(fading: Fading, key: PRNGKeyArray, devices: int, antennas: int) -> Paths:
@@ -115,11 +131,11 @@ def draw_paths(fading: Fading, key: PRNGKeyArray, devices: int, antennas: int) -
     if not isinstance(drawn, tuple | list) or len(drawn) != 2:
         raise UsageError(f"{who} must return two things: the gains, and the delays in seconds.")
     gains, delays = drawn
-    if _is_traced(delays):
+    if is_traced(delays):
         # Under `jit` even a constant is traced if `jax.numpy` made it.
         with jax.ensure_compile_time_eval():
             delays = fading.paths(key, devices, antennas)[1]
-    if _is_traced(delays):
+    if is_traced(delays):
         raise UsageError(f"The delays of {who} size filters, so they cannot be random or traced.")
     delays = np.atleast_1d(np.asarray(delays, float))
     if delays.ndim != 1 or not delays.size or not ((delays >= 0) & (delays <= MAX_DELAY_S)).all():
@@ -128,10 +144,6 @@ def draw_paths(fading: Fading, key: PRNGKeyArray, devices: int, antennas: int) -
         )
     check_shape(fading, "paths' gains", gains, devices=devices, antennas=antennas, paths=len(delays))
     return jnp.asarray(gains, complex), delays
-
-
-def _is_traced(values: Any) -> bool:
-    return any(isinstance(value, jax.core.Tracer) for value in jax.tree.leaves(values))
 
 
 def gauss_markov(gains: PathGains, fresh: PathGains, correlation: Scalar) -> PathGains:
