@@ -348,7 +348,7 @@ class Channel(HasDefaults):
 
     def _on_band(self, key: PRNGKeyArray, users: int, ofdm: Ofdm, held: Array | None) -> Paths:
         """With delays in samples."""
-        fading = self.fading
+        fading = self.fading._for_band(ofdm)
         gains, delays_s = draw_paths(fading, key, users, self.antennas)
         delays = delays_s * ofdm.sample_rate_hz
         return fading._on_band(gains if held is None else held, delays, ofdm), delays

@@ -72,7 +72,8 @@ def round_channels(link: Any, key: PRNGKeyArray, state: Any) -> tuple[Channels, 
         gains, measured = state.fading, None if state.earlier is None else state.earlier[:, 0]
     else:
         population = link._population if link.cell is None else link.cell.devices
-        gains = draw_paths(channel.fading, Stream.FADING(key), population, channel.antennas)[0]
+        fading = channel.fading._for_band(link.scheme.ofdm)
+        gains = draw_paths(fading, Stream.FADING(key), population, channel.antennas)[0]
         measured = None
     seeds = jax.random.bits(Stream.CSI_ERROR(key), (len(gains), 2), jnp.uint32)
     return Channels(HeldFading(gains, measured, seeds), levels), state
