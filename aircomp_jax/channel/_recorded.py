@@ -1,31 +1,57 @@
-"""Replays channels that `aircomp decode` estimated from a recording."""
+"""Replays a pool of measured channels, such as those that `aircomp decode` estimated from a recording."""
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float, PRNGKeyArray
+from jaxtyping import Complex, Float, Inexact, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax._io.array_archives import read_arrays, write_arrays
+from aircomp_jax.channel._decoded_fit import fit_decoded, is_decoded_grid
 from aircomp_jax.channel._fading import Fading, PathGains, Paths
 from aircomp_jax.channel._multipath import with_unit_power
+from aircomp_jax.channel._response_fit import (
+    MAX_TONES,
+    Fit,
+    Frequencies,
+    at_baseband,
+    fit_paths,
+    require_band,
+    warn_of_poor_fit,
+)
 from aircomp_jax.channel.noise import random_phasors
 from aircomp_jax.modem.ofdm import Ofdm
 
 FILE_NAME = "channels.npz"
 FORMAT_VERSION = 1
 MAX_RESPONSES = 50_000
-_MAX_SUBCARRIERS = 256
-_PATHS = 49
-_DELAY_SPAN = 0.375
-"""Of the fitted paths, as a share of the FFT: one and a half prefixes of 802.11a."""
-_MAX_BAND_EXCESS = 1.15
-_RIDGE = 1e-4
+_MIN_TONES = 8
+_MAX_VALUES = 1 << 25
+_ARRAYS = ("responses", "frequencies_hz")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Pool:
+    """Measured responses.
+
+    Attributes:
+        responses: each has a largest magnitude of 1.
+        peaks: their largest magnitudes in the file, relative to the largest of all.
+        frequencies_hz: at baseband.
+        decoded: whether `aircomp decode` estimated them, on the tones of 802.11a.
+    """
+
+    responses: Inexact[np.ndarray, "count tones"] = dataclasses.field(repr=False)
+    peaks: Float[np.ndarray, "count 1"] = dataclasses.field(repr=False)
+    frequencies_hz: Frequencies = dataclasses.field(repr=False)
+    decoded: bool
 
 
 def save_channels(path: Path, responses: Complex[np.ndarray, "count subcarriers"], ofdm: Ofdm) -> None:
@@ -36,63 +62,65 @@ def save_channels(path: Path, responses: Complex[np.ndarray, "count subcarriers"
     )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Measured:
-    """Multipath that has the measured responses' shapes, and the factors that restore their levels."""
-
-    gains: Complex[np.ndarray, "count paths"]
-    levels: Float[np.ndarray, " count"]
-    delays_s: np.ndarray
-    edge_hz: float
-
-
-def _fit_paths(responses: np.ndarray, frequencies_hz: np.ndarray) -> _Measured:
-    """Least-squares paths on a grid of delays, once each response's first arrival is moved to the front."""
-    peaks = np.abs(responses).max(axis=1, keepdims=True)
-    responses, levels = responses / peaks, (peaks / peaks.max()).astype(float)
-    levels /= np.sqrt(np.mean(np.abs(responses * levels) ** 2))
-    period_s = 1 / np.diff(np.unique(frequencies_hz)).min()
-    delays_s = np.linspace(0, _DELAY_SPAN * period_s, _PATHS)
-    searched_s = np.linspace(-period_s / 2, period_s / 2, 256, endpoint=False)
-    taper = np.cos(np.pi / 2 * frequencies_hz / (np.abs(frequencies_hz).max() + 1 / period_s)) ** 2
-    steering = np.exp(2j * np.pi * np.outer(frequencies_hz, searched_s))
-    profile = np.abs(responses @ (taper[:, None] * steering).astype(np.complex64)) ** 2
-    waves = np.exp(-2j * np.pi * np.outer(delays_s, frequencies_hz))
-    # Early paths are cheaper, so that the fit spends no late ones on what early ones can explain.
-    prior = np.exp(-4 * delays_s / delays_s[-1])
-    weighted = waves.conj().T * prior / prior.sum()
-    fit = np.linalg.solve(weighted @ waves + _RIDGE * np.eye(len(frequencies_hz)), weighted)
-
-    def fitted(threshold: float) -> tuple[np.ndarray, np.ndarray]:
-        first = np.argmax(profile > threshold * profile.max(axis=1, keepdims=True), axis=1)
-        shifted = responses * steering.T[first]
-        return shifted @ fit, np.mean(np.abs(shifted - shifted @ (fit @ waves)) ** 2, axis=1, keepdims=True)
-
-    # Gaps in the band, as where pilots are left out, make side lobes that can pass for the first arrival.
-    (early, early_misfit), (late, late_misfit) = fitted(0.02), fitted(0.2)
-    gains = np.where(early_misfit > 4 * late_misfit + 1e-3, late, early)
-    return _Measured(gains.astype(np.complex64), levels[:, 0], delays_s, float(np.abs(frequencies_hz).max()))
-
-
 @functools.lru_cache(maxsize=8)
-def _load(path: Path, _stamp: tuple[int, int]) -> _Measured:
-    arrays = read_arrays(path, FORMAT_VERSION, ("responses", "frequencies_hz"))
-    responses, frequencies_hz = arrays["responses"], arrays["frequencies_hz"]
-    sound = (
-        responses.ndim == 2
-        and 1 <= len(responses) <= MAX_RESPONSES
-        and frequencies_hz.shape == responses.shape[1:]
-        and 8 <= len(np.unique(frequencies_hz)) == len(frequencies_hz) <= _MAX_SUBCARRIERS
-        and np.isrealobj(frequencies_hz)
-        and all(part.dtype.kind in "fci" and np.isfinite(part).all() for part in (responses, frequencies_hz))
-        and np.any(responses, axis=1).all()
-    )
-    if not sound:
+def _load(path: Path, _stamp: tuple[int, int]) -> _Pool:
+    arrays = read_arrays(path, FORMAT_VERSION, _ARRAYS, needed=_ARRAYS.__contains__)
+    try:
+        frequencies_hz = _frequencies(arrays["frequencies_hz"])
+        responses = _responses(arrays["responses"], len(frequencies_hz))
+        decoded = "format_version" in arrays and is_decoded_grid(frequencies_hz)
+        # Tools that report a whole FFT fill its unused bins with zeros or NaN.
+        used = decoded | ((responses != 0) & ~np.isnan(responses)).any(axis=0)
+        responses, frequencies_hz = responses if used.all() else responses[:, used], frequencies_hz[used]
+        _require_values(responses)
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from None
+    peaks = np.abs(responses).max(axis=1, keepdims=True)
+    return _Pool(responses / peaks, (peaks / peaks.max()).astype(float), at_baseband(frequencies_hz), decoded)
+
+
+def _frequencies(given: np.ndarray) -> Frequencies:
+    if given.dtype.kind not in "fiu" or not np.isfinite(given).all():
+        raise UsageError(f"`frequencies_hz` ({given.dtype}) must be finite real numbers, in hertz.")
+    if given.squeeze().ndim > 1:
         raise UsageError(
-            f"{path} needs 1 to {MAX_RESPONSES:,} finite, non-zero `responses` on 8 to {_MAX_SUBCARRIERS} "
-            "distinct `frequencies_hz`; write it with `aircomp decode --workdir`."
+            f"`frequencies_hz` has shape {given.shape}; give one row or column for all responses."
         )
-    return _fit_paths(responses, frequencies_hz.astype(float))
+    if not _MIN_TONES <= given.size <= MAX_TONES:
+        raise UsageError(f"`frequencies_hz` lists {given.size:,} tones; give {_MIN_TONES} to {MAX_TONES:,}.")
+    distinct, counts = np.unique(given.astype(float), return_counts=True)
+    if counts.max() > 1:
+        raise UsageError(f"`frequencies_hz` repeats {distinct[counts.argmax()]:g} Hz; list each tone once.")
+    return given.astype(float).ravel()
+
+
+def _responses(given: np.ndarray, tones: int) -> Inexact[np.ndarray, "count tones"]:
+    if given.dtype.kind not in "fciu":
+        raise UsageError(f"`responses` must be complex numbers, not {given.dtype}.")
+    responses = np.atleast_2d(given.squeeze())
+    if responses.ndim > 2 or tones not in responses.shape:
+        raise UsageError(
+            f"`responses` has shape {given.shape}, and needs the shape (count, {tones}) to match "
+            f"`frequencies_hz`. Move the axis of tones last, and then call reshape(-1, {tones})."
+        )
+    responses = responses if responses.shape[1] == tones else responses.T
+    most = min(MAX_RESPONSES, _MAX_VALUES // tones)
+    if not 1 <= len(responses) <= most:
+        raise UsageError(f"There are {len(responses):,} `responses`; on {tones} tones, save 1 to {most:,}.")
+    return responses.astype(np.promote_types(responses.dtype, np.float32), copy=False)
+
+
+def _require_values(responses: np.ndarray) -> None:
+    if responses.shape[1] < 2:
+        raise UsageError(
+            "`responses` must be finite and non-zero on more than one tone; is it the right array?"
+        )
+    faults = {"is not finite": ~np.isfinite(responses).all(axis=1), "is zero": ~responses.any(axis=1)}
+    for fault, rows in faults.items():
+        if rows.any():
+            raise UsageError(
+                f"Number {rows.argmax()} of `responses` {fault}; leave out the {rows.sum():,} like it."
+            )
 
 
 @pytree
@@ -106,8 +134,9 @@ class Recorded(Fading):
     """
 
     name: str = static()  # type: ignore[misc]
-    measured: _Measured = static()
+    measured: _Pool = static()
     keep_levels: bool | None = static(default=None)
+    _ofdm: Ofdm | None = static(default=None)
 
     @classmethod
     def load(cls, name: str) -> "Recorded":
@@ -120,22 +149,60 @@ class Recorded(Fading):
             )
         return cls(name, _load(path.resolve(), (path.stat().st_mtime_ns, path.stat().st_size)))
 
+    def fit(self, ofdm: Ofdm) -> Fit:
+        """How well the replay on the band of `ofdm` holds: see its `misfit_db` and `shift_s`, or print it."""
+        return self._for_band(ofdm)._fitted()[0]
+
     def paths(self, key: PRNGKeyArray, devices: int, antennas: int) -> Paths:
-        count, wanted = len(self.measured.gains), devices * antennas
+        fit, levels = self._fitted()
+        count, wanted = len(fit.gains), devices * antennas
         first_key, step_key, phase_key = jax.random.split(key, 3)
         # Two devices on one response would be aligned on every subcarrier; a walk in steps of 1 to
         # count / wanted visits distinct ones without shuffling them all.
         steps = jax.random.randint(step_key, (wanted,), 1, max(count // wanted, 1) + 1)
         chosen = (jax.random.randint(first_key, (), 0, count) + steps.cumsum()) % count
-        gains = self.measured.gains * (self.measured.levels[:, None] if self.keep_levels else 1)
+        gains = fit.gains[:, 0] * (levels if self.keep_levels else 1)
         gains = jnp.asarray(gains, complex)[chosen] * random_phasors(phase_key, (wanted, 1))
-        return gains.reshape(devices, antennas, -1), self.measured.delays_s
+        return gains.reshape(devices, antennas, -1), fit.delays_s
+
+    def _for_band(self, ofdm: Ofdm) -> "Recorded":
+        require_band(self.name, self.measured.frequencies_hz, ofdm)
+        return dataclasses.replace(self, _ofdm=ofdm)
 
     def _on_band(self, gains: PathGains, delays: np.ndarray, ofdm: Ofdm) -> PathGains:
-        edge_hz = np.abs(ofdm.frequencies).max() * ofdm.sample_rate_hz
-        if edge_hz > _MAX_BAND_EXCESS * self.measured.edge_hz:
-            raise UsageError(
-                f"{self.name} covers ±{self.measured.edge_hz / 1e6:.1f} MHz, but the scheme uses "
-                f"±{edge_hz / 1e6:.1f} MHz; replay a wider recording."
-            )
         return gains if self.keep_levels else with_unit_power(gains, delays, ofdm)
+
+    def _fitted(self) -> tuple[Fit, Float[np.ndarray, "count 1"]]:
+        if self.measured.decoded:
+            return _fitted(self.name, self.measured, None)
+        # Without a scheme, the band is that of 802.11a, or as much of it as was measured.
+        rate_hz = min(20e6, np.abs(self.measured.frequencies_hz).max() * 64 / 26)
+        return _fitted(self.name, self.measured, self._ofdm or Ofdm(64, 16, rate_hz, tuple(range(-26, 27))))
+
+
+@functools.lru_cache(maxsize=16)
+def _fitted(name: str, pool: _Pool, ofdm: Ofdm | None) -> tuple[Fit, Float[np.ndarray, "count 1"]]:
+    """The paths, and the factors that restore their levels with a mean power of 1. It warns once."""
+    if ofdm is None:
+        fit, on_band = fit_decoded(pool.responses, pool.frequencies_hz), pool.responses
+    else:
+        fit = fit_paths(name, pool.responses[:, None], pool.frequencies_hz, ofdm)
+        frequencies_hz = ofdm.frequencies * ofdm.sample_rate_hz
+        on_band = fit.gains[:, 0] @ np.exp(-2j * np.pi * np.outer(fit.delays_s, frequencies_hz))
+        if (silent := ~on_band.any(axis=1)).any():
+            raise UsageError(
+                f"Response {silent.argmax()} of {name} is zero in the scheme's band; leave it out."
+            )
+    warn_of_poor_fit(name, fit)
+    return fit, pool.peaks / np.sqrt(np.mean(np.abs(on_band * pool.peaks) ** 2))
+
+
+def describe_fits(links: Iterable[Any]) -> list[str]:
+    """A line for each file that one of `links` replays, and for each band on which its fit differs."""
+    fadings = ((link.channel.fading, link.scheme) for link in links if link.channel)
+    lines = (
+        f"Fit of {fading.name}: {fading.fit(scheme.ofdm)}"
+        for fading, scheme in fadings
+        if isinstance(fading, Recorded)
+    )
+    return list(dict.fromkeys(lines))
