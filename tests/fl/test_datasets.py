@@ -3,6 +3,7 @@ import gzip
 import hashlib
 import http.server
 import io
+import json
 import struct
 import tarfile
 import threading
@@ -12,6 +13,7 @@ import pytest
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.fl.data import _official_files as official_files
+from aircomp_jax.fl.data._examples import Dataset
 from aircomp_jax.fl.data.datasets import load_dataset
 
 RNG = np.random.default_rng(0)
@@ -190,6 +192,48 @@ def test_an_unsplit_npz_with_channels_first(tmp_path):
     np.testing.assert_allclose(train.inputs, images[train.labels].transpose(0, 2, 3, 1), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("channels", [1, 2, 3, 4, 6, 13, 200])
+@pytest.mark.parametrize("sides", [(9, 9), (32, 32), (28, 40), (40, 28)])
+@pytest.mark.parametrize("axis", [1, 3], ids=["first", "last"])
+def test_any_number_of_channels_may_be_first_or_last(tmp_path, channels, sides, axis):
+    images = RNG.integers(0, 256, (2, *sides, channels), np.uint8)
+    saved = np.moveaxis(images, 3, axis)
+    # More channels than an oblong image has rows cannot be told from the shape.
+    order = {"channels_first": axis == 1} if channels == 200 and sides[0] != sides[1] else {}
+    np.savez(tmp_path / "own.npz", x_train=saved, y_train=[0, 1], x_test=saved, y_test=[0, 1], **order)
+    np.testing.assert_array_equal(load_dataset(tmp_path / "own.npz").test.inputs, images)
+
+
+@pytest.mark.parametrize("shape", [(8, 8, 8), (20, 30, 200), (64, 4, 4)])
+def test_a_shape_that_leaves_the_channels_in_doubt_draws_a_warning(tmp_path, shape):
+    np.savez(tmp_path / "own.npz", x=np.zeros((10, *shape), np.uint8), y=np.arange(10) % 2)
+    with pytest.warns(UserWarning, match="images in x .* channels_first=True"):
+        load_dataset(tmp_path / "own.npz")
+
+
+def test_text_labels_are_the_same_classes_as_bytes_or_objects(tmp_path):
+    words, x = np.array(["chêne", "érable", "松"])[LABELS], IMAGES
+    np.savez(
+        tmp_path / "own.npz",
+        **{
+            "x_train": x[:9],
+            "y_train": np.char.encode(words[:9], "utf-8"),
+            "x_test": x[9:],
+            "y_test": words[9:],
+        },
+        unused=np.array([{}]),
+    )
+    in_memory = Dataset.from_arrays(
+        x[:9].astype(object), words[:9].astype(object), x[9:], words[9:].astype("T")
+    )
+    for dataset in load_dataset(tmp_path / "own.npz"), in_memory:
+        assert_is_the_idx_data(dataset)
+        np.testing.assert_array_equal(dataset.test.labels, LABELS[9:])
+    with pytest.raises(UsageError, match=r"labels in y .* missing"):
+        Dataset.holding_out(x, np.array([*words[1:].tolist(), np.nan], object))
+
+
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
@@ -198,7 +242,9 @@ def test_an_unsplit_npz_with_channels_first(tmp_path):
         ({"x": IMAGES * np.nan, "y": LABELS}, "NaN"),
         ({"x": IMAGES, "y": LABELS + 0.5}, "whole numbers"),
         ({"x": IMAGES, "y": LABELS * 0}, "2 to 10,000 classes"),
-        ({"x": IMAGES, "y": LABELS.astype(object)}, "pickled"),
+        ({"x": IMAGES, "y": LABELS.astype(object)}, r"y holds pickled .* astype\(str\)"),
+        ({"X": IMAGES * 1j, "y": LABELS}, "inputs in X .* np.stack"),
+        ({"x": IMAGES, "y": LABELS, "channels_first": "no"}, "True or False"),
     ],
 )
 def test_an_unusable_npz_is_refused_by_cause(tmp_path, arrays, message):
@@ -215,11 +261,14 @@ def test_a_wrong_name_is_refused(tmp_path, name, message):
         load_dataset(name, tmp_path)
 
 
-def test_tfds_is_read_without_tensorflow(tmp_path, monkeypatch):
+@pytest.fixture
+def tiny_shapes(tmp_path, monkeypatch):
     tfds = pytest.importorskip("tensorflow_datasets")
     from PIL import Image
 
     monkeypatch.setattr(tfds.core.utils.gcs_utils, "_is_gcs_disabled", True)
+
+    monkeypatch.setattr(tfds.core.registered, "_DATASET_REGISTRY", {})
 
     class TinyShapes(tfds.core.GeneratorBasedBuilder):
         VERSION = tfds.core.Version("1.0.0")
@@ -237,6 +286,47 @@ def test_tfds_is_read_without_tensorflow(tmp_path, monkeypatch):
         def _generate_examples(self, indices):
             return ((index, {"picture": Image.fromarray(COLOUR[index]), "kind": index}) for index in indices)
 
+    return TinyShapes
+
+
+def as_tfrecord(folder):
+    """Rewrites a set of Parquet files, since TFDS writes TFRecords only through TensorFlow."""
+    from pyarrow import parquet
+
+    for path in list(folder.glob("*.parquet*")):
+        records = parquet.read_table(path).column(0).to_pylist()
+        framed = (struct.pack("<Q4x", len(record)) + record + bytes(4) for record in records)
+        path.with_name(path.name.replace("parquet", "tfrecord")).write_bytes(b"".join(framed))
+        path.unlink()
+    info = folder / "dataset_info.json"
+    info.write_text(json.dumps(json.loads(info.read_text()) | {"fileFormat": "tfrecord"}))
+
+
+def test_a_cut_tfrecord_is_named(tmp_path, tiny_shapes):
+    (builder := tiny_shapes(data_dir=tmp_path, file_format="parquet")).download_and_prepare()
+    as_tfrecord(folder := tmp_path / builder.info.full_name)
+    path = next(folder.glob("*train.tfrecord*"))
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(UsageError, match=f"{path.name} is cut short"):
+        load_dataset("tfds:tiny_shapes", tmp_path)
+
+
+@pytest.mark.parametrize("with_code", [True, False], ids=["with its builder", "files alone"])
+@pytest.mark.parametrize("prepared", [None, "array_record", "parquet", "tfrecord"])
+def test_tfds_is_read_without_tensorflow(tmp_path, tiny_shapes, prepared, with_code):
+    from tensorflow_datasets.core import registered
+
+    if prepared == "array_record":
+        pytest.importorskip("array_record")
+    if prepared:
+        builder = tiny_shapes(data_dir=tmp_path, file_format=prepared.replace("tfrecord", "parquet"))
+        builder.download_and_prepare()
+        if prepared == "tfrecord":
+            as_tfrecord(tmp_path / builder.info.full_name)
+    elif not with_code:
+        load_dataset("tfds:tiny_shapes", tmp_path)
+    if not with_code:
+        del registered._DATASET_REGISTRY["tiny_shapes"]
     train, test, classes = load_dataset("tfds:tiny_shapes", tmp_path)
     assert classes == 4 and sorted(train.labels) == [0, 1, 2]
     np.testing.assert_array_equal(train.inputs, COLOUR[train.labels])

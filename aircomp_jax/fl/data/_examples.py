@@ -2,6 +2,7 @@
 
 import hashlib
 import warnings
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from aircomp_jax._core.errors import UsageError
 
 MAX_BYTES = 8 << 30
 MAX_CLASSES = 10_000
+_FEW_CHANNELS = 16
 
 
 class Examples(NamedTuple):
@@ -32,30 +34,12 @@ class Dataset(NamedTuple):
         cls, x_train: np.ndarray, y_train: np.ndarray, x_test: np.ndarray, y_test: np.ndarray
     ) -> "Dataset":
         """Checks four arrays. Labels may be whole numbers, text or one-hot rows."""
-        inputs = _inputs(np.asarray(x_train), "training"), _inputs(np.asarray(x_test), "test")
-        labels = _labels(np.asarray(y_train), "training"), _labels(np.asarray(y_test), "test")
-        for part, x, y in zip(("training", "test"), inputs, labels, strict=True):
-            if len(x) != len(y):
-                raise UsageError(f"There are {len(x)} {part} inputs but {len(y)} labels; give one for each.")
-        if inputs[0].shape[1:] != inputs[1].shape[1:]:
-            raise UsageError(
-                f"Training inputs have shape {inputs[0].shape[1:]} and test inputs {inputs[1].shape[1:]}; "
-                "they must agree."
-            )
-        names, indices = np.unique(np.concatenate(labels), return_inverse=True)
-        if not 2 <= len(names) <= MAX_CLASSES:
-            raise UsageError(f"Training needs 2 to {MAX_CLASSES:,} classes; the labels hold {len(names):,}.")
-        train_labels, test_labels = np.split(indices.astype(np.int32), [len(labels[0])])
-        _warn_of_unseen_labels(names, train_labels, test_labels)
-        return cls(Examples(inputs[0], train_labels), Examples(inputs[1], test_labels), len(names))
+        return dataset_of({"x_train": x_train, "y_train": y_train, "x_test": x_test, "y_test": y_test})
 
     @classmethod
     def holding_out(cls, x: np.ndarray, y: np.ndarray) -> "Dataset":
         """Sets a fifth of the examples aside for testing: a random fifth, but always the same one."""
-        if x.ndim == 0 or y.ndim == 0 or len(x) != len(y) or len(x) < 5:
-            raise UsageError(f"Inputs {x.shape} and labels {y.shape} must list the same 5 or more examples.")
-        test, train = np.split(np.random.default_rng(0).permutation(len(x)), [len(x) // 5])
-        return cls.from_arrays(x[train], y[train], x[test], y[test])
+        return dataset_of({"x": x, "y": y})
 
     def fingerprint(self) -> str:
         """A digest of the content, by which a resumed run notices changed data."""
@@ -64,6 +48,37 @@ class Dataset(NamedTuple):
             digest.update(str(array.shape).encode())
             digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()[:16]
+
+
+def dataset_of(arrays: Mapping[str, np.ndarray], channels_first: bool | None = None) -> Dataset:
+    """From inputs and labels for training and then for testing, or from one pair, with a fifth held out.
+
+    Messages call the `arrays` by their names. Unless `channels_first` is given, the inputs' shape decides it.
+    """
+    names = list(arrays)
+    inputs = [_inputs(_plain(arrays[name], name), name, channels_first) for name in names[::2]]
+    labels = [_labels(_plain(arrays[name], name), name) for name in names[1::2]]
+    for x_name, y_name, x, y in zip(names[::2], names[1::2], inputs, labels, strict=True):
+        if len(x) != len(y):
+            raise UsageError(
+                f"{x_name} and {y_name} must list the same examples, and have {len(x)} and {len(y)} rows."
+            )
+    if inputs[0].shape[1:] != inputs[-1].shape[1:]:
+        raise UsageError(
+            f"An input of {names[0]} has shape {inputs[0].shape[1:]} and one of {names[2]} "
+            f"{inputs[1].shape[1:]}; pad or crop them to one shape."
+        )
+    if len(inputs) == 1:
+        if (count := len(inputs[0])) < 5:
+            raise UsageError(f"{names[0]} has {count} examples; holding out a fifth needs 5 or more.")
+        test, train = np.split(np.random.default_rng(0).permutation(count), [count // 5])
+        inputs, labels = ([whole[train], whole[test]] for whole in (inputs[0], labels[0]))
+    classes, indices = np.unique(np.concatenate(labels), return_inverse=True)
+    if not 2 <= len(classes) <= MAX_CLASSES:
+        raise UsageError(f"Training needs 2 to {MAX_CLASSES:,} classes; {names[1]} holds {len(classes):,}.")
+    train_labels, test_labels = np.split(indices.astype(np.int32), [len(labels[0])])
+    _warn_of_unseen_labels(classes, train_labels, test_labels)
+    return Dataset(Examples(inputs[0], train_labels), Examples(inputs[1], test_labels), len(classes))
 
 
 def require_fits(source: object, size: int) -> None:
@@ -87,35 +102,72 @@ def _warn_of_unseen_labels(names: np.ndarray, train: np.ndarray, test: np.ndarra
     )
 
 
-def _inputs(x: np.ndarray, part: str) -> np.ndarray:
+def _plain(given: np.ndarray, name: str) -> np.ndarray:
+    """pandas gives text, and tables of mixed columns, as arrays of objects."""
+    try:
+        array = np.asarray(given)
+        if array.dtype.kind not in "OT":
+            return array
+        plain = np.array(array.tolist())
+    except ValueError:
+        raise UsageError(f"The rows of {name} differ in length; pad them to one length.") from None
+    # Among text, a missing value is a NaN, and must not become the class "nan".
+    return array if plain.dtype.kind in "SU" and (array != array).any() else plain
+
+
+def _inputs(x: np.ndarray, name: str, channels_first: bool | None) -> np.ndarray:
     if x.dtype.kind not in "buif":
-        raise UsageError(f"The {part} inputs must be real numbers, not {x.dtype}.")
+        remedy = (
+            "save np.stack([x.real, x.imag], -1)" if x.dtype.kind == "c" else "encode them, text as tokens"
+        )
+        raise UsageError(f"The inputs in {name} must be real numbers, not {x.dtype}; {remedy}.")
     if not 1 <= x.ndim <= 4 or x.size == 0:
-        raise UsageError(f"The {part} inputs have shape {x.shape}; give rows of features or images.")
+        raise UsageError(f"{name} has shape {x.shape}; give rows of features or images, in 1 to 4 axes.")
     if x.dtype != np.uint8:
         with np.errstate(over="ignore"):
             x = x.astype(np.float32, copy=False)
         if not np.isfinite(x).all():
-            raise UsageError(
-                f"The {part} inputs hold NaN or infinity (as float32); fill or drop those examples."
-            )
-    if x.ndim in (1, 3):
-        return x[..., None]
-    channels_first = x.ndim == 4 and x.shape[1] in (1, 3) and x.shape[3] > 4
-    return np.moveaxis(x, 1, -1) if channels_first else x
+            raise UsageError(f"{name} holds NaN or infinity (as float32); fill or drop those examples.")
+    if x.ndim == 4 and (_has_channels_first(x.shape[1:], name) if channels_first is None else channels_first):
+        return np.moveaxis(x, 1, -1)
+    return x[..., None] if x.ndim in (1, 3) else x
 
 
-def _labels(y: np.ndarray, part: str) -> np.ndarray:
+def _has_channels_first(shape: tuple[int, ...], name: str) -> bool:
+    """Up to four channels may be last. More are beside a square image, or else on the shorter outer axis."""
+    first, middle, last = shape
+    if last <= 4:
+        is_first, clear = False, not (first > 4 and middle == last > 1)
+    elif first != last and middle in (first, last):
+        is_first, clear = first == 1 or middle == last, True
+    else:
+        is_first, clear = first < last, first in (1, 3) or min(first, last) <= min(_FEW_CHANNELS, middle / 2)
+    if not clear:
+        warnings.warn(
+            f"The images in {name} have shape {shape}, and are read with their channels "
+            f"{'first' if is_first else 'last'}. To settle it, save channels_first=True or "
+            "channels_first=False in the .npz file.",
+            stacklevel=2,
+        )
+    return is_first
+
+
+def _labels(y: np.ndarray, name: str) -> np.ndarray:
     if y.ndim == 2 and y.shape[1] == 1:
         y = y[:, 0]
     elif y.ndim == 2 and y.dtype.kind in "buif" and np.isin(y, (0, 1)).all() and (y.sum(axis=1) == 1).all():
         y = y.argmax(axis=1)
     if y.ndim != 1:
-        raise UsageError(
-            f"The {part} labels have shape {y.shape}; give one class an example, or one-hot rows."
-        )
-    if y.dtype.kind in "SU":
+        raise UsageError(f"{name} has shape {y.shape}; give one label for each example, or one-hot rows.")
+    if y.dtype.kind == "S":
+        try:
+            return np.char.decode(y, "utf-8")
+        except UnicodeDecodeError:
+            return np.char.decode(y, "latin-1")
+    if y.dtype.kind == "U":
         return y
     if y.dtype.kind not in "buif" or not (np.isfinite(y) & (y == np.round(y.astype(float)))).all():
-        raise UsageError(f"The {part} labels must be classes, as whole numbers or text.")
+        raise UsageError(
+            f"The labels in {name} must be classes, as whole numbers or text, with none missing."
+        )
     return y.astype(np.int64)

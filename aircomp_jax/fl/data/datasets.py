@@ -2,16 +2,15 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pooch
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.array_archives import read_arrays
 from aircomp_jax.fl.data._download import DownloadProgress
-from aircomp_jax.fl.data._examples import MAX_BYTES, Dataset, require_fits
+from aircomp_jax.fl.data._examples import MAX_BYTES, Dataset, dataset_of
 from aircomp_jax.fl.data._official_files import SOURCES, load_official
+from aircomp_jax.fl.data._tfds import load_tfds
 
 __all__ = ["load_dataset"]
 
@@ -58,7 +57,7 @@ def load_dataset(
     if data_url:
         raise UsageError(f"--data_url is for {', '.join(SOURCES)}; leave it out with {name}.")
     if name.startswith("tfds:"):
-        return _load_tfds(name.removeprefix("tfds:"), folder)
+        return load_tfds(name.removeprefix("tfds:"), folder)
     if name != "mnist5k":
         return _load_npz((folder or Path()) / Path(name).expanduser())
     if folder:
@@ -67,55 +66,20 @@ def load_dataset(
 
 
 def _load_npz(path: Path) -> Dataset:
-    arrays = {name.lower(): array for name, array in read_arrays(path, 1, (), MAX_BYTES).items()}
+    known = {name for layout in _NPZ_LAYOUTS for name in layout}
+    arrays = read_arrays(path, 1, (), MAX_BYTES, needed=lambda name: name.lower() in known)
+    spelling = {name.lower(): name for name in arrays}
+    order = arrays.get("channels_first")
+    if order is not None and (order.size != 1 or order.dtype.kind not in "biu"):
+        raise UsageError(f"{path}: channels_first must be True or False.")
     for layout in _NPZ_LAYOUTS:
-        if arrays.keys() >= set(layout):
-            build = Dataset.from_arrays if len(layout) == 4 else Dataset.holding_out
+        if spelling.keys() >= set(layout):
+            chosen = {spelling[name]: arrays[spelling[name]] for name in layout}
             try:
-                return build(*(arrays[name] for name in layout))
+                return dataset_of(chosen, None if order is None else bool(order))
             except UsageError as error:
                 raise UsageError(f"{path}: {error}") from None
     raise UsageError(
-        f"{path} holds {', '.join(list(arrays)[:8]) or 'no arrays'}; "
+        f"{path} holds {', '.join(list(arrays)[:8]) or 'no plain arrays'}; "
         "it needs x_train, y_train, x_test and y_test, or x and y."
     )
-
-
-def _load_tfds(name: str, folder: Path | None) -> Dataset:
-    try:
-        import tensorflow_datasets as tfds
-    except ImportError:
-        raise UsageError(
-            'tfds:NAME needs an extra: run pip install ".[tfds]" in your clone of this project.'
-        ) from None
-    try:
-        splits = tfds.data_source(name, data_dir=folder, builder_kwargs={"file_format": "array_record"})
-    except ImportError as error:
-        raise UsageError(
-            f"Preparing tfds:{name} needs {error.name or 'TensorFlow'}. Install it, or point --data_dir "
-            "at a copy prepared in the array_record format."
-        ) from None
-    except Exception as error:  # TFDS and its builders raise many kinds.
-        cause = str(error).strip().partition("\n")[0]
-        raise UsageError(f"Cannot load tfds:{name} ({cause}); check the name and --data_dir.") from None
-    if "train" not in splits:
-        raise UsageError(f"tfds:{name} has no train split; save the examples that you want as a .npz file.")
-    train = _tfds_examples(name, splits["train"])
-    for split in ("test", "validation"):
-        if split in splits:
-            inputs, labels = _tfds_examples(name, splits[split])
-            if not np.any(labels == -1):  # TFDS's mark for labels that are kept secret.
-                return Dataset.from_arrays(*train, inputs, labels)
-    return Dataset.holding_out(*train)
-
-
-def _tfds_examples(name: str, source: Any) -> tuple[np.ndarray, np.ndarray]:
-    input_key, label_key = (source.dataset_info.supervised_keys or ("image", "label"))[:2]
-    first = source[0]
-    if not all(isinstance(key, str) and key in first for key in (input_key, label_key)):
-        raise UsageError(f"tfds:{name} has no input and label among {', '.join(first)}; convert it to .npz.")
-    require_fits(f"tfds:{name}", len(source) * np.asarray(first[input_key]).nbytes)
-    inputs, labels = zip(*((example[input_key], example[label_key]) for example in source), strict=True)
-    if len({np.shape(each) for each in inputs}) > 1:
-        raise UsageError(f"The inputs of tfds:{name} differ in size; resize them and save a .npz file.")
-    return np.stack(inputs), np.asarray(labels)
