@@ -18,6 +18,7 @@ from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax.fl._augment import augmented
 from aircomp_jax.fl.data._examples import Dataset, Examples
 from aircomp_jax.fl.models import MODELS, ModelBuilder
+from aircomp_jax.fl.models._tokens import require_vocabulary, token_use
 
 __all__ = ["Classifier"]
 
@@ -49,6 +50,7 @@ class Classifier:
         classes: the number of logits.
         centre, span: for each channel or feature, what is subtracted from the inputs and what divides them.
         augment: in training, images are moved by up to four pixels and mirrored at random.
+        tokens: the model gets the inputs as integers, and `centre` and `span` have no use.
 
     >>> import jax
     >>> from aircomp_jax.fl.classifier import Classifier
@@ -65,6 +67,7 @@ class Classifier:
     centre: tuple[float, ...] = dataclasses.field(repr=False)
     span: tuple[float, ...] = dataclasses.field(repr=False)
     augment: bool = dataclasses.field(default=False, kw_only=True)
+    tokens: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.augment and len(self.shape) != 3:
@@ -76,7 +79,9 @@ class Classifier:
     ) -> "Classifier":
         """Fits `model`, a name in `MODELS` or your builder, to `dataset`; `augment` is as above.
 
-        Each channel or feature is standardised, by the mean and spread of the training inputs.
+        Each channel or feature is standardised, by the mean and spread of the training inputs. Whole
+        numbers stay as they are if the model reads them as tokens, as one does that looks them up in an
+        embedding.
         """
         if isinstance(model, str):
             require_choice("model", model, MODELS)
@@ -88,14 +93,9 @@ class Classifier:
         floor = (inputs.max(axes).astype(np.float64) - inputs.min(axes)) / 8
         centre, span = sample.mean(axes), np.maximum(sample.std(axes), floor)
         span = np.where(span > np.finfo(np.float32).tiny, span, 1.0)
-        return cls(
-            model,
-            inputs.shape[1:],
-            dataset.classes,
-            tuple(centre.tolist()),
-            tuple(span.tolist()),
-            augment=augment,
-        )
+        scales = tuple(centre.tolist()), tuple(span.tolist())
+        classifier = cls(model, inputs.shape[1:], dataset.classes, *scales, augment=augment)
+        return classifier if model in MODELS.values() else classifier._sparing_tokens(dataset)
 
     def init(self, key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
         """Fresh parameters, and other state such as batch statistics and dropout keys, as nested dicts.
@@ -148,6 +148,24 @@ class Classifier:
             jnp.isnan(loss), jnp.inf, loss
         )
 
+    def _sparing_tokens(self, dataset: Dataset) -> "Classifier":
+        build = functools.partial(self._module, jax.random.key(0))
+        if (use := token_use(build, self.shape)) is None:
+            return self
+        parts, axes = (dataset.train.inputs, dataset.test.inputs), tuple(range(len(self.shape)))
+        whole = np.all([(part % 1 == 0).all(axes) for part in parts], axis=0)
+        if use == "casts":
+            # Such a model may take a table in which only some columns are categories.
+            centre, span = np.where(whole, 0.0, self.centre), np.where(whole, 1.0, self.span)
+            return dataclasses.replace(self, centre=tuple(centre.tolist()), span=tuple(span.tolist()))
+        if not whole.all():
+            raise UsageError(
+                "The model takes only integers, and the training or test inputs hold fractions. Save the "
+                "tokens as whole numbers, or let the model cast the columns that it embeds with astype(int)."
+            )
+        require_vocabulary(build, int(max(part.max() for part in parts)))
+        return dataclasses.replace(self, tokens=True)
+
     def _module(self, key: PRNGKeyArray) -> nnx.Module:
         given: dict[str, Any] = {"shape": self.shape, "classes": self.classes, "rngs": nnx.Rngs(key)}
         build: Any = self.build
@@ -178,5 +196,7 @@ class Classifier:
         return nnx.merge(self._graph, params, jax.tree.map(jnp.asarray, statistics))
 
     def _scale(self, inputs: Any) -> Array:
+        if self.tokens:
+            return jnp.asarray(inputs).astype(jnp.int32)
         centre, span = (np.array(each, np.float32, ndmin=inputs.ndim) for each in (self.centre, self.span))
         return (jnp.asarray(inputs, jnp.float32) - centre) / span
