@@ -242,11 +242,11 @@ class Channel(HasDefaults):
         """Whether it changes with every symbol, so that it has no form on samples and cannot be estimated."""
         return self._model.grid_only
 
-    def _changes_every_symbol(self, ofdm: Ofdm) -> bool:
+    def _changes_every_symbol(self, users: int, ofdm: Ofdm) -> bool:
         """Gains on the grid hold for a frame if their axis of time has length 1."""
         if not self.grid_only:
             return False
-        gains = jax.eval_shape(lambda fading: fading._fade(jax.random.key(0), 2, ofdm, 2, None)[0], self)
+        gains = jax.eval_shape(lambda: self._fade(jax.random.key(0), users, ofdm, 2, None)[0])
         return gains.shape[2] > 1
 
     @property
@@ -357,7 +357,7 @@ class Channel(HasDefaults):
 
     def _on_band(self, key: PRNGKeyArray, users: int, ofdm: Ofdm, held: Array | None) -> Paths:
         """With delays in samples."""
-        fading = self.fading
+        fading = self.fading._for_band(ofdm)
         gains, delays_s = draw_paths(fading, key, users, self.antennas)
         delays = delays_s * ofdm.sample_rate_hz
         return fading._on_band(gains if held is None else held, delays, ofdm), delays

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel._cell import Cell, Levels
 from aircomp_jax.channel._fading import HeldFading, PathGains, draw_paths
-from aircomp_jax.link._state import gains_per_device, keeps_fading, next_state, own_rows, require_gains_fit
+from aircomp_jax.link._state import count_gains, keeps_fading, next_state, own_rows, require_gains_fit
 from aircomp_jax.link._streams import Stream
 
 _DRAWN_AT_ONCE = 2**25
@@ -83,7 +83,7 @@ def round_channels(
         measured = None if state.earlier is None else state.earlier[:, 0]
         gains, measured = _rows_of((state.fading, measured), devices, rows)
     else:
-        gains = _fresh_gains(channel, Stream.FADING(key), population, devices, rows)
+        gains = _fresh_gains(link, Stream.FADING(key), population, devices, rows)
     seeds = jax.random.bits(Stream.CSI_ERROR(key), (population, 2), jnp.uint32)
     return channels._replace(fading=HeldFading(gains, measured, _rows_of(seeds, devices, rows))), state
 
@@ -95,14 +95,15 @@ def _population(link: Any, state: Any) -> int:
 
 
 def _fresh_gains(
-    channel: Any, key: PRNGKeyArray, population: int, devices: Int[Array, " rows"] | None, rows: int
+    link: Any, key: PRNGKeyArray, population: int, devices: Int[Array, " rows"] | None, rows: int
 ) -> PathGains:
     """A large population's fading would not fit in memory, so there each row draws its own."""
-    fading, antennas = channel.fading, channel.antennas
-    if population * gains_per_device(channel) <= _DRAWN_AT_ONCE or not fading._devices_alike:
-        require_gains_fit(population * gains_per_device(channel), "A round's fading")
+    fading, antennas = link.channel.fading._for_band(link.scheme.ofdm), link.channel.antennas
+    gains = count_gains(fading, population, antennas)
+    if gains <= _DRAWN_AT_ONCE or not fading._devices_alike:
+        require_gains_fit(gains, "A round's fading")
         return _rows_of(draw_paths(fading, key, population, antennas)[0], devices, rows)
-    require_gains_fit(rows * gains_per_device(channel), "A round's fading")
+    require_gains_fit(gains // population * rows, "A round's fading")
 
     def own(device: Int[Array, ""]) -> Array:
         return draw_paths(fading, jax.random.fold_in(key, device), 1, antennas)[0][0]

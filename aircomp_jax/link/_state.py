@@ -12,7 +12,7 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import check_shape
 from aircomp_jax._core.pytree import pytree
 from aircomp_jax.channel._channel import Channel
-from aircomp_jax.channel._fading import draw_paths
+from aircomp_jax.channel._fading import Fading, draw_paths
 from aircomp_jax.link._streams import Stream
 
 _MAX_RESIDUALS = 2**29
@@ -46,11 +46,9 @@ def needs_state(link: Any) -> bool:
     return keeps_fading(link.channel) or feeds_back(link)
 
 
-def gains_per_device(channel: Channel) -> int:
-    """Its antennas times its paths."""
-    return jax.eval_shape(
-        lambda: draw_paths(channel.fading, jax.random.key(0), 2, channel.antennas)[0][0]
-    ).size
+def count_gains(fading: Fading, devices: int, antennas: int) -> int:
+    """Devices times antennas times paths."""
+    return jax.eval_shape(lambda: draw_paths(fading, jax.random.key(0), devices, antennas)[0]).size
 
 
 def require_gains_fit(gains: int, what: str) -> None:
@@ -71,7 +69,8 @@ def first_state(link: Any, key: PRNGKeyArray, population: int, values: int) -> L
     residuals = jnp.zeros((population, values)) if feeds_back(link) else None
     if not keeps_fading(channel):
         return LinkState(None, residuals)
-    require_gains_fit(population * (1 + channel.csi_age) * gains_per_device(channel), "The devices' fading")
+    each_round = count_gains(channel.fading, population, channel.antennas)
+    require_gains_fit((1 + channel.csi_age) * each_round, "The devices' fading")
     gains = draw_paths(channel.fading, key, population, channel.antennas)[0]
     # The first round's knowledge is as old as any other's, so the fading has a past.
     state = LinkState(

@@ -70,7 +70,7 @@ class Aligning(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
 
     def check_channel(self, channel: Channel) -> None:
         """Refuses a design for a `channel` that changes with every symbol."""
-        if self._designs and channel._changes_every_symbol(self.ofdm):
+        if self._designs and channel._changes_every_symbol(self.users, self.ofdm):
             raise UsageError(
                 f"The {channel.name} channel changes with every symbol, and a design holds for a frame; "
                 "choose flat, or precoding=inversion."
