@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from aircomp_jax._core.batching import TEAM
 from aircomp_jax._core.fusion import compiler_options, quickly
+from aircomp_jax._core.patience import cores_wait
 
 _OWN, _COMMON = PartitionSpec("runs"), PartitionSpec()
 _MAX_TEAM = 16
@@ -19,14 +20,16 @@ Stage = Callable[[PyTree, PyTree], PyTree]
 class ParallelRuns:
     """Lays out `count` runs. Spare places, which even out the devices, repeat the last run.
 
-    Where a CPU has at least twice as many devices as there are runs, each run gets a team of them.
+    Where a CPU has at least twice as many devices as there are runs, each run gets a team of them, provided
+    that `wait_for_slow_cores` came in time.
     """
 
     def __init__(self, count: int) -> None:
         each = -(-count // jax.local_device_count())
         self.count = count
         rows = -(-count // each)
-        team = min(jax.local_device_count() // rows, _MAX_TEAM) if jax.default_backend() == "cpu" else 1
+        shares = jax.default_backend() == "cpu" and cores_wait()
+        team = min(jax.local_device_count() // rows, _MAX_TEAM) if shares else 1
         self._mesh = Mesh(np.reshape(jax.local_devices()[: rows * team], (rows, team)), ("runs", TEAM))
         self._rows = np.minimum(np.arange(each * rows), count - 1)
 
