@@ -22,9 +22,9 @@ def parse_list(name: str, text: str, kind: type = float, *, optional: bool = Fal
 
     Among `optional` numbers, `none` stands for leaving the flag out. A file's name may have commas.
     """
-    if kind is str and any(
-        os.path.exists(os.path.expanduser(path)) for path in (text, text.rpartition(":")[0])
-    ):
+    home, _, member = text.rpartition(":")
+    paths = [text, home] if member.isidentifier() else [text]
+    if kind is str and any(os.path.exists(os.path.expanduser(path)) for path in paths):
         return [text]
     items = [item.strip() for item in text.strip("[] ").replace("−", "-").split(",") if item.strip()]
     for item in items if kind in (int, float) else ():

@@ -21,7 +21,8 @@ from aircomp_jax.cli._lists import parse_list
 from aircomp_jax.cli._names import axis_name
 from aircomp_jax.cli._parsing import with_choices
 from aircomp_jax.link._budget import BUDGET, stand_in
-from aircomp_jax.link.settings import link_from_settings
+from aircomp_jax.link._budget_warnings import warn_of_budget
+from aircomp_jax.link.settings import _link_from
 from aircomp_jax.report._sweep_table import format_sweep
 from aircomp_jax.report.sweep_folder import _record
 from aircomp_jax.report.sweep_plot import QUANTITIES
@@ -87,9 +88,10 @@ def plan_of(settings: dict[str, Any], seed: int, stopping: Stopping) -> SweepPla
     require_grid(grid.size * len(levels))
     curves = list(grid)
     budgets = [{name: each[name] for name in BUDGET if name in each and name != level} for each in curves]
-    return SweepPlan.of(
-        list(map(link_from_settings, curves)), levels, seed, stopping, level=level, budgets=budgets
-    )
+    links = list(map(_link_from, curves))
+    for link, budget in zip(links, budgets, strict=True) if level == "power_dbm" else ():
+        warn_of_budget(link, budget | {level: levels})
+    return SweepPlan.of(links, levels, seed, stopping, level=level, budgets=budgets)
 
 
 def _count(name: str, text: str) -> int:

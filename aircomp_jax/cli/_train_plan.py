@@ -17,7 +17,7 @@ from aircomp_jax._core.pytree import options_of
 from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.channel._cell import Cell
 from aircomp_jax.cli._flags import link_settings, only_for, value_of
-from aircomp_jax.cli._grid import LinkGrid, combinations, without_idle
+from aircomp_jax.cli._grid import LinkGrid
 from aircomp_jax.cli._train_flags import (
     DEFAULTS,
     FEDAVG_DEFAULTS,
@@ -41,10 +41,12 @@ from aircomp_jax.fl.federation import Federation
 from aircomp_jax.fl.models import MODELS
 from aircomp_jax.fl.rules import RULES, FedAvg, Rule
 from aircomp_jax.link._budget import BUDGET, snr_offset_db, stand_in
+from aircomp_jax.link._budget_warnings import warn_of_budget
+from aircomp_jax.link._idle import without_idle
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._rotation import warn_of_erased_weights
-from aircomp_jax.link._vary import grid_size
-from aircomp_jax.link.settings import _function_settings, link_from_settings, settings_of
+from aircomp_jax.link._vary import combinations, grid_size
+from aircomp_jax.link.settings import _function_settings, _link_from, settings_of
 from aircomp_jax.radio._emulated_network import emulated_network
 from aircomp_jax.sweep._varied import LEVELS
 
@@ -108,11 +110,13 @@ def make_plans(flags: absl.FlagValues) -> list[TrainingPlan]:
         raise UsageError(
             f"These flags ask for {runs:,} runs, and the limit is {MAX_RUNS:,}; shorten the lists."
         )
-    links = [(each, link_from_settings(each)) for each in map(_without_idle_budget, grid)]
-    every = without_idle(combinations({"link": links, **own}, lambda _: ()), _idle_in_training)
+    links = [(each, _link_from(each)) for each in map(_without_idle_budget, grid)]
+    every = combinations({"link": links, **own})
     drafts = [
-        _Draft.of(each, flags, level, levels[:1] if len(links) > 1 else levels, levels) for each in every
+        _Draft.of(each, flags, level, levels[:1] if len(links) > 1 else levels, levels)
+        for each in without_idle(every, [set(_idle_in_training(each)) for each in every]).values()
     ]
+    listed = next(filter(None, (_listed_devices(link) for _, link in links)), None)
     with _download_progress() as progress:
         datasets = {
             name: load_dataset(name, flags.data_dir, data_url=flags.data_url, progress=progress)
@@ -123,13 +127,20 @@ def make_plans(flags: absl.FlagValues) -> list[TrainingPlan]:
         lambda model, name, augment: Classifier.for_dataset(model, datasets[name], augment=augment)
     )
     digest = functools.cache(lambda name: datasets[name].fingerprint())
-    return [draft.finish(datasets[draft.settings["dataset"]], classify, digest) for draft in drafts]
+    return [draft.finish(datasets[draft.settings["dataset"]], classify, digest, listed) for draft in drafts]
+
+
+def _listed_devices(link: Link) -> tuple[str, int] | None:
+    """The flag that has a number for each device of the link's cell, and how many that is."""
+    if (cell := link.cell) is None or (cell._ring is not None and not np.ndim(cell.max_power)):
+        return None
+    return "gain_db" if cell._ring is None else "max_power", cell.devices
 
 
 def _without_idle_budget(settings: dict[str, Any]) -> dict[str, Any]:
     """A baseline without noise, such as `ideal`, has neither an Eb/N0 nor a power."""
     plain = {name: value for name, value in settings.items() if name not in BUDGET}
-    is_idle = len(plain) < len(settings) and link_from_settings(plain).scheme._ignores_snr
+    is_idle = len(plain) < len(settings) and _link_from(plain).scheme._ignores_snr
     return plain if is_idle else settings
 
 
@@ -171,10 +182,10 @@ class _Draft:
         if level in BUDGET and level not in own:
             level, idle_levels = "snr_db", [None]
         links = [
-            link_from_settings(own | {level: each})
-            for each in (idle_levels if link.scheme._ignores_snr else levels)
+            _link_from(own | {level: each}) for each in (idle_levels if link.scheme._ignores_snr else levels)
         ]
         link, budget = links[0], {name: own[name] for name in BUDGET if name in own and name != level}
+        warn_of_budget(link, budget | {level: levels})
         rule, rule_settings = _rule(given, link)
         settings = settings_of(link) | budget | rule_settings | _schedule(given, flags, rule_settings["rule"])
         settings |= {
@@ -207,18 +218,19 @@ class _Draft:
             emulated_network(link)
         return cls(link, federation, given["model"], settings)
 
-    def finish(self, dataset: Dataset, classify: Any, digest: Any) -> TrainingPlan:
+    def finish(
+        self, dataset: Dataset, classify: Any, digest: Any, listed: tuple[str, int] | None
+    ) -> TrainingPlan:
+        """The devices that are `listed` for a cell are also those of a baseline that has none."""
         settings, federation = self.settings, self.federation
         scheme, labels = self.link.scheme, dataset.train.labels
         classifier = classify(self.model, settings["dataset"], settings.get("augment", False))
-        devices, cell = settings["devices"], self.link.cell
-        if cell is not None and (cell._ring is None or np.ndim(cell.max_power)):
-            if devices not in (None, cell.devices):
-                name = "gain_db" if cell._ring is None else "max_power"
-                raise UsageError(
-                    f"--{name} lists {cell.devices} devices, and --devices={devices}; leave that out."
-                )
-            devices = cell.devices
+        devices = settings["devices"]
+        if listed and (devices is None or _listed_devices(self.link)):
+            name, count = listed
+            if devices not in (None, count):
+                raise UsageError(f"--{name} lists {count} devices, and --devices={devices}; leave that out.")
+            devices = count
         elif devices is None:
             crowd = min(FEDAVG_DEVICES, len(labels)) if federation.rule._sends_values else 1
             devices = max(crowd, federation.selected or scheme.users)

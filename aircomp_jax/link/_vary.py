@@ -1,99 +1,249 @@
 """A link with some of its settings changed, by the names of their flags."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
-import jax
+import numpy as np
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._cell import Cell, Ring
-from aircomp_jax.channel._channel import FADING_PARAMETERS, Channel
-from aircomp_jax.link._link import Link, _as_channel
-from aircomp_jax.link.settings import Fields, _fading_fields, _scheme_fields
+from aircomp_jax.channel._channel import Channel
+from aircomp_jax.link._budget import BUDGET
+from aircomp_jax.link._idle import (
+    Lists,
+    Settings,
+    fading_fields,
+    idle_in_link,
+    idle_in_scheme,
+    unclaimed,
+    usable,
+    warn_of_lone_antennas,
+    without_idle,
+)
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.settings import _CELL_FIELDS, Fields, _cell, _scheme_fields
 from aircomp_jax.schemes._names import scheme_class
 from aircomp_jax.schemes.interface import Scheme
 
 
-def listed(vary: Mapping[str, Any]) -> dict[str, list[Any]]:
+def grid_size(lists: Lists) -> int:
+    return math.prod(map(len, lists.values()))
+
+
+def combinations(lists: Lists) -> list[Settings]:
+    return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
+
+
+def chosen_settings(part: Any, fields: Fields) -> Settings:
+    """Those of the `fields` that `part` was given, and that are not at their defaults."""
+    notes, chosen = getattr(part, "_filled", {}), {}
+    for name, field in fields.items():
+        value = getattr(part, field.name)
+        if field.name in notes and np.array_equal(value, notes[field.name].default):
+            value = notes[field.name].passed
+        if value is not None and not np.array_equal(value, field.default):  # type: ignore[arg-type]
+            chosen[name] = value
+    return chosen
+
+
+class _Variant(NamedTuple):
+    """`own` are the settings of the link's parts, which count as flags with one value."""
+
+    number: int
+    own: Settings
+    changes: Settings
+
+    @property
+    def settings(self) -> Settings:
+        return self.own | self.changes
+
+
+class Variants:
+    """Each labelled link with each combination of the settings in `vary` that it has a use for."""
+
+    def __init__(self, links: list[tuple[Any, Link]], vary: Mapping[str, Any]) -> None:
+        self._links, self._lists = links, _listed(vary)
+        lists = {name: values for name, values in self._lists.items() if name != "scheme"}
+        any_cell = any(link.cell for _, link in links)
+        self._claims = [
+            (number, {"scheme": [scheme]} | _claim(link, scheme, lists, any_cell))
+            for number, (_, link) in enumerate(links)
+            for scheme in self._lists.get("scheme", [link.scheme])
+        ]
+        if links and (left := unclaimed(lists, [claim for _, claim in self._claims])):
+            raise UsageError(f"None of these links has a setting {left}.")
+
+    @property
+    def size(self) -> int:
+        """At most so many, known before any is built."""
+        return sum(grid_size(claim) for _, claim in self._claims)
+
+    def __iter__(self) -> Iterator[tuple[Any, Link]]:
+        if not self._lists:
+            return iter(self._links)
+        places = {name: {id(value): at for at, value in enumerate(own)} for name, own in self._lists.items()}
+        owns: dict[Any, Settings] = {}
+        variants = []
+        for number, claim in self._claims:
+            for changes in combinations(claim):
+                if (parts := (number, id(changes["scheme"]), id(changes.get("channel")))) not in owns:
+                    owns[parts] = _inherited(self._links[number][1], changes)
+                variants.append(_Variant(number, owns[parts], changes))
+        variants.sort(
+            key=lambda each: (each.number, [at.get(id(each.changes.get(n)), 0) for n, at in places.items()])
+        )
+        return self._built(variants)
+
+    def _built(self, variants: list[_Variant]) -> Iterator[tuple[Any, Link]]:
+        builds = [functools.partial(_rebuilt, link) for _, link in self._links]
+        idles = [idle_in_link(each.settings, builds[each.number]) for each in variants]
+        # What a link came with is left out wherever it is idle; only `vary` can be refused for that.
+        owns = [
+            {name: value for name, value in each.own.items() if name not in {*idle, *self._lists}}
+            for each, idle in zip(variants, idles, strict=True)
+        ]
+        every = [
+            {"link": builds[each.number]} | own | each.changes
+            for each, own in zip(variants, owns, strict=True)
+        ]
+        kept = without_idle(every, idles)
+        warn_of_lone_antennas([each.settings for each in variants], kept)
+        for number, (_, link) in enumerate(self._links):
+            mine = [own for place, own in kept.items() if variants[place].number == number]
+            used = {"snr_db", *self._lists}.union(*mine)
+            if lost := [name for name in _settings(link, link.scheme, link.channel) if name not in used]:
+                warnings.warn(
+                    f"No combination in vary has a use for the link's {', '.join(lost)}, which is left out.",
+                    stacklevel=4,
+                )
+        for place, settings in kept.items():
+            number = variants[place].number
+            yield self._links[number][0], builds[number](settings)
+
+
+def _listed(vary: Mapping[str, Any]) -> dict[str, list[Any]]:
     if not isinstance(vary, Mapping):
         raise UsageError("vary must be a dict from settings to lists, such as {'cfo_hz': [0, 100]}.")
     lists = {}
     for name, values in vary.items():
         values = values.tolist() if hasattr(values, "tolist") else values
-        lists[name] = (
-            list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-        )
-        if name == "snr_db" or not lists[name]:
-            raise UsageError(
-                f"vary needs values for {name}." if name != "snr_db" else "Give snr_db as an argument."
-            )
+        if name in ("snr_db", *BUDGET):
+            raise UsageError(f"vary takes no {name}. Give snr_db or ebn0_db as an argument.")
+        values = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+        if not values:
+            raise UsageError(f"vary needs values for {name}.")
+        if name == "scheme":
+            values = [each if isinstance(each, Scheme) else scheme_class(each) for each in values]
+        lists[name] = values
     return lists
 
 
-def grid_size(lists: Mapping[str, list[Any]]) -> int:
-    return math.prod(map(len, lists.values()))
+def _claim(link: Link, scheme: Any, lists: Lists, any_cell: bool) -> dict[str, list[Any]]:
+    """A cell keeps its kind, and a link gets one only if no other has any."""
+    claim = usable(scheme, {"channel": [link.channel]} | dict(lists))
+    if link.cell is None:
+        foreign = set(_CELL_FIELDS) if any_cell else set()
+    else:
+        foreign = set(options_of(Ring)) if link.cell._ring is None else {"gain_db"}
+    return {name: values for name, values in claim.items() if name in lists and name not in foreign}
 
 
-def variants(links: list[tuple[Any, Link]], lists: Mapping[str, list[Any]]) -> list[tuple[Any, Link]]:
-    """Each labelled link with each combination of the settings that it has a use for."""
-    found, used = {}, set()
-    for number, (label, link) in enumerate(links):
-        for places in itertools.product(*(range(len(values)) for values in lists.values())):
-            at = dict(zip(lists, places, strict=True))
-            changed, names = _changed(link, {name: lists[name][place] for name, place in at.items()})
-            found[number, *((name, at[name]) for name in sorted(names))] = label, changed
-            used |= names
-    if idle := [name for name in lists if name not in used]:
-        raise UsageError(f"None of these links has a setting {idle[0]}.")
-    return list(found.values())
+def _settings(link: Link, scheme: Scheme, channel: Channel | None) -> Settings:
+    """What would be given as flags for `link` with these parts, but for the names of the parts."""
+    settings = chosen_settings(link, options_of(Link)) | chosen_settings(scheme, _scheme_fields(type(scheme)))
+    if channel is not None and not (channel is link.channel and "channel" in link._filled):
+        settings |= chosen_settings(channel, options_of(Channel))
+    for part in filter(None, (link.cell, link.cell and link.cell._ring)):
+        settings |= chosen_settings(part, options_of(part))
+    if link.cell and link.cell._ring:
+        del settings["gain_db"]
+    return settings
 
 
-def _changed(link: Link, changes: dict[str, Any]) -> tuple[Link, set[str]]:
-    """The link, and the names that it took."""
-    used: set[str] = set()
+def _inherited(link: Link, changes: Settings) -> Settings:
+    """The link's settings, as far as the scheme in `changes` has them. An instance brings its own."""
+    scheme, channel = changes["scheme"], changes.get("channel")
+    is_whole = isinstance(scheme, Scheme)
+    own = _settings(
+        link, scheme if is_whole else link.scheme, channel if isinstance(channel, Channel) else link.channel
+    )
+    if link.channel is not None and "channel" not in link._filled:
+        own["channel"] = link.channel
+    own = {name: values[0] for name, values in usable(scheme, {n: [v] for n, v in own.items()}).items()}
+    if is_whole:
+        return own | {"scheme": scheme}
+    own |= {"scheme": scheme, "users": link.scheme.users}
+    if scheme is not type(link.scheme):
+        _drop_refused(own, changes, link.scheme.name)
+    return own
 
-    def taken(fields: Fields) -> dict[str, Any]:
-        used.update(fields.keys() & changes.keys())
-        return {field.name: changes[name] for name, field in fields.items() if name in changes}
 
-    def replaced(part: Any, fields: Fields) -> Any:
-        return dataclasses.replace(part, **own) if (own := taken(fields)) else part
+def _drop_refused(own: Settings, changes: Settings, origin: str) -> None:
+    """Of a scheme's options, another scheme takes over those whose values it accepts."""
+    kind, fields = own["scheme"], _scheme_fields(own["scheme"])
+    offered = {name: own.pop(name) for name in fields if name in own and name != "users"}
+    offered = {name: value for name, value in offered.items() if name not in changes}
+    for names in [list(offered), *([name] for name in offered)] if offered else ():
+        more = {name: offered[name] for name in names}
+        with contextlib.suppress(UsageError):
+            trial = own | changes | more
+            idle = set(idle_in_scheme(trial))
+            _part(kind, fields, {name: value for name, value in trial.items() if name not in idle})
+            own |= more
+    if refused := [f"{name}={value!s:.40}" for name, value in offered.items() if name not in own]:
+        warnings.warn(
+            f"{kind.name} cannot take this {origin} link's {', '.join(refused)}, and keeps its default.",
+            stacklevel=5,
+        )
 
-    scheme = changes.get("scheme", link.scheme)
-    used.update({"scheme"} & changes.keys())
-    scheme = scheme if isinstance(scheme, Scheme) else scheme_class(scheme)(users=link.scheme.users)
-    scheme, own = replaced(scheme, _scheme_fields(type(scheme))), dict(options_of(Link))
+
+def _part(template: Any, fields: Fields, settings: Settings, **more: Any) -> Any:
+    """An instance with these settings, and with no others, from its class or from another instance."""
+    given = {field.name: settings[name] for name, field in fields.items() if settings.get(name) is not None}
+    if isinstance(template, type):
+        return template(**given, **more)
+    reset = {fields[name].name: fields[name].default for name in chosen_settings(template, fields)}
+    reset = {name: value for name, value in reset.items() if value is not dataclasses.MISSING}
+    return dataclasses.replace(template, **reset | given | more) if reset or given or more else template
+
+
+def _rebuilt(link: Link, settings: Settings) -> Link:
+    """The link of these `settings`. What is no setting, such as a subclass, stays as in `link`."""
+    template = settings["scheme"]
+    template = link.scheme if template is type(link.scheme) else template
+    kind = template if isinstance(template, type) else type(template)
+    scheme = _part(template, _scheme_fields(kind), settings)
     if scheme.default_channel is None:
-        off_air: dict[str, Any] = {"channel": None, "csi": None, "cell": None, "power_control": "none"}
-        options = taken({name: field for name, field in own.items() if name not in off_air})
-        return dataclasses.replace(link, scheme=scheme, **options, **off_air), used
-
-    channel = _as_channel(scheme.default_channel) if "channel" in link._filled else link.channel
-    model = changes.get("channel", channel._own or channel.name) if channel else changes.get("channel")
-    used.update({"channel"} & changes.keys())
-    if isinstance(model, Channel) or channel is None:
-        channel = _as_channel(model or scheme.default_channel)
-        model = channel._own or channel.name
-    fading = _as_channel(model)._model
-    model = model if isinstance(model, str) else replaced(model, _fading_fields(type(model), type(scheme)))
-    idle = {name: None for name in FADING_PARAMETERS if not hasattr(fading, name)}
-    options = taken({name: field for name, field in options_of(Channel).items() if name not in idle})
-    if "channel" in changes or options or model is not (channel._own or channel.name):
-        channel = dataclasses.replace(channel, name=model, **options, **idle)
-    return dataclasses.replace(
-        link, scheme=scheme, channel=channel, cell=_cell(link, taken), **taken(own)
-    ), used
+        return _part(link, options_of(Link), settings, scheme=scheme, channel=None, cell=None)
+    parts = {"channel": _channel(link, scheme, settings), "cell": _own_cell(link, scheme.users, settings)}
+    return _part(link, options_of(Link), settings, scheme=scheme, **parts)
 
 
-def _cell(link: Link, taken: Any) -> Cell | None:
-    if (cell := link.cell) is None:
-        return None
-    if cell._ring is None:
-        return dataclasses.replace(cell, **taken(options_of(Cell)))
-    ring = dataclasses.replace(cell._ring, **taken(options_of(Ring)))
-    max_power = taken({"max_power": options_of(Cell)["max_power"]}).get("max_power", cell.max_power)
-    return Cell._on(ring, jax.random.key(0), cell.devices, max_power)
+def _own_cell(link: Link, users: int, settings: Settings) -> Cell | None:
+    given = {name: settings[name] for name in _CELL_FIELDS if settings.get(name) is not None}
+    if link.cell and link.cell._ring is None and "gain_db" in given:
+        return _part(link.cell, options_of(Cell), given)
+    return _cell(given, max(users, link.cell.devices if link.cell else 0))
+
+
+def _channel(link: Link, scheme: Scheme, settings: Settings) -> Channel:
+    model = settings.get("channel") or scheme.default_channel
+    options = options_of(Channel)
+    if model is scheme.default_channel and isinstance(model, Channel):
+        settings = chosen_settings(model, options) | {n: v for n, v in settings.items() if v is not None}
+    fading = model._own if isinstance(model, Channel) else model
+    if fields := fading_fields(model, type(scheme)):
+        own = {} if isinstance(fading, type) else chosen_settings(fading, fields)
+        fading = _part(fading, fields, own | settings)
+    elif isinstance(fading, type):
+        fading = fading()
+    if isinstance(model, Channel):
+        return _part(model, options, settings, **({} if fading is model._own else {"name": fading}))
+    return _part(link.channel or Channel, options, settings, name=fading)

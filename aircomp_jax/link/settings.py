@@ -15,6 +15,7 @@ from aircomp_jax.channel._cell import Cell, Ring
 from aircomp_jax.channel._channel import FADING_PARAMETERS, Channel
 from aircomp_jax.channel._fading import Fading
 from aircomp_jax.link._budget import BUDGET, snr_offset_db, stand_in
+from aircomp_jax.link._budget_warnings import warn_of_budget
 from aircomp_jax.link._link import Link
 from aircomp_jax.schemes._names import DEFAULT_SCHEME, SCHEMES, scheme_class
 from aircomp_jax.schemes.interface import Scheme
@@ -77,6 +78,13 @@ def link_from_settings(settings: Mapping[str, Any]) -> Link:
     >>> link_from_settings({"scheme": "conv", "channel": "flat", "cfo_hz": 100}).channel.cfo_hz
     100.0
     """
+    link = _link_from(settings)
+    warn_of_budget(link, settings)
+    return link
+
+
+def _link_from(settings: Mapping[str, Any]) -> Link:
+    """Without the warnings about its budget, for a caller that knows all the levels of a grid."""
     left = {name: value for name, value in settings.items() if value is not None}
     kind = scheme_class(left.pop("scheme", DEFAULT_SCHEME))
     scheme_options = _take(kind, _scheme_fields(kind), left)

@@ -16,10 +16,12 @@ from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.link._budget import snr_offset_db
+from aircomp_jax.link._budget_warnings import warn_of_budget
 from aircomp_jax.link._link import Link
-from aircomp_jax.link._vary import grid_size, listed, variants
+from aircomp_jax.link._vary import Variants
 from aircomp_jax.link.settings import settings_of
 from aircomp_jax.sources import Source
+from aircomp_jax.sweep._ignored import warn_of_ignored
 from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._varied import LEVELS, Part, comparable, setting, shared_settings, varied_names
 
@@ -125,9 +127,9 @@ class SweepPlan:
         require_integer("--seed", seed, 0, 2**64 - 1)
         labelled = _labelled(links)
         levels = _levels(snr_db, level)
-        lists = listed({} if vary is None else vary)
-        require_grid(len(labelled) * grid_size(lists) * len(levels))
-        labelled = variants(labelled, lists) if lists else labelled
+        grid = Variants(labelled, {} if vary is None else vary)
+        require_grid(grid.size * len(levels))
+        labelled = list(grid)
         parts = []
         for (label, link), budget in zip(labelled, budgets or [{}] * len(labelled), strict=True):
             if link.channel is not None and np.ndim(link.channel.phase_deg):
@@ -146,6 +148,9 @@ class SweepPlan:
             ends = plan.snrs_db(curve)
             for end in _levels([ends[0], ends[-1]], "snr_db"):
                 dataclasses.replace(link, snr_db=end)  # A link may refuse an SNR: hear it before starting.
+        for curve, link in curves.items() if level != "power_dbm" else ():
+            warn_of_budget(link, {"snr_db": plan.snrs_db(curve)})
+        warn_of_ignored(curves.values())
         return plan
 
     def snrs_db(self, curve: Curve) -> list[float]:

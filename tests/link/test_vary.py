@@ -2,13 +2,16 @@ import jax
 import pytest
 
 import aircomp_jax as air
-from aircomp_jax.link._vary import listed, variants
+from aircomp_jax.link._vary import Variants
 from aircomp_jax.link.settings import link_from_settings, settings_of
+from aircomp_jax.schemes._names import SCHEMES
+from aircomp_jax.sweep._plan import SweepPlan
+from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._varied import varied_names
 
 
 def varied(link, **vary):
-    return [settings_of(each) for _, each in variants([(None, link)], listed(vary))]
+    return [settings_of(each) for _, each in Variants([(None, link)], vary)]
 
 
 def built(*each):
@@ -63,3 +66,69 @@ def test_only_what_was_varied_names_a_curve_and_not_the_defaults_that_follow_it(
         "bits",
         "cfo_hz",
     ]
+
+
+def test_another_scheme_takes_over_the_options_that_it_can():
+    link = air.Link(air.Ldpc(bits=3, decoder="separate"))
+    with pytest.warns(UserWarning, match="sumcomp cannot take this ldpc link's bits=3"):
+        ldpc, conv, sumcomp = varied(link, scheme=["ldpc", "conv", "sumcomp"])
+    assert (ldpc, conv["bits"], conv["decoder"], sumcomp["bits"]) == (settings_of(link), 3, "separate", 4)
+    with pytest.warns(UserWarning, match="link's truncation, which is left out"):
+        varied(air.Link(air.Analog(truncation=0.1)), precoding=["none"])
+
+
+def test_what_is_no_setting_stays():
+    class Mine(air.Link):
+        pass
+
+    scheme = air.Ideal(quantiser=air.Quantiser(3))
+    ((_, link),) = Variants([(None, Mine(scheme))], {"users": 2})
+    assert type(link) is Mine and link.scheme.quantiser is scheme.quantiser and link.scheme.users == 2
+
+
+def test_instances_bring_their_own_settings_and_only_links_with_a_cell_vary_it():
+    link, channels = (
+        air.Link(air.Ldpc(), air.Channel("flat", cfo_hz=5)),
+        [air.Channel("epa", delay_ns=9), "eva"],
+    )
+    assert varied(link, channel=channels, scheme=[air.Conv(bits=2)]) == built(
+        {"scheme": "conv", "bits": 2, "channel": "epa", "delay_ns": 9},
+        {"scheme": "conv", "bits": 2, "channel": "eva", "cfo_hz": 5},
+    )
+    links = [("a", link), ("b", air.Link(air.Ldpc(), cell=air.Cell([0, 1, 2, 3])))]
+    assert [label for label, _ in Variants(links, {"max_power": [1, 2]})] == ["a", "b", "b"]
+
+
+def test_a_link_that_is_left_with_one_antenna_says_so():
+    with pytest.warns(UserWarning, match="antennas .* of analog"):
+        varied(air.Link(air.Ldpc()), scheme=["ldpc", "analog"], antennas=4)
+
+
+class Clipped(air.Link):
+    def aggregate(self, key, updates, active=None, **more):
+        return super().aggregate(key, updates.clip(-1, 1), active, **more)
+
+
+@pytest.mark.parametrize(
+    ("link", "vary", "names"),
+    [
+        (
+            air.Link(air.Analog(), air.Channel("flat", correlation=0.1)),
+            {"csi_age": [0, 3]},
+            "correlation, csi_age",
+        ),
+        (air.Link(air.Ldpc(quantiser="rotated"), keep=0.5), None, "keep"),
+        (air.Link(air.Ldpc()), {"error_feedback": [False, True]}, "error_feedback"),
+        (air.Link(air.FskVote(absentee_threshold=0.1, downlink=True)), None, "absentee_threshold, downlink"),
+        (Clipped(air.Ideal()), None, "Clipped.aggregate"),
+    ],
+)
+def test_a_sweep_names_what_it_ignores(link, vary, names):
+    with pytest.warns(UserWarning, match=rf"ignores {names}\."):
+        SweepPlan.of(link, 0, 0, Stopping(), vary=vary)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_sweep_of_defaults_draws_no_warning():
+    links = [link_from_settings({"scheme": name}) for name in SCHEMES if name != "table"]
+    SweepPlan.of(links, 0, 0, Stopping(), vary={"aggregation": ["soft", "hard"], "cfo_hz": [0, 1]})

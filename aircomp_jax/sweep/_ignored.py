@@ -1,0 +1,27 @@
+"""What a link may have, and a sweep cannot measure."""
+
+import warnings
+from collections.abc import Iterable
+
+from aircomp_jax._core.extensible import overrides
+from aircomp_jax._core.pytree import options_of
+from aircomp_jax.link._link import Link
+from aircomp_jax.link._vary import chosen_settings
+
+
+def warn_of_ignored(links: Iterable[Link]) -> None:
+    """Names the settings and methods that act only on updates, or from one round to the next."""
+    names: dict[str, None] = {}
+    for link in links:
+        for part in filter(None, (link, link.scheme, link.channel)):
+            fields = {name: f for name, f in options_of(part).items() if f.metadata.get("only") == "train"}
+            names |= dict.fromkeys(chosen_settings(part, fields))
+        own = (name for name in ("aggregate", "step") if overrides(link, Link, name))
+        if not overrides(link, Link, "trial"):
+            names |= dict.fromkeys(f"{type(link).__name__}.{name}" for name in own)
+    if names:
+        warnings.warn(
+            f"A sweep sends random symbols through independent frames, so it ignores {', '.join(names)}. "
+            "To measure that, train with the link, or call its step over several rounds.",
+            stacklevel=4,
+        )
