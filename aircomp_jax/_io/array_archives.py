@@ -1,9 +1,12 @@
 """Versioned .npz files, which are never unpickled."""
 
+import errno
+import os
 import zipfile
 import zlib
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +25,14 @@ def write_arrays(path: Path, version: int, **arrays: np.ndarray) -> None:
 
 
 def read_arrays(
-    path: Path, newest_version: int, required: Collection[str], max_bytes: int = MAX_BYTES
+    path: Path,
+    newest_version: int,
+    required: Collection[str],
+    max_bytes: int = MAX_BYTES,
+    *,
+    if_damaged: str = "Restore it from a copy, or save it again.",
 ) -> dict[str, np.ndarray]:
-    """An archive's arrays. One that a user made needs no `format_version`."""
+    """An archive's arrays. One that a user made needs no `format_version`. `if_damaged` is a remedy."""
     try:
         with open(path, "rb") as file:
             container = _containers.identify(file.read(_containers.HEAD_BYTES))
@@ -36,18 +44,35 @@ def read_arrays(
             if sum(member.file_size for member in archive.infolist()) > max_bytes:
                 raise UsageError(f"{path} unpacks to more than the limit of {max_bytes >> 20} MiB.")
         with np.load(path, allow_pickle=False) as content:
-            arrays = {name: np.asarray(content[name]) for name in content}
+            arrays = {name: _plain_array(path, content, name) for name in content}
         newer = int(arrays.get("format_version", 1)) > newest_version
     except UsageError:
         raise
     except OSError as error:
-        raise UsageError(f"Cannot read {path}: {error.strerror or error}.") from None
+        if error.errno != errno.EINVAL:  # A damaged offset gives that.
+            raise UsageError(f"Cannot read {path}: {error.strerror or error}.") from None
+        raise _damaged(path, if_damaged) from None
     except (ValueError, TypeError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error):
-        raise UsageError(
-            f"{path} is not a whole .npz file, or holds pickled objects; save plain arrays."
-        ) from None
+        raise _damaged(path, if_damaged) from None
     if newer:
         raise UsageError(f"{path} was written by a newer aircomp_jax; upgrade to read it.")
     if missing := [name for name in required if name not in arrays]:
         raise UsageError(f"{path} has no array named {' or '.join(missing)}; is it the right file?")
     return arrays
+
+
+def _plain_array(path: Path, content: Any, name: str) -> np.ndarray:
+    try:
+        return np.asarray(content[name])
+    except ValueError as error:
+        if "pickle" not in str(error):
+            raise
+    raise UsageError(
+        f"In {path}, the array {name} holds pickled objects, which are never loaded. Save plain arrays: "
+        "text with .astype(str), and numbers with .astype(float)."
+    )
+
+
+def _damaged(path: Path, remedy: str) -> UsageError:
+    state = "cut short, damaged or of another kind" if os.path.getsize(path) else "empty"
+    return UsageError(f"{path} is not a whole .npz file: it is {state}. {remedy}")

@@ -2,11 +2,16 @@
 
 import codecs
 import contextlib
+import errno
+import filecmp
+import io
+import itertools
 import os
 import secrets
-from collections.abc import Iterator
+import shutil
+from collections.abc import Collection, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io import containers as _containers
@@ -18,6 +23,19 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_FAILED_SAVE = "Cannot save"
+_NO_ROOM = {
+    errno.ENOSPC: "Free some space on that disk",
+    errno.EDQUOT: "Free some of your quota on that disk",
+    errno.EFBIG: "Raise the limit on the size of a file (ulimit -f), or save on another disk",
+}
+_REMEDIES = _NO_ROOM | {
+    errno.EACCES: "Make the folder writable, close any program that has the file open",
+    errno.EPERM: "Make the file and its folder writable",
+    errno.EROFS: "Save on a disk that can be written to",
+    errno.ENOENT: "Make the folder",
+    errno.EISDIR: "Move the folder of that name out of the way",
+}
 
 
 def text_encoding(head: bytes) -> str:
@@ -54,14 +72,73 @@ def read_text(path: str | os.PathLike[str], max_bytes: int = 64 << 20) -> str:
 
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Opens a binary file that replaces `path` in one step if the block ends without an error."""
+    """Opens a binary file that replaces `path` in one step if the block ends without an error.
+
+    A failure to write is an `OSError` whose text names `path` and a remedy.
+    """
     path = Path(path)
     partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    with saving(path):
+        file = io.BufferedWriter(_Partial(partial, path))
     try:
-        with open(partial, "xb") as file:
+        # The block may fail for reasons of its own, such as a lost connection.
+        with saving(path, _NO_ROOM):
             yield file
+        with saving(path):
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+            file.close()
+            os.replace(partial, path)
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            file.close()
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+@contextlib.contextmanager
+def saving(path: Path, only: Collection[int] | None = None) -> Iterator[None]:
+    """Rewords an `OSError` of the block, or `only` one of these numbers, as a failure to save `path`."""
+    try:
+        yield
+    except OSError as error:
+        if is_failed_save(error) or (only is not None and error.errno not in only):
+            raise
+        text = f"{_FAILED_SAVE} {path}: {error.strerror or error}. {remedy_for(error)}, and try again."
+        # It stays an OSError of the same kind, which programs may be catching.
+        raise OSError(error.errno, f"{text} What was saved before is unchanged.") from None
+
+
+def remedy_for(error: OSError) -> str:
+    """For a failure to write, without a full stop."""
+    return _REMEDIES.get(error.errno or 0, "Check the path and its disk")
+
+
+def is_failed_save(error: BaseException) -> bool:
+    """Whether its `strerror` is a whole message from `saving`."""
+    return str(getattr(error, "strerror", "")).startswith(_FAILED_SAVE)
+
+
+def keep_copy(path: Path) -> Path:
+    """Copies a file that is about to be replaced to the first free NAME-N, and returns that."""
+    names = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
+    for copy in names:
+        if not os.path.lexists(copy):
+            with open(path, "rb") as source, atomic_write(copy) as target:
+                shutil.copyfileobj(source, target)
+            break
+        if filecmp.cmp(path, copy, shallow=False):
+            break
+    return copy
+
+
+class _Partial(io.FileIO):
+    """Where several files are open at once, only the one that fails knows that it does."""
+
+    def __init__(self, partial: Path, path: Path) -> None:
+        super().__init__(partial, "xb")
+        self._path = path
+
+    def write(self, data: Any) -> int:
+        with saving(self._path):
+            return super().write(data)

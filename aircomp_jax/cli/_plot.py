@@ -2,6 +2,7 @@
 
   aircomp plot runs/ldpc runs/analog --x=airtime --y=accuracy --output=airtime.pdf
 
+In place of a folder, name a results.csv or a metrics.csv, or a copy that you have edited, to draw its rows.
 The legend names the settings in which the curves differ. Against a setting, a training gives its last round.
 """
 
@@ -18,7 +19,7 @@ from aircomp_jax.report._drawing import save_plot
 from aircomp_jax.report._series import MEASURES, default_x
 from aircomp_jax.report._stored import stored_samples
 
-ARGUMENTS = "FOLDER..."
+ARGUMENTS = "FOLDER_OR_TABLE..."
 _FORMATS = (".png", ".pdf", ".svg")
 
 

@@ -25,8 +25,8 @@ from aircomp_jax.cli._names import axis_name
 from aircomp_jax.cli._train_flags import define_flags
 from aircomp_jax.cli._train_plan import TrainingPlan, make_plans
 from aircomp_jax.fl._training import Training
-from aircomp_jax.link._state import feeds_back
 from aircomp_jax.report._cell_plot import Service, plot_cell
+from aircomp_jax.report._diagnosis import diagnoses
 from aircomp_jax.report._learning_curves import summary
 from aircomp_jax.report._series import PROGRESS
 from aircomp_jax.report._train_folder import (
@@ -68,7 +68,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     with open_workdir(
         path, "train", {}, outputs=outputs, extend=functools.partial(extended, wanted)
     ) as workdir:
-        folder, services, rounds = TrainingFolder(workdir.path, workdir.parts), [], set()
+        folder, services, rounds = TrainingFolder(workdir.path, workdir.parts, wanted), [], set()
         notes: list[str] = []
         if len(plans) == 1 and (flags["snr_db"].present or flags["snr_per"].present):
             warn_of_idle_snr([plans[0].link.scheme])
@@ -76,11 +76,12 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
             own = to_plain(plan.settings)
             for number in [at for at, part in enumerate(folder.parts) if is_part_of(part, own)]:
                 snrs_db = folder.parts[number]["snr_db"]
+                if number not in folder.curves and folder.tabled_rounds(number) >= own["rounds"]:
+                    rounds.add(folder.tabled_rounds(number))  # Its checkpoint is lost, and is not needed.
+                    continue
                 _train(plan, training := training_of(index, *snrs_db), folder, number)
                 rounds.add(training.rounds)
-                notes += folder.curves[number].diagnoses(
-                    plan.link.scheme.source.majority, feeds_back(plan.link)
-                )
+                notes += diagnoses(folder.curves[number], plan.link, own)
                 for run, network in enumerate(training.radios):
                     snr, repeat = divmod(run, flags.runs)
                     print(f"{snrs_db[snr]:g} dB, run {repeat}: {network.summary()}")
@@ -88,7 +89,8 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         folder.plot(x)
         if services:
             plot_cell(folder.path / CELL_PLOT, services)
-    print(summary(folder.curves[number] for number in sorted(folder.curves)))
+    if folder.curves:
+        print(summary(folder.curves[number] for number in sorted(folder.curves)))
     done = " to ".join(map(str, sorted({min(rounds), max(rounds)})))
     took = format_duration(time.monotonic() - started)
     files = ", ".join(str(folder.path / name) for name in (METRICS, PLOT, *[CELL_PLOT] * bool(services)))

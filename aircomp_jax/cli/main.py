@@ -17,6 +17,7 @@ from typing import Any
 from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.files import is_failed_save
 from aircomp_jax._version import VERSION
 from aircomp_jax.cli._help import help_text
 from aircomp_jax.cli._parsing import expanded, parse
@@ -62,12 +63,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run_command(command: ModuleType, words: Sequence[str], program: str) -> int:
     """Parses `words` for `command`, runs it, and turns a user's mistake into a message and an exit status."""
+    from aircomp_jax._core.patience import wait_for_slow_cores
     from aircomp_jax.cli._flags import define_plugin_flags
     from aircomp_jax.cli._runtime import collect_garbage_rarely, use_all_cores, use_compile_cache
 
-    def show_warning(message: Any, *_: Any, **__: Any) -> None:
-        print(f"{program}: warning: {message}", file=sys.stderr)
+    shown: set[str] = set()
 
+    def show_warning(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:  # Every link of a grid may have the same one.
+            print(f"{program}: warning: {message}", file=sys.stderr)
+        shown.add(str(message))
+
+    wait_for_slow_cores()
     flags = absl.FlagValues()
     command.define_flags(flags)
     try:
@@ -93,7 +100,7 @@ def run_command(command: ModuleType, words: Sequence[str], program: str) -> int:
         first = None if error.__suppress_context__ else error.__context__
         if isinstance(first, Exception) and not isinstance(first, OSError):
             print(f"{program}: {first}", file=sys.stderr)
-        print(f"{program}: {error}", file=sys.stderr)
+        print(f"{program}: {error.strerror if is_failed_save(error) else error}", file=sys.stderr)  # type: ignore[union-attr]
         return 2
     except KeyboardInterrupt:
         print(f"{program}: interrupted.", file=sys.stderr)

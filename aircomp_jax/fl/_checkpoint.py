@@ -17,6 +17,7 @@ from aircomp_jax._io.files import atomic_write
 from aircomp_jax.fl.data._examples import MAX_BYTES
 
 FORMAT_VERSION = 3
+IF_DAMAGED = "Restore it from a copy, or delete it to train its runs again from round 1."
 
 
 def _named_leaves(tree: PyTree) -> dict[str, np.ndarray]:
@@ -36,12 +37,12 @@ def load_checkpoint(path: Path, like: PyTree, optional: Collection[str] = ()) ->
     An axis of length 0 in `like` may have any length in the file. If the file lacks an `optional` array,
     that of `like` stands in for it.
     """
-    arrays = read_arrays(path, FORMAT_VERSION, ["format_version"], 2 * MAX_BYTES)
+    arrays = read_arrays(path, FORMAT_VERSION, ["format_version"], 2 * MAX_BYTES, if_damaged=IF_DAMAGED)
     expected = _named_leaves(like)
     arrays = {name: expected[name] for name in optional if name in expected} | arrays
     for name, leaf in expected.items():
         if name not in arrays or not _fits(arrays[name], leaf):
-            raise UsageError(f"{path} is from another run: its {name} does not fit. Use another --workdir.")
+            raise UsageError(f"{path} is from another run: its {name} does not fit. {IF_DAMAGED}")
     return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in expected])
 
 

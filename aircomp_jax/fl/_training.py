@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import pytree, static
-from aircomp_jax.fl._checkpoint import load_checkpoint, save_checkpoint
+from aircomp_jax.fl._checkpoint import IF_DAMAGED, load_checkpoint, save_checkpoint
 from aircomp_jax.fl._model_state import with_key_data, with_keys
 from aircomp_jax.fl._parallel_runs import ParallelRuns
 from aircomp_jax.fl._schedulers import scheduling_bits
@@ -222,9 +222,9 @@ class Training:
             )
 
 
-def read_history(path: Path) -> Record:
+def read_history(path: Path, runs: int) -> Record:
     """A checkpoint's `Training.history`, without its model."""
-    like = {"history": dict.fromkeys(MEASURES, np.empty((0, 0)))}
+    like = {"history": dict.fromkeys(MEASURES, np.empty((runs, 0)))}
     return _whole_history(path, load_checkpoint(path, like, _SINCE_FORMAT_3)["history"])
 
 
@@ -233,7 +233,7 @@ def _whole_history(path: Path, history: Record) -> Record:
     shape = history["accuracy"].shape
     history = {name: each if each.size else np.full(shape, np.nan) for name, each in history.items()}
     if len({values.shape for values in history.values()}) > 1:
-        raise UsageError(f"{path} is damaged: its history is ragged. Use another --workdir.")
+        raise UsageError(f"{path} is damaged: its history is ragged. {IF_DAMAGED}")
     return history
 
 

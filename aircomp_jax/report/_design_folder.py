@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.progress import format_table, progress_bar
 from aircomp_jax.design._designs import Design, Options, Pulse
 from aircomp_jax.design._judging import PEAK_SHARE, peak_point_db, peaks_db, rivals
@@ -34,7 +35,10 @@ def record_design(
         folder = opened.path
         if not (folder / DESIGN_FILE).exists():
             _tune(folder / DESIGN_FILE, design, seed, descent, how)
-        content = read_design(folder)
+        try:
+            content = read_design(folder)
+        except UsageError as error:
+            raise UsageError(f"{error} Restore the file from a copy, or delete it to tune again.") from None
         tuned = {name: content["settings"].get(name) for name in design.tuned}
         lines = [f"--{name}={','.join(f'{x:.4g}' for x in weights or ())}" for name, weights in tuned.items()]
         points: Any = []

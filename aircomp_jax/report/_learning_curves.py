@@ -1,4 +1,4 @@
-"""What a training run leaves and says: the rows of `metrics.csv`, the summary and the diagnosis."""
+"""What a training run leaves and says: the rows of `metrics.csv`, and the summary."""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,8 +14,6 @@ COLUMNS = (
     *("trusted", "senders", "train_loss", "energy", "served"),
 )
 _AVERAGED = ("error_rate", "nmse", "trusted", "senders", "train_loss")
-# An estimate of zero has an NMSE of 1.
-_NOTHING_ARRIVED = 0.98
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,13 +59,13 @@ class Curves:
             counted = _counted(history, measure)
             sums, counts = (
                 np.add.reduceat(part[..., : rounds.max(initial=0)], starts, axis=-1, dtype=float)
-                for part in (history[measure] * counted, counted)
+                for part in (np.where(counted, history[measure], 0), counted)
             )
             columns[measure] = _ratio(sums, counts)
         return cls(snrs_db, rounds, columns, history, ignores_snr, name)
 
     @property
-    def _labels(self) -> list[str]:
+    def labels(self) -> list[str]:
         return ["any" if self.ignores_snr else f"{snr_db:g} dB" for snr_db in self.snrs_db]
 
     def rows(self) -> Iterator[dict[str, Any]]:
@@ -78,7 +76,7 @@ class Curves:
             yield {"snr_db": self.snrs_db[index[0]], "run": index[1], "round": self.rounds[index[2]], **row}
 
     def summary_rows(self) -> Iterator[list[str]]:
-        for index, label in enumerate(self._labels if len(self.rounds) else ()):
+        for index, label in enumerate(self.labels if len(self.rounds) else ()):
             accuracy, loss, airtime_s = (
                 self.columns[name][index, :, -1] for name in ("accuracy", "loss", "airtime_s")
             )
@@ -93,13 +91,6 @@ class Curves:
         counted = _counted(self.history, name)[index]
         return _ratio(self.history[name][index][counted].sum(), counted.sum())
 
-    def diagnoses(self, majority: bool, feedback: bool = False) -> Iterator[str]:
-        """For each SNR at which something kept the model from learning: what, and the remedy."""
-        for index, label in enumerate(self._labels):
-            history = {name: values[index] for name, values in self.history.items()}
-            if cause := _diagnose(history, majority, feedback):
-                yield f"{self.name}: " * bool(self.name) + f"At {label}{' SNR' * self.ignores_snr} {cause}"
-
 
 def summary(curves: Iterable[Curves]) -> str:
     """A line for each set of settings and SNR: the final model, and the link over all rounds."""
@@ -113,40 +104,8 @@ def _counted(history: dict[str, np.ndarray], name: str) -> np.ndarray:
     """The rounds in which a measure means something. One in which nobody sent is not one without errors."""
     sent = (history["senders"] > 0) | (name == "senders")
     # On radios, devices that had an update may all have missed their trigger.
-    return sent if name == "error_rate" else sent | (history["nmse"] > 0)
+    return (sent if name == "error_rate" else sent | (history["nmse"] > 0)) & ~np.isnan(history[name])
 
 
 def _ratio(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
-
-
-def _diagnose(history: dict[str, np.ndarray], majority: bool, feedback: bool) -> str | None:
-    if history["diverged"].any() or np.isinf(history["loss"]).any():
-        return (
-            "training diverged: the model or its updates overflowed, and devices without a finite update sat "
-            "out. Lower --learning_rate or, if the NMSE is large, raise --snr_db."
-        )
-    sent = history["senders"] > 0
-    if not sent.any():
-        return "no device ever sent, so the model learned nothing. Lower --dropout or raise --snr_db."
-    error_rate, nmse, trusted = (history[name][sent].mean() for name in _AVERAGED[:3])
-    if trusted < 0.5:
-        # Soft aggregation can get a useful estimate out of blocks that it does not trust.
-        lost = nmse > _NOTHING_ARRIVED
-        state, effect = ("failed", "could learn nothing") if lost else ("was poor", "may learn more slowly")
-        return (
-            f"the link {state}: the receiver trusted {trusted:.1%} of the blocks and {error_rate:.0%} of the "
-            f"sums were wrong (NMSE {nmse:.2g}), so the model {effect}. Raise --snr_db or lower --users."
-        )
-    if majority and error_rate > 0.4:
-        return (
-            f"{error_rate:.0%} of the votes differed from the majority, which is close to chance. "
-            "Raise --snr_db, or choose a channel that the scheme can survive."
-        )
-    # With error feedback an aggregate also holds what earlier rounds left out, which the NMSE counts.
-    if not (majority or feedback) and nmse > 1:
-        return (
-            f"the aggregate's error was larger than the update itself (NMSE {nmse:.2g}). "
-            "Raise --snr_db or --bits, or choose a channel that the scheme can survive."
-        )
-    return None

@@ -1,20 +1,32 @@
-"""The results in any work folders of sweeps and trainings, as samples that can be drawn together."""
+"""The results in folders or tables of sweeps and trainings, as samples that can be drawn together."""
 
+import contextlib
 import dataclasses
+import math
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, Sample
-from aircomp_jax.report._sweep_counts import stored_sweep
-from aircomp_jax.report._train_folder import UNNAMED, samples_of, stored_training
-from aircomp_jax.report._workdir import RUN_FILE, read_run
+from aircomp_jax._io.csv_reading import Record
+from aircomp_jax.report._learning_curves import COLUMNS as TRAINING_COLUMNS
+from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, Measured, Sample
+from aircomp_jax.report._stored_rows import by_part, own_parts, read_rows
+from aircomp_jax.report._sweep_counts import COUNTS, points_by_part, sweep_parts
+from aircomp_jax.report._train_folder import METRICS, UNNAMED, row_of, samples_of, training_parts
+from aircomp_jax.report._workdir import RUN_FILE, read_run, warn_of_other_versions
 from aircomp_jax.report.sweep_plot import _sample
+from aircomp_jax.sweep._plan import Curve
 from aircomp_jax.sweep._varied import Part, comparable, setting, varied_names
+from aircomp_jax.sweep.point import COLUMNS as SWEEP_COLUMNS
 
 MAX_FOLDERS = 1000
 _UNNAMED = (*UNNAMED, "runs", "eval_every")
+_NO_TABLES = (".json", ".npz", ".png", ".pdf", ".svg")
+_COUNTED = tuple(name for name in SWEEP_COLUMNS if name not in Curve._fields)
+
+Found = list[tuple[Part, list[Sample]]]
 
 
 def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -> list[Sample]:
@@ -47,21 +59,97 @@ def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -
     ]
 
 
-def _read(folder: Path) -> list[tuple[Part, list[Sample]]]:
-    folder = folder.parent if folder.is_file() else folder
-    if not (folder / RUN_FILE).is_file():
-        raise UsageError(f"{folder} has no {RUN_FILE}; give the --workdir of a sweep or of a training.")
-    if (command := read_run(folder).get("command")) == "train":
-        found = [(part, samples_of(part, rows, ())) for part, rows in stored_training(folder)]
-    elif command == "sweep":
-        parts, points = stored_sweep(folder)
-        found = [(part, []) for part in parts]
-        for number, point in points:
-            # What a curve varies is worked out anew, among all folders.
-            curve = point.curve._with({}, point.curve._levels)
-            found[number][1].append(_sample(dataclasses.replace(point, curve=curve)))
+def _read(path: Path) -> Found:
+    if path.is_file() and path.suffix.lower() not in _NO_TABLES:
+        found = _read_named_table(path)
+    elif path.suffix.lower() == ".csv" and not path.exists():
+        raise UsageError(f"There is no file {path}.")
     else:
-        raise UsageError(f"{folder} is of `{command!s:.40}`; give the --workdir of a sweep or of a training.")
+        found = _read_folder(path)
     if not (found := [(part, samples) for part, samples in found if samples]):
-        raise UsageError(f"{folder} has no results yet.")
+        raise UsageError(f"{path} has no results yet.")
     return found
+
+
+def _read_folder(path: Path) -> Found:
+    """`path` is the folder, or a file in it that is no table."""
+    folder = path.parent if path.is_file() else path
+    if not (folder / RUN_FILE).is_file():
+        raise UsageError(
+            f"{folder} has no {RUN_FILE}; give the --workdir of a sweep or of a training, or name its table."
+        )
+    if (command := (run := read_run(folder)).get("command")) not in ("sweep", "train"):
+        raise UsageError(f"{folder} is of `{command!s:.40}`; give the --workdir of a sweep or of a training.")
+    warn_of_other_versions(folder)
+    own = folder / (COUNTS if command == "sweep" else METRICS)
+    if command == "sweep" and path.suffix.lower() == ".json" and path.is_file() and path.name != RUN_FILE:
+        own = path
+    elif path != folder and path.name != RUN_FILE:
+        warnings.warn(f"{path} is no table of results, so {own} is drawn in its place.", stacklevel=1)
+    if command == "sweep":
+        return _read_counts(own, sweep_parts(run))
+    parts = training_parts(folder, run)
+    try:
+        records = _records(own, ("snr_db", "run", "round"))
+        return _samples(records, parts)
+    except UsageError as error:
+        raise UsageError(f"{error} Run the folder's command again, which rewrites the table.") from None
+
+
+def _read_counts(path: Path, parts: list[Part]) -> Found:
+    found: Found = [(part, []) for part in parts]
+    for number, point in points_by_part(path, parts):
+        # What a curve varies is worked out anew, among all folders.
+        curve = point.curve._with({}, point.curve._levels)
+        found[number][1].append(_sample(dataclasses.replace(point, curve=curve)))
+    return found
+
+
+def _read_named_table(path: Path) -> Found:
+    """Its own rows. A run.json beside it that describes them all adds the settings that have no column."""
+    if not (records := _records(path, ("snr_db",))):
+        return []
+    with contextlib.suppress(UsageError):
+        run, trains = read_run(path.parent), _trains(records)
+        if run.get("command") == ("train" if trains else "sweep"):
+            found = _samples(records, training_parts(path.parent, run) if trains else sweep_parts(run))
+            warn_of_other_versions(path.parent)
+            return found
+    return _samples(records, None)
+
+
+def _records(path: Path, required: Sequence[str]) -> list[Record]:
+    records, cut = read_rows(path, required)
+    if cut:
+        warnings.warn(f"{cut.place} is cut short, and is left out. Later rows may be missing.", stacklevel=1)
+    return records
+
+
+def _trains(records: Sequence[Record]) -> bool:
+    return any("round" in record.cells for record in records[:1])
+
+
+def _samples(records: list[Record], parts: Sequence[Part] | None) -> Found:
+    """Without `parts`, the table's own columns tell its curves apart."""
+    trains = _trains(records)
+    columns, place = (TRAINING_COLUMNS, ("snr_db", "run", "round")) if trains else (_COUNTED, ("snr_db",))
+    if parts is None:
+        parts, found = own_parts(records, columns, place)
+    else:
+        found = by_part(records, parts, columns, place)
+    if trains:
+        return [(parts[at], samples_of(parts[at], list(map(row_of, own)), ())) for at, own in found.items()]
+    return [(parts[at], [_sweep_sample(parts[at], each) for each in own]) for at, own in found.items()]
+
+
+def _sweep_sample(part: Part, record: Record) -> Sample:
+    def number(column: str, otherwise: float = math.nan) -> float:
+        return record.number(column) if record.text(column) else otherwise
+
+    measures = {
+        name: Measured(value := number(name), number(f"{name}_low", value), number(f"{name}_high", value))
+        for name in MEASURES
+        if name in _COUNTED and name in record.cells
+    }
+    levels = {name: record.number(name) for name in LEVEL_NAMES if record.text(name)}
+    return Sample({name: part.get(name) for name in ("label", *Curve._fields)} | levels, measures)

@@ -11,7 +11,7 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.report._parts import require_extension
 from aircomp_jax.report._series import LEVEL_NAMES
-from aircomp_jax.report._workdir import read_json, read_run, to_plain
+from aircomp_jax.report._workdir import read_json, remedy_for_lost, to_plain
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
 from aircomp_jax.sweep._plan import Curve, SweepPlan, curves_of
 from aircomp_jax.sweep._stopping import Stopping
@@ -25,28 +25,28 @@ COUNTS_VERSION = 2
 _EXTENDABLE = (*LEVEL_NAMES, *(field.name for field in dataclasses.fields(Stopping)))
 
 
-def read_counts(folder: Path) -> list[tuple[int | None, Point]]:
-    """Each point, after the number of its part, which format 1 lacks."""
-    content = read_json(folder / COUNTS, COUNTS_VERSION)
+def read_counts(path: Path) -> list[tuple[int | None, Point]]:
+    """Each point of a counts.json, after the number of its part, which format 1 lacks."""
+    content = read_json(path, COUNTS_VERSION)
     try:
         return [(entry.get("part"), from_json(entry)) for entry in content["points"]]
     except (AttributeError, KeyError, TypeError, ValueError):
-        raise UsageError(f"{folder / COUNTS} is damaged. Use another --workdir.") from None
+        raise UsageError(f"{path} is damaged. {remedy_for_lost(path)}") from None
 
 
-def points_by_part(folder: Path, parts: Sequence[Part]) -> list[tuple[int, Point]]:
+def points_by_part(path: Path, parts: Sequence[Part]) -> list[tuple[int, Point]]:
     """In format 1 no two curves have the same fields."""
     by_fields = {(*curve,): number for number, curve in reversed(list(enumerate(curves_of(parts))))}
     found = [
         (by_fields.get((*point.curve,)) if number is None else number, point)
-        for number, point in read_counts(folder)
+        for number, point in read_counts(path)
     ]
     if not all(isinstance(number, int) and 0 <= number < len(parts) for number, _ in found):
-        raise UsageError(f"{folder / COUNTS} does not fit the run.json beside it. Use another --workdir.")
+        raise UsageError(f"{path} does not fit the run.json beside it. {remedy_for_lost(path)}")
     return found  # type: ignore[return-value]
 
 
-def _stored_parts(run: Mapping[str, Any]) -> list[Part]:
+def sweep_parts(run: Mapping[str, Any]) -> list[Part]:
     """Format 1 has none, but lists each setting in which its curves differ."""
     if "parts" in run:
         return run["parts"]
@@ -78,19 +78,13 @@ def extended(plan: SweepPlan, folder: Path, run: dict[str, Any] | None) -> tuple
     repeats = run and identity(run["settings"], _EXTENDABLE) == identity(
         to_plain(plan.settings()), _EXTENDABLE
     )
-    old = [] if run is None or (repeats and "parts" not in run) else _stored_parts(run)
+    old = [] if run is None or (repeats and "parts" not in run) else sweep_parts(run)
     require_extension(folder, old, new)
     parts = {identity(part): part for part in old}
     for part in new:
         levels = parts.get(identity(part), {}).get(LEVELS, {}) | part.get(LEVELS, {})
         parts[identity(part)] = part | ({LEVELS: levels} if levels else {})
     return plan.settings(list(parts.values())), list(parts.values())
-
-
-def stored_sweep(folder: Path) -> tuple[list[Part], list[tuple[int, Point]]]:
-    """A folder's parts, and each point after the number of its own."""
-    parts = _stored_parts(read_run(folder))
-    return parts, points_by_part(folder, parts)
 
 
 def to_json(part: int, point: Point) -> dict[str, Any]:

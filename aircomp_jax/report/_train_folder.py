@@ -2,21 +2,23 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax._io.csv_reading import Record, read_csv
+from aircomp_jax._io.csv_reading import Record
+from aircomp_jax._io.files import keep_copy
 from aircomp_jax.fl._training import read_history
 from aircomp_jax.report._drawing import save_plot
 from aircomp_jax.report._learning_curves import COLUMNS, Curves
 from aircomp_jax.report._parts import require_extension
 from aircomp_jax.report._series import MEASURES, Measured, Sample, curve_titles
+from aircomp_jax.report._stored_rows import by_part, read_rows
 from aircomp_jax.report._tables import write_csv
-from aircomp_jax.report._workdir import read_run, to_plain
+from aircomp_jax.report._workdir import RUN_FILE, remedy_for_lost, to_plain
 from aircomp_jax.sweep._varied import (
     LEVELS,
     Part,
@@ -37,6 +39,7 @@ UNNAMED = ("snr_db", "rounds")
 """Parts that differ only in these are of one curve."""
 _TITLE = ("scheme", "channel", "users", "antennas", "snr_per", "model", "dataset", "radio")
 _OLDEST_COLUMNS = ("snr_db", "run", "round", "accuracy")
+_PLACE = _OLDEST_COLUMNS[:3]
 
 Rows = list[dict[str, Any]]
 
@@ -55,7 +58,7 @@ def extended(
     wanted: Sequence[Part], folder: Path, run: dict[str, Any] | None
 ) -> tuple[dict[str, Any], list[Part]]:
     """The folder's parts, and after them one for the SNRs of each `wanted` that it does not have yet."""
-    parts, wanted = [] if run is None else _stored_parts(folder, run), to_plain(wanted)
+    parts, wanted = [] if run is None else training_parts(folder, run), to_plain(wanted)
 
     def by_snr(parts: Sequence[Part]) -> list[Part]:
         return [part | {"snr_db": snr_db} for part in parts for snr_db in part["snr_db"]]
@@ -71,19 +74,61 @@ def extended(
 
 
 class TrainingFolder:
-    """The curves of all `parts`. Those that are not being trained are read from their checkpoints."""
+    """The curves of all `parts`. Those that are not being trained are read from their checkpoints.
 
-    def __init__(self, path: Path, parts: Sequence[Part]) -> None:
+    Rows of metrics.csv that lie beyond their checkpoint, or whose checkpoint is lost, stay in the table.
+    """
+
+    def __init__(self, path: Path, parts: Sequence[Part], wanted: Sequence[Part] = ()) -> None:
         self.path, self.parts = path, parts
         self._varied = varied_names(parts, free=UNNAMED)
         self.names = curve_titles([{name: setting(part, name) for name in self._varied} for part in parts])[1]
         self.curves: dict[int, Curves] = {}
         self._rows: dict[int, Rows] = {}
-        saved = [number for number in range(len(parts)) if checkpoint_of(path, number).exists()]
-        if (path / METRICS).exists() and not saved:
-            raise UsageError(f"{path} has results but no checkpoint.npz to resume. Use another --workdir.")
-        for number in saved if len(parts) > 1 else ():
-            self.put(number, read_history(checkpoint_of(path, number)))
+        self._stored, unread = self._stored_rows()
+        doubts, wanted = [], to_plain(wanted)
+        for number, part in enumerate(parts):
+            checkpoint, done, fault = checkpoint_of(path, number), 0, None
+            trains = any(is_part_of(part, own) for own in wanted)
+            self._set_rows(number, [], 0)
+            try:
+                if checkpoint.exists():
+                    self.put(number, history := read_history(checkpoint, len(part["snr_db"]) * part["runs"]))
+                    done = history["accuracy"].shape[1]
+            except UsageError as error:
+                if trains:
+                    raise
+                fault = f"{error} Its rows stay in {METRICS}."
+            if fault or done < self.tabled_rounds(number):
+                doubts.append(fault or self._describe_loss(number, done, trains))
+        if unread and len(self.curves) < len(parts):
+            doubts.append(f"{unread} The table is kept as {keep_copy(path / METRICS)}, and written anew.")
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=1)
+
+    def tabled_rounds(self, number: int) -> int:
+        """The last round of a part that metrics.csv had when the folder was opened."""
+        return max((row["round"] for row in self._stored.get(number, ())), default=0)
+
+    def _stored_rows(self) -> tuple[dict[int, Rows], UsageError | None]:
+        """By part; or else why the table cannot be read."""
+        if not (self.path / METRICS).exists():
+            return {}, None
+        try:
+            records, _ = read_rows(self.path / METRICS, _OLDEST_COLUMNS)
+            found = by_part(records, self.parts, COLUMNS, _PLACE)
+            return {number: list(map(row_of, own)) for number, own in found.items()}, None
+        except UsageError as error:
+            return {}, error
+
+    def _describe_loss(self, number: int, done: int, trains: bool) -> str:
+        checkpoint, tabled = checkpoint_of(self.path, number), self.tabled_rounds(number)
+        state = f"has {done} rounds" if done else "is missing"
+        found = f"{checkpoint} {state}, and {METRICS} has its rows up to round {tabled}."
+        if not trains or (done or tabled) >= self.parts[number]["rounds"]:
+            return f"{found} They are kept. To go on from there, restore the checkpoint from a copy."
+        copy = keep_copy(self.path / METRICS)
+        return f"{found} Training goes on from round {done + 1}, and the table as it was is kept as {copy}."
 
     def put(self, number: int, history: dict[str, np.ndarray]) -> None:
         """Takes a part's newest history."""
@@ -98,8 +143,17 @@ class TrainingFolder:
             ignores_snr=_ignores_snr(part),
             name=self.names[number],
         )
+        self._set_rows(number, list(curves.rows()), history["accuracy"].shape[1])
+
+    def _set_rows(self, number: int, rows: Rows, done: int) -> None:
+        part = self.parts[number]
+        if later := [row for row in self._stored.get(number, ()) if row["round"] > done]:
+            rows = sorted(
+                rows + [dict.fromkeys(COLUMNS, np.nan) | row for row in later],
+                key=lambda row: (part["snr_db"].index(row["snr_db"]), row["run"], row["round"]),
+            )
         own = {column_of(name, COLUMNS): as_cell(setting(part, name)) for name in self._varied}
-        self._rows[number] = [row | own | _stand_ins(part, row["snr_db"]) for row in curves.rows()]
+        self._rows[number] = [row | own | _stand_ins(part, row["snr_db"]) for row in rows]
 
     def write_metrics(self) -> None:
         """One row for each part, SNR, run and evaluated round."""
@@ -121,31 +175,12 @@ class TrainingFolder:
         save_plot(self.path / PLOT, samples, x, ["accuracy", "nmse"][: 1 + erring])
 
 
-def stored_training(folder: Path) -> list[tuple[Part, Rows]]:
-    """Each part that has results, with its rows of metrics.csv."""
-    parts, records = _stored_parts(folder, read_run(folder)), read_csv(folder / METRICS, _OLDEST_COLUMNS)
-    varied = varied_names(parts, free=UNNAMED)
-    found: list[tuple[Part, Rows]] = [(part, []) for part in parts]
-    homes: dict[Any, Rows | None] = {}
-    for record in records:
-        row = {
-            name: record.number(name) if record.text(name) else np.nan
-            for name in COLUMNS
-            if name in record.cells
-        }
-        cells = (row["snr_db"], *(record.text(column_of(name, COLUMNS).lower()) for name in varied))
-        if cells not in homes:
-            fitting = (
-                rows for part, rows in found if row["snr_db"] in part["snr_db"] and _has(record, part, varied)
-            )
-            homes[cells] = next(fitting, None)
-        if (rows := homes[cells]) is None:
-            raise UsageError(
-                f"{record.place}: no run in run.json has these values of {', '.join(['snr_db', *varied])}. "
-                "Run the folder's command again, which rewrites the table."
-            )
-        rows.append(row)
-    return [(part, rows) for part, rows in found if rows]
+def row_of(record: Record) -> dict[str, Any]:
+    """A line of metrics.csv, without its settings."""
+    numbers = {
+        name: record.number(name) if record.text(name) else np.nan for name in COLUMNS if name in record.cells
+    }
+    return numbers | {name: record.count(name) for name in ("run", "round") if name in record.cells}
 
 
 def samples_of(part: Part, rows: Rows, names: Sequence[str]) -> list[Sample]:
@@ -169,22 +204,11 @@ def samples_of(part: Part, rows: Rows, names: Sequence[str]) -> list[Sample]:
     return samples
 
 
-def _stored_parts(folder: Path, run: Mapping[str, Any]) -> list[Part]:
+def training_parts(folder: Path, run: Mapping[str, Any]) -> list[Part]:
     parts = run.get("parts") or [run["settings"]]
     if not all(isinstance(part.get("snr_db"), list) for part in parts):
-        raise UsageError(f"The run.json in {folder} is damaged. Use another --workdir.")
+        raise UsageError(f"{folder / RUN_FILE} is damaged. {remedy_for_lost(folder / RUN_FILE)}")
     return parts
-
-
-def _has(record: Record, part: Part, names: Iterable[str]) -> bool:
-    """Whether a row has a part's settings, also as a spreadsheet would save them."""
-
-    def fits(column: str, value: Any) -> bool:
-        if isinstance(value, int | float) and not isinstance(value, bool):
-            return bool(record.text(column)) and record.number(column) == value
-        return record.text(column).lower() == ("" if value is None else str(as_cell(value)).lower())
-
-    return all(fits(column_of(name, COLUMNS).lower(), setting(part, name)) for name in names)
 
 
 def _stand_ins(part: Part, snr_db: float) -> dict[str, float]:
@@ -192,4 +216,6 @@ def _stand_ins(part: Part, snr_db: float) -> dict[str, float]:
 
 
 def _ignores_snr(part: Part) -> bool:
-    return part.get("channel") is None and (part["scheme"] == "ideal" or part.get("error_rate") is not None)
+    return part.get("channel") is None and (
+        part.get("scheme") == "ideal" or part.get("error_rate") is not None
+    )

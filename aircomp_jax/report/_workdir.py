@@ -20,7 +20,7 @@ from typing import IO, Any
 import jax
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax._io.files import atomic_write, read_text
+from aircomp_jax._io.files import atomic_write, is_failed_save, read_text, remedy_for
 from aircomp_jax._version import VERSION
 
 FORMAT_VERSION = 2
@@ -29,6 +29,7 @@ _HISTORY = "aircomp_versions"
 _RELEASE_WITHOUT_HISTORY = "0.1.0"
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "numpy")
 _NAMED_DIFFERENCES = 4
+_TABLES = ("results.csv", "metrics.csv")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +88,7 @@ def open_workdir(
             elif previous:
                 require_same_settings(folder, previous["settings"], plain, extendable)
             history = _history(previous) if previous and resumes else [VERSION]
-            _warn_of_other_versions(folder, history)
+            _warn_of_other_versions(folder, history, "kept and built on")
             for leftover in folder.glob(f".*.{'[0-9a-f]' * 8}.partial"):
                 leftover.unlink()
             write_json(
@@ -95,7 +96,12 @@ def open_workdir(
                 _describe_run(command, plain, history) | ({"parts": parts} if parts else {}),
             )
         except OSError as error:
-            raise UsageError(f"Cannot write in {folder}: {error.strerror}. Use another --workdir.") from None
+            if is_failed_save(error):
+                raise UsageError(error.strerror) from None
+            raise UsageError(
+                f"Cannot write in {folder}: {error.strerror} ({error.filename}). "
+                f"{remedy_for(error)}, or use another --workdir."
+            ) from None
         yield Workdir(folder, previous["settings"] if previous else None, parts)
 
 
@@ -133,6 +139,8 @@ def write_json(path: Path, content: Any) -> None:
 
 def read_json(path: Path, newest_version: int) -> dict[str, Any]:
     """A JSON object that carries a `format_version` of at most `newest_version`."""
+    if not os.path.lexists(path):
+        raise UsageError(f"{path} is missing. {remedy_for_lost(path)}")
     text = read_text(path)
     try:
         content = json.loads(text)
@@ -155,15 +163,36 @@ def read_run(folder: Path) -> dict[str, Any]:
     return run
 
 
+def warn_of_other_versions(folder: Path) -> None:
+    """For those who only read a folder's results."""
+    with contextlib.suppress(UsageError):
+        _warn_of_other_versions(folder, _history(read_run(folder)), "shown as they were stored")
+
+
+def remedy_for_lost(path: Path) -> str:
+    """For a file without which its folder cannot go on."""
+    tables = [table for name in _TABLES if (table := path.with_name(name)).is_file()]
+    drawn = (
+        f" The rows of {tables[0]} are untouched, and `aircomp plot {tables[0]}` draws them."
+        if tables
+        else ""
+    )
+    return f"Restore it from a copy, or use another --workdir.{drawn}"
+
+
 def _unreadable(path: Path) -> UsageError:
-    return UsageError(f"{path} is damaged, or is not from aircomp. Use another --workdir.")
+    state = "is damaged or cut short, or is not from aircomp" if path.stat().st_size else "is empty"
+    return UsageError(f"{path} {state}. {remedy_for_lost(path)}")
 
 
 def _previous_run(folder: Path, command: str, outputs: Collection[str]) -> dict[str, Any] | None:
     found = sorted(match.name for pattern in outputs for match in folder.glob(pattern))
     if not os.path.exists(folder / RUN_FILE):
         if found:
-            raise UsageError(f"{folder} has a {found[0]} that would be overwritten. Use another --workdir.")
+            raise UsageError(
+                f"{folder} has a {found[0]} that would be overwritten, and no {RUN_FILE} that says what made "
+                f"it. If {RUN_FILE} was lost, restore it from a copy; otherwise use another --workdir."
+            )
         return None
     if (run := read_run(folder)).get("command") != command:
         raise UsageError(f"{folder} belongs to a run of `{run.get('command')}`. Use another --workdir.")
@@ -179,11 +208,11 @@ def _history(run: Mapping[str, Any]) -> list[str]:
     return list(dict.fromkeys(map(str, [*earlier, latest, VERSION])))
 
 
-def _warn_of_other_versions(folder: Path, history: list[str]) -> None:
+def _warn_of_other_versions(folder: Path, history: list[str], fate: str) -> None:
     if others := [version for version in history if version != VERSION]:
         message = (
             f"{folder} holds results of aircomp_jax {' and '.join(others)}, and this is version {VERSION}. "
-            "They are kept and built on, with any faults that have been mended since; "
+            f"They are {fate}, with any faults that have been mended since; "
             "use another --workdir for numbers that you will publish."
         )
         # `warnings.warn` would show it only once in a process.

@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import os
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from typing import Any
 import jax
 
 from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._io.csv_reading import read_csv
+from aircomp_jax._io.files import keep_copy
 from aircomp_jax.report._series import LEVEL_NAMES
 from aircomp_jax.report._sweep_counts import (
     COUNTS,
@@ -24,7 +27,7 @@ from aircomp_jax.report._sweep_counts import (
 )
 from aircomp_jax.report._sweep_table import shown_live
 from aircomp_jax.report._tables import write_csv
-from aircomp_jax.report._workdir import open_workdir, to_plain, write_json
+from aircomp_jax.report._workdir import open_workdir, to_plain, warn_of_other_versions, write_json
 from aircomp_jax.report.sweep_plot import QUANTITIES, plot_sweep
 from aircomp_jax.sweep._cluster import exchange, stopping_together
 from aircomp_jax.sweep._plan import Links, SweepPlan, chosen_level, curves_of
@@ -117,7 +120,10 @@ def load_sweep(workdir: str | os.PathLike[str]) -> Points:
     >>> [point.snr_db for point in load_sweep("saved")]
     [0.0, 10.0]
     """
-    return Points(point for _, point in read_counts(Path(workdir).expanduser()))
+    folder = Path(workdir).expanduser()
+    points = Points(point for _, point in read_counts(folder / COUNTS))
+    warn_of_other_versions(folder)
+    return points
 
 
 class _Store:
@@ -178,6 +184,14 @@ class _Store:
         self._save_took = self._saved_at - began
 
 
+def _keep_further_rows(table: Path, points: int) -> None:
+    """Counts that were restored from an older copy would shorten the table."""
+    with contextlib.suppress(UsageError):  # One that is missing or damaged is written anew.
+        if len(read_csv(table, ["snr_db"])) > points:
+            copy = keep_copy(table)
+            warnings.warn(f"{table} has rows that {COUNTS} lacks. It is kept as {copy}.", stacklevel=1)
+
+
 @contextlib.contextmanager
 def _open_store(workdir: str | os.PathLike[str], plan: SweepPlan, x: str | None) -> Iterator[_Store]:
     with contextlib.ExitStack() as stack:
@@ -186,12 +200,9 @@ def _open_store(workdir: str | os.PathLike[str], plan: SweepPlan, x: str | None)
             extend = functools.partial(extended, plan)
             opened = stack.enter_context(open_workdir(workdir, "sweep", {}, outputs=_OUTPUTS, extend=extend))
             folder, parts = opened.path, opened.parts
-            if (folder / COUNTS).exists():
-                saved = [to_json(*each) for each in points_by_part(folder, parts)]
-            elif (folder / _RESULTS).exists():
-                raise UsageError(
-                    f"{folder} has results but no {COUNTS} to go on from. Use another --workdir."
-                )
+            if (folder / COUNTS).exists() or (folder / _RESULTS).exists():
+                saved = [to_json(*each) for each in points_by_part(folder / COUNTS, parts)]
+                _keep_further_rows(folder / _RESULTS, len(saved))
         parts, saved = exchange([parts, saved])[0]
         # A process with other flags adds its own, and is refused when they all compare their plans.
         known = set(map(identity, parts))

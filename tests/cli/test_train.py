@@ -113,13 +113,6 @@ def test_a_links_state_is_checkpointed_and_format_1_resumes(tmp_path, blobs, bat
     assert_same_run(tmp_path, reference[0])
 
 
-def test_results_without_their_checkpoint_are_not_overwritten(tmp_path, batch, reference, capsys):
-    for name in ("run.json", "metrics.csv"):
-        (tmp_path / name).write_bytes((reference[0] / name).read_bytes())
-    assert main(["train", f"--workdir={tmp_path}", *batch]) == 2
-    assert "no checkpoint.npz" in capsys.readouterr().err
-
-
 def test_default_folders_differ_by_settings_and_a_new_snr_or_seed_is_the_same_program(
     tmp_path, blobs, monkeypatch
 ):

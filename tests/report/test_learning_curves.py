@@ -1,7 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 
+import aircomp_jax as air
 from aircomp_jax.fl._training import MEASURES
+from aircomp_jax.report._diagnosis import diagnoses
 from aircomp_jax.report._learning_curves import Curves, summary
 
 HEALTHY = dict.fromkeys(MEASURES, 0.0) | {"accuracy": 0.9, "trusted": 1.0, "senders": 4.0}
@@ -51,5 +55,53 @@ def test_a_run_stopped_before_its_first_test_has_no_rows():
     ],
 )
 def test_the_diagnosis_names_the_cause(measures, majority, cause):
-    said = list(curves(**measures).diagnoses(majority))
+    said = list(diagnoses(curves(**measures), air.Link(air.FskVote() if majority else air.Analog()), {}))
     assert cause in said[0] if cause else not said
+
+
+ROTATED = air.Link(air.Ldpc(bits=1, quantiser="rotated"), keep=0.25)
+
+
+@pytest.mark.parametrize(
+    ("link", "nmse", "error_rate", "warns"),
+    [
+        (air.Link(air.Ideal(bits=1, quantiser="rotated"), keep=0.25), 4.5, 0, False),
+        (air.Link(air.Ideal(bits=1)), 50, 0, False),
+        (air.Link(air.Ldpc(bits=1)), 50, 1e-3, False),
+        (ROTATED, 4.5, 0.2, False),
+        (ROTATED, 20, 0.2, True),
+        (air.Link(air.Ldpc(bits=8)), 2, 1e-3, True),
+    ],
+)
+def test_only_an_error_that_the_channel_caused_is_warned_of(link, nmse, error_rate, warns):
+    said = list(diagnoses(curves(nmse=nmse, error_rate=error_rate), link, {}))
+    assert bool(said) == warns and "--bits" not in str(said)
+
+
+@pytest.mark.parametrize(
+    ("link", "settings", "measures", "flags"),
+    [
+        (air.Link(air.Analog()), {}, {"nmse": 3}, ["snr_db"]),
+        (air.Link(air.Analog()), {"snr_db_over": {"power_dbm": 9}}, {"nmse": 3}, ["power_dbm"]),
+        (
+            air.Link(air.Table(error_rate=0.3)),
+            {"error_rate": 0.3},
+            {"nmse": 3, "error_rate": 0.3},
+            ["error_rate"],
+        ),
+        (air.Link(air.Ideal()), {"dropout": 0.9}, {"senders": 0}, ["dropout"]),
+        (air.Link(air.Ideal()), {}, {"diverged": 1}, ["learning_rate"]),
+        (air.Link(air.Ldpc(users=1)), {}, {"trusted": 0}, ["snr_db"]),
+    ],
+)
+def test_it_advises_only_flags_that_would_act(link, settings, measures, flags):
+    (said,) = diagnoses(curves(**measures), link, settings)
+    assert re.findall(r"--(\w+)", said) == flags
+
+
+@pytest.mark.parametrize("senders", [0, 4])
+def test_a_round_without_an_nmse_spoils_no_mean(senders):
+    result = curves(2, senders=[4, senders, senders, senders, 4], nmse=[2, np.nan, np.nan, np.nan, 4])
+    np.testing.assert_array_equal(result.columns["nmse"][0, 0], [2, np.nan, 4])
+    assert summary([result]).split()[-4] == "3"
+    assert "NMSE 3)" in next(diagnoses(result, air.Link(air.Analog()), {}))

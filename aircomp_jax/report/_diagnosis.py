@@ -1,0 +1,79 @@
+"""What kept a model from learning, with a remedy among the flags that its link takes."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from aircomp_jax.link._link import Link
+from aircomp_jax.link._state import feeds_back
+from aircomp_jax.report._learning_curves import Curves
+from aircomp_jax.sweep._varied import LEVELS
+
+# An estimate of zero has an NMSE of 1.
+_NOTHING_ARRIVED = 0.98
+_HARMFUL_ERROR_RATE = 0.05
+
+
+def diagnoses(curves: Curves, link: Link, settings: Mapping[str, Any]) -> Iterator[str]:
+    """A line for each SNR at which something went wrong. `settings` are the run's, named like the flags."""
+    for index, label in enumerate(curves.labels):
+        history = {name: values[index] for name, values in curves.history.items()}
+        if cause := _diagnose(history, link, settings):
+            name = f"{curves.name}: " * bool(curves.name)
+            yield f"{name}At {label}{' SNR' * curves.ignores_snr} {cause}"
+
+
+def _diagnose(history: dict[str, np.ndarray], link: Link, settings: Mapping[str, Any]) -> str | None:
+    level = next(iter(settings.get(LEVELS, ())), "snr_db")
+    cleaner = [f"raise --{level}"] * (not link.scheme._ignores_snr)
+    cleaner += ["lower --error_rate"] * (link.channel is None and bool(settings.get("error_rate")))
+    other_channel = ["choose a channel that the scheme can survive"] * (link.channel is not None)
+    if history["diverged"].any() or np.isinf(history["loss"]).any():
+        return (
+            "training diverged: the model or its updates overflowed, and devices without a finite update sat "
+            f"out.{_either('lower --learning_rate', *(f'{each} if the NMSE is large' for each in cleaner))}"
+        )
+    sent = history["senders"] > 0
+    if not sent.any():
+        remedies = ["lower --dropout"] * bool(settings.get("dropout"))
+        remedies += ["raise --mse_cap_db"] * ("mse_cap_db" in settings)
+        return f"no device ever sent, so the model learned nothing.{_either(*remedies, *cleaner)}"
+    error_rate, nmse, trusted = (_mean(history[name][sent]) for name in ("error_rate", "nmse", "trusted"))
+    # Sending a share of the values, scaled up to be unbiased, costs an NMSE of 1 / keep - 1 on any channel.
+    nmse_of_sent = nmse if feeds_back(link) else link.keep * (nmse + 1) - 1
+    if trusted < 0.5:
+        # Soft aggregation can get a useful estimate out of blocks that it does not trust.
+        lost = nmse_of_sent > _NOTHING_ARRIVED or abs(nmse - 1) < 1 - _NOTHING_ARRIVED
+        state, effect = ("failed", "could learn nothing") if lost else ("was poor", "may learn more slowly")
+        fewer = ["lower --users"] * (link.scheme.users > 1 and link.channel is not None)
+        return (
+            f"the link {state}: the receiver trusted {trusted:.1%} of the blocks and {error_rate:.0%} of the "
+            f"sums were wrong (NMSE {nmse:.2g}), so the model {effect}.{_either(*cleaner, *fewer)}"
+        )
+    if link.scheme.source.majority:
+        chance = f"{error_rate:.0%} of the votes differed from the majority, which is close to chance."
+        return chance + _either(*cleaner, *other_channel) if error_rate > 0.4 else None
+    # With error feedback an aggregate also holds what earlier rounds left out, which the NMSE counts.
+    if nmse_of_sent > 1 and not feeds_back(link) and _outweighs_rounding(error_rate, link.scheme.source):
+        return (
+            f"the aggregate's error was larger than the update itself (NMSE {nmse:.2g})."
+            f"{_either(*cleaner, *other_channel)}"
+        )
+    return None
+
+
+def _outweighs_rounding(error_rate: float, source: Any) -> bool:
+    """A wrong sum errs by up to the quantiser's whole range, and rounding by 2^-bits of it."""
+    bits = getattr(source, "bits", 0)
+    return not source.discrete or error_rate > min(4.0**-bits, _HARMFUL_ERROR_RATE)
+
+
+def _mean(values: np.ndarray) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if known.size else np.nan
+
+
+def _either(*remedies: str) -> str:
+    text = ", or ".join(remedies)
+    return f" {text[0].upper()}{text[1:]}." if text else ""
