@@ -26,5 +26,5 @@ def kept(
         write_arrays(
             path, _FORMAT_VERSION, **{str(i): np.asarray(x) for i, x in enumerate(measure(*arguments))}
         )
-    arrays = read_arrays(path, _FORMAT_VERSION, ["0"])
+    arrays = read_arrays(path, _FORMAT_VERSION, ["0"], if_damaged="Delete it, and it is measured again.")
     return [array for name, array in arrays.items() if name.isdecimal()]
