@@ -87,7 +87,7 @@ def idle_in_link(settings: Settings, build: Build) -> set[str]:
     `build` makes the link of such settings. Their scheme and channel may be classes or instances.
     """
     given = {name: value for name, value in settings.items() if value is not None}
-    idle = {*idle_in_scheme(given), *_idle_on_air(given)}
+    idle = {*_idle_in_scheme(given), *_idle_on_air(given)}
     if given.keys() & {"antennas", *_PROBES}:
         asked = {"csi_age", *_PROBES, *BUDGET}
         with warnings.catch_warnings(action="ignore"):
@@ -120,7 +120,7 @@ def _class_of(scheme: Any) -> Any:
     return type(scheme) if isinstance(scheme, Scheme) else scheme
 
 
-def idle_in_scheme(given: Settings) -> Iterator[str]:
+def _idle_in_scheme(given: Settings) -> Iterator[str]:
     """The options that another option of the scheme leaves without a use."""
     fields = _scheme_fields(_class_of(given["scheme"]))
 

@@ -21,7 +21,6 @@ from aircomp_jax.link._idle import (
     Settings,
     fading_fields,
     idle_in_link,
-    idle_in_scheme,
     unclaimed,
     usable,
     warn_of_lone_antennas,
@@ -88,44 +87,57 @@ class Variants:
     def __iter__(self) -> Iterator[tuple[Any, Link]]:
         if not self._lists:
             return iter(self._links)
-        places = {name: {id(value): at for at, value in enumerate(own)} for name, own in self._lists.items()}
+        try:
+            return iter(self._built(self._variants(keeps_options=True)))
+        except UsageError:
+            if "scheme" not in self._lists:
+                raise
+            # Flags would stop here, but releases have let each scheme begin from its defaults.
+            with contextlib.suppress(UsageError):
+                return iter(self._built(self._variants(keeps_options=False)))
+            raise
+
+    def _variants(self, keeps_options: bool) -> list[_Variant]:
+        """Link by link, in the order of the lists."""
         owns: dict[Any, Settings] = {}
         variants = []
         for number, claim in self._claims:
             for changes in combinations(claim):
                 if (parts := (number, id(changes["scheme"]), id(changes.get("channel")))) not in owns:
-                    owns[parts] = _inherited(self._links[number][1], changes)
-                variants.append(_Variant(number, owns[parts], changes))
-        variants.sort(
-            key=lambda each: (each.number, [at.get(id(each.changes.get(n)), 0) for n, at in places.items()])
+                    owns[parts] = _inherited(self._links[number][1], changes, keeps_options)
+                own = {name: value for name, value in owns[parts].items() if name not in self._lists}
+                variants.append(_Variant(number, own, changes))
+        places = {name: {id(value): at for at, value in enumerate(own)} for name, own in self._lists.items()}
+        return sorted(
+            variants,
+            key=lambda each: (each.number, [at.get(id(each.changes.get(n)), 0) for n, at in places.items()]),
         )
-        return self._built(variants)
 
-    def _built(self, variants: list[_Variant]) -> Iterator[tuple[Any, Link]]:
+    def _built(self, variants: list[_Variant]) -> list[tuple[Any, Link]]:
         builds = [functools.partial(_rebuilt, link) for _, link in self._links]
         idles = [idle_in_link(each.settings, builds[each.number]) for each in variants]
         # What a link came with is left out wherever it is idle; only `vary` can be refused for that.
-        owns = [
-            {name: value for name, value in each.own.items() if name not in {*idle, *self._lists}}
+        every = [
+            {"link": builds[each.number]}
+            | {name: value for name, value in each.own.items() if name not in idle}
+            | each.changes
             for each, idle in zip(variants, idles, strict=True)
         ]
-        every = [
-            {"link": builds[each.number]} | own | each.changes
-            for each, own in zip(variants, owns, strict=True)
-        ]
         kept = without_idle(every, idles)
-        warn_of_lone_antennas([each.settings for each in variants], kept)
-        for number, (_, link) in enumerate(self._links):
-            mine = [own for place, own in kept.items() if variants[place].number == number]
-            used = {"snr_db", *self._lists}.union(*mine)
-            if lost := [name for name in _settings(link, link.scheme, link.channel) if name not in used]:
-                warnings.warn(
-                    f"No combination in vary has a use for the link's {', '.join(lost)}, which is left out.",
-                    stacklevel=4,
-                )
+        built, used = [], [{"snr_db", *self._lists} for _ in self._links]
         for place, settings in kept.items():
             number = variants[place].number
-            yield self._links[number][0], builds[number](settings)
+            built.append((self._links[number][0], builds[number](settings)))
+            used[number].update(settings)
+        warn_of_lone_antennas([each.settings for each in variants], kept)
+        for (_, link), names in zip(self._links, used, strict=True):
+            if lost := [name for name in _settings(link, link.scheme, link.channel) if name not in names]:
+                warnings.warn(
+                    f"The link's {', '.join(lost)} does not fit the combinations in vary, and is left out. "
+                    "To keep it, give a list of links.",
+                    stacklevel=5,
+                )
+        return built
 
 
 def _listed(vary: Mapping[str, Any]) -> dict[str, list[Any]]:
@@ -167,7 +179,7 @@ def _settings(link: Link, scheme: Scheme, channel: Channel | None) -> Settings:
     return settings
 
 
-def _inherited(link: Link, changes: Settings) -> Settings:
+def _inherited(link: Link, changes: Settings, keeps_options: bool) -> Settings:
     """The link's settings, as far as the scheme in `changes` has them. An instance brings its own."""
     scheme, channel = changes["scheme"], changes.get("channel")
     is_whole = isinstance(scheme, Scheme)
@@ -177,31 +189,9 @@ def _inherited(link: Link, changes: Settings) -> Settings:
     if link.channel is not None and "channel" not in link._filled:
         own["channel"] = link.channel
     own = {name: values[0] for name, values in usable(scheme, {n: [v] for n, v in own.items()}).items()}
-    if is_whole:
-        return own | {"scheme": scheme}
-    own |= {"scheme": scheme, "users": link.scheme.users}
-    if scheme is not type(link.scheme):
-        _drop_refused(own, changes, link.scheme.name)
-    return own
-
-
-def _drop_refused(own: Settings, changes: Settings, origin: str) -> None:
-    """Of a scheme's options, another scheme takes over those whose values it accepts."""
-    kind, fields = own["scheme"], _scheme_fields(own["scheme"])
-    offered = {name: own.pop(name) for name in fields if name in own and name != "users"}
-    offered = {name: value for name, value in offered.items() if name not in changes}
-    for names in [list(offered), *([name] for name in offered)] if offered else ():
-        more = {name: offered[name] for name in names}
-        with contextlib.suppress(UsageError):
-            trial = own | changes | more
-            idle = set(idle_in_scheme(trial))
-            _part(kind, fields, {name: value for name, value in trial.items() if name not in idle})
-            own |= more
-    if refused := [f"{name}={value!s:.40}" for name, value in offered.items() if name not in own]:
-        warnings.warn(
-            f"{kind.name} cannot take this {origin} link's {', '.join(refused)}, and keeps its default.",
-            stacklevel=5,
-        )
+    if not (is_whole or keeps_options):
+        own = {name: value for name, value in own.items() if name not in _scheme_fields(scheme)}
+    return own if is_whole else own | {"users": link.scheme.users}
 
 
 def _part(template: Any, fields: Fields, settings: Settings, **more: Any) -> Any:

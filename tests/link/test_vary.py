@@ -68,12 +68,13 @@ def test_only_what_was_varied_names_a_curve_and_not_the_defaults_that_follow_it(
     ]
 
 
-def test_another_scheme_takes_over_the_options_that_it_can():
+def test_other_schemes_take_over_the_links_options_or_a_warning_names_them():
     link = air.Link(air.Ldpc(bits=3, decoder="separate"))
-    with pytest.warns(UserWarning, match="sumcomp cannot take this ldpc link's bits=3"):
-        ldpc, conv, sumcomp = varied(link, scheme=["ldpc", "conv", "sumcomp"])
-    assert (ldpc, conv["bits"], conv["decoder"], sumcomp["bits"]) == (settings_of(link), 3, "separate", 4)
-    with pytest.warns(UserWarning, match="link's truncation, which is left out"):
+    ldpc, conv = varied(link, scheme=["ldpc", "conv"])
+    assert (ldpc, conv["bits"], conv["decoder"]) == (settings_of(link), 3, "separate")
+    with pytest.warns(UserWarning, match="link's bits, decoder does not fit"):
+        assert [own["bits"] for own in varied(link, scheme=["ldpc", "sumcomp"])] == [8, 4]
+    with pytest.warns(UserWarning, match="link's truncation does not fit"):
         varied(air.Link(air.Analog(truncation=0.1)), precoding=["none"])
 
 
