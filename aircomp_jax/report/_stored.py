@@ -112,9 +112,8 @@ def _read_named_table(path: Path) -> Found:
     with contextlib.suppress(UsageError):
         run, trains = read_run(path.parent), _trains(records)
         if run.get("command") == ("train" if trains else "sweep"):
-            found = _samples(records, training_parts(path.parent, run) if trains else sweep_parts(run))
             warn_of_other_versions(path.parent)
-            return found
+            return _samples(records, training_parts(path.parent, run) if trains else sweep_parts(run))
     return _samples(records, None)
 
 

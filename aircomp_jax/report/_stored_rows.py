@@ -1,5 +1,6 @@
 """The rows of a results.csv or a metrics.csv, each with the settings that it was measured with."""
 
+import math
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,12 @@ Groups = dict[int, list[Record]]
 
 def read_rows(path: Path, required: Collection[str]) -> tuple[list[Record], Record | None]:
     """The whole rows, and a last one that is cut short."""
-    records = read_csv(path, required)
+    records, cut = read_csv(path, required), None
     if len(records) > 1 and len(records[-1].cells) < min(len(each.cells) for each in records[:-1]):
-        return records[:-1], records[-1]
-    return records, None
+        cut = records.pop()
+    for record in (each for each in records if not math.isfinite(each.number("snr_db"))):
+        raise record.error("snr_db", "is not finite")
+    return records, cut
 
 
 def by_part(

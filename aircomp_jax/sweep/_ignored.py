@@ -8,13 +8,20 @@ from aircomp_jax._core.pytree import options_of
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._vary import chosen_settings
 
+_ACCEPTED = ("kmeans_steps",)
+"""These act only on updates too. They lack the mark, with which the command would begin to refuse them."""
+
 
 def warn_of_ignored(links: Iterable[Link]) -> None:
     """Names the settings and methods that act only on updates, or from one round to the next."""
     names: dict[str, None] = {}
     for link in links:
         for part in filter(None, (link, link.scheme, link.channel)):
-            fields = {name: f for name, f in options_of(part).items() if f.metadata.get("only") == "train"}
+            fields = {
+                name: field
+                for name, field in options_of(part).items()
+                if field.metadata.get("only") == "train" or name in _ACCEPTED
+            }
             names |= dict.fromkeys(chosen_settings(part, fields))
         own = (name for name in ("aggregate", "step") if overrides(link, Link, name))
         if not overrides(link, Link, "trial"):

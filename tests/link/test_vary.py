@@ -121,6 +121,7 @@ class Clipped(air.Link):
         (air.Link(air.Ldpc(quantiser="rotated"), keep=0.5), None, "keep"),
         (air.Link(air.Ldpc()), {"error_feedback": [False, True]}, "error_feedback"),
         (air.Link(air.FskVote(absentee_threshold=0.1, downlink=True)), None, "absentee_threshold, downlink"),
+        (air.Link(air.MdAirComp()), {"kmeans_steps": [0, 5]}, "kmeans_steps"),
         (Clipped(air.Ideal()), None, "Clipped.aggregate"),
     ],
 )
