@@ -1,5 +1,7 @@
 """Versioned .npz files, which are never unpickled."""
 
+import errno
+import os
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -28,8 +30,9 @@ def read_arrays(
     max_bytes: int = MAX_BYTES,
     *,
     needed: Callable[[str], bool] = lambda name: True,
+    if_damaged: str = "Restore it from a copy, or save it again.",
 ) -> dict[str, np.ndarray]:
-    """An archive's arrays. One that a user made needs no `format_version`.
+    """An archive's arrays. One that a user made needs no `format_version`. `if_damaged` is a remedy.
 
     An array of Python objects is refused if its name is `needed`, and otherwise left out.
     """
@@ -49,11 +52,11 @@ def read_arrays(
     except UsageError:
         raise
     except OSError as error:
-        raise UsageError(f"Cannot read {path}: {error.strerror or error}.") from None
+        if error.errno != errno.EINVAL:  # A damaged offset gives that.
+            raise UsageError(f"Cannot read {path}: {error.strerror or error}.") from None
+        raise _damaged(path, if_damaged) from None
     except (ValueError, TypeError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error):
-        raise UsageError(
-            f"{path} is not a whole .npz file, or holds pickled objects; save plain arrays."
-        ) from None
+        raise _damaged(path, if_damaged) from None
     if newer:
         raise UsageError(f"{path} was written by a newer aircomp_jax; upgrade to read it.")
     if missing := [name for name in required if name not in arrays]:
@@ -76,3 +79,8 @@ def _plain_arrays(
                     "astype(str) if it is text, or else with astype(float) or astype(complex). Pad rows of "
                     "unequal length, and join them with np.stack."
                 ) from None
+
+
+def _damaged(path: Path, remedy: str) -> UsageError:
+    state = "cut short, damaged or of another kind" if os.path.getsize(path) else "empty"
+    return UsageError(f"{path} is not a whole .npz file: it is {state}. {remedy}")

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import pytree, static
-from aircomp_jax.fl._checkpoint import load_checkpoint, save_checkpoint
+from aircomp_jax.fl._checkpoint import IF_DAMAGED, load_checkpoint, save_checkpoint
 from aircomp_jax.fl._model_state import with_key_data, with_keys
 from aircomp_jax.fl._parallel_runs import ParallelRuns
 from aircomp_jax.fl._schedulers import scheduling_bits
@@ -213,18 +213,19 @@ class Training:
 
     def _require_room(self, state: State) -> None:
         run = self.runs[0]
-        held = len(self.runs) * sum(leaf.size for leaf in jax.tree.leaves((state, run.shards)))
+        leaves = jax.tree.leaves((state, run.shards))
+        held = len(self.runs) * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
         sent = self.parameters * (self.federation.selected or run.link.scheme.users)
-        if 4 * (held + sent) > MAX_BYTES:
+        if held + 4 * sent > MAX_BYTES:
             raise UsageError(
-                f"The models and updates would take more than the limit of {MAX_BYTES >> 30} GiB; "
+                f"The models, updates and fading would take more than the limit of {MAX_BYTES >> 30} GiB; "
                 "use fewer runs, SNRs or devices."
             )
 
 
-def read_history(path: Path) -> Record:
+def read_history(path: Path, runs: int) -> Record:
     """A checkpoint's `Training.history`, without its model."""
-    like = {"history": dict.fromkeys(MEASURES, np.empty((0, 0)))}
+    like = {"history": dict.fromkeys(MEASURES, np.empty((runs, 0)))}
     return _whole_history(path, load_checkpoint(path, like, _SINCE_FORMAT_3)["history"])
 
 
@@ -233,7 +234,7 @@ def _whole_history(path: Path, history: Record) -> Record:
     shape = history["accuracy"].shape
     history = {name: each if each.size else np.full(shape, np.nan) for name, each in history.items()}
     if len({values.shape for values in history.values()}) > 1:
-        raise UsageError(f"{path} is damaged: its history is ragged. Use another --workdir.")
+        raise UsageError(f"{path} is damaged: its history is ragged. {IF_DAMAGED}")
     return history
 
 
