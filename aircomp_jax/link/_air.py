@@ -153,7 +153,7 @@ class Air:
         self, transmission: Transmission, active: Active, blocks: int, load: Load | None
     ) -> Float[Array, " users"]:
         """In seconds at a power of 1, before any amplifier."""
-        scheme, ofdm, powers = self.scheme, self.scheme.ofdm, power(transmission.grid).mean(2)
+        scheme, ofdm, powers = self.scheme, self.scheme.ofdm, self.scheme._symbol_energies(transmission.grid)
         # Real values are padded with zeros, which have no energy wherever a scheme puts them.
         if load is not None and load.rows is not None and scheme.source.discrete:
             powers = jnp.where(load.rows[None], powers, 0)
@@ -175,7 +175,8 @@ def _load_of(scheme: RadioScheme, packing: Packing, frame: Int[Array, ""]) -> Lo
     symbols = packing.fill(vectors[..., None].repeat(packing.symbols_per_value, 2))
     last, sizes = frame == packing.frames - 1, (packing.last_blocks, packing.blocks)
     rows = None if packing.last_blocks == packing.blocks else scheme._rows_of(*sizes) | ~last
-    return Load(symbols, rows, jnp.where(last, *map(scheme._training_energy, sizes)))
+    short, whole = map(scheme._training_energy, sizes)
+    return Load(symbols, rows, jnp.where(last, short, whole))
 
 
 def _superposed(

@@ -73,7 +73,9 @@ class _HeardRotated:
         rotated = self.rotation.apply(flat[None], self.kept)[0]
         flat += self.rotation.undo((self.heard.reweighted(rotated, weights) - rotated)[None])[0]
         parts = cut(flat, [tensor.shape for tensor in tensors])
-        return structure.unflatten(part.astype(like.dtype) for part, like in zip(parts, tensors, strict=True))
+        return jax.tree.map(
+            lambda part, like: part.astype(like.dtype), jax.tree.unflatten(structure, parts), mean
+        )
 
 
 def carry_rotated(

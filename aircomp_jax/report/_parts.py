@@ -19,6 +19,8 @@ def require_extension(
         return
     names = dict.fromkeys(name for part in (*new, *old) for name in part if name != LEVELS)
     fixed = [name for name in names if _is_fixed(old, name) and _is_fixed(new, name)]
+    if any(map(_has_corrected_default, old)):
+        fixed = [name for name in fixed if name != "precoding"]
     require_same_settings(folder, *({name: side[0].get(name) for name in fixed} for side in (old, new)), free)  # type: ignore[arg-type,call-arg]
     for name in names:
         if role := digested(name):
@@ -32,6 +34,12 @@ def require_extension(
                 for side in (old, new)
             )
             require_extension(folder, *sides, free)  # type: ignore[arg-type,call-arg]
+
+
+def _has_corrected_default(part: Part) -> bool:
+    """Release 0.2.0 did not let the lattice invert in a cell. The same command now adds a curve that does."""
+    in_cell = "gain_db" in part or "cell_radius_m" in part
+    return in_cell and (part.get("scheme"), part.get("precoding")) == ("lattice", "none")
 
 
 def _is_fixed(parts: Sequence[Part], name: str) -> bool:

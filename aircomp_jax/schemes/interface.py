@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import Named, overrides
+from aircomp_jax._core.fusion import power
 from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax._io.notebook import html_table
 from aircomp_jax.channel._channel import Channel
@@ -432,6 +433,12 @@ class RadioScheme(Scheme):
     def _training_energy(self, blocks: int) -> float:
         """What a device spends beside its grid in a frame, in OFDM symbols of unit power."""
         return self.preamble_samples / self.ofdm.symbol_samples
+
+    def _symbol_energies(
+        self, grid: Complex[Array, "users symbols subcarriers"]
+    ) -> Float[Array, "users symbols"]:
+        """Of each OFDM symbol, over that of one at unit power. A prefix is taken to have the same power."""
+        return power(grid).mean(2)
 
     def _rows_of(self, first: int, blocks: int) -> Bool[np.ndarray, " symbols"]:
         """The OFDM symbols that carry the `first` blocks of a frame of so many `blocks`."""

@@ -116,6 +116,13 @@ class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
         bins = bins.reshape(*phasors.shape[:2], -1)
         return spread(jnp.pad(bins, [(0, 0), (0, 0), (0, self.subcarriers - bins.shape[-1])]))
 
+    def _symbol_energies(
+        self, grid: Complex[Array, "users symbols subcarriers"]
+    ) -> Float[Array, "users symbols"]:
+        """The prefix repeats the last bins, of which more than their share may be empty."""
+        samples = self.ofdm.modulate(grid).reshape(*grid.shape[:2], -1)
+        return power(samples).mean(2) * (self.fft_size / self.subcarriers)
+
     def energies(self, grid: Complex[Array, "blocks subcarriers"]) -> Float[Array, "blocks positions"]:
         bins = despread(grid)[:, : 2 * self.block_size * self.position_size]
         return power(bins).reshape(len(grid), -1, self.position_size).sum(-1)

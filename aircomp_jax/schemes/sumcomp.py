@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
@@ -12,11 +13,13 @@ from aircomp_jax.schemes._quantised import Quantised
 from aircomp_jax.schemes._uncoded import UncodedScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.sources import Source
-from aircomp_jax.transceiver._precoding import Alignment
+from aircomp_jax.transceiver._precoding import Alignment, mean_powers, power_control_bits
 
 __all__ = ["SumComp"]
 
 _MAX_CHOSEN_TRUNCATION = 0.2
+_SCATTER = 1.03
+"""The power that a frame of equally likely points may have by chance, and is not turned down for."""
 
 
 @pytree
@@ -68,7 +71,7 @@ class SumComp(Aligning, Quantised, UncodedScheme):
         return len(self.ofdm.subcarriers)
 
     def side_bits(self, blocks: int) -> int:
-        return self._alignment_bits if self.device_csi else self.users
+        return self._alignment_bits if self.device_csi else power_control_bits(self.users) + self.users
 
     def modulate(
         self,
@@ -82,7 +85,11 @@ class SumComp(Aligning, Quantised, UncodedScheme):
         if self.device_csi:
             return Transmission(*self._aligned(grid, active, knowledge))
         heard = jnp.broadcast_to(active[:, None, None], (self.users, 1, self.block_size))
-        return Transmission(grid, Alignment(jnp.ones(()), heard, active))
+        # The points have unit power only if all levels are equally likely. Updates may favour the corners.
+        needs = jnp.where(active, mean_powers(grid, self._rows), 0)
+        needed = needs.max() if self._limited else needs.sum() / jnp.maximum(active.sum(), 1)
+        amplitude = jax.lax.rsqrt(jnp.maximum(needed / _SCATTER, 1))
+        return Transmission(grid * amplitude, Alignment(amplitude, heard, active))
 
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
         """The sums of levels in the received `grid`, from the amplitude and senders that were `announced`."""

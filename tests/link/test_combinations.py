@@ -162,6 +162,20 @@ def test_padding_is_no_part_of_a_devices_mean(kind):
     )
 
 
+@pytest.mark.parametrize("cell", [None, air.Cell([0.0, 0.0])])
+def test_sumcomp_keeps_its_power_when_updates_favour_the_corners(cell):
+    link = air.Link(air.SumComp(users=2, precoding="none"), "awgn", 60, csi="perfect", cell=cell)
+    result = AGGREGATE(link, KEY, signs := np.sign(gaussian(2, 480)))
+    assert (result.energy <= 1.05 * link.cost(signs).airtime_s).all() and result.nmse < 1e-6
+
+
+def test_an_empty_prefix_of_ppm_costs_no_energy():
+    """One vote fills 26 of 48 bins, and the prefix repeats the last 12. Only the pulse's tails reach it."""
+    scheme = air.PpmVote(users=1, subcarriers=48, fft_size=64, prefix=16, gap_size=12)
+    link, votes = air.Link(scheme, "awgn", csi="perfect"), np.ones((1, 1))
+    assert AGGREGATE(link, KEY, votes).energy[0] == pytest.approx(0.8 * link.cost(votes).airtime_s, rel=0.01)
+
+
 def test_a_short_last_frame_spends_its_whole_preamble_and_pilots_count_in_the_limit():
     link = air.Link(
         air.Ldpc(users=1, block_length=648), "awgn", csi="perfect", frame_blocks=2, cell=air.Cell([0.0])

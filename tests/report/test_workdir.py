@@ -8,6 +8,7 @@ import pytest
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._version import VERSION
+from aircomp_jax.report._parts import require_extension
 from aircomp_jax.report._workdir import open_workdir
 
 
@@ -119,3 +120,11 @@ def test_a_run_that_replaces_the_results_begins_the_folder_anew(tmp_path, monkey
     monkeypatch.setattr("aircomp_jax.report._workdir.VERSION", "9.0")
     with open_workdir(tmp_path, "train", {}, outputs=["metrics.*"], resumes=False):
         assert json.loads((tmp_path / "run.json").read_text())["aircomp_versions"] == ["9.0"]
+
+
+def test_a_lattice_that_did_not_invert_in_a_cell_gets_a_curve_beside_it(tmp_path):
+    old = {"scheme": "lattice", "precoding": "none"}
+    new, cell = old | {"precoding": "inversion"}, {"gain_db": [0, 10]}
+    require_extension(tmp_path, [old | cell], [new | cell])
+    with pytest.raises(UsageError, match="precoding=none"):
+        require_extension(tmp_path, [old], [new])
