@@ -1,7 +1,7 @@
 """The devices of a cell: how strongly each reaches the server, and how much power it has."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,6 @@ from aircomp_jax._core.weights import load_numbers
 
 MAX_DEVICES = 100_000
 _MAX_GAIN_DB, _MAX_POWER = 120, 1e6
-_HOPELESS_SNR_DB = -10.0
-"""A device under this SNR does not set the unit, since inverting its channel would drown all others."""
-_RAMP_DB = 3.0
-"""Over so many decibels slow power control changes its aim, so that no result jumps."""
 
 
 @pytree
@@ -67,13 +63,6 @@ class Ring:
         shadow_db = self.shadowing_db * jax.random.normal(shadow_key, (devices,))
         places = (self.cell_radius_m * reach)[:, None] * jnp.stack([jnp.cos(angle), jnp.sin(angle)], 1)
         return shadow_db - 10 * self.path_loss_exponent * jnp.log10(reach), places
-
-
-class Levels(NamedTuple):
-    """Each device's √g over the cell's unit, and the amplitude at which it sends a grid of unit power."""
-
-    path: Float[Array, " devices"]
-    drive: Float[Array, " devices"]
 
 
 @pytree
@@ -169,39 +158,6 @@ class Cell:
     def _placed(self, key: PRNGKeyArray, devices: int) -> "Cell":
         """With new places for so many devices, if it is a ring."""
         return self if self._ring is None else self._on(self._ring, key, devices, self.max_power)
-
-    def _unit_db(self, slow_control: bool, noise_power: Float[Array, ""]) -> Float[Array, ""]:
-        """The mean received power g P that a scheme sees as 1, and that truncation is relative to.
-
-        It is that of the weakest device, or of a ring's edge. Shifting all gains or all powers together with
-        the noise then changes nothing, and gains near -100 dB stay inside single precision.
-        Under slow power control it is what that aims at: 0 dB, unless no device reaches so far.
-        """
-        if slow_control and self._ring is not None:
-            return jnp.zeros(())
-        gain_db = jnp.asarray(self.gain_db) if self._ring is None else jnp.zeros(())
-        weakest, strongest = _span_db(gain_db, self.max_power)
-        if not slow_control:
-            return jnp.clip(10 * jnp.log10(noise_power) + _HOPELESS_SNR_DB, weakest, strongest)
-        weakest, _ = _span_db(gain_db, jnp.minimum(self.max_power, 1))
-        return weakest * jnp.clip(-strongest / _RAMP_DB, 0, 1)
-
-    def _levels(self, unit_db: Float[Array, ""], slow_control: bool, peak_power: Any) -> Levels:
-        """`peak_power` is the most that a device's frame has, if its grid has unit mean power."""
-        path, powered = 10 ** ((jnp.asarray(self.gain_db) - unit_db) / 20), self.max_power > 0
-        drive = jnp.broadcast_to(powered * jnp.sqrt(jnp.where(powered, self.max_power, 1)), path.shape)
-        if slow_control:
-            drive = jnp.where(drive * path > 1, 1 / jnp.where(drive * path > 1, path, 1), drive)
-        return Levels(path, drive * peak_power**-0.5)
-
-
-def _span_db(gain_db: Float[Array, "..."], max_power: Any) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The least and the greatest g P of the devices that reach the server at all; 0 dB if none does."""
-    powered = max_power > 0
-    levels = gain_db + jnp.where(powered, 10 * jnp.log10(jnp.where(powered, max_power, 1)), -jnp.inf)
-    reaching = (levels > -3 * _MAX_GAIN_DB) & (levels >= levels.max() - _MAX_GAIN_DB)
-    strongest = jnp.where(reaching.any(), levels.max(), 0)
-    return jnp.where(reaching, levels, strongest).min(), strongest
 
 
 def _as_array(name: str, values: Any) -> Any:

@@ -89,7 +89,8 @@ class Air:
         """The devices' grid, and the channel that it was prepared for."""
         scheme, channel, rows = self.scheme, self.channel, self.scheme.data_symbols(symbols.shape[1])
         frame = jax.random.fold_in(key, _CHANNEL), scheme.users, scheme.ofdm, rows
-        (fading, levels), devices = self.held, scheme.at_noise(self.noise_power)
+        fading, levels = self.held
+        devices = (scheme if levels is None else scheme._with_edge(levels.at_edge)).at_noise(self.noise_power)
         realisation = channel.draw(*frame) if fading is None else channel._draw(*frame, fading)
         realisation = realisation if levels is None else realisation._scaled(levels.path)
         devices = devices._knowing(realisation._known_bands, levels and levels.drive**2, load)

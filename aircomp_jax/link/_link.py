@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray,
 from aircomp_jax._core.defaults import Defaults, HasDefaults
 from aircomp_jax._core.eager import compiled_once, compiled_outside_jit
 from aircomp_jax._core.errors import UsageError, require_integer
-from aircomp_jax._core.extensible import overrides
-from aircomp_jax._core.pytree import Scalar, check_options, marked, option, pytree
+from aircomp_jax._core.extensible import Extensible, overrides
+from aircomp_jax._core.pytree import LAYOUTS, Scalar, check_options, marked, option, pytree, register
 from aircomp_jax.channel._cell import MAX_DEVICES, Cell
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.channel._fading import Fading
@@ -42,8 +42,8 @@ from aircomp_jax.link._round import (
     levels_of,
     require_full_cell,
     round_channels,
+    scale_of,
     trial_channels,
-    unit_db,
 )
 from aircomp_jax.link._state import (
     check_state,
@@ -147,8 +147,12 @@ class Link(HasDefaults):
     _on_frame: Any = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
     # A frame's place in its round, on its way through a subclass's `send`; see `Air.send`.
     _place: ClassVar[Any] = None
+    # What a subclass sets beside its fields outlives a `jit`.
+    _attributes = Extensible._attributes
 
     def __post_init__(self) -> None:
+        if type(self) not in LAYOUTS:  # A user's subclass, which `jit` must take as it takes a link.
+            register(type(self))
         defaults, scheme = Defaults(self), self.scheme
         if not isinstance(scheme, Scheme):
             raise UsageError(f"A link needs a scheme, such as Ldpc(users=4), not {scheme!r}.")
@@ -240,7 +244,9 @@ class Link(HasDefaults):
                 residual. By default row k is device k.
         """
         weights, devices = self._checked(state, updates, active, weights, devices)
-        return compiled_outside_jit(Link._step)(self, key, state, updates, active, weights, devices)
+        # A subclass's own `send` may read a variable that has changed since the last call.
+        step = Link._step if overrides(self, Link, "send") else compiled_outside_jit(Link._step)
+        return step(self, key, state, updates, active, weights, devices)
 
     def _step(
         self,
@@ -256,7 +262,9 @@ class Link(HasDefaults):
         channels, state = (
             (Channels(), state) if send else round_channels(self, key, state, devices, len(active))
         )
-        residuals = own_rows(state.residuals, devices) if feeds_back(self) else None
+        # The server divides by the senders, so what is owed to the mean is worth less in a round with more.
+        senders = jnp.maximum(active.sum(), 1) / len(active)
+        residuals = own_rows(state.residuals, devices) * senders if feeds_back(self) else None
         sent = updates if weights is None else weighed(updates, weights, active)
 
         def carry(tensors: PyTree) -> tuple[Aggregate, Payload]:
@@ -276,7 +284,7 @@ class Link(HasDefaults):
             result, residuals = carry_owed(carry, self.scheme.source, key, sent, active, residuals)
         else:
             result, _ = carry(sent)
-        state = state if residuals is None else with_residuals(state, devices, active, residuals)
+        state = state if residuals is None else with_residuals(state, devices, active, residuals / senders)
         nmse = unless_nobody(result.nmse, weights, active)
         return dataclasses.replace(result, mean=typed_like(result.mean, updates), nmse=nmse), state
 
@@ -389,7 +397,7 @@ class Link(HasDefaults):
         """In a cell, that of its first devices."""
         scheme, noise_power, held = self.scheme._on_air(), self.noise_power, Channels()
         if self.cell is not None:
-            noise_power = jnp.maximum(noise_power * 10 ** (-unit_db(self) / 10), MIN_NOISE_POWER)
+            noise_power = jnp.maximum(noise_power * 10 ** (-scale_of(self).unit_db / 10), MIN_NOISE_POWER)
             first = jnp.minimum(jnp.arange(scheme.users), self.cell.devices - 1)
             held = Channels(None, levels_of(self, self.cell)).of(first, scheme.users)
         return Air(scheme, self.channel, noise_power, self.csi == "perfect", held)

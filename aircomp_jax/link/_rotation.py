@@ -134,7 +134,7 @@ def warn_of_erased_weights(scheme: Scheme, weights: Any) -> None:
     if source.bits <= COARSE_BITS:
         harm = "erases much of that"
     elif excess > 2 and nmse > _NOTABLE_NMSE:
-        harm = f"then has an NMSE of about {nmse:.2g}"
+        harm = f"then has an NMSE of {nmse:.2g} or more"
     else:
         return
     warnings.warn(

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Complex, Int, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.channel._cell import Cell, Levels
+from aircomp_jax.channel._cell import Cell
 from aircomp_jax.channel._fading import HeldFading, PathGains, draw_paths
+from aircomp_jax.channel._levels import Levels, Scale
 from aircomp_jax.link._state import count_gains, keeps_fading, next_state, own_rows, require_gains_fit
 from aircomp_jax.link._streams import Stream
 
@@ -61,12 +62,14 @@ def holds_fading(link: Any) -> bool:
 
 
 def levels_of(link: Any, cell: Any) -> Levels | None:
-    return cell and cell._levels(unit_db(link), link.power_control == "slow", link.scheme._peak_power)
+    return cell and scale_of(link).levels(cell, link.power_control == "slow", link.scheme._peak_power)
 
 
-def unit_db(link: Any) -> Float[Array, ""]:
-    """In a cell, the received power that the scheme sees as 1."""
-    return link.cell._unit_db(link.power_control == "slow", link.noise_power)
+def scale_of(link: Any) -> Scale:
+    scheme = link.scheme
+    return Scale.of(
+        link.cell, link.power_control == "slow", scheme.device_csi, link.noise_power / scheme.users
+    )
 
 
 def round_channels(

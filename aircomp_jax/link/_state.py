@@ -25,7 +25,8 @@ class LinkState:
     """Plain arrays, which any checkpointer can store. What a link has no use for is None.
 
     Attributes:
-        residuals: what each device has not yet sent, for error feedback.
+        residuals: what each device has not yet sent, for error feedback. Divided by a round's rows, it is
+            what the mean still lacks.
         earlier: the fading of the last `csi_age` rounds, the oldest first.
     """
 
@@ -100,7 +101,9 @@ def with_residuals(
     state: Any, devices: Int[Array, " rows"] | None, active: Bool[Array, " rows"], residuals: Array
 ) -> LinkState:
     """A scheduler may fill an idle row with a device that also has an active one."""
-    if devices is not None:
+    if devices is None:
+        residuals = jnp.where(active[:, None], residuals, state.residuals)
+    else:
         rows = _within(state.residuals, jnp.where(active, devices, -1))
         residuals = jnp.asarray(state.residuals).at[rows].set(residuals, mode="drop")
     return dataclasses.replace(state, residuals=residuals)

@@ -33,7 +33,7 @@ def precoding_option(*choices: str, default: str | None = "inversion", remark: s
 
 def truncation_option(remark: str) -> Any:
     """The field `truncation` of an `Aligning` scheme."""
-    text = f"A device is silent where its power gain |h|² is below this, in a cell over the edge's. {remark}"
+    text = f"A device is silent where its power gain |h|² is below this. {remark}"
     return marked(option(text, default=None, leaf=True, low=0), needs=("precoding", ("inversion", None)))
 
 
@@ -116,6 +116,14 @@ class Aligning(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
                 "precoding=uniform_forcing, or leave antennas out."
             )
         super()._require_antennas(antennas, served)
+
+    def _with_edge(self, at_edge: Float[Array, " users"]) -> Self:
+        """Devices know their gains times their powers, and a given truncation is of the gains alone."""
+        return (
+            self
+            if self.truncation is None
+            else self._told(truncation=self.truncation * at_edge[:, None, None])
+        )
 
     def _knowing(
         self, gains: Complex[Array, "users antennas #symbols bands"], max_power: Any, load: Load | None

@@ -444,6 +444,10 @@ class RadioScheme(Scheme):
         """The OFDM symbols that carry the `first` blocks of a frame of so many `blocks`."""
         return np.arange(self.data_symbols(blocks)) < self.data_symbols(first)
 
+    def _with_edge(self, at_edge: Float[Array, " users"]) -> Self:
+        """The scheme in a cell, from whose edge each device would arrive with this power."""
+        return self
+
     def _knowing(
         self, gains: Complex[Array, "users antennas #symbols bands"], max_power: Any, load: Load | None
     ) -> Self:

@@ -50,5 +50,5 @@ def test_a_cut_archive_is_told_from_a_pickled_array(tmp_path):
         with pytest.raises(UsageError, match=r"a\.npz .*(empty|cut short).* Do this\.$"):
             read_arrays(path, 1, ["x"], if_damaged="Do this.")
     np.savez(path, x=[1], y=np.array(["oak"], object))
-    with pytest.raises(UsageError, match=r"array y holds pickled .*astype"):
+    with pytest.raises(UsageError, match=r"y holds pickled .*astype"):
         read_arrays(path, 1, ["x"])

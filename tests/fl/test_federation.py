@@ -67,7 +67,8 @@ def test_a_device_whose_update_is_not_finite_sits_out():
 
 def test_nothing_changes_when_every_device_drops_out():
     state, report = one_round(dataclasses.replace(EVERYONE, dropout=1.0))
-    assert not state.params.any() and report.senders == 0 and np.isfinite(report).all()
+    assert not state.params.any() and report.senders == 0
+    assert np.isnan(report.nmse) and np.isfinite(report._replace(nmse=0)).all()
 
 
 @pytest.mark.parametrize("dropout", [0.0, 1.0])

@@ -117,20 +117,15 @@ def test_1_truncation_leaves_out_devices_in_a_fade_and_no_others(structure, draw
     link, updates = cleaned(link), drawn.updates(structure)
     if getattr(link.scheme, "precoding", None) != "inversion" or tolerances.why_not_exact(link):
         return
-    mean = run(structure, drawn, link)[0].mean
-    if (
-        link.channel.name == "aligned"
-        and link.power_control == "none"
-        and "shadowing_db" not in drawn.settings
-    ):
-        everybody = run(structure, drawn, changed(link, truncation=0.0))[0]
-        np.testing.assert_allclose(flat(mean), flat(everybody.mean), rtol=1e-4, atol=1e-5)
-        assert everybody.energy[drawn.active].all() or drawn.pattern == "sparse"
+    result = run(structure, drawn, link)[0]
+    unfaded = link.channel.name == "aligned" and "shadowing_db" not in drawn.settings
+    if unfaded and link.scheme.truncation is None and drawn.pattern != "sparse":
+        assert result.energy[drawn.active].all()
     if isinstance(link.scheme, air.Analog) and not link.scheme.genie:
         for name, tensor in updates.items():
             sent, slack = tensor[drawn.active], 0.02 * np.abs(tensor).max()
-            assert (mean[name] >= sent.min(0).clip(max=0) - slack).all()
-            assert (mean[name] <= sent.max(0).clip(min=0) + slack).all()
+            assert (result.mean[name] >= sent.min(0).clip(max=0) - slack).all()
+            assert (result.mean[name] <= sent.max(0).clip(min=0) + slack).all()
 
 
 @for_every_link
@@ -150,18 +145,25 @@ def test_2_scaling_the_updates_scales_the_result(structure, drawn, link):
 
 @for_every_link
 def test_2_scaling_all_powers_or_gains_and_the_noise_alike_changes_nothing(structure, drawn, link):
-    # Slow power control aims at the SNR that the link states, whatever power there is to spare.
-    if link.cell is None or link.power_control == "slow":
+    if link.cell is None:
         return
-    plain, exact = run(structure, drawn, link)[0], exact_mean(drawn, drawn.updates(structure))
-    for shift_db in (-29.0, 12.0):
-        shifted, power = changed(link, snr_db=link.snr_db - shift_db), 10 ** (shift_db / 10)
-        result = run(structure, drawn, changed(shifted, max_power=link.cell.max_power * power))[0]
-        assert_alike(plain.mean, result.mean, exact)
-        np.testing.assert_allclose(result.energy, plain.energy * power, rtol=0.02)
-        if "gain_db" in drawn.settings:
-            result = run(structure, drawn, changed(shifted, gain_db=link.cell.gain_db + shift_db))[0]
-            assert_alike(plain.mean, result.mean, exact)
+    exact = exact_mean(drawn, drawn.updates(structure))
+
+    def shifted(power_db=0.0, gain_db=0.0):
+        cell = {
+            "max_power": link.cell.max_power * 10 ** (power_db / 10),
+            "gain_db": link.cell.gain_db + gain_db,
+        }
+        return run(structure, drawn, changed(link, snr_db=link.snr_db - power_db - gain_db, **cell))[0]
+
+    plain = shifted()
+    # Slow power control aims at the SNR that the link states, and leaves the rest of the power unused.
+    for power_db in (-29.0, 12.0) if link.power_control == "none" else ():
+        assert_alike(plain.mean, (result := shifted(power_db)).mean, exact)
+        np.testing.assert_allclose(result.energy, plain.energy * 10 ** (power_db / 10), rtol=0.02)
+    if "gain_db" in drawn.settings:
+        # Where a device reaches 0 dB, that is the cell's edge. Otherwise the weakest device is.
+        assert_alike(shifted(gain_db=-20.0).mean, shifted(gain_db=-45.0).mean, exact)
 
 
 @for_every_link

@@ -55,7 +55,8 @@ def test_each_device_keeps_its_gain_and_slow_control_undoes_it_within_the_limit(
     cell = air.Cell(GAIN_DB + shift_db, max_power=2)
     link = air.Link(Gains(users=3), "awgn", cell=cell, power_control=control)
     result = quick_jit(link.aggregate)(KEY, np.ones((3, 3)), devices=np.array([2, 1, 0]))
-    np.testing.assert_allclose(3 * result.mean, expected, rtol=1e-5)
+    # At full power, a scheme sees the edge's received power as 1.
+    np.testing.assert_allclose(3 * result.mean * (2 if control == "none" else 1), expected, rtol=1e-5)
     edge_db = GAIN_DB.min() if shift_db else 0
     np.testing.assert_allclose(
         result.energy, 8e-6 * (expected / 10 ** ((GAIN_DB[2::-1] - edge_db) / 10)), rtol=1e-5
@@ -67,7 +68,9 @@ def test_fading_lasts_for_the_round_and_is_what_a_scheduler_sees():
 
     def look(key):
         frames = link.aggregate(key, np.ones((2, 96)), devices=np.array([3, 1])).mean.reshape(2, 48)
-        return 2 * frames[:, :2], jnp.abs(known_gains(link, key, None)[:, 0, 0]) ** 2 * 0.2
+        return 2 * frames[:, :2], jnp.abs(
+            known_gains(link, key, None)[:, 0, 0]
+        ) ** 2 * 0.2 / 4  # Over the most power.
 
     frames, known = jax.device_get(quick_jit(jax.vmap(look))(jax.random.split(KEY, 2)))
     np.testing.assert_allclose(frames, np.broadcast_to(known[:, None, [3, 1]], frames.shape), rtol=1e-4)

@@ -52,6 +52,25 @@ def test_error_feedback_delivers_the_mean_in_the_long_run(scheme):
         assert np.abs(state.residuals).max() <= np.abs(updates["large"]).max()
 
 
+@pytest.mark.parametrize(
+    "scheme", [air.Ideal(bits=1), air.Ideal(bits=8, quantiser="rotated")], ids=["one bit", "keep"]
+)
+def test_error_feedback_owes_the_mean_the_same_however_many_send(scheme):
+    """The means that arrive, and the residuals that are left, add up to the true means."""
+    link = air.Link(scheme, error_feedback=True, keep=0.25 if scheme.quantiser == "rotated" else 1.0)
+    updates, weights, active = gaussian(4, 40), np.float32([100, 10, 1, 1]), gaussian(30, 4) > -0.3
+
+    def step(state, drawn):
+        result, state = link.step(drawn[0], state, updates, drawn[1], weights=weights)
+        return state, result.mean
+
+    state, means = quick_jit(
+        lambda: jax.lax.scan(step, link.init(KEY, updates), (jax.random.split(KEY, 30), active))
+    )()
+    shares = active * weights / np.maximum(active @ weights, 1)[:, None]
+    np.testing.assert_allclose(means.sum(0) + state.residuals.mean(0), shares.sum(0) @ updates, atol=1e-3)
+
+
 def test_the_factor_that_bounds_a_residual_costs_side_bits():
     def side_bits(quantiser, feedback):
         link = air.Link(air.Ldpc(quantiser=quantiser), error_feedback=feedback)
@@ -75,7 +94,7 @@ def test_under_a_common_sigma_each_device_counts_by_its_weight(bits):
 
 def test_weights_that_cost_much_noise_draw_a_warning_with_the_figure():
     updates, weights = gaussian(16, 4000), np.r_[10.0, np.ones(15)]
-    with pytest.warns(UserWarning, match="weights differ.* NMSE of about 0.13"):
+    with pytest.warns(UserWarning, match="weights differ.* NMSE of 0.13 or more"):
         result = air.Link(air.Ideal(users=16, bits=4, quantiser="rotated")).aggregate(
             KEY, updates, weights=weights
         )
@@ -95,6 +114,42 @@ def test_truncation_tests_the_fading_of_the_weakest_device(gain_db, max_power):
 
 
 SENT = quick_jit(lambda link: link.modulated(KEY, jnp.ones((2, 10, 2400)), jnp.ones(2, bool))[0].grid)
+
+
+@pytest.mark.parametrize(("shift_db", "control"), [(0, "none"), (0, "slow"), (-100, "none"), (-100, "slow")])
+def test_a_given_truncation_tests_each_devices_gain_whatever_its_power(shift_db, control):
+    cell = air.Cell(shift_db + np.array([0, 10.0]), [0.5, 3])
+    scheme = air.Obda(users=2, truncation=0.4)
+    silent = np.mean(
+        np.asarray(SENT(air.Link(scheme, "rayleigh", 20 - shift_db, cell=cell, power_control=control))) == 0,
+        (1, 2),
+    )
+    # Among absolute gains, slow power control makes an edge of what the weakest device can reach.
+    edge = 0.5 if (shift_db, control) == (-100, "slow") else 1
+    expected = 1 - np.exp(-0.4 * edge * np.array([1, 0.1]))
+    assert (np.abs(silent - expected) < 4 * np.sqrt(expected / 12_000)).all()
+
+
+@pytest.mark.parametrize("control", ["none", "slow"])
+def test_path_loss_alone_silences_nobody_by_default(control):
+    link = air.Link(air.Obda(users=2), "awgn", 40, cell=air.Cell([0, -20.0]), power_control=control)
+    np.testing.assert_allclose(np.mean(np.abs(SENT(link)) ** 2, (1, 2)), [0.01, 1], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("precoding", "control"), [("inversion", "none"), ("none", "none"), ("none", "slow")]
+)
+def test_a_hopeless_device_changes_nothing_for_the_others(precoding, control):
+    def mean(shift_db, weak_db):
+        scheme, cell = (
+            air.Analog(users=3, repeats=1, precoding=precoding),
+            air.Cell(shift_db + jnp.array([0, 0, weak_db])),
+        )
+        link = air.Link(scheme, "awgn", 25 - shift_db, csi="perfect", cell=cell, power_control=control)
+        return link.aggregate(KEY, gaussian(3, 96) * np.float32([[1], [1], [0]])).mean
+
+    means = quick_jit(jax.vmap(mean))(np.float32([0, 0, 0, -95]), np.float32([-np.inf, -26, -60, -60]))
+    np.testing.assert_allclose(means[1:], np.tile(means[0], (3, 1)), atol=1e-4)
 
 
 def test_a_hopeless_device_is_truncated_and_does_not_drown_the_others():
@@ -245,6 +300,31 @@ def test_federation_makes_good_lost_weight_where_the_link_does():
         return -state.params, link.aggregate(jax.random.split(KEY, 3)[1], updates, weights=sizes).mean
 
     np.testing.assert_allclose(*quick_jit(both)(), atol=1e-3)
+
+
+def test_a_subclass_can_be_an_argument_of_jit_and_keeps_what_it_has_set():
+    @dataclasses.dataclass(frozen=True)
+    class Scaled(air.Link):
+        factor: float = 1.0
+
+        def aggregate(self, key, updates, active=None, **more):
+            return super().aggregate(
+                key, jax.tree.map(lambda each: self.factor * each, updates), active, **more
+            )
+
+    class Offset(air.Link):
+        def __init__(self, scheme, offset):
+            super().__init__(scheme)
+            self.offset = offset
+
+        def aggregate(self, key, updates, active=None, **more):
+            return super().aggregate(
+                key, jax.tree.map(lambda each: each + self.offset, updates), active, **more
+            )
+
+    links = Scaled(air.Ideal(), factor=3.0), Offset(air.Ideal(), 1), Offset(air.Ideal(), 5)
+    means = [air.Aggregator(link).average([np.float32([1]), np.float32([3])]) for link in links]
+    np.testing.assert_allclose(np.ravel(means), [6, 3, 7], rtol=1e-6)
 
 
 def test_a_subclass_that_drops_the_state_is_refused():

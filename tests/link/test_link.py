@@ -53,7 +53,7 @@ def test_a_device_whose_update_is_not_finite_sits_out(poison):
 def test_zero_updates_and_no_senders_give_exact_zeros(scale):
     result = AGGREGATE(LINK, KEY, updates(scale))
     assert not any(tensor.any() for tensor in result.mean.values())
-    assert result.nmse == result.error_rate == 0
+    np.testing.assert_array_equal([result.nmse, result.error_rate], [scale, 0])
 
 
 @pytest.mark.parametrize(("aggregation", "expected"), [("trusted", -1), ("hard", 0)])

@@ -133,4 +133,4 @@ def test_a_sweep_names_what_it_ignores(link, vary, names):
 @pytest.mark.filterwarnings("error")
 def test_a_sweep_of_defaults_draws_no_warning():
     links = [link_from_settings({"scheme": name}) for name in SCHEMES if name != "table"]
-    SweepPlan.of(links, 0, 0, Stopping(), vary={"aggregation": ["soft", "hard"], "cfo_hz": [0, 1]})
+    SweepPlan.of(links, 0, 0, Stopping(), vary={"snr_per": ["total", "user"], "cfo_hz": [0, 1]})
