@@ -163,7 +163,7 @@ def test_a_hopeless_device_is_truncated_and_does_not_drown_the_others():
 def test_slow_power_control_has_no_cliff():
     def energy(shift_db):
         cell = air.Cell(shift_db + jnp.array([0, -20.0]))
-        link = air.Link(air.FskVote(users=2), "awgn", csi="perfect", cell=cell, power_control="slow")
+        link = air.Link(air.FskVote(users=2), "awgn", 90, csi="perfect", cell=cell, power_control="slow")
         return link.aggregate(KEY, np.ones((2, 96))).energy
 
     near, far = np.asarray(quick_jit(jax.vmap(energy))(np.arange(-40, 0.01, 0.1))).T
