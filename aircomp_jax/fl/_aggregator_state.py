@@ -32,11 +32,13 @@ class Layout:
         order: all that it has seen, in the order in which they first came.
         sizes: those that were last sent, whose residuals lie side by side in the link's state.
         waiting: the residuals [population, values] of the others, until they are sent again.
+        rows: the number of clients when tensors were last sent. A residual r adds r / rows to a mean.
     """
 
     order: tuple[Path, ...] = ()
     sizes: Sizes = dataclasses.field(default_factory=dict)
     waiting: dict[Path, np.ndarray] = dataclasses.field(default_factory=dict)
+    rows: int = 0
 
 
 def update_shapes(sizes: Sizes, clients: int) -> dict[str, Any]:
@@ -92,7 +94,17 @@ def laid_out(state: Any, layout: Layout, sizes: Sizes) -> tuple[Any, Layout]:
     ]
     waiting = {path: part.copy() for path, part in owned.items() if path not in sizes}
     state = dataclasses.replace(state, residuals=jax.device_put(np.concatenate(columns, 1)))
-    return state, Layout(layout.order, sizes, waiting)
+    return state, dataclasses.replace(layout, sizes=sizes, waiting=waiting)
+
+
+def for_rows(state: Any, layout: Layout, rows: int) -> tuple[Any, Layout]:
+    """With residuals that add as much to a mean of `rows` clients as they would have to the last one."""
+    if _has_residuals(state) and layout.rows not in (0, rows):
+        factor = rows / layout.rows
+        state = dataclasses.replace(state, residuals=jax.device_put(np.asarray(state.residuals) * factor))
+        waiting = {path: part * factor for path, part in layout.waiting.items()}
+        layout = dataclasses.replace(layout, waiting=waiting)
+    return state, dataclasses.replace(layout, rows=rows)
 
 
 def grown(link: Any, key: Any, state: Any, layout: Layout, population: int) -> tuple[Any, Layout]:
@@ -135,6 +147,7 @@ def saved(seed: int, rounds: int, state: Any, layout: Layout) -> dict[str, np.nd
         "format_version": np.int64(FORMAT_VERSION),
         "seed": np.int64(seed),
         "rounds": np.int64(rounds),
+        "rows": np.int64(layout.rows),
         "tensors": np.frombuffer(json.dumps(tensors).encode(), np.uint8),
         **_named(state),
         **{f"waiting.{number[path]}": part for path, part in layout.waiting.items()},
@@ -167,6 +180,7 @@ def loaded(link: Any, arrays: Any) -> tuple[int, int, Any, Layout]:
         raise UsageError(f"The saved state has format {version}; upgrade aircomp_jax to read it.")
     require_integer("The saved seed", seed, 0, 2**32 - 1)
     require_integer("The saved number of rounds", rounds, 0, _FIRST_STATE - 1)
+    require_integer("The saved number of rows", rows := read("rows", ()).item(), 0, 2**31)
     order, sizes, waiting = _tensors(read("tensors"))
 
     names = [name for name in arrays if str(name).startswith("state.")]
@@ -180,7 +194,8 @@ def loaded(link: Any, arrays: Any) -> tuple[int, int, Any, Layout]:
     parts = {path: read(f"waiting.{at}").astype(np.float32) for at, path in waiting.items()}
     if any(part.ndim != 2 or len(part) != population for part in parts.values()):
         raise UsageError(f"The saved residuals are not those of {population} devices. {_REMEDY}")
-    return seed, rounds, jax.tree.unflatten(jax.tree.structure(shapes), leaves), Layout(order, sizes, parts)
+    state = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    return seed, rounds, state, Layout(order, sizes, parts, rows)
 
 
 def _tensors(text: np.ndarray) -> tuple[tuple[Path, ...], Sizes, dict[int, Path]]:

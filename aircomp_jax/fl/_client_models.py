@@ -1,11 +1,13 @@
 """A round's models, tensor by tensor: the clients', and the reference that they began from."""
 
+import collections
+import itertools
 from typing import Any
 
 import numpy as np
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.fl._foreign_arrays import as_numpy, shape_of, size_of
+from aircomp_jax.fl._foreign_arrays import as_numpy, memory_of, shape_of, size_of, tying_memory
 from aircomp_jax.fl._foreign_trees import Path, as_tree, is_named, joined, leaves_by_path, name_of
 from aircomp_jax.fl._tensor_names import is_several, listed
 
@@ -16,7 +18,8 @@ class Models:
     """Arrays are read only when asked for, so a large frozen model is never held once for each client.
 
     Attributes:
-        clients, reference: the leaves as they were given. Without a reference, it has none.
+        clients, reference: the leaves as they were given. Without a reference, it has none. A client that
+            has only one name of a tied tensor gains those that other clients have.
         leaves: for each tensor that a client has, that of the first such client.
         resized: tensors for which the reference had only a placeholder, which `reference` leaves out.
         whole: a tree that has every tensor, for the result to take its form from.
@@ -41,6 +44,7 @@ class Models:
         self.reference = {path: leaf for path, leaf in self.reference.items() if path not in self.resized}
         self._require_alike(trees[0], reference)
         self.whole = self._whole(trees, reference)
+        self._complete_ties()
 
     def values(self, path: Path, client: int | np.integer) -> np.ndarray:
         """A tensor that the client has left out is the reference's."""
@@ -49,6 +53,22 @@ class Models:
 
     def base(self, path: Path) -> np.ndarray | None:
         return as_numpy(name_of(path), self.reference[path]) if path in self.reference else None
+
+    def _complete_ties(self) -> None:
+        names = collections.defaultdict(list)
+        for path in self.leaves:
+            if place := memory_of(self.reference.get(path)):
+                names[place].append(path)
+        for path, other in (pair for each in names.values() for pair in itertools.permutations(each, 2)):
+            lacking = [own for own in self.clients if path in own and other not in own]
+            both = (k for k, own in enumerate(self.clients) if path in own and other in own)
+            if (
+                lacking
+                and tying_memory(self.reference[path])
+                and all(np.array_equal(self.values(path, k), self.values(other, k), True) for k in both)
+            ):
+                for own in lacking:
+                    own[other] = own[path]
 
     def _is_resized(self, path: Path) -> bool:
         """PyTorch's observers for quantisation learn their number of channels from their first batch."""

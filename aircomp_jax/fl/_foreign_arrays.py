@@ -13,6 +13,14 @@ import numpy as np
 
 from aircomp_jax._core.errors import UsageError
 
+_HUGE = 1e32
+"""From here on, the link's weighted sums could overflow single precision."""
+
+
+def in_range(values: np.ndarray) -> Any:
+    """Which values are finite and can be summed. The others are a mask, or a sign of divergence."""
+    return np.abs(values) < _HUGE
+
 
 def is_sparse(leaf: Any) -> bool:
     """Of SciPy or of JAX, whose sparse arrays would otherwise pass for trees of values and indices."""
@@ -60,6 +68,17 @@ def memory_of(leaf: Any) -> Hashable | None:
     return (place, shape_of(leaf), leaf.dtype) if hasattr(leaf, "dtype") and place[0] else None
 
 
+def tying_memory(leaf: Any) -> Hashable | None:
+    """None for JAX's arrays and for NumPy's that hold one number, which are often shared without a tie."""
+    if isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray) and _is_constant(leaf)):
+        return None
+    return memory_of(leaf)
+
+
+def _is_constant(array: np.ndarray) -> bool:
+    return not array.size or bool((array == array.flat[0]).all())
+
+
 def as_numpy(name: str, leaf: Any) -> np.ndarray:
     """Dense, and without a copy where that is possible. Floats that are shorter than 32 bits are widened."""
     values = _tensor_values(name, leaf) if _is_tensor(leaf) else leaf.todense() if is_sparse(leaf) else leaf
@@ -102,6 +121,16 @@ def like(leaf: Any, values: np.ndarray) -> Any:
     if is_sparse(leaf):
         return getattr(leaf, "fromdense", type(leaf))(values)
     return jax.device_put(values, leaf.sharding) if isinstance(leaf, jax.Array) else values
+
+
+def saturated(leaf: Any, values: np.ndarray) -> np.ndarray:
+    """With the finite `values` clipped to what the type of `leaf` can hold."""
+    if not (kind := type_of(leaf).replace("complex32", "float16")).startswith(("float8", "float16")):
+        return values
+    values, largest = np.array(values, order="C"), float(jnp.finfo(kind).max)
+    parts = values.reshape(-1).view(values.real.dtype)
+    np.clip(parts, -largest, largest, out=parts, where=np.isfinite(parts))
+    return values
 
 
 def _like_tensor(leaf: Any, values: np.ndarray) -> Any:

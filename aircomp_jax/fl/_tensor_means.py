@@ -13,9 +13,11 @@ from aircomp_jax.fl._foreign_arrays import (
     are_of_one_kind,
     as_numpy,
     copy_of,
+    in_range,
     is_inert,
     like,
     memory_of,
+    saturated,
     type_of,
 )
 from aircomp_jax.fl._foreign_trees import Path, map_leaves, name_of
@@ -33,7 +35,7 @@ def update_size(leaf: Any) -> int:
 
 
 def update_rows(models: Models, path: Path, active: np.ndarray) -> Float[np.ndarray, "clients values"]:
-    """In single precision. They are 0 for a client that sits out, and at the model's own infinities."""
+    """In single precision. They are 0 for a client that sits out, and at the model's own masks."""
     base, rows = models.base(path), np.zeros((len(active), update_size(models.leaves[path])), np.float32)
     kind = np.result_type(as_numpy(name_of(path), models.leaves[path]), np.float32)
     for k in np.flatnonzero(active):
@@ -43,7 +45,7 @@ def update_rows(models: Models, path: Path, active: np.ndarray) -> Float[np.ndar
 
 def _difference(values: np.ndarray, base: np.ndarray | None, kind: Any) -> Float[np.ndarray, " values"]:
     flat = values.astype(kind, order="C").ravel()
-    holes = ~np.isfinite(flat if base is None else base.ravel())
+    holes = ~in_range(flat if base is None else base.ravel())
     if base is not None:
         np.subtract(flat, base.ravel(), out=flat, where=~holes)
     flat[holes] = 0
@@ -55,9 +57,10 @@ def _restored(mean: np.ndarray, own: np.ndarray, base: np.ndarray | None) -> np.
     values = (mean.astype(np.float32).view(np.complex64) if own.dtype.kind == "c" else mean).reshape(
         own.shape
     )
-    values = np.asarray(values if base is None else base + values)
+    with np.errstate(over="ignore"):  # Only where a mask is put back.
+        values = np.asarray(values if base is None else base + values)
     if own.dtype.kind in "fc":
-        return np.where(np.isfinite(own), values, own.astype(values.dtype) if base is None else base)
+        return np.where(in_range(own), values, own if base is None else base)
     low, high = (0, 1) if own.dtype.kind == "b" else (np.iinfo(own.dtype).min, np.iinfo(own.dtype).max)
     return np.asarray(np.rint(values).clip(low, high)).astype(own.dtype)
 
@@ -114,9 +117,8 @@ def assemble(
         leaves[path] = like(models.leaves[path], mean)
     for path in routes.air:
         base = models.base(path)
-        leaves[path] = like(
-            models.leaves[path], _restored(means[path], models.values(path, senders[0]), base)
-        )
+        mean = _restored(means[path], models.values(path, senders[0]), base)
+        leaves[path] = like(models.leaves[path], saturated(models.leaves[path], mean))
         returned = as_numpy(name_of(path), leaves[path])
         sums += _squares(returned, base, means[path], updates[path], weights * routes.active)
         if _has_turned_negative(models, path, returned, senders):

@@ -12,11 +12,13 @@ from aircomp_jax.fl._client_models import Models
 from aircomp_jax.fl._foreign_arrays import (
     as_numpy,
     bytes_of,
+    in_range,
     is_inert,
     is_whole,
     like,
     memory_of,
     size_of,
+    tying_memory,
     type_of,
 )
 from aircomp_jax.fl._foreign_trees import Path, name_of
@@ -33,11 +35,13 @@ class Routes:
 
     Attributes:
         active: the clients that have a weight and have not diverged.
+        idle: those of them that have returned the reference's values of all that others have changed.
         tied: for a tensor's second name, its first, and whether it is the transpose of that.
         side_bits: for the exact tensors, and for saying which tensors nobody has changed.
     """
 
     active: np.ndarray
+    idle: list[int]
     air: list[Path]
     exact: list[Path]
     tied: dict[Path, tuple[Path, bool]]
@@ -66,6 +70,13 @@ def find_routes(
     # Each client says which tensors it has changed, and the server which are to be sent: a bit for each.
     bits = len(free) if len(senders) and len(moved) < len(free) else 0
 
+    compared = [path for path in moved if path in models.reference]
+    idle = [
+        int(k)
+        for k in senders
+        if compared and all(path in models.clients[k] and not changed[path][k] for path in compared)
+    ]
+
     moved = [path for path in moved if not _is_mask(models, path, senders)]
     exact = exact | {path for path in moved if _leaves_infinity(models, path, senders)}
     groups = [path for path in moved if path not in exact], [path for path in moved if path in exact]
@@ -74,7 +85,7 @@ def find_routes(
     require_room(air + control)
     bits += sum(8 * bytes_of(models.leaves[path]) for path in control)
     tied |= {path: tied.get(first, (first, False)) for path, first in _omitted_names(models, moved)}
-    return Routes(active, air, control, tied, (len(active) + 1) * bits)
+    return Routes(active, idle, air, control, tied, (len(active) + 1) * bits)
 
 
 def _has_mean(models: Models, path: Path) -> bool:
@@ -94,7 +105,7 @@ def _is_plainly_sent(models: Models, path: Path, weighted: np.ndarray) -> bool:
     probes = (
         models.values(path, k).flat[:_PROBE] for k in np.flatnonzero(weighted) if path in models.clients[k]
     )
-    return any(np.isfinite(own).all() and (own != base).any() for own in probes)
+    return any(in_range(own).all() and (own != base).any() for own in probes)
 
 
 def are_same(first: np.ndarray, other: np.ndarray) -> bool:
@@ -129,21 +140,23 @@ def _changed(models: Models, path: Path) -> np.ndarray:
 
 
 def _diverged(models: Models, path: Path, clients: np.ndarray) -> np.ndarray:
-    """Which of `clients` have a value that is not finite, and that is not simply a part of the model."""
+    """Which of `clients` have a value that is out of range, and that is not simply a part of the model."""
     diverged = np.zeros(len(models.clients), bool)
-    suspects = [k for k in clients if not np.isfinite(models.values(path, k)).all()]
+    suspects = [k for k in clients if not in_range(models.values(path, k)).all()]
     if not suspects:
         return diverged
     if (usual := models.base(path)) is None:
         usual = _shared_values([models.values(path, k) for k in clients])
     for k in suspects:
         own = models.values(path, k)
-        diverged[k] = not (np.isfinite(own) | _same_values(own, usual)).all()
+        diverged[k] = not (in_range(own) | _same_values(own, usual)).all()
     return diverged
 
 
 def _shared_values(arrays: list[np.ndarray]) -> np.ndarray:
-    """What all of two or more arrays without NaN agree on, and 0 elsewhere."""
+    """What all of two or more arrays without NaN agree on, and 0 elsewhere. Of one, what is finite."""
+    if len(arrays) == 1:
+        return np.where(np.isfinite(arrays[0]), arrays[0], 0)
     sound = [array for array in arrays if not np.isnan(array).any()]
     if len(sound) < 2:
         return np.zeros(())
@@ -151,8 +164,8 @@ def _shared_values(arrays: list[np.ndarray]) -> np.ndarray:
 
 
 def _is_mask(models: Models, path: Path, senders: np.ndarray) -> bool:
-    """Without a reference, a tensor with infinities that all clients share is taken for a constant."""
-    if path in models.reference or np.isfinite(models.values(path, senders[0])).all():
+    """Without a reference, a tensor with values out of range that all clients share is a constant."""
+    if path in models.reference or in_range(models.values(path, senders[0])).all():
         return False
     return _is_agreed(models, path, senders)
 
@@ -164,9 +177,9 @@ def _is_agreed(models: Models, path: Path, clients: np.ndarray) -> bool:
 
 def _leaves_infinity(models: Models, path: Path, senders: np.ndarray) -> bool:
     """Whether a client has a number where the reference has none, so that no difference can be sent."""
-    if (base := models.base(path)) is None or not (holes := ~np.isfinite(base)).any():
+    if (base := models.base(path)) is None or not (holes := ~in_range(base)).any():
         return False
-    return any(np.isfinite(models.values(path, k)[holes]).any() for k in senders)
+    return any(in_range(models.values(path, k)[holes]).any() for k in senders)
 
 
 def _with_other_names(models: Models, chosen: set[Path]) -> set[Path]:
@@ -234,15 +247,10 @@ def _ties(models: Models, paths: list[Path], senders: np.ndarray) -> Iterator[tu
 
 
 def _omitted_names(models: Models, moved: list[Path]) -> Iterator[tuple[Path, Path]]:
-    """Second names that only the reference has: `named_parameters()` gives a tied tensor once.
-
-    Arrays of JAX, and NumPy's that hold one number throughout, are often shared without being tied.
-    """
+    """Second names that only the reference has: `named_parameters()` gives a tied tensor once."""
     places = {memory_of(models.reference.get(path)): path for path in moved}
     for path, leaf in models.reference.items():
-        if path in models.leaves or isinstance(leaf, jax.Array) or not (place := memory_of(leaf)):
-            continue
-        if place in places and not (isinstance(leaf, np.ndarray) and (leaf == leaf.flat[0]).all()):
+        if path not in models.leaves and (place := memory_of(leaf)) in places and tying_memory(leaf):
             yield path, places[place]
 
 
@@ -254,6 +262,12 @@ def doubts(models: Models, routes: Routes, frozen: set[Path]) -> Iterator[str]:
         yield (
             f"Clients {pair[0]} and {pair[1]} share their memory, so they are the same model. state_dict() "
             "makes no copy: keep copy.deepcopy(model.state_dict()) for each client."
+        )
+    if len(routes.idle) == 1:
+        yield (
+            f"Client {routes.idle[0]} equals the reference. Unless that client did not train, the reference "
+            "is its trained model, and the link's errors are measured against the wrong updates. "
+            "state_dict() makes no copy: take copy.deepcopy(model.state_dict()) before the clients train."
         )
     if partly := [path for path in sent if any(path not in models.clients[k] for k in senders)]:
         yield (

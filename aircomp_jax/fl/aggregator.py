@@ -89,6 +89,7 @@ class Aggregator:
         self.state: Any = None
         self._exact, self._frozen = as_patterns(exact), as_patterns(frozen)
         self._population, self._layout = population, states.Layout()
+        self._given_population, self._may_grow = population, False
 
     def average(
         self,
@@ -104,7 +105,7 @@ class Aggregator:
 
         Args:
             clients: `state_dict`s, or any trees of NumPy, PyTorch or JAX arrays. A client sits out if it has
-                a value that is not finite, unless the reference or all other clients have that value too.
+                a value that is not finite or reaches 1e32, unless the reference or all other clients have it.
             weights: one for each client, such as its number of examples.
             reference: the global model that the clients began from. They then send their differences from
                 it, which errors hurt far less, and a value that is lost stays as it was. So does a tensor
@@ -131,7 +132,7 @@ class Aggregator:
                 "No client has both a weight above 0 and finite values. With a reference, such a round would "
                 "leave the model as it is."
             )
-        for message in doubts(models, routes, frozen_paths):
+        for message in (*doubts(models, routes, frozen_paths), *self._risks(models, routes)):
             warnings.warn(message, stacklevel=2)
 
         updates, means = self._carry(models, routes, None if weights is None else shares, devices)
@@ -149,7 +150,14 @@ class Aggregator:
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continues, bit for bit, the aggregator that gave `state_dict`. This one needs the same settings."""
-        self.seed, self.rounds, self.state, self._layout = states.loaded(self.link, state_dict)
+        seed, rounds, state, layout = states.loaded(self.link, state_dict)
+        saved, given = states.population_of(state), self._given_population
+        if saved and given and (saved < given if self._may_grow else saved != given):
+            raise UsageError(
+                f"The saved state has a population of {saved}, and this aggregator one of {given}. Give the "
+                f"constructor population={saved}."
+            )
+        self.seed, self.rounds, self.state, self._layout = seed, rounds, state, layout
         self.diagnostics = self.received = self.cost = None
 
     def _chosen(
@@ -160,14 +168,28 @@ class Aggregator:
         patterns = self._frozen if frozen is None else as_patterns(frozen)
         still = named("frozen", patterns or [], numbered, known)
         if (patterns := self._exact if exact is None else as_patterns(exact)) is None:
-            whole = {path for path in leaves.keys() - still if is_whole(leaves[path])}
-            return whole | statistics(models.whole, leaves), still
+            return _exact_by_default(models, still), still
         chosen = named("exact", patterns, numbered, known)
         if chosen and all(
             path in chosen or not size_of(leaf) for path, leaf in (models.reference | leaves).items()
         ):
             raise UsageError("Every leaf is exact or empty, so nothing is left to send over the air.")
         return chosen, still
+
+    def _risks(self, models: Models, routes: Routes) -> Iterator[str]:
+        """Settings that are allowed, and that spoil most models."""
+        if self.link.keep < 1 and routes.air and not models.reference:
+            yield (
+                f"With keep={self.link.keep:g} and no reference, the link drops a part of the clients' whole "
+                "values, which ruins a model's weights. Unless these are gradients or updates, give the "
+                "global model as reference."
+            )
+        delicate = _exact_by_default(models, models.leaves.keys() - set(routes.air))
+        if sent := [path for path in routes.air if path in delicate]:
+            yield (
+                f"Whole numbers or batch statistics go over the air, with its errors: {listed(sent)}. A "
+                "given exact replaces the default, so name them in it too."
+            )
 
     def _carry(
         self, models: Models, routes: Routes, weights: Any, devices: Any
@@ -198,6 +220,7 @@ class Aggregator:
             layout = states.Layout(self._layout.order, sizes)
         else:
             state, layout = states.laid_out(self.state, self._layout, sizes)
+        state, layout = states.for_rows(state, layout, clients)
         updates = {path: update_rows(models, path, routes.active) for path in sizes}
         with progress_bar("Over the air", frames, shown=shown) as update:
             _COUNTER.done, _COUNTER.update = 0, update
@@ -242,6 +265,11 @@ class Aggregator:
             self.state, self._layout = states.grown(self.link, key, self.state, self._layout, population)
         self.state, self._layout = states.without_residuals(self.state, self._layout, replaced)
         self._population = population
+
+
+def _exact_by_default(models: Models, unsent: set[Path]) -> set[Path]:
+    whole = {path for path in models.leaves.keys() - unsent if is_whole(models.leaves[path])}
+    return whole | statistics(models.whole, models.leaves)
 
 
 def _step(

@@ -49,6 +49,7 @@ class _OverTheAir:
     ) -> None:
         super().__init__(**options)
         self.aggregator = Aggregator(link, seed, exact=exact, frozen=frozen, population=population)
+        self.aggregator._may_grow = True
         self._device_key, self._devices = device_key, Devices()
         self._reference: Any = None
         self._connected: set[Any] | None = None

@@ -71,6 +71,7 @@ def test_a_resumed_aggregator_continues_bit_for_bit(link, through):
         (FEEDBACK, {"format_version": 2}, "format 2; upgrade"),
         (FEEDBACK, {"format_version": None}, "lacks format_version"),
         (FEEDBACK, {"rounds": -1}, "number of rounds"),
+        (FEEDBACK, {"rows": -1}, "number of rows"),
         (FEEDBACK, {"tensors": np.frombuffer(b'{"order": 1', np.uint8)}, "damaged"),
     ],
 )
@@ -96,6 +97,29 @@ def test_another_seed_snr_weights_or_devices_compile_nothing(link, caplog):
         assert [each for each in caplog.messages if each.startswith("Compiling")]
 
 
+def test_a_state_of_another_population_is_refused_at_once():
+    play(saved := air.Aggregator(FEEDBACK), "a")
+    air.Aggregator(FEEDBACK, population=4).load_state_dict(saved.state_dict())
+    for population in (3, 5):
+        with pytest.raises(air.UsageError, match=f"population of 4.*one of {population}"):
+            (fresh := air.Aggregator(FEEDBACK, population=population)).load_state_dict(saved.state_dict())
+        assert fresh.rounds == 0 and fresh.state is None
+
+
+@pytest.mark.filterwarnings("ignore:The devices' weights differ")
+def test_error_feedback_delivers_the_sum_of_the_means_while_the_number_of_clients_changes():
+    """Each round has one tensor, so the other's residuals wait. Every third is resumed from a checkpoint."""
+    aggregator, owed = air.Aggregator(FEEDBACK), dict(ZERO)
+    updates, weights = np.random.default_rng(0).standard_normal((4, 64), "f"), [1, 5, 2, 3]
+    for number, (name, rows) in enumerate([("a", 4), ("b", 2), ("b", 4), ("a", 2)] * 50):
+        aggregator = aggregator if number % 3 else through_numpy(aggregator)
+        clients = [{name: update} for update in updates[:rows]]
+        mean = aggregator.average(clients, weights[:rows], ZERO, devices=range(rows))
+        owed[name] = owed[name] + np.average(updates[:rows], 0, weights[:rows]) - mean[name]
+    np.testing.assert_allclose(owed["a"], np.sum(aggregator.state.residuals, 0) / 2, atol=1e-3)
+    assert max(np.abs(left).max() for left in owed.values()) < 2
+
+
 def test_a_subclass_whose_aggregate_takes_no_weights_gets_none():
     @pytree
     class Doubling(air.Link):
@@ -109,7 +133,7 @@ def test_a_subclass_whose_aggregate_takes_no_weights_gets_none():
 def test_only_what_is_sent_counts_towards_the_limit(monkeypatch):
     monkeypatch.setattr(_round_size, "MAX_VALUES", 4 * 64)
     aggregator = air.Aggregator(IDEAL)
-    clients = [ZERO | {"a": np.full(64, k, "f")} for k in range(4)]
+    clients = [ZERO | {"a": np.full(64, 1 + k, "f")} for k in range(4)]
     aggregator.average(clients, reference=ZERO)
     clients[3]["b"] = np.ones(64, "f")
     with pytest.raises(air.UsageError, match=r"512 values to send.*limit is 256"):

@@ -131,6 +131,13 @@ def test_it_goes_on_as_flowers_own_does(run, rounds, population):
     assert len(strategy.aggregator.state.residuals) == population
 
 
+def test_a_strategy_loads_a_population_that_has_grown(run):
+    _, _, strategy = run(FEEDBACK, START, [nodes(1, 2), nodes(1, 2, 3)])
+    resumed = type(strategy)(FEEDBACK, population=2).aggregator
+    resumed.load_state_dict(strategy.aggregator.state_dict())
+    assert len(resumed.state.residuals) == 3
+
+
 def test_newcomers_do_not_inherit_residuals(run):
     """What was delivered and what is left then add up to the newcomers' own updates."""
     first, _, strategy = run(FEEDBACK, START, [nodes(1, 2)])

@@ -228,7 +228,8 @@ def test_named_parameters_give_a_tied_tensor_once_and_both_names_get_its_mean(to
         models = [tied_model(torch, first + k) for k in range(4)]
         reference = aggregator.average([model.named_parameters() for model in models], reference=reference)
         torch.testing.assert_close(reference["1.weight"], sum(model[0].weight for model in models) / 4)
-    listed = aggregator.average([model.parameters() for model in models], reference=models[0].parameters())
+    start = tied_model(torch, 9).parameters()
+    listed = aggregator.average([model.parameters() for model in models], reference=start)
     torch.testing.assert_close(listed, [reference["0.weight"]])
 
 
@@ -246,6 +247,71 @@ def test_clients_that_are_one_model_draw_a_warning_and_those_that_share_a_frozen
         assert "deepcopy" in str(said[0].message)
     reference = model.state_dict() | {"w": normal(9)}
     aggregator.average([reference | {"w": normal(k)} for k in range(4)], reference=reference)
+
+
+def test_a_reference_that_is_one_of_the_clients_draws_a_warning():
+    aggregator, clients = air.Aggregator(IDEAL), adapted(lora())
+    with pytest.warns(UserWarning, match="Client 3 equals the reference.*did not train.*deepcopy"):
+        aggregator.average(clients, reference=copy.deepcopy(clients[3]))
+    aggregator.average(clients, [1, 1, 1, 0], reference=clients[3])
+    aggregator.average([*clients[:2], lora(), lora()], reference=lora())
+
+
+def test_dropping_values_without_a_reference_draws_a_warning():
+    link, clients = air.Link(air.Ideal(quantiser="rotated", bits=2), keep=0.5), adapted({})
+    with pytest.warns(UserWarning, match="keep=0.5 and no reference"):
+        air.Aggregator(link).average(clients)
+    air.Aggregator(link).average(clients, reference={"lora_B": normal(9)})
+    air.Aggregator(FEEDBACK).average(clients)
+
+
+@pytest.mark.parametrize(("name", "kind"), [("bn.running_var", "f"), ("steps", int)])
+def test_an_exact_that_puts_counters_or_statistics_on_the_air_draws_a_warning(name, kind):
+    clients = [{"bias": normal(k), name: np.full(64, 1 + k, kind)} for k in range(4)]
+    with pytest.warns(UserWarning, match=f"over the air.*{name}.*exact"):
+        air.Aggregator(IDEAL, exact="bias").average(clients)
+    air.Aggregator(IDEAL, exact=name).average(clients)
+
+
+@pytest.mark.parametrize(("kind", "largest"), [("half", 65504), ("chalf", 65504), ("float8_e4m3fn", 448)])
+def test_short_floats_saturate(torch, kind, largest):
+    values = largest * torch.tensor([1.0, -1]).repeat(16 if kind == "chalf" else 32)
+    clients = [values.to(getattr(torch, kind), copy=True) for _ in range(4)]
+    mean = air.Aggregator(NOISY).average(clients).to(torch.complex64).real
+    assert (mean.min(), mean.max()) == (-largest, largest)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_a_mask_of_the_lowest_float_is_kept_as_an_infinite_one_is(kind):
+    mask = np.r_[np.finfo(kind).min, np.zeros(63)].astype(kind)
+    clients = [{"mask": mask, "w": normal(k)} for k in range(4)]
+    mean = air.Aggregator(IDEAL).average(clients, [1, 2, 3, 4])
+    assert bits(mean["mask"]) == bits(mask) == bits(air.Aggregator(IDEAL).average(clients[:1])["mask"])
+    np.testing.assert_allclose(mean["w"], sum((1 + k) * normal(k) for k in range(4)) / 10, atol=1e-6)
+    for reference in (None, mask):
+        mean = air.Aggregator(IDEAL).average([mask + k for k in (1, 2, 3, 4)], reference=reference)
+        np.testing.assert_allclose(mean, mask + 2.5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("link", [NOISY, FEEDBACK], ids=["analog", "rotated"])
+@pytest.mark.parametrize(("size", "senders"), [(9e31, 4), (1e37, 3), (3e38, 3)])
+def test_a_client_whose_values_could_overflow_counts_as_diverged(link, size, senders):
+    aggregator, clients = air.Aggregator(link), [normal(0), normal(1), normal(2), size * np.sign(normal(3))]
+    warnings.filterwarnings("ignore", "The devices' weights differ")
+    mean = aggregator.average(clients, [1, 2, 3, 4], reference=normal(9))
+    assert aggregator.diagnostics.senders == senders
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves([mean, aggregator.state]))
+    assert senders == 4 or np.abs(mean).max() < 9
+
+
+@pytest.mark.parametrize("partial", [0, 2])
+def test_one_client_may_return_only_one_name_of_a_tied_tensor(partial):
+    reference, *clients = [dict.fromkeys(("emb", "head"), normal(k)) for k in range(5)]
+    del clients[partial]["head"]
+    mean = air.Aggregator(IDEAL).average(clients, reference=reference)
+    assert bits(mean["emb"]) == bits(mean["head"]) and "head" not in clients[partial]
+    np.testing.assert_allclose(mean["head"], np.mean([normal(k) for k in range(1, 5)], 0), atol=1e-6)
 
 
 KINDS = {
@@ -321,6 +387,7 @@ def test_rounding_to_the_tensors_type_counts_as_error(kind, ups):
     """A mean of 1/4 of a step is rounded to 0, and one of 3/4 to 1."""
     clients = [np.full(64, 1 + float(jnp.finfo(kind).eps) * (k < ups), kind) for k in range(4)]
     aggregator = air.Aggregator(IDEAL)
+    warnings.filterwarnings("ignore", "Client 3 equals the reference")
     assert aggregator.average(clients, reference=np.ones(64, kind)).dtype == kind
     assert aggregator.diagnostics.nmse == pytest.approx(1 / ups**2)
 
