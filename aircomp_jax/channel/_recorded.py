@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,7 @@ from aircomp_jax.modem.ofdm import Ofdm
 
 FILE_NAME = "channels.npz"
 FORMAT_VERSION = 1
+CHANNEL_DIGEST = "channel_digest"
 MAX_RESPONSES = 50_000
 _MIN_TONES = 8
 _MAX_VALUES = 1 << 25
@@ -46,12 +48,14 @@ class _Pool:
         peaks: their largest magnitudes in the file, relative to the largest of all.
         frequencies_hz: at baseband.
         decoded: whether `aircomp decode` estimated them, on the tones of 802.11a.
+        digest: of the file's values. Like the arrays it stays out of the repr, which stored sweeps hash.
     """
 
     responses: Inexact[np.ndarray, "count tones"] = dataclasses.field(repr=False)
     peaks: Float[np.ndarray, "count 1"] = dataclasses.field(repr=False)
     frequencies_hz: Frequencies = dataclasses.field(repr=False)
     decoded: bool
+    digest: str = dataclasses.field(repr=False)
 
 
 def save_channels(path: Path, responses: Complex[np.ndarray, "count subcarriers"], ofdm: Ofdm) -> None:
@@ -76,7 +80,10 @@ def _load(path: Path, _stamp: tuple[int, int]) -> _Pool:
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
     peaks = np.abs(responses).max(axis=1, keepdims=True)
-    return _Pool(responses / peaks, (peaks / peaks.max()).astype(float), at_baseband(frequencies_hz), decoded)
+    digest = hashlib.sha256(frequencies_hz.tobytes())
+    digest.update(np.ascontiguousarray(responses).data)
+    levels = (peaks / peaks.max()).astype(float)
+    return _Pool(responses / peaks, levels, at_baseband(frequencies_hz), decoded, digest.hexdigest()[:16])
 
 
 def _frequencies(given: np.ndarray) -> Frequencies:
@@ -195,6 +202,12 @@ def _fitted(name: str, pool: _Pool, ofdm: Ofdm | None) -> tuple[Fit, Float[np.nd
             )
     warn_of_poor_fit(name, fit)
     return fit, pool.peaks / np.sqrt(np.mean(np.abs(on_band * pool.peaks) ** 2))
+
+
+def digest_settings(link: Any) -> dict[str, str]:
+    """By which a folder notices that the file which `link` replays has changed."""
+    fading = link.channel and link.channel.fading
+    return {CHANNEL_DIGEST: fading.measured.digest} if isinstance(fading, Recorded) else {}
 
 
 def describe_fits(links: Iterable[Any]) -> list[str]:

@@ -190,7 +190,8 @@ def warn_of_idle_snr(schemes: Iterable[Scheme]) -> None:
 @functools.cache
 def link_options() -> dict[str, Setting]:
     """The flags of the built-in parts of a link."""
-    channels = f"One of {', '.join(Channel.names())}, the channels.npz that `decode` wrote, or {_PLUGIN}."
+    measured = "a .npz of measured channels (your own, or the channels.npz that `decode` wrote)"
+    channels = f"One of {', '.join(Channel.names())}, {measured}, or {_PLUGIN}."
     schemes = f"One of {', '.join(SCHEMES)} (default {DEFAULT_SCHEME}), or {_PLUGIN}."
     described = {
         "scheme": Setting(str, schemes, "link", choices=tuple(SCHEMES)),

@@ -20,7 +20,7 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.progress import format_duration, progress_bar
-from aircomp_jax.channel._recorded import describe_fits
+from aircomp_jax.channel._recorded import CHANNEL_DIGEST, describe_fits
 from aircomp_jax.cli._flags import warn_of_idle_snr
 from aircomp_jax.cli._names import axis_name
 from aircomp_jax.cli._train_flags import define_flags
@@ -77,7 +77,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
             own = to_plain(plan.settings)
             for number in [at for at, part in enumerate(folder.parts) if is_part_of(part, own)]:
                 snrs_db = folder.parts[number]["snr_db"]
-                if number not in folder.curves and folder.tabled_rounds(number) >= own["rounds"]:
+                if number not in folder.curves and folder.is_tabled(number):
                     rounds.add(folder.tabled_rounds(number))  # Its checkpoint is lost, and is not needed.
                     continue
                 _train(plan, training := training_of(index, *snrs_db), folder, number)
@@ -92,7 +92,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
             plot_cell(folder.path / CELL_PLOT, services)
     if folder.curves:
         print(summary(folder.curves[number] for number in sorted(folder.curves)))
-    for line in describe_fits(plan.link for plan in plans):
+    for line in [*folder.describe_unsummarised(), *describe_fits(plan.link for plan in plans)]:
         print(line)
     done = " to ".join(map(str, sorted({min(rounds), max(rounds)})))
     took = format_duration(time.monotonic() - started)
@@ -104,9 +104,8 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
 
 def _default_workdir(wanted: list[dict[str, Any]]) -> Path:
     """Equal settings give the same folder, and so resume; others never collide with it."""
-    binding = [
-        to_plain({name: value for name, value in own.items() if name not in MAY_CHANGE}) for own in wanted
-    ]
+    free = (*MAY_CHANGE, CHANNEL_DIGEST)  # Earlier releases named their folders without that digest.
+    binding = [to_plain({name: value for name, value in own.items() if name not in free}) for own in wanted]
     digest = hashlib.sha256(json.dumps(binding if binding[1:] else binding[0], sort_keys=True).encode())
     schemes = list(dict.fromkeys(own["scheme"] for own in wanted))
     return Path("runs", f"train-{'-'.join(schemes[:3])}-{digest.hexdigest()[:8]}")

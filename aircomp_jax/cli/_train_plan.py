@@ -16,6 +16,7 @@ from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.channel._cell import Cell
+from aircomp_jax.channel._recorded import digest_settings
 from aircomp_jax.cli._flags import link_settings, only_for, value_of
 from aircomp_jax.cli._grid import LinkGrid
 from aircomp_jax.cli._train_flags import (
@@ -191,6 +192,7 @@ class _Draft:
         settings |= {
             name: given.get(name) for name in ("dataset", "model", "partition", "dropout", "radio", "devices")
         }
+        settings |= digest_settings(link)
         settings |= _partition_settings(given) | {"snr_db": [float(each.snr_db) for each in links]}
         settings |= {} if level == "snr_db" else {LEVELS: {level: snr_offset_db(link, level, budget)}}
         settings |= {

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import warnings
 from typing import Any
 
 import jax
@@ -18,13 +19,14 @@ from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax.fl._augment import augmented
 from aircomp_jax.fl.data._examples import Dataset, Examples
 from aircomp_jax.fl.models import MODELS, ModelBuilder
-from aircomp_jax.fl.models._tokens import require_vocabulary, token_use
+from aircomp_jax.fl.models._tokens import embedding_rows, require_vocabulary, token_use
 
 __all__ = ["Classifier"]
 
 # Test examples go through the model this many at a time, which bounds memory and stays in cache.
 _EVALUATION_BATCH = 100
 _SAMPLED_VALUES = 1 << 23
+_LARGE_FEATURE = 100
 _NOT_LEARNED = nnx.Not(nnx.Param)
 _AUGMENT_KEY = "_augment"
 """Among the statistics, whose keys a federation makes each device's own."""
@@ -81,7 +83,7 @@ class Classifier:
 
         Each channel or feature is standardised, by the mean and spread of the training inputs. Whole
         numbers stay as they are if the model reads them as tokens, as one does that looks them up in an
-        embedding.
+        embedding. Images stay so only for a model that takes nothing but integers.
         """
         if isinstance(model, str):
             require_choice("model", model, MODELS)
@@ -150,13 +152,23 @@ class Classifier:
 
     def _sparing_tokens(self, dataset: Dataset) -> "Classifier":
         build = functools.partial(self._module, jax.random.key(0))
-        if (use := token_use(build, self.shape)) is None:
+        needs_integers, columns = token_use(build, self.shape)
+        if not needs_integers and (not columns or len(self.shape) == 3):
             return self
         parts, axes = (dataset.train.inputs, dataset.test.inputs), tuple(range(len(self.shape)))
         whole = np.all([(part % 1 == 0).all(axes) for part in parts], axis=0)
-        if use == "casts":
+        if not needs_integers:
             # Such a model may take a table in which only some columns are categories.
-            centre, span = np.where(whole, 0.0, self.centre), np.where(whole, 1.0, self.span)
+            raw = whole & np.isin(np.arange(len(whole)), list(columns))
+            peaks = raw * np.abs(np.array([parts[0].min(axes), parts[0].max(axes)], float)).max(0)
+            if peaks.max() > max(_LARGE_FEATURE, embedding_rows(build)):
+                warnings.warn(
+                    f"Feature {peaks.argmax()} reaches {peaks.max():g} and is not standardised, because the "
+                    "model casts or compares whole numbers. If it is no category, scale it in the model, or "
+                    "cast and compare only a slice of the columns, as in x[:, :2].astype(int).",
+                    stacklevel=3,
+                )
+            centre, span = np.where(raw, 0.0, self.centre), np.where(raw, 1.0, self.span)
             return dataclasses.replace(self, centre=tuple(centre.tolist()), span=tuple(span.tolist()))
         if not whole.all():
             raise UsageError(

@@ -14,6 +14,7 @@ _MAX_POWER_DBM = 60.0
 _MAX_RELATIVE_GAIN_DB = 30.0
 """If even the weakest device is stronger than this, the gains are not relative to a cell's edge."""
 _MAX_SNR_DB = 60.0
+_MIN_SNR_DB = -30.0
 
 
 def warn_of_budget(link: Any, settings: Mapping[str, Any]) -> None:
@@ -21,15 +22,17 @@ def warn_of_budget(link: Any, settings: Mapping[str, Any]) -> None:
     if link.channel is None:
         return
     if settings.get("power_dbm") is None:
-        snr_db = link.snr_db if settings.get("snr_db") is None else settings["snr_db"]
-        doubts = [*_of_relative_gains(link, snr_db)]
+        snrs_db = [each for each in np.ravel(settings.get("snr_db", [])) if each is not None]
+        doubts = [*_of_relative_gains(link, snrs_db or link.snr_db)]
     else:
         powers_dbm, noise_dbm = np.ravel(settings["power_dbm"]), settings["noise_dbm"]
         doubts = [
-            *_of_path(link, settings.get("reference_loss_db"), powers_dbm.min() - noise_dbm),
+            *_of_path(link, settings.get("reference_loss_db"), powers_dbm - noise_dbm),
             *_of_noise(link, noise_dbm),
             *_of_power(link, powers_dbm),
         ]
+    if link.cell is not None and not np.any(link.cell.max_power):
+        doubts.append("max_power is 0 for every device, so none can send. It is a factor, not dB: 0 dB is 1.")
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
 
@@ -51,9 +54,20 @@ def _of_relative_gains(link: Any, snr_db: Any) -> Iterator[str]:
             f"gain_db puts every device at least {weakest_db:g} dB above the stated SNR. If these are path "
             f"losses, give them with a minus sign, as in {-weakest_db:g}."
         )
+    elif _is_unheard(gain_db, top_db := np.max(snr_db)):
+        yield (
+            f"snr_db={top_db:g} is the SNR of a device with a gain of 0 dB, so with these gain_db even the "
+            f"strongest has {top_db + gain_db.max():g} dB. For the weakest to have {top_db:g} dB give "
+            f"snr_db={top_db - weakest_db:g}, or state power_dbm and noise_dbm instead."
+        )
 
 
-def _of_path(link: Any, loss_db: float | None, margin_db: float) -> Iterator[str]:
+def _is_unheard(gain_db: np.ndarray, snr_db: float) -> bool:
+    """Whether the gains look like whole path losses, and leave every device far below the noise."""
+    return gain_db.max() < -_MAX_RELATIVE_GAIN_DB and gain_db.max() + snr_db < _MIN_SNR_DB
+
+
+def _of_path(link: Any, loss_db: float | None, margins_db: np.ndarray) -> Iterator[str]:
     gain_db = _listed_gains_db(link)
     if (loss_db or 0) < 0:
         yield f"reference_loss_db={loss_db:g} is a gain. A path loss is positive, as in {-(loss_db or 0):g}."
@@ -62,7 +76,12 @@ def _of_path(link: Any, loss_db: float | None, margin_db: float) -> Iterator[str
             f"With gain_db={gain_db.max():g} the server receives {net_db:g} dB more than the device sends. "
             "Give a path loss with a minus sign, or the reference_loss_db that the gains are relative to."
         )
-    elif link.cell is None and loss_db is None and margin_db > _MAX_SNR_DB:
+    elif gain_db is not None and loss_db and _is_unheard(gain_db, top_db := margins_db.max() - loss_db):
+        yield (
+            f"reference_loss_db={loss_db:g} comes on top of the losses in gain_db, so even the strongest "
+            f"device has an SNR of {top_db + gain_db.max():g} dB. If gain_db is the whole path, leave it out."
+        )
+    elif link.cell is None and loss_db is None and margins_db.min() > _MAX_SNR_DB:
         yield (
             "This budget has no path loss, so the server receives all of power_dbm. "
             "Give reference_loss_db, cell_radius_m or gain_db."

@@ -3,8 +3,26 @@
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel._recorded import CHANNEL_DIGEST
 from aircomp_jax.report._workdir import require_same_settings
 from aircomp_jax.sweep._varied import LEVELS, Part, comparable, digested
+
+
+def with_channel_digests(folder: Path, old: Sequence[Part], new: Sequence[Part]) -> list[Part]:
+    """Refuses a file of channels that has changed. Parts older than the digests take today's."""
+    digests: dict[str, list[str]] = {}
+    for part in (part for part in new if CHANNEL_DIGEST in part):
+        digests.setdefault(part["channel"], []).append(part[CHANNEL_DIGEST])
+    parts = [dict(part) for part in old]
+    for part in (part for part in parts if str(part.get("channel")) in digests):
+        now = digests[part["channel"]]
+        if (before := part.setdefault(CHANNEL_DIGEST, now[0])) not in now:
+            raise UsageError(
+                f"{part['channel']} has changed: {folder} holds a run with {CHANNEL_DIGEST}={before} "
+                f"(now {now[0]}). Restore the file or use another --workdir."
+            )
+    return parts
 
 
 def require_extension(
@@ -17,7 +35,9 @@ def require_extension(
     """
     if not old:
         return
-    names = dict.fromkeys(name for part in (*new, *old) for name in part if name != LEVELS)
+    names = dict.fromkeys(
+        name for part in (*new, *old) for name in part if name not in (LEVELS, CHANNEL_DIGEST)
+    )
     fixed = [name for name in names if _is_fixed(old, name) and _is_fixed(new, name)]
     if any(map(_has_corrected_default, old)):
         fixed = [name for name in fixed if name != "precoding"]

@@ -9,7 +9,8 @@ import numpy as np
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
-from aircomp_jax.report._parts import require_extension
+from aircomp_jax.channel._recorded import CHANNEL_DIGEST
+from aircomp_jax.report._parts import require_extension, with_channel_digests
 from aircomp_jax.report._series import LEVEL_NAMES
 from aircomp_jax.report._workdir import read_json, remedy_for_lost, to_plain
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
@@ -75,10 +76,10 @@ def sweep_parts(run: Mapping[str, Any]) -> list[Part]:
 def extended(plan: SweepPlan, folder: Path, run: dict[str, Any] | None) -> tuple[dict[str, Any], list[Part]]:
     """The folder's parts, and after them the plan's new ones."""
     new = to_plain(plan.parts)
-    repeats = run and identity(run["settings"], _EXTENDABLE) == identity(
-        to_plain(plan.settings()), _EXTENDABLE
-    )
+    free = (*_EXTENDABLE, CHANNEL_DIGEST)
+    repeats = run and identity(run["settings"], free) == identity(to_plain(plan.settings()), free)
     old = [] if run is None or (repeats and "parts" not in run) else sweep_parts(run)
+    old = with_channel_digests(folder, old, new)
     require_extension(folder, old, new)
     parts = {identity(part): part for part in old}
     for part in new:

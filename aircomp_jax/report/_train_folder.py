@@ -14,7 +14,7 @@ from aircomp_jax._io.files import keep_copy
 from aircomp_jax.fl._training import read_history
 from aircomp_jax.report._drawing import save_plot
 from aircomp_jax.report._learning_curves import COLUMNS, Curves
-from aircomp_jax.report._parts import require_extension
+from aircomp_jax.report._parts import require_extension, with_channel_digests
 from aircomp_jax.report._series import MEASURES, Measured, Sample, curve_titles
 from aircomp_jax.report._stored_rows import by_part, read_rows
 from aircomp_jax.report._tables import write_csv
@@ -59,6 +59,7 @@ def extended(
 ) -> tuple[dict[str, Any], list[Part]]:
     """The folder's parts, and after them one for the SNRs of each `wanted` that it does not have yet."""
     parts, wanted = [] if run is None else training_parts(folder, run), to_plain(wanted)
+    parts = with_channel_digests(folder, parts, wanted)
 
     def by_snr(parts: Sequence[Part]) -> list[Part]:
         return [part | {"snr_db": snr_db} for part in parts for snr_db in part["snr_db"]]
@@ -110,6 +111,21 @@ class TrainingFolder:
         """The last round of a part that metrics.csv had when the folder was opened."""
         return max((row["round"] for row in self._stored.get(number, ())), default=0)
 
+    def is_tabled(self, number: int) -> bool:
+        """Whether metrics.csv had every run of a part, at every SNR, up to the rounds that are asked for."""
+        part, rows = self.parts[number], self._stored.get(number, ())
+        ended = {(row["snr_db"], row["run"]) for row in rows if row["round"] >= part["rounds"]}
+        return ended >= set(itertools.product(part["snr_db"], range(part["runs"])))
+
+    def describe_unsummarised(self) -> list[str]:
+        """A line for each part that has rows, and no checkpoint to make a summary from."""
+        lines = []
+        for number in sorted(self._stored.keys() - self.curves.keys()):
+            levels = ", ".join(dict.fromkeys(f"{row['snr_db']:g}" for row in self._stored[number]))
+            runs = f"{self.names[number]} at {levels} dB".removeprefix(" at ")
+            lines.append(f"No summary of {runs} without its checkpoint; its rows are in {METRICS}.")
+        return lines
+
     def _stored_rows(self) -> tuple[dict[int, Rows], UsageError | None]:
         """By part; or else why the table cannot be read."""
         if not (self.path / METRICS).exists():
@@ -125,7 +141,7 @@ class TrainingFolder:
         checkpoint, tabled = checkpoint_of(self.path, number), self.tabled_rounds(number)
         state = f"has {done} rounds" if done else "is missing"
         found = f"{checkpoint} {state}, and {METRICS} has its rows up to round {tabled}."
-        if not trains or (done or tabled) >= self.parts[number]["rounds"]:
+        if not trains or (done >= self.parts[number]["rounds"] if done else self.is_tabled(number)):
             return f"{found} They are kept. To go on from there, restore the checkpoint from a copy."
         copy = keep_copy(self.path / METRICS)
         return f"{found} Training goes on from round {done + 1}, and the table as it was is kept as {copy}."

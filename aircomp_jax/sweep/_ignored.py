@@ -15,6 +15,7 @@ _ACCEPTED = ("kmeans_steps",)
 def warn_of_ignored(links: Iterable[Link]) -> None:
     """Names the settings and methods that act only on updates, or from one round to the next."""
     names: dict[str, None] = {}
+    calls: dict[str, None] = {}
     for link in links:
         for part in filter(None, (link, link.scheme, link.channel)):
             fields = {
@@ -23,12 +24,14 @@ def warn_of_ignored(links: Iterable[Link]) -> None:
                 if field.metadata.get("only") == "train" or name in _ACCEPTED
             }
             names |= dict.fromkeys(chosen_settings(part, fields))
-        own = (name for name in ("aggregate", "step") if overrides(link, Link, name))
+        own = [name for name in ("aggregate", "step") if overrides(link, Link, name)]
         if not overrides(link, Link, "trial"):
             names |= dict.fromkeys(f"{type(link).__name__}.{name}" for name in own)
+            calls |= dict.fromkeys(own)
     if names:
         warnings.warn(
             f"A sweep sends random symbols through independent frames, so it ignores {', '.join(names)}. "
-            "To measure that, train with the link, or call its step over several rounds.",
+            f"To measure that, train with the link, or call its {' or '.join(calls) or 'step'} over several "
+            "rounds.",
             stacklevel=4,
         )

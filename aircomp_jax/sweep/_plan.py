@@ -15,6 +15,7 @@ from jaxtyping import UInt32
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import Channel
+from aircomp_jax.channel._recorded import digest_settings
 from aircomp_jax.link._budget import snr_offset_db
 from aircomp_jax.link._budget_warnings import warn_of_budget
 from aircomp_jax.link._link import Link
@@ -219,7 +220,7 @@ def _link_settings(link: Link) -> dict[str, Any]:
             names += [*attributes.leaves, *attributes.constants]
         for name in (name for name in names if name not in known and getattr(part, name) is not None):
             settings["channel_" * (name in settings) + name] = _digest(getattr(part, name))
-    return settings
+    return settings | digest_settings(link)
 
 
 def _digest(value: Any) -> Any:

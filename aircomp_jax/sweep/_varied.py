@@ -7,6 +7,7 @@ from typing import Any
 
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import Channel
+from aircomp_jax.channel._recorded import CHANNEL_DIGEST
 from aircomp_jax.link._link import Link
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
 
@@ -55,7 +56,9 @@ def _left_out(scheme: str, on_air: bool, trains: bool) -> Part:
 
 def digested(name: str) -> str | None:
     """The setting whose file or data a setting is the digest of."""
-    return "dataset" if name == "data" else name.removesuffix("_source") if name.endswith("_source") else None
+    if name.endswith("_source"):
+        return name.removesuffix("_source")
+    return {"data": "dataset", CHANNEL_DIGEST: "channel"}.get(name)
 
 
 def varied_names(parts: Sequence[Part], given: Iterable[str] = (), free: Collection[str] = ()) -> list[str]:

@@ -85,6 +85,16 @@ def test_without_checkpoints_it_trains_only_for_more_rounds_and_ends_as_an_unbro
     assert METRICS.read_bytes() == Path("whole/metrics.csv").read_bytes()
 
 
+def test_runs_that_lost_both_checkpoint_and_rows_are_trained_again(run, capsys):
+    words, table = [*TRAIN, "--workdir=two", "--snr_db=10,20", "--rounds=3"], Path("two/metrics.csv")
+    run(*words)
+    whole = table.read_bytes()
+    spoil("two/checkpoint.npz", "missing")
+    assert main(words) == 0 and "No summary of 10, 20 dB" in capsys.readouterr().out
+    table.write_bytes(b"".join(whole.splitlines(keepends=True)[:5])[:-30])
+    assert "goes on from round 1" in run(*words) and table.read_bytes() == whole
+
+
 @pytest.mark.parametrize("how", ["empty", "cut"])
 def test_the_remedy_for_a_cut_checkpoint_works(run, how):
     before = rows(METRICS)

@@ -60,6 +60,31 @@ def test_only_whole_columns_are_spared_where_the_model_casts_one():
     assert classifier.centre == pytest.approx((data.train.inputs[:, 0].mean(), 0)) and classifier.span[1] == 1
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "category",
+    [lambda x: x[:, 1], lambda x: x[..., -1], lambda x: x[:, 1:][:, 0], lambda x: x[:, 1::2].ravel()],
+)
+def test_a_whole_column_that_the_model_does_not_cast_is_standardised(category):
+    data = Dataset.holding_out(np.c_[1000 * TOKENS[:, 0], TOKENS[:, -1]], LABELS)
+    classifier = Classifier.for_dataset(
+        model(lambda table, x: table(category(x).astype(int)) + x[:, :1]), data
+    )
+    assert classifier.centre == pytest.approx((data.train.inputs[:, 0].mean(), 0)) and classifier.span[1] == 1
+
+
+def test_a_large_column_that_stays_as_it_is_draws_a_warning():
+    data = Dataset.holding_out(np.c_[TOKENS[:, -1], 1000 * TOKENS[:, 0]], LABELS)
+    with pytest.warns(UserWarning, match="Feature 1 reaches 19000"):
+        Classifier.for_dataset(model(lambda table, x: table(x.astype(int)[:, 0]) + x[:, 1:]), data)
+
+
+def test_images_are_standardised_although_the_model_compares_them():
+    data = Dataset.holding_out(10 * TOKENS.reshape(-1, 2, 3, 1), LABELS)
+    classifier = Classifier.for_dataset(model(lambda _, x: jnp.where(x == 0, 0.0, x)), data)
+    assert classifier.centre == pytest.approx((data.train.inputs.mean(),))
+
+
 def test_whole_numbers_are_standardised_for_a_model_that_embeds_only_positions():
     data = Dataset.holding_out(TOKENS, LABELS)
     classifier = Classifier.for_dataset(

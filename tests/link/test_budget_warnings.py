@@ -4,6 +4,7 @@ import pytest
 
 import aircomp_jax as air
 from aircomp_jax.cli._sweep import plan_of
+from aircomp_jax.link._budget_warnings import warn_of_budget
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.sweep._plan import SweepPlan
 from aircomp_jax.sweep._stopping import Stopping
@@ -42,6 +43,12 @@ def by_flags(settings):
         ({"power_dbm": 0.2}, "0.2 W, give 23"),
         ({"power_dbm": 100.0}, "milliwatts"),
         ({"power_dbm": 30.0, "max_power": "1e4"}, "max_power=10000"),
+        (
+            {"reference_loss_db": 95.0},
+            "on top of the losses in gain_db, so even the strongest device has an SNR of -85",
+        ),
+        ({"max_power": "0"}, "none can send"),
+        ({"max_power": "0,1"}, None),
     ],
 )
 def test_an_impossible_budget_draws_one_warning_on_either_route(changes, cause):
@@ -61,3 +68,12 @@ def test_all_the_powers_of_a_sweep_count():
 def test_losses_given_as_gains_beside_an_snr(gain_db, snr_db, warns):
     link = air.Link(air.Analog(users=2), cell=air.Cell([gain_db, gain_db + 5]))
     assert bool(said(lambda: SweepPlan.of(link, snr_db, 0, Stopping()))) == warns
+
+
+def test_whole_path_losses_beside_a_relative_snr():
+    link = air.Link(air.Analog(users=2), cell=air.Cell([-95, -103]))
+    (warned,) = said(lambda: SweepPlan.of(link, 10, 0, Stopping()))
+    assert "gain of 0 dB" in warned and "give snr_db=113" in warned
+    assert not said(lambda: SweepPlan.of(link, [10, 113], 0, Stopping()))
+    # A training without --snr_db lists no level.
+    assert "gain of 0 dB" in said(lambda: warn_of_budget(link, {"snr_db": [None]}))[0]

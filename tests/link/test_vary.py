@@ -126,7 +126,8 @@ class Clipped(air.Link):
     ],
 )
 def test_a_sweep_names_what_it_ignores(link, vary, names):
-    with pytest.warns(UserWarning, match=rf"ignores {names}\."):
+    method = "aggregate" if isinstance(link, Clipped) else "step"
+    with pytest.warns(UserWarning, match=rf"ignores {names}\. .* call its {method} over"):
         SweepPlan.of(link, 0, 0, Stopping(), vary=vary)
 
 
