@@ -48,14 +48,14 @@ class _Pool:
         peaks: their largest magnitudes in the file, relative to the largest of all.
         frequencies_hz: at baseband.
         decoded: whether `aircomp decode` estimated them, on the tones of 802.11a.
-        digest: of the file's values. Like the arrays it stays out of the repr, which stored sweeps hash.
+        digest: of the file's values.
     """
 
     responses: Inexact[np.ndarray, "count tones"] = dataclasses.field(repr=False)
     peaks: Float[np.ndarray, "count 1"] = dataclasses.field(repr=False)
     frequencies_hz: Frequencies = dataclasses.field(repr=False)
     decoded: bool
-    digest: str = dataclasses.field(repr=False)
+    digest: str
 
 
 def save_channels(path: Path, responses: Complex[np.ndarray, "count subcarriers"], ofdm: Ofdm) -> None:

@@ -17,6 +17,7 @@ def with_channel_digests(folder: Path, old: Sequence[Part], new: Sequence[Part])
     parts = [dict(part) for part in old]
     for part in (part for part in parts if str(part.get("channel")) in digests):
         now = digests[part["channel"]]
+        part.pop("measured", None)  # Release 0.2.0 hashed the fitted paths, which are not today's.
         if (before := part.setdefault(CHANNEL_DIGEST, now[0])) not in now:
             raise UsageError(
                 f"{part['channel']} has changed: {folder} holds a run with {CHANNEL_DIGEST}={before} "

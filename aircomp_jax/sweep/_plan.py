@@ -220,7 +220,9 @@ def _link_settings(link: Link) -> dict[str, Any]:
             names += [*attributes.leaves, *attributes.constants]
         for name in (name for name in names if name not in known and getattr(part, name) is not None):
             settings["channel_" * (name in settings) + name] = _digest(getattr(part, name))
-    return settings | digest_settings(link)
+    if digest := digest_settings(link):
+        del settings["measured"]
+    return settings | digest
 
 
 def _digest(value: Any) -> Any:

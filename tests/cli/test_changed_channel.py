@@ -45,8 +45,9 @@ def test_a_folder_without_a_digest_gets_one_and_no_further_curve():
     save(0.5)
     run, older = swept(None, "x.npz"), swept(None, "x.npz")
     del older["parts"][0]["channel_digest"], older["settings"]["channel_digest"]
-    assert swept(older, "x.npz") == swept({"settings": older["settings"]}, "x.npz") == run
     assert _default_workdir(older["parts"]) == _default_workdir(run["parts"])
+    older["parts"][0]["measured"] = older["settings"]["measured"] = "0bd3b47215ace31c"  # As 0.2.0 wrote it.
+    assert swept(older, "x.npz") == swept({"settings": older["settings"]}, "x.npz") == run
 
 
 @pytest.mark.slow
