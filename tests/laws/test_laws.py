@@ -175,6 +175,8 @@ def test_3_no_device_exceeds_its_power_limit(structure, drawn, link):
     airtime_s = with_warnings(link.cost, updates)[0].airtime_s / (groups[-1] + 1)
     powers = run(structure, drawn, link)[0].energy / airtime_s
     assert not powers[~drawn.active].any()
+    if isinstance(scheme, air.PpmVote):  # The prefix may repeat a pulse, which has twice the mean power.
+        powers = powers / (1 + scheme.prefix / scheme.ofdm.symbol_samples)
     if link.cell is not None:
         limits = np.broadcast_to(link.cell.max_power, structure.population)
         limits = limits[: structure.devices] if drawn.devices is None else limits[drawn.devices]
