@@ -263,7 +263,8 @@ def doubts(models: Models, routes: Routes, frozen: set[Path]) -> Iterator[str]:
             f"Clients {pair[0]} and {pair[1]} share their memory, so they are the same model. state_dict() "
             "makes no copy: keep copy.deepcopy(model.state_dict()) for each client."
         )
-    if len(routes.idle) == 1:
+    # One model that trains all clients in turn ends as the last of them.
+    if list(routes.idle) == [len(models.clients) - 1]:
         yield (
             f"Client {routes.idle[0]} equals the reference. Unless that client did not train, the reference "
             "is its trained model, and the link's errors are measured against the wrong updates. "

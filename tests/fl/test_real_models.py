@@ -255,6 +255,7 @@ def test_a_reference_that_is_one_of_the_clients_draws_a_warning():
         aggregator.average(clients, reference=copy.deepcopy(clients[3]))
     aggregator.average(clients, [1, 1, 1, 0], reference=clients[3])
     aggregator.average([*clients[:2], lora(), lora()], reference=lora())
+    aggregator.average([lora(), *clients[1:]], reference=lora())
 
 
 def test_dropping_values_without_a_reference_draws_a_warning():
