@@ -263,7 +263,7 @@ class Link(HasDefaults):
             (Channels(), state) if send else round_channels(self, key, state, devices, len(active))
         )
         # The server divides by the senders, so what is owed to the mean is worth less in a round with more.
-        senders = jnp.maximum(active.sum(), 1) / len(active)
+        senders = jnp.where(active.all(), 1, jnp.maximum(active.sum(), 1) / len(active))
         residuals = own_rows(state.residuals, devices) * senders if feeds_back(self) else None
         sent = updates if weights is None else weighed(updates, weights, active)
 

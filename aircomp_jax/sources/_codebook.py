@@ -16,6 +16,8 @@ from aircomp_jax.sources._interface import Source
 _NUMBER_BITS = 32
 _MAX_FITTED = 8192
 """Vectors that a codebook is fitted to. A longer update gives a random sample."""
+_SAFE_BITS_PER_VALUE = 0.3
+"""The authors' rate. Below about 0.25, a vector is farther from its nearest random centroid than from 0."""
 
 
 @pytree
@@ -57,6 +59,10 @@ class Codebook(Source):
     @property
     def _symbol_bits(self) -> float:
         return float(np.log2(len(self.centroids)) / len(self.centroids))
+
+    @property
+    def _contracts(self) -> bool:
+        return bool(np.log2(len(self.centroids)) / self.vector_size >= _SAFE_BITS_PER_VALUE)
 
     def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
         return jnp.ones(())

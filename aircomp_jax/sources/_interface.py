@@ -112,5 +112,5 @@ class Source(Extensible, abc.ABC):
 
     @property
     def _contracts(self) -> bool:
-        """Whether that source's error is sure to be smaller than its input, so that residuals die away."""
+        """Whether that source's error is known to be smaller than its input, so that residuals die away."""
         return False

@@ -12,6 +12,7 @@ import scipy
 import aircomp_jax as air
 from aircomp_jax.fl.data.partitions import Shards
 from aircomp_jax.link.settings import link_from_settings
+from aircomp_jax.sources._codebook import Codebook
 from tests.laws.choices import Sign, Still
 from tests.quick_jit import quick_jit
 
@@ -69,6 +70,18 @@ def test_error_feedback_owes_the_mean_the_same_however_many_send(scheme):
     )()
     shares = active * weights / np.maximum(active @ weights, 1)[:, None]
     np.testing.assert_allclose(means.sum(0) + state.residuals.mean(0), shares.sum(0) @ updates, atol=1e-3)
+
+
+def test_error_feedback_stays_bounded_with_a_codebook_that_errs_by_more_than_it_carries():
+    link = air.Link(air.Ideal(quantiser=Codebook.fixed(16, 20, 0)), error_feedback=True)
+    updates, rounds = gaussian(4, 8000), 100
+
+    def run():
+        step = lambda state, key: link.step(key, state, updates)[::-1]  # noqa: E731
+        return jax.lax.scan(step, link.init(KEY, updates), jax.random.split(KEY, rounds))[0]
+
+    # A codebook that takes off a tenth of the energy in each round leaves about 20 updates.
+    assert np.linalg.norm(quick_jit(run)().residuals) < 20 * np.linalg.norm(updates)
 
 
 def test_the_factor_that_bounds_a_residual_costs_side_bits():
