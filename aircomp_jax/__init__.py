@@ -45,6 +45,10 @@ if TYPE_CHECKING:
     from aircomp_jax.sources._interface import Source as Source
     from aircomp_jax.sources._quantiser import Quantiser as Quantiser
     from aircomp_jax.sources._reals import Reals as Reals
+    from aircomp_jax.stages._error_feedback import ErrorFeedback as ErrorFeedback
+    from aircomp_jax.stages._interface import Stage as Stage
+    from aircomp_jax.stages._mask import Mask as Mask
+    from aircomp_jax.stages._rotate import Rotate as Rotate
     from aircomp_jax.sweep.driver import run_sweep as run_sweep
 
 # Loaded on first use, so that the command line starts quickly and can configure JAX before importing it.
@@ -58,6 +62,7 @@ _HOMES = {
     "CodedScheme": "schemes.coded",
     "Conv": "schemes.conv",
     "Decision": "decoders.decision",
+    "ErrorFeedback": "stages._error_feedback",
     "Fading": "channel._fading",
     "FedAvg": "fl.rules",
     "Federation": "fl.federation",
@@ -66,6 +71,7 @@ _HOMES = {
     "Lattice": "schemes.lattice",
     "Ldpc": "schemes.ldpc",
     "Link": "link._link",
+    "Mask": "stages._mask",
     "MdAirComp": "schemes.md_aircomp",
     "Obda": "schemes.obda",
     "Ofdm": "modem.ofdm",
@@ -75,8 +81,10 @@ _HOMES = {
     "RadioScheme": "schemes.interface",
     "Reals": "sources._reals",
     "Reception": "schemes.interface",
+    "Rotate": "stages._rotate",
     "SignSGD": "fl.rules",
     "Source": "sources._interface",
+    "Stage": "stages._interface",
     "SumComp": "schemes.sumcomp",
     "Table": "schemes.table",
     "Transmission": "schemes.interface",
@@ -95,7 +103,7 @@ __version__ = _VERSION
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
-        is_module = name in ("testing", "transceiver")
+        is_module = name in ("stages", "testing", "transceiver")
         return importlib.import_module(f"{__name__}.{name}") if is_module else _moved_names(__name__)(name)
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 

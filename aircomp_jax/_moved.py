@@ -122,7 +122,7 @@ MOVED = {
     "report.sweep_table": "report._sweep_table",
     "report.tables": "report._tables",
     "report.workdir": "report._workdir",
-    "schemes.aggregation": "link._aggregation link._updates",
+    "schemes.aggregation": "link._aggregation stages._updates",
     "schemes.digit_prior": "decoders._digit_prior",
     "schemes.digits": "sources._digits",
     "schemes.energy_vote": "schemes._energy_vote",

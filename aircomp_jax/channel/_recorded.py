@@ -204,9 +204,9 @@ def _fitted(name: str, pool: _Pool, ofdm: Ofdm | None) -> tuple[Fit, Float[np.nd
     return fit, pool.peaks / np.sqrt(np.mean(np.abs(on_band * pool.peaks) ** 2))
 
 
-def digest_settings(link: Any) -> dict[str, str]:
-    """By which a folder notices that the file which `link` replays has changed."""
-    fading = link.channel and link.channel.fading
+def digest_settings(channel: Any) -> dict[str, str]:
+    """By which a folder notices that the file which `channel` replays has changed."""
+    fading = channel and channel.fading
     return {CHANNEL_DIGEST: fading.measured.digest} if isinstance(fading, Recorded) else {}
 
 

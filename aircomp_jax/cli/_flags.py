@@ -108,7 +108,8 @@ def _parsed(name: str, setting: Setting, value: Any) -> Any:
     return list(dict.fromkeys(map(resolved, parse_list(name, value, setting.kind, optional=optional))))
 
 
-def _of_link(flags: absl.FlagValues) -> dict[str, Setting]:
+def of_link(flags: absl.FlagValues) -> dict[str, Setting]:
+    """The flags that describe a link, those of a user's scheme and channel included."""
     return {name: vars(flags[name])["setting"] for name in flags if "of_link" in vars(flags[name])}
 
 
@@ -117,7 +118,7 @@ def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> list[st
 
     It returns the names of the chosen schemes.
     """
-    if "scheme" not in (settings := _of_link(flags)):
+    if "scheme" not in (settings := of_link(flags)):
         return []
 
     def chosen(role: str) -> list[Any]:
@@ -129,7 +130,7 @@ def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> list[st
     fadings = [(kind, _fading_fields(kind, *own), "channel") for kind in chosen("channel")]
     for kind, fields, group in [*((kind, _scheme_fields(kind), "scheme") for kind in own), *fadings]:
         for name, field in fields.items():
-            if name in flags and name not in _of_link(flags):
+            if name in flags and name not in of_link(flags):
                 raise UsageError(
                     f"{kind.__name__} has a field {name}, but --{name} is this command's; rename the field."
                 )
@@ -146,7 +147,7 @@ def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> list[st
 
 
 def _add_field(flags: absl.FlagValues, name: str, setting: Setting) -> None:
-    if (known := _of_link(flags).get(name)) and known.kind is setting.kind:
+    if (known := of_link(flags).get(name)) and known.kind is setting.kind:
         flags[name].help += f"\n{setting.text}"
         return
     if known:
@@ -161,7 +162,7 @@ def link_settings(flags: absl.FlagValues) -> dict[str, Any]:
     A flag that takes a list gives one.
     """
     settings, design = {}, {} if flags.design is None else load_design(flags.design)
-    for name, setting in _of_link(flags).items():
+    for name, setting in of_link(flags).items():
         if (value := value_of(flags, name)) is not None:
             settings[name] = value
         elif name in design:

@@ -23,7 +23,7 @@ from aircomp_jax._io.progress import format_duration, progress_bar
 from aircomp_jax.channel._recorded import CHANNEL_DIGEST, describe_fits
 from aircomp_jax.cli._flags import warn_of_idle_snr
 from aircomp_jax.cli._names import axis_name
-from aircomp_jax.cli._train_flags import define_flags
+from aircomp_jax.cli._train_flags import define_flags, define_plugin_flags
 from aircomp_jax.cli._train_plan import TrainingPlan, make_plans
 from aircomp_jax.fl._training import Training
 from aircomp_jax.report._cell_plot import Service, plot_cell
@@ -45,7 +45,7 @@ from aircomp_jax.report._train_folder import (
 from aircomp_jax.report._workdir import open_workdir, to_plain
 from aircomp_jax.sweep._varied import LEVELS, setting
 
-__all__ = ["define_flags", "run"]
+__all__ = ["define_flags", "define_plugin_flags", "run"]
 
 USES_ALL_CORES = True
 COMMON = (
@@ -164,6 +164,7 @@ def _link_name(plan: TrainingPlan) -> str:
     parts.append(f"{link.scheme.users} at once")
     if link.channel and link.channel.antennas > 1:
         parts.append(f"{link.channel.antennas} antennas")
+    parts += [f"after {' and '.join(stage.name for stage in link.stages)}"] if link.stages else []
     return ", ".join(parts + ["in a cell"] * bool(link.cell) + [f"{radio} radios"] * bool(radio))
 
 

@@ -1,6 +1,7 @@
 """The flags of `aircomp train`, and their defaults."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import optax
@@ -14,6 +15,7 @@ from aircomp_jax.cli._flags import (
     only_for,
     setting_of,
 )
+from aircomp_jax.cli._stage_flags import StageFlags
 from aircomp_jax.fl.data.partitions import PARTITIONS
 from aircomp_jax.fl.federation import Federation
 from aircomp_jax.fl.models import MODELS
@@ -76,6 +78,11 @@ def define_flags(flags: absl.FlagValues) -> None:
             flags[name].help += f"\n{setting.text}"
         else:
             define_setting(flags, name, setting)
+
+
+def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> None:
+    """Those that depend on the code which `words` name, once the scheme and the channel have theirs."""
+    vars(flags)["stage_flags"] = StageFlags(flags, words)
 
 
 @functools.cache

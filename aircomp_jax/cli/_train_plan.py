@@ -19,6 +19,7 @@ from aircomp_jax.channel._cell import Cell
 from aircomp_jax.channel._recorded import digest_settings
 from aircomp_jax.cli._flags import link_settings, only_for, value_of
 from aircomp_jax.cli._grid import LinkGrid
+from aircomp_jax.cli._stage_flags import stage_settings
 from aircomp_jax.cli._train_flags import (
     DEFAULTS,
     FEDAVG_DEFAULTS,
@@ -45,8 +46,8 @@ from aircomp_jax.link._budget import BUDGET, snr_offset_db, stand_in
 from aircomp_jax.link._budget_warnings import warn_of_budget
 from aircomp_jax.link._idle import without_idle
 from aircomp_jax.link._link import Link
-from aircomp_jax.link._rotation import warn_of_erased_weights
 from aircomp_jax.link._vary import combinations, grid_size
+from aircomp_jax.link._weights import warn_of_erased_weights
 from aircomp_jax.link.settings import _function_settings, _link_from, settings_of
 from aircomp_jax.radio._emulated_network import emulated_network
 from aircomp_jax.sweep._varied import LEVELS
@@ -105,6 +106,8 @@ def make_plans(flags: absl.FlagValues) -> list[TrainingPlan]:
     level = stand_in({name: value for name, value in given.items() if name != "snr_per"})
     levels, _ = given.get(level, [None]), given.pop("absentee_threshold", None)
     own = {name: values for name in training_options() if (values := value_of(flags, name)) is not None}
+    stage_flags = vars(flags)["stage_flags"]
+    own |= stage_flags.lists()
     grid = LinkGrid(given | {level: levels[:1]})
     require_integer("runs", flags.runs, 1, MAX_RUNS)
     if (runs := grid.size * grid_size(own) * len(levels) * flags.runs) > MAX_RUNS:
@@ -113,9 +116,10 @@ def make_plans(flags: absl.FlagValues) -> list[TrainingPlan]:
         )
     links = [(each, _link_from(each)) for each in map(_without_idle_budget, grid)]
     every = combinations({"link": links, **own})
+    idles = [{*_idle_in_training(each), *stage_flags.idle(each)} for each in every]
     drafts = [
         _Draft.of(each, flags, level, levels[:1] if len(links) > 1 else levels, levels)
-        for each in without_idle(every, [set(_idle_in_training(each)) for each in every]).values()
+        for each in without_idle(every, idles).values()
     ]
     listed = next(filter(None, (_listed_devices(link) for _, link in links)), None)
     with _download_progress() as progress:
@@ -178,6 +182,7 @@ class _Draft:
             name: value for name, value in chosen.items() if value is not None
         }
         own, link = given["link"]
+        own = own | stage_settings(given)
         if link.scheme.source.majority:
             own = own | {"absentee_threshold": given.get("absentee_threshold")}
         if level in BUDGET and level not in own:
@@ -192,7 +197,7 @@ class _Draft:
         settings |= {
             name: given.get(name) for name in ("dataset", "model", "partition", "dropout", "radio", "devices")
         }
-        settings |= digest_settings(link)
+        settings |= digest_settings(link.channel)
         settings |= _partition_settings(given) | {"snr_db": [float(each.snr_db) for each in links]}
         settings |= {} if level == "snr_db" else {LEVELS: {level: snr_offset_db(link, level, budget)}}
         settings |= {

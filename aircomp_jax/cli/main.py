@@ -85,6 +85,8 @@ def run_command(command: ModuleType, words: Sequence[str], program: str) -> int:
             if getattr(command, "USES_ALL_CORES", False):
                 use_all_cores()  # Before a plug-in can compute anything, which would fix the devices.
             schemes = define_plugin_flags(flags, words := expanded(words))
+            if hasattr(command, "define_plugin_flags"):
+                command.define_plugin_flags(flags, words)
             if asked := _HELP & {word.lower() for word in words}:
                 print(help_text(command, flags, program, None if "--helpfull" in asked else schemes))
                 return 0

@@ -14,6 +14,9 @@ from aircomp_jax._core.eager import compiled_once
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax.fl._foreign_arrays import as_numpy
 from aircomp_jax.fl._foreign_trees import Path
+from aircomp_jax.fl._tensor_names import listed
+from aircomp_jax.link._link import Link
+from aircomp_jax.link._state import LinkState, of_devices, population_of
 
 FORMAT_VERSION = 1
 _FIRST_STATE = 2**31
@@ -49,16 +52,12 @@ def update_shapes(sizes: Sizes, clients: int) -> dict[str, Any]:
     }
 
 
-def population_of(state: Any) -> int | None:
-    return next((len(leaf) for leaf in jax.tree.leaves(state)), None)
-
-
-def state_shapes(link: Any, sizes: Sizes, clients: int, population: int | None) -> Any:
+def state_shapes(link: Link, sizes: Sizes, clients: int, population: int | None) -> Any:
     shapes = update_shapes(sizes, clients)
     return jax.eval_shape(lambda: link.init(jax.random.key(0), shapes, population=population))
 
 
-def first_state(link: Any, key: Any, sizes: Sizes, clients: int, population: int | None) -> Any:
+def first_state(link: Link, key: Any, sizes: Sizes, clients: int, population: int | None) -> Any:
     return _init(
         link, jax.random.fold_in(key, _FIRST_STATE), _Shapes((*sizes.values(),), clients), population
     )
@@ -71,13 +70,25 @@ class _Shapes:
 
 
 @compiled_once
-def _init(link: Any, key: Any, shapes: _Shapes, population: int | None) -> Any:
+def _init(link: Link, key: Any, shapes: _Shapes, population: int | None) -> Any:
     sizes: Sizes = {(str(at),): size for at, size in enumerate(shapes.sizes)}
     return link.init(key, update_shapes(sizes, shapes.clients), population=population)
 
 
 def _has_residuals(state: Any) -> bool:
     return getattr(state, "residuals", None) is not None
+
+
+def require_same_tensors(link: Link, state: Any, layout: Layout, sizes: Sizes) -> None:
+    """Only a stage knows which part of its memory belongs to which tensor."""
+    keeps_values = link.stages and (_has_residuals(state) or getattr(state, "memories", None) is not None)
+    if keeps_values and layout.sizes and list(sizes.items()) != list(layout.sizes.items()):
+        changed = [path for path in sizes | layout.sizes if sizes.get(path) != layout.sizes.get(path)]
+        raise UsageError(
+            f"With stages and a memory, each round must send the same tensors. These differ: "
+            f"{listed(changed)}. A tensor that no client has changed is not sent; name such "
+            "tensors in frozen or exact."
+        )
 
 
 def laid_out(state: Any, layout: Layout, sizes: Sizes) -> tuple[Any, Layout]:
@@ -107,22 +118,31 @@ def for_rows(state: Any, layout: Layout, rows: int) -> tuple[Any, Layout]:
     return state, dataclasses.replace(layout, rows=rows)
 
 
-def grown(link: Any, key: Any, state: Any, layout: Layout, population: int) -> tuple[Any, Layout]:
+def grown(link: Link, key: Any, state: Any, layout: Layout, population: int) -> tuple[Any, Layout]:
     """With more devices, which have fading of their own and no residuals."""
     more = population - (population_of(state) or 0)
     new = first_state(link, jax.random.fold_in(key, _FIRST_STATE + population), layout.sizes, more, more)
     waiting = {path: np.pad(part, [(0, more), (0, 0)]) for path, part in layout.waiting.items()}
-    state = jax.tree.map(lambda *parts: jnp.concatenate(parts), state, new)
+    every = jax.tree.map(lambda *parts: jnp.concatenate(parts), of_devices(state), of_devices(new))
+    state = dataclasses.replace(every, server=state.server) if isinstance(state, LinkState) else every
     return state, dataclasses.replace(layout, waiting=waiting)
 
 
-def without_residuals(state: Any, layout: Layout, devices: list[int]) -> tuple[Any, Layout]:
-    """For `devices` that now stand for other clients."""
-    if not (devices and _has_residuals(state)):
+def forgotten(link: Link, state: Any, layout: Layout, devices: list[int]) -> tuple[Any, Layout]:
+    """Without the residuals and the memories of `devices`, which now stand for other clients."""
+    if not (devices and isinstance(state, LinkState) and jax.tree.leaves((state.residuals, state.memories))):
         return state, layout
-    stays = ~np.isin(np.arange(len(state.residuals)), devices)[:, None]
-    waiting = {path: np.where(stays, part, 0) for path, part in layout.waiting.items()}
-    state = dataclasses.replace(state, residuals=jnp.where(stays, state.residuals, 0))
+    first = first_state(link, jax.random.key(0), layout.sizes, 1, None if link.cell else 1)
+    residuals, memories = jax.tree.map(
+        lambda every, new: jnp.asarray(every).at[np.array(devices)].set(new[0]),
+        (state.residuals, state.memories),
+        (first.residuals, first.memories),
+    )
+    waiting = {
+        path: np.where(np.isin(np.arange(len(part)), devices)[:, None], 0, part)
+        for path, part in layout.waiting.items()
+    }
+    state = dataclasses.replace(state, residuals=residuals, memories=memories)
     return state, dataclasses.replace(layout, waiting=waiting)
 
 
@@ -160,7 +180,7 @@ def _named(state: Any) -> dict[str, Any]:
     return {f"state.{jax.tree_util.keystr(at, simple=True, separator='.')}": leaf for at, leaf in leaves}
 
 
-def loaded(link: Any, arrays: Any) -> tuple[int, int, Any, Layout]:
+def loaded(link: Link, arrays: Any) -> tuple[int, int, Any, Layout]:
     """Undoes `saved`, and refuses what does not fit `link`."""
     if not isinstance(arrays, Mapping):
         raise UsageError(
@@ -184,7 +204,8 @@ def loaded(link: Any, arrays: Any) -> tuple[int, int, Any, Layout]:
     order, sizes, waiting = _tensors(read("tensors"))
 
     names = [name for name in arrays if str(name).startswith("state.")]
-    population = next((len(np.atleast_1d(read(name))) for name in names), None)
+    of_each = (name for name in names if not name.startswith("state.server."))
+    population = next((len(np.atleast_1d(read(name))) for name in of_each), None)
     shapes = state_shapes(link, sizes, 1, population) if sizes else None
     if extra := sorted(set(names) - _named(shapes).keys()):
         raise UsageError(f"The saved state has {extra[0]}, which this link does not keep. {_REMEDY}")

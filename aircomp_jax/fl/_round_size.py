@@ -10,6 +10,7 @@ from aircomp_jax.fl._foreign_arrays import bytes_of
 from aircomp_jax.fl._foreign_trees import Path
 from aircomp_jax.fl._free_memory import free_bytes
 from aircomp_jax.fl._tensor_means import update_size
+from aircomp_jax.link._link import Link
 
 MAX_VALUES = 2**30
 """That all clients send together."""
@@ -35,7 +36,7 @@ def require_room(models: Models, paths: list[Path], exact: set[Path]) -> None:
         _require_free(_LEAST_BYTES * on_air + _result_bytes(models), total)
 
 
-def require_memory(models: Models, step: Any, link: Any, state: Any, updates: Any, *arguments: Any) -> None:
+def require_memory(models: Models, step: Any, link: Link, state: Any, updates: Any, *arguments: Any) -> None:
     """Refuses a round whose compiled `step` does not fit. `state` and `updates` are only their shapes."""
     sizes = [leaf.size for leaf in jax.tree.leaves(updates)]
     total, kept = sum(sizes), sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))

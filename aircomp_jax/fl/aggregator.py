@@ -24,6 +24,7 @@ from aircomp_jax.fl._tensor_names import as_patterns, listed, named, statistics
 from aircomp_jax.fl._tensor_routes import Routes, doubts, find_routes
 from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._link import Link, take_step
+from aircomp_jax.link._state import population_of
 from aircomp_jax.link._weights import checked_weights
 from aircomp_jax.schemes.interface import Cost
 
@@ -151,7 +152,7 @@ class Aggregator:
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continues, bit for bit, the aggregator that gave `state_dict`. This one needs the same settings."""
         seed, rounds, state, layout = states.loaded(self.link, state_dict)
-        saved, given = states.population_of(state), self._given_population
+        saved, given = population_of(state), self._given_population
         if saved and given and (saved < given if self._may_grow else saved != given):
             raise UsageError(
                 f"The saved state has a population of {saved}, and this aggregator one of {given}. Give the "
@@ -203,7 +204,8 @@ class Aggregator:
             return {}, {}
         link, key, clients = self.link, jax.random.key(self.seed), len(models.clients)
         sizes = {path: update_size(models.leaves[path]) for path in routes.air}
-        shapes, population = states.update_shapes(sizes, clients), states.population_of(self.state)
+        states.require_same_tensors(link, self.state, self._layout, sizes)
+        shapes, population = states.update_shapes(sizes, clients), population_of(self.state)
         state = states.state_shapes(link, sizes, 1 if population else clients, population or self._population)
         weights, devices = link._checked(state, shapes, routes.active, weights, devices)
         cost, frames = (
@@ -260,10 +262,10 @@ class Aggregator:
 
     def _admit(self, population: int, replaced: list[int]) -> None:
         """Makes room for `population` devices, of which those `replaced` now stand for other clients."""
-        if population > (states.population_of(self.state) or population):
+        if population > (population_of(self.state) or population):
             key = jax.random.key(self.seed)
             self.state, self._layout = states.grown(self.link, key, self.state, self._layout, population)
-        self.state, self._layout = states.without_residuals(self.state, self._layout, replaced)
+        self.state, self._layout = states.forgotten(self.link, self.state, self._layout, replaced)
         self._population = population
 
 

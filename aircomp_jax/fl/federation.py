@@ -22,9 +22,8 @@ from aircomp_jax.fl.data.partitions import Shards
 from aircomp_jax.fl.rules import FedAvg, Rule
 from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._link import Link, take_step
-from aircomp_jax.link._rotation import warn_of_erased_weights
-from aircomp_jax.link._state import needs_state
-from aircomp_jax.link._weights import over_heard_weight
+from aircomp_jax.link._state import needs_state, of_devices
+from aircomp_jax.link._weights import over_heard_weight, warn_of_erased_weights
 from aircomp_jax.link.downlink import broadcast
 
 __all__ = ["Federation", "LocalUpdates", "Offer", "Report", "State"]
@@ -161,22 +160,27 @@ class Federation:
         population = len(shards.sizes)
         state = self._started(key, state, link, population)
         link_state = getattr(state, "link", None)
-        if self.scheduler == "uniform":
+        # `local_updates` gives weighted updates, and a user's stage or rule over groups must see plain ones.
+        link_weighs = self.rule._sends_values and bool(link.stages or link.combine)
+        if self.scheduler == "uniform" and not link_weighs:
             offer = self.local_updates(local_key, state, link, data, shards)
+        elif self.scheduler == "uniform":
+            offer = self._local_updates(local_key, state, link, data, shards, None, weighted=False)
         else:
             link = link._with(_population=population) if reads_channel(self.scheduler, link) else link
             keys = (jax.random.fold_in(key, _SCHEDULE_STREAM), uplink_key)
             count = self._count_selected(link, data, shards)
             choice = traced_each_time(_schedule, self, keys, link, link_state, count, state.memory)
             state = state._replace(memory=choice.memory)
-            offer = self._local_updates(local_key, state, link, data, shards, choice)
-        payload = self._on_air(offer, link)
+            offer = self._local_updates(local_key, state, link, data, shards, choice, not link_weighs)
+        payload, weights = self._on_air(offer, link), {"weights": offer.sizes} if link_weighs else {}
         result, link_state = take_step(
-            link, uplink_key, link_state, payload, offer.active, devices=offer.devices
+            link, uplink_key, link_state, payload, offer.active, devices=offer.devices, **weights
         )
         state = state if link_state is None else state._replace(link=link_state)
         feedback = broadcast(link, downlink_key, result.mean, population) if self.own_models else None
-        return *self._conclude(state, offer, result, feedback), Usage.of(offer, result, population)
+        state, report = self._conclude(state, offer, result, feedback, link_weighs)
+        return state, report, Usage.of(offer, result, population)
 
     def _started(self, key: PRNGKeyArray, state: Any, link: Link, population: int) -> Any:
         """`state` with the link's first one drawn. `init` has no key, and seeds must not share channels."""
@@ -187,7 +191,7 @@ class Federation:
             state = LinkedState(*state[:3], *linked, jnp.zeros(population))  # type: ignore[call-arg,misc]
         if not isinstance(state, LinkedState):
             return state
-        if {len(leaf) for leaf in jax.tree.leaves((state.link, state.memory))} != {population}:
+        if {len(leaf) for leaf in jax.tree.leaves((of_devices(state.link), state.memory))} - {population}:
             raise UsageError(f"The shards are of {population} devices; give init that number.")
         if state.link is None:
             return state
@@ -210,14 +214,21 @@ class Federation:
         return self._local_updates(key, state, link, data, shards, None)
 
     def _local_updates(
-        self, key: PRNGKeyArray, state: State, link: Link, data: PyTree, shards: Shards, choice: Choice | None
+        self,
+        key: PRNGKeyArray,
+        state: State,
+        link: Link,
+        data: PyTree,
+        shards: Shards,
+        choice: Choice | None,
+        weighted: bool = True,
     ) -> LocalUpdates:
         if self.rule._sends_values:
             warn_of_erased_weights(link.scheme, shards.sizes)
         shards, data = jax.tree.map(jnp.asarray, (shards, data))
         selected, majority = self._count_selected(link, data, shards), link.scheme.source.majority
         return traced_each_time(
-            Federation._train_selected, self, key, state, data, shards, selected, majority, choice
+            Federation._train_selected, self, key, state, data, shards, selected, majority, choice, weighted
         )
 
     def server_step(self, state: State, offer: LocalUpdates, mean: PyTree) -> State:
@@ -253,10 +264,15 @@ class Federation:
         return jax.tree.map(lambda ballots: ballots.astype(jnp.int8), offer.payload)
 
     def _conclude(
-        self, state: State, offer: LocalUpdates, result: Aggregate, feedback: PyTree
+        self,
+        state: State,
+        offer: LocalUpdates,
+        result: Aggregate,
+        feedback: PyTree,
+        link_weighs: bool = False,
     ) -> tuple[State, Report]:
         """The rest of a round. With `own_models`, `feedback` is what each device heard of `result`."""
-        if self.rule._sends_values:
+        if self.rule._sends_values and not link_weighs:
             result = over_heard_weight(result, offer.payload, offer.sizes, offer.active)
         mean, report = feedback if self.own_models else result.mean, Report.of(offer, result)
         if result._heard is None:
@@ -284,6 +300,7 @@ class Federation:
         selected: int,
         majority: bool,
         choice: Choice | None,
+        weighted: bool,
     ) -> LocalUpdates:
         choice_key, dropout_key, batch_key = jax.random.split(key, 3)
         present = jax.random.uniform(dropout_key, (selected,)) >= self.dropout
@@ -310,11 +327,16 @@ class Federation:
             (devices, batches)
         )
         active, sizes = present & finite, sizes.astype(float)
-        payload = self.rule._payload(updates, sizes, active, majority)
+        payload = self.rule._payload(updates, sizes, active, majority) if weighted else updates
         return LocalUpdates(payload, statistics, devices, active, present & ~active, sizes, loss)
 
     def _count_selected(self, link: Link, data: PyTree, shards: Shards) -> int:
         self.rule.check_scheme(link.scheme)
+        if getattr(self.rule, "payload", None) == "weights" and (link.stages or link.keep < 1):
+            raise UsageError(
+                f"{'stages' if link.stages else 'keep'} would act on the whole model with payload=weights, "
+                "and not on its change. Send updates."
+            )
         if self.own_models != link.scheme._has_downlink:
             raise UsageError("own_models and a scheme with downlink=True go together; set both or neither.")
         if {leaf.shape[:1] for leaf in jax.tree.leaves(data)} != {shards.order.shape}:

@@ -5,11 +5,10 @@ import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from aircomp_jax.fl._aggregator_state import population_of
 from aircomp_jax.fl._node_devices import Devices, clients_of
 from aircomp_jax.fl.aggregator import Aggregator, Exact, _NoClientError
 from aircomp_jax.link._link import Link
-from aircomp_jax.link._state import needs_state
+from aircomp_jax.link._state import needs_state, population_of
 
 try:
     from flwr import app, common, server, serverapp

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._link import Link, take_step
 from aircomp_jax.link._state import needs_state
-from aircomp_jax.link._updates import count_values
+from aircomp_jax.stages._updates import count_values
 
 __all__ = ["AirState", "over_the_air"]
 
@@ -46,7 +46,7 @@ class _LinkedAirState(NamedTuple):
     error_rate: Float[Array, ""]
     nmse: Float[Array, ""]
     trusted: Float[Array, ""]
-    link: Any
+    link: Link
 
 
 def over_the_air(

@@ -18,9 +18,9 @@ from jaxtyping import Array, Int, PyTree
 
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax._core.pytree import check_options, marked, option, options_of, pytree, static
-from aircomp_jax.link._updates import device_rows
 from aircomp_jax.link.nomographic import weighted_mean
 from aircomp_jax.schemes.interface import Scheme
+from aircomp_jax.stages._updates import device_rows
 
 __all__ = ["FedAvg", "SignSGD"]
 

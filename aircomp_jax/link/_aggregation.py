@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import check_shape
 from aircomp_jax._core.fusion import unrolled_sum
-from aircomp_jax._core.pytree import pytree, static
+from aircomp_jax._core.pytree import pytree
 from aircomp_jax._io.notebook import html_table
-from aircomp_jax.link._streams import Stream
-from aircomp_jax.link._updates import cut, device_rows, like_one_update
+from aircomp_jax.link._heard import _Heard
 from aircomp_jax.schemes.interface import Reception, Scheme
 from aircomp_jax.sources import Source
 from aircomp_jax.sources._packing import Packing
 from aircomp_jax.sources._posterior_mean import expected_sums
+from aircomp_jax.stages._streams import Stream
+from aircomp_jax.stages._updates import device_rows, like_one_update
 
 AGGREGATIONS = ("soft", "trusted", "hard")
 
@@ -28,41 +28,6 @@ Send = Callable[..., Reception]
 
 In a round it is also given the frame's channels and its place; see `Air.send`.
 """
-
-
-@pytree
-class _Heard:
-    """How much each slot counted in each block of a mean: 1 or 0, unless some stood in for others.
-
-    Devices fill the first slots, in their order.
-
-    Attributes:
-        rotated: if the blocks held rotated values, what was heard of those; see `link/_rotation.py`.
-    """
-
-    slots: Shaped[Array, "slots blocks"]
-    block_values: int = static()
-    rotated: Any = None
-
-    def weight(self, weights: Float[Array, " devices"]) -> Float[Array, " blocks"]:
-        """The total weight of those who were heard."""
-        return (self.slots[: len(weights)] * weights[:, None]).sum(0)
-
-    def reweighted(self, mean: PyTree, weights: Float[Array, " devices"]) -> PyTree:
-        """A `mean` over the number of devices that were heard, as one over their total weight."""
-        if self.rotated is not None:
-            return self.rotated.reweighted(mean, weights)
-        weight = self.weight(weights)
-        scales = jnp.where(weight > 0, self.slots.sum(0) / jnp.where(weight > 0, weight, 1), 0)
-        return jax.tree.map(
-            lambda part, scale: (part * scale).astype(part.dtype), mean, self.spread(scales, mean)
-        )
-
-    def spread(self, blocks: Shaped[Array, " blocks"], like: PyTree) -> PyTree:
-        """Each block's entry at each of its values, in a tree shaped `like` the mean."""
-        tensors, structure = jax.tree.flatten(like)
-        parts = cut(blocks.repeat(self.block_values), [np.shape(tensor) for tensor in tensors])
-        return jax.tree.unflatten(structure, parts)
 
 
 @pytree

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel.noise import ebn0_to_snr_db, to_total_db
+
+if TYPE_CHECKING:
+    from aircomp_jax.link._link import Link
 
 STAND_INS = ("ebn0_db", "power_dbm")
 _LOSS_AT_ONE_METRE_DB = 30.0
@@ -39,16 +42,16 @@ def stand_in(settings: Mapping[str, Any]) -> str:
     return levels[0] if levels else "snr_db"
 
 
-def snr_offset_db(link: Any, level: str, budget: Mapping[str, Any]) -> float:
+def snr_offset_db(link: "Link", level: str, budget: Mapping[str, Any]) -> float:
     """What to add to a `level`, which is snr_db or one of `STAND_INS`, to get the link's SNR."""
     if level == "ebn0_db":
         users, bits = link.scheme.users, _bits_per_use(link.scheme)
         # A cell turns a scheme down until its peak keeps the limit, and Eb is what it then radiates.
-        turned_down = 1.0 if link.cell is None else float(link.scheme._peak_power)
+        turned_down = 1.0 if link.cell is None else float(link.scheme._on_air()._peak_power)
         return float(ebn0_to_snr_db(0, bits * turned_down, users)) - to_total_db(users, link.snr_per)
     if level == "snr_db":
         return 0.0
-    ring, loss_db = link.cell and link.cell._ring, budget.get("reference_loss_db")
+    ring, loss_db = None if link.cell is None else link.cell._ring, budget.get("reference_loss_db")
     if ring is None:
         return -(loss_db or 0) - budget["noise_dbm"]
     loss_db = _LOSS_AT_ONE_METRE_DB if loss_db is None else loss_db

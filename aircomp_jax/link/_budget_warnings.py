@@ -3,9 +3,12 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from aircomp_jax.link._link import Link
 
 _THERMAL_DBM_PER_HZ = -174.0
 """kT at 290 K."""
@@ -17,7 +20,7 @@ _MAX_SNR_DB = 60.0
 _MIN_SNR_DB = -30.0
 
 
-def warn_of_budget(link: Any, settings: Mapping[str, Any]) -> None:
+def warn_of_budget(link: "Link", settings: Mapping[str, Any]) -> None:
     """The `power_dbm` or `snr_db` among the `settings` may list all the levels at which the link is run."""
     if link.channel is None:
         return
@@ -37,7 +40,7 @@ def warn_of_budget(link: Any, settings: Mapping[str, Any]) -> None:
         warnings.warn(doubt, stacklevel=3)
 
 
-def _listed_gains_db(link: Any) -> np.ndarray | None:
+def _listed_gains_db(link: "Link") -> np.ndarray | None:
     """Of the devices that have a path, if the user gave them."""
     if link.cell is None or link.cell._ring is not None:
         return None
@@ -45,7 +48,7 @@ def _listed_gains_db(link: Any) -> np.ndarray | None:
     return gain_db[np.isfinite(gain_db)] if np.isfinite(gain_db).any() else None
 
 
-def _of_relative_gains(link: Any, snr_db: Any) -> Iterator[str]:
+def _of_relative_gains(link: "Link", snr_db: Any) -> Iterator[str]:
     if (gain_db := _listed_gains_db(link)) is None:
         return
     weakest_db = gain_db.min()
@@ -67,7 +70,7 @@ def _is_unheard(gain_db: np.ndarray, snr_db: float) -> bool:
     return gain_db.max() < -_MAX_RELATIVE_GAIN_DB and gain_db.max() + snr_db < _MIN_SNR_DB
 
 
-def _of_path(link: Any, loss_db: float | None, margins_db: np.ndarray) -> Iterator[str]:
+def _of_path(link: "Link", loss_db: float | None, margins_db: np.ndarray) -> Iterator[str]:
     gain_db = _listed_gains_db(link)
     if (loss_db or 0) < 0:
         yield f"reference_loss_db={loss_db:g} is a gain. A path loss is positive, as in {-(loss_db or 0):g}."
@@ -88,8 +91,8 @@ def _of_path(link: Any, loss_db: float | None, margins_db: np.ndarray) -> Iterat
         )
 
 
-def _of_noise(link: Any, noise_dbm: float) -> Iterator[str]:
-    ofdm = link.scheme.ofdm
+def _of_noise(link: "Link", noise_dbm: float) -> Iterator[str]:
+    ofdm = link.scheme._on_air().ofdm
     band_hz = len(ofdm.subcarriers) * ofdm.sample_rate_hz / ofdm.fft_size
     floor_dbm = _THERMAL_DBM_PER_HZ + 10 * math.log10(band_hz)
     floor = f"the thermal noise in this band of {band_hz / 1e6:.3g} MHz, {floor_dbm:.1f} dBm"
@@ -102,7 +105,7 @@ def _of_noise(link: Any, noise_dbm: float) -> Iterator[str]:
         yield f"noise_dbm={noise_dbm:g} is far above {floor}. Is it in watts, or is its minus sign missing?"
 
 
-def _of_power(link: Any, powers_dbm: np.ndarray) -> Iterator[str]:
+def _of_power(link: "Link", powers_dbm: np.ndarray) -> Iterator[str]:
     low, high = powers_dbm.min(), powers_dbm.max()
     limit = 1.0 if link.cell is None else float(np.max(link.cell.max_power))
     if limit and (peak_dbm := high + 10 * math.log10(limit)) > _MAX_POWER_DBM:

@@ -1,35 +1,45 @@
 """What a round spends: channel uses, airtime and bits on the control link."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 from jaxtyping import PyTree
 
+from aircomp_jax.link._chain import Chain
 from aircomp_jax.link._feedback import feedback_bits
-from aircomp_jax.link._rotation import SEED_BITS
 from aircomp_jax.link._round import holds_fading
-from aircomp_jax.link._state import feeds_back
-from aircomp_jax.link._updates import count_values
 from aircomp_jax.schemes.interface import Cost
+from aircomp_jax.stages._checked import checked_side_bits
+from aircomp_jax.stages._streams import SEED_BITS
+from aircomp_jax.stages._updates import count_values
 from aircomp_jax.transceiver._beamforming import design_bits
 
+if TYPE_CHECKING:
+    from aircomp_jax.link._link import Link
 
-def cost_of(link: Any, updates: PyTree) -> Cost:
-    scheme, (devices, values) = link.scheme._on_air(), count_values(updates)
-    packing = link.packing(values)
-    groups = -(-devices // scheme.users)
+
+def cost_of(link: "Link", updates: PyTree) -> Cost:
+    scheme, chain = link.scheme._on_air(), Chain.of(link)
+    *got, sent = chain.shapes(updates)
+    (devices, values), tensors = count_values(sent), len(jax.tree.leaves(sent))
+    packing, groups = link._packing_of_all(values), -(-devices // scheme.users)
 
     def over_frames(measure: Callable[[int], int]) -> int:
         return groups * ((packing.frames - 1) * measure(packing.blocks) + measure(packing.last_blocks))
 
     # Each device reports its range, and the server announces the common one, if there is one.
-    range_bits = scheme.source.range_bits * len(jax.tree.leaves(updates)) * (devices + 1)
-    if scheme.source._rotates:
-        range_bits = scheme.source.range_bits * (devices + (not scheme._separates)) + SEED_BITS
-    side_bits = range_bits + scheme.source.side_bits + over_frames(scheme.side_bits)
-    if feeds_back(link):
-        side_bits += feedback_bits(scheme.source, devices, len(jax.tree.leaves(updates)))
+    source, announcements = scheme.source, 1 if link.combine is None else groups
+    common_ranges = 0 if source._rotates and scheme._separates else announcements
+    side_bits = source.range_bits * tensors * (devices + common_ranges) + source.side_bits * announcements
+    side_bits += over_frames(scheme.side_bits)
+    side_bits += sum(
+        checked_side_bits(stage, *count_values(own)) for stage, own in zip(chain.stages, got, strict=True)
+    )
+    if link.combine is not None:
+        side_bits += SEED_BITS  # It says who is in which group.
+    if chain.feeds_back:
+        side_bits += feedback_bits(source, devices, tensors, announcements)
     if scheme._designs:
         population = scheme.users if link.cell is None else link.cell.devices
         reports, answers = design_bits(scheme.users, link.channel.antennas, bands(link, population))
@@ -45,10 +55,10 @@ def cost_of(link: Any, updates: PyTree) -> Cost:
     )
 
 
-def bands(link: Any, devices: int) -> int:
+def bands(link: "Link", devices: int) -> int:
     """The gains to an antenna that a device has to report: one if its channel is flat."""
 
     def known(channel: Any) -> Any:
-        return channel.draw(jax.random.key(0), devices, link.scheme.ofdm, 1)._known_bands
+        return channel.draw(jax.random.key(0), devices, link.scheme._on_air().ofdm, 1)._known_bands
 
     return jax.eval_shape(known, link.channel).shape[3]

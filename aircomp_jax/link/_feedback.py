@@ -1,56 +1,59 @@
-"""Error feedback (Karimireddy et al., 2019): a device adds to its update what it has not yet sent."""
-
-import dataclasses
-from collections.abc import Callable
+"""What error feedback needs of a quantiser: an error smaller than the value, or residuals would grow."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from aircomp_jax.link._aggregation import Aggregate, Payload, nmse_of
-from aircomp_jax.link._updates import active_rows, device_rows, like_one_update
 from aircomp_jax.sources import Source
+from aircomp_jax.stages import Stage
 from aircomp_jax.transceiver._precoding import NUMBER_BITS
 
 _TOLERATED_ERROR = 0.5
 """Of a tensor's energy. A quantiser that errs by no more is left as it is."""
 
 
-def carry_owed(
-    carry: Callable[[PyTree], tuple[Aggregate, Payload]],
+def contracted(
     source: Source,
-    key: PRNGKeyArray,
-    updates: PyTree,
+    sent: PyTree,
     active: Bool[Array, " devices"],
-    residuals: Float[Array, "devices values"],
-) -> tuple[Aggregate, Float[Array, "devices values"]]:
-    """What `carry` makes of `updates` plus `residuals`, and what the quantiser has now left out."""
-    rows = active_rows(updates, active)
-    owed = rows + jnp.where(active[:, None], residuals, 0)
-    as_tensors = jax.vmap(lambda row: like_one_update(row, updates))
-    result, payload = carry(as_tensors(owed))
-    mean, quantised = result.mean, payload.quantised(key)
-    if not source._contracts:
-        quantised = jnp.where(active[:, None], quantised, 0)
-        gains = jax.tree.map(_contracting_gain, as_tensors(owed), as_tensors(quantised))
-        mean = jax.tree.map(jnp.multiply, gains, mean)
-        quantised = jnp.concatenate(device_rows(jax.tree.map(jnp.multiply, gains, as_tensors(quantised))), 1)
-    residuals = jnp.where(active[:, None], owed - quantised, residuals)
-    return dataclasses.replace(result, mean=mean, nmse=nmse_of(mean, rows, active)), residuals
+    mean: PyTree,
+    delivered: Float[Array, "devices values"],
+) -> tuple[PyTree, Float[Array, "devices values"]]:
+    """The `mean`, and what each device `delivered` of what it `sent`, scaled where the error needs that."""
+    if not (source.majority or _needs_gain(source)):
+        return mean, delivered
+    quantised = Stage.from_rows(jnp.where(active[:, None], delivered, 0), sent)
+    if source.majority:
+        return mean, Stage.to_rows(jax.tree.map(jax.vmap(_scaled_ballots), sent, quantised))
+    gains = jax.tree.map(_contracting_gain, sent, quantised)
+    return jax.tree.map(jnp.multiply, gains, mean), Stage.to_rows(
+        jax.tree.map(jnp.multiply, gains, quantised)
+    )
 
 
-def _contracting_gain(owed: Float[Array, "devices *shape"], sent: Float[Array, "devices *shape"]) -> Array:
-    """The factor on a quantised tensor that keeps its error smaller than the tensor.
-
-    Residuals grow without bound otherwise. The least-squares factor never leaves more than there was.
-    """
-    owed, sent = jax.lax.stop_gradient((owed, sent))
-    peak = jnp.abs(owed).max(initial=0)
-    owed, sent = (part / jnp.where(peak > 0, peak, 1) for part in (owed, sent))
-    best = jnp.clip((owed * sent).sum() / jnp.maximum((sent**2).sum(), jnp.finfo(sent.dtype).tiny), 0, 1)
-    return jnp.where(((owed - sent) ** 2).sum() > _TOLERATED_ERROR * (owed**2).sum(), best, 1)
+def feedback_bits(source: Source, devices: int, tensors: int, announcements: int) -> int:
+    """For a common gain each device reports three inner products of a tensor, and the server announces it."""
+    return NUMBER_BITS * tensors * (3 * devices + announcements) if _needs_gain(source) else 0
 
 
-def feedback_bits(source: Source, devices: int, tensors: int) -> int:
-    """For that factor each device reports three inner products of a tensor, and the server announces it."""
-    return 0 if source._contracts or source._rotates else NUMBER_BITS * tensors * (3 * devices + 1)
+def _needs_gain(source: Source) -> bool:
+    return not (source._contracts or source._rotates or source.majority)
+
+
+def _scaled_ballots(
+    values: Float[Array, "*shape"], ballots: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """A sign has no size, so a device counts each as its values' mean magnitude. It tells nobody that."""
+    return ballots * (values * ballots).sum() / jnp.maximum((ballots**2).sum(), 1)
+
+
+def _contracting_gain(
+    exact: Float[Array, "devices *shape"], rounded: Float[Array, "devices *shape"]
+) -> Array:
+    """The least-squares factor on a quantised tensor, which never leaves more error than there was value."""
+    exact, rounded = jax.lax.stop_gradient((exact, rounded))
+    peak = jnp.abs(exact).max(initial=0)
+    exact, rounded = (part / jnp.where(peak > 0, peak, 1) for part in (exact, rounded))
+    energy = jnp.maximum((rounded**2).sum(), jnp.finfo(rounded.dtype).tiny)
+    best = jnp.clip((exact * rounded).sum() / energy, 0, 1)
+    return jnp.where(((exact - rounded) ** 2).sum() > _TOLERATED_ERROR * (exact**2).sum(), best, 1)

@@ -179,4 +179,8 @@ def _refused(given: Settings, bare: Settings, build: Build) -> Iterator[str]:
             link.scheme._on_air()._require_antennas(2)
         except UsageError:
             yield "antennas"
-    yield from (name for name in _PROBES if name in given and built(bare | {name: _PROBES[name]}) is None)
+    refused = [name for name in _PROBES if name in given and built(bare | {name: _PROBES[name]}) is None]
+    # Without a quantiser, error feedback has a use once `keep` leaves something out.
+    if "error_feedback" in refused and built(bare | {"error_feedback": True, "keep": given.get("keep")}):
+        refused.remove("error_feedback")
+    yield from refused

@@ -1,23 +1,32 @@
 """Settings that have no effect on a link. Released programs give them, so they are not refused."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from aircomp_jax.link._link import Link
 
 
-def warn_of_idle(link: Any) -> None:
+def warn_of_idle(link: "Link") -> None:
     """Of what no use of a `link` on the air would read."""
-    for name, reason in link.scheme._idle_settings(link.csi == "perfect"):
+    scheme = link.scheme._on_air()
+    for name, reason in scheme._idle_settings(link.csi == "perfect"):
         _warn(name, reason)
-    if link.aggregation != "soft" and not link.scheme._checks_blocks:
-        _warn("aggregation", f"this {link.scheme.name} receiver has no check by which to doubt a block")
+    if link.aggregation != "soft" and not scheme._checks_blocks:
+        _warn("aggregation", f"this {scheme.name} receiver has no check by which to doubt a block")
 
 
-def warn_of_idle_in_round(link: Any) -> None:
+def warn_of_idle_in_round(link: "Link") -> None:
     """Of what a round does not read, though a sweep or a scheduler would."""
     scheme, channel = link.scheme, link.channel
     if getattr(scheme.source, "votes_for", None) is not None:
         _warn("votes_for", "it sets the votes of a sweep, and here the devices have updates")
-    if channel is not None and channel.csi_age and not scheme.device_csi and link._population is None:
+    if (
+        channel is not None
+        and channel.csi_age
+        and not scheme._on_air().device_csi
+        and link._population is None
+    ):
         _warn("csi_age", f"these {scheme.name} devices know no channel, and no scheduler reads it")
 
 

@@ -4,11 +4,13 @@ import copy
 import dataclasses
 import functools
 import os
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
 from aircomp_jax._core.defaults import Defaults, HasDefaults
@@ -24,18 +26,17 @@ from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.link._aggregation import (
     AGGREGATIONS,
     Aggregate,
-    Payload,
     Send,
     against_schedule,
-    carry_frame,
-    mean_of,
+    nmse,
+    nmse_of,
 )
 from aircomp_jax.link._air import Active, Air, Emulation, Symbols
+from aircomp_jax.link._carry import Senders, Uplink
+from aircomp_jax.link._chain import Chain, checked_stages, feeds_back
 from aircomp_jax.link._cost import cost_of
-from aircomp_jax.link._feedback import carry_owed
-from aircomp_jax.link._frame_loops import in_turn, reporting, side_by_side
+from aircomp_jax.link._groups import Combine, carry_in_groups, check_combine, warn_of_lone_group
 from aircomp_jax.link._idle_settings import warn_of_idle, warn_of_idle_in_round
-from aircomp_jax.link._rotation import carry_rotated, warn_of_erased_weights
 from aircomp_jax.link._round import (
     Channels,
     check_cell,
@@ -45,19 +46,21 @@ from aircomp_jax.link._round import (
     scale_of,
     trial_channels,
 )
-from aircomp_jax.link._state import (
-    check_state,
-    feeds_back,
-    first_state,
-    needs_state,
-    own_rows,
-    with_residuals,
-)
+from aircomp_jax.link._state import check_state, first_state, memories_of, needs_state, with_memories
 from aircomp_jax.link._trial import Trial, run_trial
-from aircomp_jax.link._updates import count_values, taking_part, typed_like, warn_of_clients
-from aircomp_jax.link._weights import checked_weights, over_heard_weight, unless_nobody, weighed
+from aircomp_jax.link._weights import (
+    checked_weights,
+    live_weights,
+    unless_nobody,
+    warn_of_erased_weights,
+    weighed,
+    weight_factors,
+)
 from aircomp_jax.schemes.interface import Cost, RadioScheme, Reception, Scheme, Transmission
 from aircomp_jax.sources._packing import Packing
+from aircomp_jax.stages import Stage
+from aircomp_jax.stages._share import count_kept, require_share
+from aircomp_jax.stages._updates import active_rows, count_values, taking_part, typed_like, warn_of_clients
 
 
 @pytree
@@ -71,11 +74,15 @@ class Link(HasDefaults):
         csi: "estimated" works on samples; "perfect" works on the grid, with the true channel.
         aggregation: what becomes of blocks in doubt: "soft", "trusted" or "hard".
         frame_blocks: the most blocks in a frame.
-        keep: the share of the rotated values that is sent; all devices send the same ones.
+        keep: the share of the values that is sent, the same on all devices. They are rotated first, and for
+            votes picked at random.
         error_feedback: each device adds to its update what it has not yet sent. The link then has a state.
             None leaves it to the scheme, and only `MdAirComp` has it.
         cell: each device's path loss and power limit. The SNR is then that of the cell's edge.
         power_control: in a cell, "slow" undoes path loss as far as each device's power allows.
+        stages: what devices do to their updates, in this order, before weights, error feedback and `keep`.
+        combine: `combine(means, counts)` replaces the mean of the groups' means [groups, values]. `counts`
+            has the devices that were heard in each, or their weight.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> link = air.Link(air.Ideal(users=2))
@@ -115,7 +122,7 @@ class Link(HasDefaults):
         low=1,
     )
     keep: float = marked(
-        option("With --quantiser=rotated, the share of the values that is sent.", default=1.0, high=1),
+        option("The share of the values that is sent. Digits need --quantiser=rotated.", default=1.0, high=1),
         added=True,
         only="train",
     )
@@ -137,6 +144,8 @@ class Link(HasDefaults):
         choices=("none", "slow"),
         added=True,
     )
+    stages: Sequence[Stage] = dataclasses.field(default=(), kw_only=True)
+    combine: Combine | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
     # Outside a cell, a scheduler makes the fading of so many devices last for a round.
     _population: int | None = dataclasses.field(
         default=None, kw_only=True, repr=False, metadata={"static": True}
@@ -167,12 +176,9 @@ class Link(HasDefaults):
         check_options(self)
         if self.frame_blocks is not None and self.frame_blocks > scheme.max_frame_blocks:
             raise UsageError(f"frame_blocks must be at most {scheme.max_frame_blocks} for this scheme.")
-        if not self.keep > 0:
-            raise UsageError(f"keep must be above 0, not {self.keep}.")
-        if self.keep < 1 and not scheme.source._rotates:
-            raise UsageError("keep needs a scheme that sums digits, with quantiser=rotated.")
-        if self.error_feedback and (scheme.source.majority or not scheme.source.discrete):
-            raise UsageError(f"error_feedback needs a quantiser, and this {scheme.name} link has none.")
+        require_share("keep", self.keep)
+        vars(self).update(stages=checked_stages(self))
+        check_combine(self.combine)
         if not (self.error_feedback or scheme.uses_error_feedback):
             vars(self).update(error_feedback=None)
         check_cell(self)
@@ -213,13 +219,13 @@ class Link(HasDefaults):
             updates: a round's, of which only the shapes are read.
             population: all devices, if a round has only some of them; in a cell, its own.
         """
-        rows, values = count_values(updates)
+        rows = count_values(updates)[0]
         if self.cell is not None and population not in (None, self.cell.devices):
             raise UsageError(f"The cell has {self.cell.devices} devices, not {population}.")
         if population is None:
             population = rows if self.cell is None else self.cell.devices
         require_integer("population", population, rows, max(MAX_DEVICES, rows))
-        return first_state(self, key, population, values) if needs_state(self) else None
+        return first_state(self, key, population, updates) if needs_state(self) else None
 
     def step(
         self,
@@ -258,35 +264,39 @@ class Link(HasDefaults):
         devices: Any,
         send: Send | None = None,
     ) -> tuple[Aggregate, Any]:
-        active, packing = taking_part(updates, active), self.packing(count_values(updates)[1])
+        active, chain = taking_part(updates, active), Chain.of(self, weighted=weights is not None)
         channels, state = (
             (Channels(), state) if send else round_channels(self, key, state, devices, len(active))
         )
-        # The server divides by the senders, so what is owed to the mean is worth less in a round with more.
-        senders = jnp.where(active.all(), 1, jnp.maximum(active.sum(), 1) / len(active))
-        residuals = own_rows(state.residuals, devices) * senders if feeds_back(self) else None
-        sent = updates if weights is None else weighed(updates, weights, active)
+        memories = memories_of(chain, state, devices)
+        sent, sending, encoded = chain.encode(key, updates, active, weights, devices, memories)
 
-        def carry(tensors: PyTree) -> tuple[Aggregate, Payload]:
-            payload = Payload.of(self.scheme, packing, key, tensors, active, residuals is not None)
-            carrier = (lambda *frame: send(*frame[:3])) if send else self._carrier
-            each = functools.partial(carry_frame, payload, carrier, self.aggregation, key, channels)
-            each, frames = reporting(each, self._on_frame), payload.frames()
-            sums = (in_turn(each) if send else side_by_side(each, len(frames[0])))(frames)
-            result = mean_of(payload, sums, tensors)
-            return result if weights is None else over_heard_weight(result, tensors, weights, active), payload
-
-        if self.scheme.source._rotates:
-            result, residuals = carry_rotated(
-                carry, self.scheme, key, sent, active, packing.values, residuals
-            )
-        elif residuals is not None:
-            result, residuals = carry_owed(carry, self.scheme.source, key, sent, active, residuals)
+        echoes = any(jax.tree.leaves(memory.devices) for memory in memories)
+        factors = None if weights is None else weight_factors(live_weights(weights, sending), sending)
+        uplink = Uplink(self, send, echoes, chain.feeds_back)
+        senders = Senders(sent, sending, factors, channels)
+        if self.combine is None:
+            result, delivered = uplink.carry(key, senders)
         else:
-            result, _ = carry(sent)
-        state = state if residuals is None else with_residuals(state, devices, active, residuals / senders)
-        nmse = unless_nobody(result.nmse, weights, active)
-        return dataclasses.replace(result, mean=typed_like(result.mean, updates), nmse=nmse), state
+            result, delivered = carry_in_groups(uplink, self.combine, key, senders)
+
+        result, memories = chain.decode(encoded, result, memories)
+        memories = chain.echo(encoded, delivered, memories)
+        error = self._nmse(result.mean, updates, active, weights) if encoded or self.combine else result.nmse
+        mean, error = typed_like(result.mean, updates), unless_nobody(error, weights, sending)
+        state = with_memories(chain, state, devices, sending, memories)
+        return dataclasses.replace(result, mean=mean, nmse=error), state
+
+    def _nmse(
+        self, mean: PyTree, updates: PyTree, active: Bool[Array, " devices"], weights: Any
+    ) -> Float[Array, ""]:
+        """Against the aggregate of the updates as they were before any stage."""
+        if weights is not None:
+            updates = weighed(updates, live_weights(weights, active), active)
+        rows = active_rows(updates, active)
+        if not self.scheme.source.majority:
+            return nmse_of(mean, rows, active)
+        return nmse(ravel_pytree(mean)[0], self.scheme.source.target(rows, active.sum()), jnp.ones(()))
 
     def aggregate(
         self,
@@ -329,7 +339,9 @@ class Link(HasDefaults):
 
     def packing(self, values: int) -> Packing:
         """How a device's `values` numbers, or the share `keep` of them, are laid out in frames."""
-        values = max(round(self.keep * values), 1) if self.keep < 1 else values
+        return self._packing_of_all(count_kept(self.keep, values))
+
+    def _packing_of_all(self, values: int) -> Packing:
         scheme, source = self.scheme, self.scheme.source
         blocks = self.frame_blocks or scheme.max_frame_blocks
         return Packing.of(values, source.symbols_per_value, scheme.block_size, blocks, source.vector_size)
@@ -364,7 +376,7 @@ class Link(HasDefaults):
         send = self._carrier
         if self.cell is not None:
             require_full_cell(self)
-            send = functools.partial(send, held=trial_channels(self, key))
+            send = functools.partial(send, held=trial_channels(self, self.cell, key))
         return run_trial(self.scheme, self.packing(1), self.aggregation, self.trial_blocks, send, key)
 
     def modulated(
@@ -441,7 +453,9 @@ class Link(HasDefaults):
             warn_of_clients(updates, self.scheme.users, stacklevel=5)
         if devices is not None and not isinstance(devices, jax.Array):
             devices = np.asarray(devices)
-        check_state(self, state, devices, *count_values(updates))
+        check_state(self, state, devices, updates)
+        if self.combine is not None:
+            warn_of_lone_group(count_values(updates)[0], self.scheme.users)
         warn_of_idle_in_round(self)
         if weights is not None and self.scheme.source.majority:
             raise UsageError(f"{self.scheme.name} gives each device one vote; leave weights out.")
@@ -456,7 +470,8 @@ def take_step(
     """`link.step`, or the `aggregate` of a subclass that has its own, which may take no `devices`."""
     if not overrides(link, Link, "aggregate") or (state is not None and overrides(link, Link, "step")):
         return link.step(key, state, updates, active, **more)
-    needed = ("weights", "devices") if state is None and (link.cell or link._population) else ("weights",)
+    tells_apart = link.cell or link._population or link.stages
+    needed = ("weights", "devices") if state is None and tells_apart else ("weights",)
     given = {name: more[name] for name in needed if more.get(name) is not None}
     if state is None:
         return link.aggregate(key, updates, active, **given), None

@@ -1,6 +1,6 @@
 """What lasts for a round, or for a sweep's realisation: each device's fading, path loss and power."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,10 @@ from aircomp_jax.channel._cell import Cell
 from aircomp_jax.channel._fading import HeldFading, PathGains, draw_paths
 from aircomp_jax.channel._levels import Levels, Scale
 from aircomp_jax.link._state import count_gains, keeps_fading, next_state, own_rows, require_gains_fit
-from aircomp_jax.link._streams import Stream
+from aircomp_jax.stages._streams import Stream
+
+if TYPE_CHECKING:
+    from aircomp_jax.link._link import Link
 
 _DRAWN_AT_ONCE = 2**25
 """Path gains of a whole population, of which a round uses its own rows."""
@@ -28,7 +31,7 @@ class Channels(NamedTuple):
         return _rows_of(self, devices, rows)
 
 
-def check_cell(link: Any) -> None:
+def check_cell(link: "Link") -> None:
     if link.cell is None:
         if link.power_control != "none":
             raise UsageError("power_control needs a cell: give cell_radius_m or gain_db.")
@@ -40,7 +43,7 @@ def check_cell(link: Any) -> None:
         _require_own_air(link, "A cell")
 
 
-def require_full_cell(link: Any) -> None:
+def require_full_cell(link: "Link") -> None:
     """A frame that is no part of a round has a device in every slot."""
     if link.cell is not None and link.cell.devices < link.scheme.users:
         raise UsageError(
@@ -48,32 +51,35 @@ def require_full_cell(link: Any) -> None:
         )
 
 
-def _require_own_air(link: Any, what: str) -> None:
+def _require_own_air(link: "Link", what: str) -> None:
     if link._replaces_air:
         raise UsageError(
             f"{what} acts in Link.send and Channel.draw, and a subclass has replaced one of them."
         )
 
 
-def holds_fading(link: Any) -> bool:
+def holds_fading(link: "Link") -> bool:
     """Whether all frames of a round meet the same fading."""
     lasting = keeps_fading(link.channel) or link.cell is not None or link._population is not None
     return lasting and not link.channel.grid_only
 
 
-def levels_of(link: Any, cell: Any) -> Levels | None:
-    return cell and scale_of(link).levels(cell, link.power_control == "slow", link.scheme._peak_power)
+def levels_of(link: "Link", cell: Any) -> Levels | None:
+    return cell and scale_of(link).levels(
+        cell, link.power_control == "slow", link.scheme._on_air()._peak_power
+    )
 
 
-def scale_of(link: Any) -> Scale:
-    scheme = link.scheme
+def scale_of(link: "Link") -> Scale:
+    assert link.cell is not None
+    scheme = link.scheme._on_air()
     return Scale.of(
         link.cell, link.power_control == "slow", scheme.device_csi, link.noise_power / scheme.users
     )
 
 
 def round_channels(
-    link: Any, key: PRNGKeyArray, state: Any, devices: Int[Array, " rows"] | None, rows: int
+    link: "Link", key: PRNGKeyArray, state: Any, devices: Int[Array, " rows"] | None, rows: int
 ) -> tuple[Channels, Any]:
     """Those of the `rows` of the round that `key` draws, and the state once it has moved on to that."""
     channel, channels = link.channel, Channels(None, levels_of(link, link.cell)).of(devices, rows)
@@ -91,17 +97,17 @@ def round_channels(
     return channels._replace(fading=HeldFading(gains, measured, _rows_of(seeds, devices, rows))), state
 
 
-def _population(link: Any, state: Any) -> int:
+def _population(link: "Link", state: Any) -> int:
     if keeps_fading(link.channel):
         return len(state.fading)
-    return link._population if link.cell is None else link.cell.devices
+    return cast(int, link._population) if link.cell is None else link.cell.devices
 
 
 def _fresh_gains(
-    link: Any, key: PRNGKeyArray, population: int, devices: Int[Array, " rows"] | None, rows: int
+    link: "Link", key: PRNGKeyArray, population: int, devices: Int[Array, " rows"] | None, rows: int
 ) -> PathGains:
     """A large population's fading would not fit in memory, so there each row draws its own."""
-    fading, antennas = link.channel.fading._for_band(link.scheme.ofdm), link.channel.antennas
+    fading, antennas = link.channel.fading._for_band(link.scheme._on_air().ofdm), link.channel.antennas
     gains = count_gains(fading, population, antennas)
     if gains <= _DRAWN_AT_ONCE or not fading._devices_alike:
         require_gains_fit(gains, "A round's fading")
@@ -118,23 +124,28 @@ def _rows_of(parts: Any, devices: Int[Array, " rows"] | None, rows: int) -> Any:
     return jax.tree.map(lambda part: own_rows(part, devices)[:rows], parts)
 
 
-def trial_channels(link: Any, key: PRNGKeyArray) -> Channels:
+def trial_channels(link: "Link", cell: Cell, key: PRNGKeyArray) -> Channels:
     """New places on a ring. A cell that has more devices than send at once gives a random few."""
     users, key = link.scheme.users, Stream.PLACES(key)
-    cell = link.cell._placed(key, link.cell.devices if jnp.ndim(link.cell.max_power) else users)
+    cell = cell._placed(key, cell.devices if jnp.ndim(cell.max_power) else users)
     devices = None if cell.devices == users else jax.random.permutation(Stream.PLACES(key), cell.devices)
     return Channels(None, levels_of(link, cell)).of(devices, users)
 
 
-def known_gains(link: Any, key: PRNGKeyArray, state: Any) -> Complex[Array, "population antennas bands"]:
+def known_gains(link: "Link", key: PRNGKeyArray, state: Any) -> Complex[Array, "population antennas bands"]:
     """What the devices know in the round of `key`, times √(P / N0). One band stands for a flat channel."""
     population = _population(link, state)
     channels, _ = round_channels(link, key, state, None, population)
-    known = link.channel._draw(key, population, link.scheme.ofdm, 1, channels.fading)._known_bands[:, :, 0]
+    known = link.channel._draw(key, population, link.scheme._on_air().ofdm, 1, channels.fading)._known_bands[
+        :, :, 0
+    ]
     require_gains_fit(known.size, "What the scheduler reads")
     known = known * jax.lax.rsqrt(link._air.noise_power)
     if channels.levels is None:
         return known
     return (
-        known * (channels.levels.path * channels.levels.drive * link.scheme._peak_power**0.5)[:, None, None]
+        known
+        * (channels.levels.path * channels.levels.drive * link.scheme._on_air()._peak_power ** 0.5)[
+            :, None, None
+        ]
     )

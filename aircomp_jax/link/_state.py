@@ -1,19 +1,26 @@
 """What a link remembers from round to round, for every device of the population."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import check_shape
 from aircomp_jax._core.pytree import pytree
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.channel._fading import Fading, draw_paths
-from aircomp_jax.link._streams import Stream
+from aircomp_jax.link._chain import Chain, Memory, feeds_back, remembers
+from aircomp_jax.stages._checked import first_memories
+from aircomp_jax.stages._streams import Stream
+from aircomp_jax.stages._updates import count_values
+
+if TYPE_CHECKING:
+    from aircomp_jax.link._link import Link
 
 _MAX_RESIDUALS = 2**29
 _MAX_GAINS = 2**28
@@ -28,23 +35,32 @@ class LinkState:
         residuals: what each device has not yet sent, for error feedback. Divided by a round's rows, it is
             what the mean still lacks.
         earlier: the fading of the last `csi_age` rounds, the oldest first.
+        memories: for each of the user's stages, every device's memory.
+        server: for each of the user's stages, the server's memory. It alone has no axis of devices.
     """
 
     fading: Complex[Array, "population antennas paths"] | None
     residuals: Float[Array, "population values"] | None = None
     earlier: Complex[Array, "population age antennas paths"] | None = None
+    memories: tuple[PyTree, ...] | None = None
+    server: tuple[PyTree, ...] | None = None
 
 
 def keeps_fading(channel: Channel | None) -> bool:
     return channel is not None and channel.correlation is not None
 
 
-def feeds_back(link: Any) -> bool:
-    return link.scheme.uses_error_feedback if link.error_feedback is None else link.error_feedback
+def needs_state(link: "Link") -> bool:
+    return keeps_fading(link.channel) or feeds_back(link) or any(map(remembers, link.stages))
 
 
-def needs_state(link: Any) -> bool:
-    return keeps_fading(link.channel) or feeds_back(link)
+def of_devices(state: Any) -> Any:
+    """The part of a link's `state` in which every array has a leading axis of devices."""
+    return dataclasses.replace(state, server=None) if isinstance(state, LinkState) else state
+
+
+def population_of(state: Any) -> int | None:
+    return next((len(leaf) for leaf in jax.tree.leaves(of_devices(state))), None)
 
 
 def count_gains(fading: Fading, devices: int, antennas: int) -> int:
@@ -60,25 +76,44 @@ def require_gains_fit(gains: int, what: str) -> None:
         )
 
 
-def first_state(link: Any, key: PRNGKeyArray, population: int, values: int) -> LinkState:
-    channel = link.channel
-    if feeds_back(link) and population * values > _MAX_RESIDUALS:
+def first_state(link: "Link", key: PRNGKeyArray, population: int, updates: PyTree) -> LinkState:
+    shapes = jax.eval_shape(lambda: _first_memories(link, 1, updates))
+    values = sum(leaf.size for leaf in jax.tree.leaves(of_devices(shapes)))
+    if population * values > _MAX_RESIDUALS:
         raise UsageError(
-            f"error_feedback keeps {values:,} values for each of {population:,} devices; the limit is "
-            f"{_MAX_RESIDUALS:,} in all."
+            f"{'error_feedback' if shapes.memories is None else 'The memory of the stages'} keeps {values:,} "
+            f"values for each of {population:,} devices; the limit is {_MAX_RESIDUALS:,} in all."
         )
-    residuals = jnp.zeros((population, values)) if feeds_back(link) else None
+    channel, state = link.channel, _first_memories(link, population, updates)
     if not keeps_fading(channel):
-        return LinkState(None, residuals)
+        return state
     each_round = count_gains(channel.fading, population, channel.antennas)
     require_gains_fit((1 + channel.csi_age) * each_round, "The devices' fading")
     gains = draw_paths(channel.fading, key, population, channel.antennas)[0]
     # The first round's knowledge is as old as any other's, so the fading has a past.
-    state = LinkState(
-        gains, residuals, gains[:, None].repeat(channel.csi_age, 1) if channel.csi_age else None
-    )
+    earlier = gains[:, None].repeat(channel.csi_age, 1) if channel.csi_age else None
+    state = dataclasses.replace(state, fading=gains, earlier=earlier)
     keys = jax.random.split(Stream.FADING(key), channel.csi_age)
     return jax.lax.scan(lambda state, key: (next_state(channel, key, state), None), state, keys)[0]
+
+
+def _first_memories(link: "Link", population: int, updates: PyTree) -> LinkState:
+    """A stage may change the number of values, so each memory has the size of what its stage gets."""
+    chain, state = Chain.of(link), LinkState(None)
+    needed = max((at + 1 for at, stage in enumerate(chain.stages) if remembers(stage)), default=0)
+    # Training knows only one update's shape when it starts, and a stage may count on a full group.
+    rows = max(count_values(updates)[0], link.scheme.users)
+    group = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((rows, *np.shape(leaf)[1:]), float), updates)
+    memories = [
+        first_memories(stage, count_values(got)[1], population)
+        for stage, got in zip(chain.stages[:needed], chain.shapes(group), strict=False)
+    ]
+    if feeds_back(link):
+        state = dataclasses.replace(state, residuals=memories[-1][0])
+    if any(map(remembers, link.stages)):
+        devices, server = zip(*(memories + [(None, None)] * chain.own)[: chain.own], strict=True)
+        state = dataclasses.replace(state, memories=devices, server=server)
+    return state
 
 
 def next_state(channel: Any, key: PRNGKeyArray, state: Any) -> LinkState:
@@ -97,37 +132,64 @@ def own_rows(memory: Array, devices: Int[Array, " rows"] | None) -> Array:
     return memory if devices is None else jnp.take(memory, _within(memory, devices), 0, mode="fill")
 
 
-def with_residuals(
-    state: Any, devices: Int[Array, " rows"] | None, active: Bool[Array, " rows"], residuals: Array
-) -> LinkState:
-    """A scheduler may fill an idle row with a device that also has an active one."""
-    if devices is None:
-        residuals = jnp.where(active[:, None], residuals, state.residuals)
-    else:
-        rows = _within(state.residuals, jnp.where(active, devices, -1))
-        residuals = jnp.asarray(state.residuals).at[rows].set(residuals, mode="drop")
-    return dataclasses.replace(state, residuals=residuals)
+def memories_of(chain: Chain, state: Any, devices: Int[Array, " rows"] | None) -> list[Memory]:
+    """Each stage's, for the rows of a round."""
+    own = [Memory()] * chain.own
+    if getattr(state, "memories", None) is not None:
+        own = list(map(Memory, state.memories, state.server))
+    built_in = [
+        Memory(state.residuals) if stage.feeds_back else Memory() for stage in chain.stages[chain.own :]
+    ]
+    rows = functools.partial(own_rows, devices=devices)
+    return [Memory(jax.tree.map(rows, each.devices), each.server) for each in (*own, *built_in)]
+
+
+def with_memories(
+    chain: Chain,
+    state: Any,
+    devices: Int[Array, " rows"] | None,
+    active: Bool[Array, " rows"],
+    memories: list[Memory],
+) -> Any:
+    """Undoes `memories_of`. Those who sat out keep theirs, and so does the server if all did."""
+
+    def stored(every: Array, rows: Array) -> Array:
+        if devices is None:
+            return jax.vmap(jnp.where)(active, rows, every)
+        # A scheduler may fill an idle row with a device that also has an active one.
+        return jnp.asarray(every).at[_within(every, jnp.where(active, devices, -1))].set(rows, mode="drop")
+
+    if getattr(state, "memories", None) is not None:
+        rows, server = zip(*memories[: chain.own], strict=True)
+        server = jax.tree.map(functools.partial(jnp.where, active.any()), server, state.server)
+        state = dataclasses.replace(state, memories=jax.tree.map(stored, state.memories, rows), server=server)
+    for stage, memory in zip(chain.stages[chain.own :], memories[chain.own :], strict=True):
+        if stage.feeds_back:
+            state = dataclasses.replace(state, residuals=stored(state.residuals, memory.devices))
+    return state
 
 
 def _within(memory: Array, devices: Int[Array, " rows"]) -> Int[Array, " rows"]:
     return jnp.where(devices < 0, len(memory), devices)
 
 
-def check_state(link: Any, state: Any, devices: Any, rows: int, values: int) -> None:
-    """Refuses a `state` that is not this link's, and `devices` that do not name the `rows` in it."""
+def check_state(link: "Link", state: Any, devices: Any, updates: PyTree) -> None:
+    """Refuses a `state` that is not this link's, and `devices` that do not name the `updates` in it."""
+    rows = count_values(updates)[0]
     for needed, name, what in (
         (keeps_fading(link.channel), "fading", "fading"),
         (keeps_fading(link.channel) and link.channel.csi_age, "earlier", "earlier fading"),
         (feeds_back(link), "residuals", "residual for error_feedback"),
+        (any(map(remembers, link.stages)), "memories", "memory for its stages"),
     ):
         if needed and not (isinstance(state, LinkState) and getattr(state, name) is not None):
             raise UsageError(
                 f"This link keeps each device's {what} from round to round, so it needs a state. Make one "
                 "with link.init and call link.step, or give Federation.init the link."
             )
-    if feeds_back(link) and state.residuals.shape[1] != values:
-        raise UsageError(f"The state is for updates of {state.residuals.shape[1]} values, not {values}.")
-    population = len(jax.tree.leaves(state)[0]) if needs_state(link) else np.inf
+    if needs_state(link):
+        _check_memories(link, state, updates)
+    population = (needs_state(link) and population_of(state)) or np.inf
     if devices is None and population not in (rows, np.inf):
         raise UsageError(f"The state has {population} devices and the updates {rows}; say which in devices.")
     if link.cell is not None:
@@ -146,3 +208,17 @@ def check_state(link: Any, state: Any, devices: Any, rows: int, values: int) -> 
         if len(numbers) < rows or numbers[0] < 0 or numbers[-1] >= population:
             limit = "" if population == np.inf else f", and below the population of {population}"
             raise UsageError(f"devices must be distinct, 0 or more{limit}.")
+
+
+def _check_memories(link: "Link", state: LinkState, updates: PyTree) -> None:
+    values = count_values(updates)[1]
+    if link.stages:
+        wanted = jax.eval_shape(lambda: _first_memories(link, population_of(state) or 1, updates))
+        kept = dataclasses.replace(state, fading=None, earlier=None)
+        if jax.tree.map(np.shape, kept) != jax.tree.map(np.shape, wanted):
+            raise UsageError(
+                f"The state is not that of these stages for updates of {values} values; make it with "
+                "link.init."
+            )
+    elif state.residuals is not None and feeds_back(link) and state.residuals.shape[1] != values:
+        raise UsageError(f"The state is for updates of {state.residuals.shape[1]} values, not {values}.")

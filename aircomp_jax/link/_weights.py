@@ -1,6 +1,7 @@
 """Weighted means. Devices scale their updates, and the server divides by the weight that it heard."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -10,7 +11,26 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._aggregation import Aggregate, nmse_of
-from aircomp_jax.link._updates import active_rows
+from aircomp_jax.schemes.interface import Scheme
+from aircomp_jax.sources._rotated import COARSE_BITS
+from aircomp_jax.stages import Round, Stage
+from aircomp_jax.stages._updates import active_rows
+
+_EQUAL_WEIGHTS = 0.98
+"""The least weight over the largest that still counts as equal, as shards do that differ by an example."""
+_NOTABLE_NMSE = 0.03
+
+
+class Weigh(Stage):
+    """The devices' half of a weighted mean. The server's follows the air directly, block by block."""
+
+    def encode(self, round: Round, updates: PyTree, memory: PyTree) -> tuple[PyTree, Any]:
+        return weighed(updates, round.weights, round.active), weight_factors(round.weights, round.active)
+
+    def echo(
+        self, context: Any, delivered: Float[Array, "devices values"], memory: PyTree
+    ) -> tuple[Float[Array, "devices values"], PyTree]:
+        return delivered / jnp.where(context > 0, context, 1)[:, None], memory
 
 
 def checked_weights(weights: Any) -> Any:
@@ -31,11 +51,12 @@ def live_weights(weights: Any, active: Bool[Array, " devices"]) -> Float[Array, 
 
 def weighed(updates: PyTree, weights: Any, active: Bool[Array, " devices"]) -> PyTree:
     """Updates of the same size on average, whose plain mean is the weighted one."""
-    factors = _factors(weights, active)
+    factors = weight_factors(weights, active)
     return jax.tree.map(lambda each: jax.vmap(jnp.multiply)(jnp.asarray(each), factors), updates)
 
 
-def _factors(weights: Any, active: Bool[Array, " devices"]) -> Float[Array, " devices"]:
+def weight_factors(weights: Any, active: Bool[Array, " devices"]) -> Float[Array, " devices"]:
+    """The weights, scaled to a mean of 1 over the `active` devices."""
     weights = live_weights(weights, active)
     return weights * active.sum() / jnp.where(weights.sum() > 0, weights.sum(), 1)
 
@@ -49,7 +70,7 @@ def over_heard_weight(
     """
     if (heard := result._heard) is None:
         return result
-    mean = heard.reweighted(result.mean, _factors(weights, active))
+    mean = heard.reweighted(result.mean, weight_factors(weights, active))
     error = nmse_of(mean, active_rows(updates, active), active)
     return dataclasses.replace(result, mean=mean, nmse=unless_nobody(error, weights, active))
 
@@ -57,3 +78,28 @@ def over_heard_weight(
 def unless_nobody(nmse: Float[Array, ""], weights: Any, active: Bool[Array, " devices"]) -> Float[Array, ""]:
     """NaN for a round in which no device has any weight. There is no mean, and 0 would pass for perfect."""
     return jnp.where(live_weights(weights, active).sum() > 0, nmse, jnp.nan)
+
+
+def warn_of_erased_weights(scheme: Scheme, weights: Any) -> None:
+    """Devices that must share one σ lose their weights to few levels, or else pay for them in noise."""
+    source: Any = scheme.source
+    if not source._rotates or scheme._separates or isinstance(weights, jax.core.Tracer):
+        return
+    weights = np.asarray(weights, float).ravel()
+    if not weights.any() or weights.min() >= _EQUAL_WEIGHTS * weights.max():
+        return
+    # All devices round as coarsely as suits the heaviest.
+    variances = (weights / weights.max()) ** 2
+    excess = source._common_variance(variances, len(weights)) / variances.mean()
+    nmse = excess * source.distortion / (1 - source.distortion)
+    if source.bits <= COARSE_BITS:
+        harm = "erases much of that"
+    elif excess > 2 and nmse > _NOTABLE_NMSE:
+        harm = f"then has an NMSE of {nmse:.2g} or more"
+    else:
+        return
+    warnings.warn(
+        f"The devices' weights differ, and quantiser=rotated with bits={source.bits} {harm}, since this "
+        f"{scheme.name} receiver has only sums. Give more bits, or use ldpc with decoder=iterative.",
+        stacklevel=2,
+    )

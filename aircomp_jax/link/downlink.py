@@ -37,6 +37,7 @@ def broadcast(link: Link, key: PRNGKeyArray, votes: PyTree, devices: int) -> PyT
     snr_db = link.snr_db - (to_total_db(users, "user") - to_total_db(users, link.snr_per))
     channel = dataclasses.replace(link.channel, antennas=1, correlation=None, csi_age=0)
     one_way: dict[str, Any] = {"cell": None, "power_control": "none", "_population": None}
+    one_way |= {"stages": (), "combine": None, "error_feedback": None}
     downlink = dataclasses.replace(link, scheme=server, channel=channel, snr_db=snr_db, **one_way)
     if link.cell is not None and link.cell.devices != devices:
         raise UsageError(f"The cell has {link.cell.devices} devices, not {devices}.")

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, get_args
 
 import jax
@@ -20,6 +20,7 @@ from aircomp_jax.link._link import Link
 from aircomp_jax.schemes._names import DEFAULT_SCHEME, SCHEMES, scheme_class
 from aircomp_jax.schemes.interface import Scheme
 from aircomp_jax.sources import Source
+from aircomp_jax.stages import Stage
 
 __all__ = ["link_from_settings", "option_type", "scheme_settings", "settings_of"]
 
@@ -50,7 +51,7 @@ def settings_of(link: Link) -> dict[str, Any]:
             if cell._ring is None
             else _values(cell._ring) | {"max_power": _plain(cell.max_power)}
         )
-    return settings
+    return settings | _stage_settings(link, settings)
 
 
 def scheme_settings(scheme: Scheme) -> dict[str, Any]:
@@ -72,7 +73,8 @@ def scheme_settings(scheme: Scheme) -> dict[str, Any]:
 def link_from_settings(settings: Mapping[str, Any]) -> Link:
     """The link that `settings` describe. A missing or None entry takes its default.
 
-    It imports nothing: for a scheme or channel of your own, put its class in place of its name.
+    It imports nothing: for a scheme or channel of your own, put its class in place of its name, for
+    `stages` a list of their classes, and for `combine` the function.
     A ring gets one device for each of the users, at places of seed 0.
 
     >>> link_from_settings({"scheme": "conv", "channel": "flat", "cfo_hz": 100}).channel.cfo_hz
@@ -95,6 +97,7 @@ def _link_from(settings: Mapping[str, Any]) -> Link:
         left.setdefault("channel", kind.default_channel)
         channel = _take_channel(left, kind)
         cell = {name: _convert(field, left.pop(name)) for name, field in _CELL_FIELDS.items() if name in left}
+    link_options |= _take_stages(left, kind, channel)
     if left:
         names = ", ".join(f"--{name}" for name in left)
         raise UsageError(
@@ -134,10 +137,64 @@ def _fading_fields(kind: Any, *schemes: type) -> Fields:
     """A fading's options by their flags. One that anything else in a link has too becomes `channel_NAME`."""
     if not (isinstance(kind, type) and (own := options_of(kind))):
         return {}
-    others = (Link, Channel, Ring, Cell, *schemes, *map(scheme_class, SCHEMES))
-    taken = {"scheme", "channel", *BUDGET, *(name for other in others for name in options_of(other))}
-    taken -= FADING_PARAMETERS.keys()
+    taken = _link_names(*schemes) - FADING_PARAMETERS.keys()
     return {"channel_" * (name in taken) + name: field for name, field in own.items()}
+
+
+def _stage_fields(kinds: Sequence[type], taken: Collection[str]) -> list[Fields]:
+    """Each stage's options by their flags. One that is `taken`, or has come before, is `stageN_NAME`."""
+    fields: list[Fields] = []
+    for number, kind in enumerate(kinds, 1):
+        used = {"stages", "combine", *taken, *(name for own in fields for name in own)}
+        named = options_of(kind).items()
+        fields.append({f"stage{number}_{name}" if name in used else name: field for name, field in named})
+    return fields
+
+
+def _link_names(*parts: type) -> set[str]:
+    """The flags of all built-in parts of a link, and of these."""
+    every = (Link, Channel, Ring, Cell, *parts, *map(scheme_class, SCHEMES))
+    return {"scheme", "channel", *BUDGET, *(name for part in every for name in options_of(part))}
+
+
+def _names_beside_stages(scheme: type, channel: Channel | None) -> set[str]:
+    fading = {} if channel is None else _fading_fields(type(channel.fading), scheme)
+    return {*_link_names(scheme), *fading}
+
+
+def _stage_settings(link: Link, others: Collection[str]) -> dict[str, Any]:
+    """A user's scheme or channel keeps a setting `stages` or `combine`, and the link's is `link_NAME`."""
+    stages, combine = (f"link_{name}" if name in others else name for name in ("stages", "combine"))
+    settings = {} if link.combine is None else _function_settings(combine, link.combine)
+    if not link.stages:
+        return settings
+    kinds = [type(stage) for stage in link.stages]
+    settings[stages] = "+".join(stage.name for stage in link.stages)
+    if digests := [_SOURCE_DIGESTS[kind] for kind in kinds if kind in _SOURCE_DIGESTS]:
+        settings[f"{stages}_source"] = "+".join(dict.fromkeys(digests))
+    taken = _names_beside_stages(type(link.scheme), link.channel)
+    for stage, fields in zip(link.stages, _stage_fields(kinds, taken), strict=True):
+        settings |= _values(stage, fields)
+    return settings
+
+
+def _take_stages(settings: dict[str, Any], scheme: type, channel: Channel | None) -> dict[str, Any]:
+    """Takes `stages`, their fields and `combine` out of `settings`, after the scheme and the channel."""
+    given, combine = (
+        settings.pop(f"link_{name}", settings.pop(name, None)) for name in ("stages", "combine")
+    )
+    for name in ("stages", "combine", "link_stages", "link_combine"):
+        settings.pop(f"{name}_source", None)
+    stages = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    kinds = [stage if isinstance(stage, type) else type(stage) for stage in stages]
+    if not all(issubclass(kind, Stage) for kind in kinds):
+        raise UsageError(f"stages must be a list of subclasses of air.Stage, not {given!r:.60}.")
+    fields = _stage_fields(kinds, _names_beside_stages(scheme, channel)) if stages else []
+    built = [
+        stage(**_take(stage, own, settings)) if isinstance(stage, type) else stage
+        for stage, own in zip(stages, fields, strict=True)
+    ]
+    return {"stages": built, "combine": combine}
 
 
 def _identity(role: str, part: Any) -> dict[str, Any]:

@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._link import Link
-from aircomp_jax.link._updates import count_values
 from aircomp_jax.protocol.radio import Radio
 from aircomp_jax.protocol.sync_block import TRIGGER, Mode
 from aircomp_jax.schemes.interface import RadioScheme, Reception
+from aircomp_jax.stages._updates import count_values
 
 
 @jax.jit
@@ -56,6 +56,10 @@ class Network(abc.ABC):
             raise UsageError(f"The radios of {link.scheme.name} have one antenna; leave antennas out.")
         if link.error_feedback:
             raise UsageError("error_feedback needs a link's state, which radios do not keep; leave it out.")
+        if link.stages or link.combine:
+            raise UsageError("stages and combine do not yet run on radios; leave them out.")
+        if link.keep < 1 and link.scheme.source.majority:
+            raise UsageError("These radios answer every vote with its majority; leave keep out.")
         if link.cell is not None:
             raise UsageError("Radios have places and power control of their own; leave the cell out.")
         if len(self.devices) != self.scheme.users:

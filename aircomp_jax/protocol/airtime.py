@@ -7,8 +7,8 @@ from jaxtyping import PyTree
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._link import Link
-from aircomp_jax.link._updates import count_values
 from aircomp_jax.protocol._trigger_frame import trigger_samples
+from aircomp_jax.stages._updates import count_values
 
 __all__ = ["BurstTiming", "round_airtime_s"]
 

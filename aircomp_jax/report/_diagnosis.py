@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from aircomp_jax.link._chain import feeds_back
 from aircomp_jax.link._link import Link
-from aircomp_jax.link._state import feeds_back
 from aircomp_jax.report._learning_curves import Curves
 from aircomp_jax.sweep._varied import LEVELS
 
@@ -54,8 +54,9 @@ def _diagnose(history: dict[str, np.ndarray], link: Link, settings: Mapping[str,
     if link.scheme.source.majority:
         chance = f"{error_rate:.0%} of the votes differed from the majority, which is close to chance."
         return chance + _either(*cleaner, *other_channel) if error_rate > 0.4 else None
-    # With error feedback an aggregate also holds what earlier rounds left out, which the NMSE counts.
-    if nmse_of_sent > 1 and not feeds_back(link) and _outweighs_rounding(error_rate, link.scheme.source):
+    # The NMSE also counts what error feedback brings from earlier rounds, and what a user's code changes.
+    only_the_air = not (feeds_back(link) or link.stages or link.combine)
+    if nmse_of_sent > 1 and only_the_air and _outweighs_rounding(error_rate, link.scheme.source):
         return (
             f"the aggregate's error was larger than the update itself (NMSE {nmse:.2g})."
             f"{_either(*cleaner, *other_channel)}"

@@ -26,6 +26,10 @@ class Reals(Source):
     def decode(self, sums: Float[Array, "*shape 1"], senders: Int[Array, ""]) -> Float[Array, "*shape"]:
         return sums[..., 0]
 
+    @property
+    def _contracts(self) -> bool:
+        return type(self).encode is Reals.encode
+
 
 @pytree
 class NormScaled(Reals):

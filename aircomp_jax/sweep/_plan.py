@@ -135,6 +135,8 @@ class SweepPlan:
         for (label, link), budget in zip(labelled, budgets or [{}] * len(labelled), strict=True):
             if link.channel is not None and np.ndim(link.channel.phase_deg):
                 raise UsageError("phase_deg must be one number; give a link for each phase.")
+            if link.stages or link.combine:
+                raise UsageError("A sweep sends random symbols, so stages and combine would not act in it.")
             offsets = {} if level == "snr_db" else {LEVELS: {level: snr_offset_db(link, level, budget)}}
             parts.append(_link_settings(link) | budget | {"label": label, "seed": int(seed)} | offsets)
         curves: dict[Curve, Link] = {}
@@ -220,7 +222,7 @@ def _link_settings(link: Link) -> dict[str, Any]:
             names += [*attributes.leaves, *attributes.constants]
         for name in (name for name in names if name not in known and getattr(part, name) is not None):
             settings["channel_" * (name in settings) + name] = _digest(getattr(part, name))
-    if digest := digest_settings(link):
+    if digest := digest_settings(link.channel):
         del settings["measured"]
     return settings | digest
 

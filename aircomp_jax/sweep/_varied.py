@@ -51,7 +51,9 @@ def _left_out(scheme: str, on_air: bool, trains: bool) -> Part:
     fields = (field for kind in (Link, *[Channel] * on_air, *own) for field in options_of(kind).values())
     defaults = {field.name: field.default for field in fields if field.metadata.get("added")}
     defaults |= {"error_feedback": any(kind.uses_error_feedback for kind in own), "keep_levels": False}
-    return defaults | ({"scheduler": "uniform", "augment": False} if trains else {})
+    return defaults | (
+        {"scheduler": "uniform", "augment": False, "stages": "none", "combine": "none"} if trains else {}
+    )
 
 
 def digested(name: str) -> str | None:

@@ -80,7 +80,7 @@ def test_fading_lasts_for_the_round_and_is_what_a_scheduler_sees():
 def test_a_sweep_draws_new_places_or_other_devices_for_each_realisation():
     def gains_db(cell):
         link = air.Link(air.Analog(users=2), "flat", cell=cell)
-        paths = quick_jit(jax.vmap(lambda key: trial_channels(link, key).levels.path))(
+        paths = quick_jit(jax.vmap(lambda key: trial_channels(link, link.cell, key).levels.path))(
             jax.random.split(KEY, 2000)
         )
         return 20 * np.log10(np.asarray(paths))

@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aircomp_jax as air
-from aircomp_jax.link._rotation import Rotation
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.sources._rotated import _best_spacing
+from aircomp_jax.stages._rotate import Rotation
 from tests.quick_jit import quick_jit
 
 slow = pytest.mark.slow

@@ -28,6 +28,13 @@ def active_rows(updates: PyTree, active: Bool[Array, " devices"]) -> Float[Array
     return jnp.where(active[:, None], jnp.concatenate(device_rows(updates), axis=1), 0)
 
 
+def without_absent(updates: PyTree, active: Bool[Array, " devices"]) -> PyTree:
+    """As floats, which are zero for a device that sits out."""
+    return jax.tree.map(
+        lambda tensor: jax.vmap(jnp.where, (0, 0, None))(active, tensor, 0).astype(float), updates
+    )
+
+
 def count_values(updates: PyTree) -> tuple[int, int]:
     """The devices in `updates`, and the values that each has. Shapes are enough."""
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(updates)]

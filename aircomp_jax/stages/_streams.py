@@ -15,6 +15,13 @@ class Stream(enum.IntEnum):
     CSI_ERROR = enum.auto()
     PLACES = enum.auto()
     DITHER = enum.auto()
+    STAGES = enum.auto()
+    MASK = enum.auto()
+    GROUPS = enum.auto()
 
     def __call__(self, key: PRNGKeyArray) -> PRNGKeyArray:
         return jax.random.fold_in(key, self.value)
+
+
+SEED_BITS = 32
+"""What it costs on the control link to announce a random choice that all devices share."""

@@ -1,0 +1,125 @@
+"""`--stages`, `--combine`, and a flag for each field of the stages that they name."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from absl import flags as absl
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.cli._flags import Setting, define_setting, of_link, setting_of, value_of
+from aircomp_jax.cli._lists import parse_list
+from aircomp_jax.cli._parsing import last_value
+from aircomp_jax.cli._plugins import load_plugin
+from aircomp_jax.link.settings import Fields, _stage_fields, _take
+from aircomp_jax.stages import ErrorFeedback, Mask, Rotate, Stage
+
+_GROUP = "Your stages"
+_BUILT_IN = {"error_feedback": ErrorFeedback, "mask": Mask, "rotate": Rotate}
+_HELP = {
+    "stages": "What devices do to their updates: subclasses of air.Stage as file.py:Name, joined by +. "
+    f"Built in are {', '.join(_BUILT_IN)}. In a list, none stands for no stage.",
+    "combine": "A function of yours, as file.py:name, that makes one mean of the groups' means. In a list, "
+    "none stands for their plain mean.",
+}
+_FROM_FILE = re.compile(r"(.+?\.py):\w+(?=\+|$)")
+
+
+class _Chain(NamedTuple):
+    """One value of --stages: its classes, and the fields of each by their flags."""
+
+    kinds: list[type]
+    fields: list[Fields]
+
+
+class StageFlags:
+    """Defines the flags, for which it loads the classes that `words` name.
+
+    A user's scheme or channel keeps a flag `stages` or `combine` of its own; ours is then `link_NAME`.
+    """
+
+    def __init__(self, flags: absl.FlagValues, words: Sequence[str]) -> None:
+        self._flags, taken = flags, set(of_link(flags))
+        self._names = {name: "link_" * (name in taken) + name for name in _HELP}
+        for name, text in _HELP.items():
+            define_setting(flags, self._names[name], Setting(str, text, _GROUP))
+        given = last_value(self._names["stages"], words)
+        listed = [] if given is None else [list(_classes(each)) for each in parse_list("stages", given, str)]
+        self._chains = [_Chain(kinds, _stage_fields(kinds, taken)) for kinds in listed]
+        self._fields: dict[str, type] = {}
+        for chain in self._chains:
+            for kind, fields in zip(*chain, strict=True):
+                for name, field in fields.items():
+                    self._define(kind, name, setting_of(field, _GROUP))
+                    if name != field.name and field.name in taken and last_value(field.name, words):
+                        message = f"--{field.name} does not set {kind.__name__}'s field; --{name} does."
+                        warnings.warn(message, stacklevel=2)
+
+    def _define(self, kind: type, name: str, setting: Setting) -> None:
+        text = f"[{kind.__name__}] {setting.text}"
+        if name not in self._flags:
+            define_setting(self._flags, name, setting._replace(text=text))
+            self._fields[name] = setting.kind
+        elif name not in self._fields:
+            raise UsageError(
+                f"{kind.__name__} has a field {name}, but --{name} is this command's; rename the field."
+            )
+        elif self._fields[name] is not setting.kind:
+            raise UsageError(f"Two stages have a field {name}, of different types; rename one of them.")
+        elif text not in self._flags[name].help:
+            self._flags[name].help += f"\n{text}"
+
+    def lists(self) -> dict[str, list[Any]]:
+        """The values that were given, as axes of a grid."""
+        given = {name: value_of(self._flags, name) for name in self._fields}
+        lists = {name: each if isinstance(each, list) else [each] for name, each in given.items()}
+        functions = [_function(each) for each in value_of(self._flags, self._names["combine"]) or ()]
+        lists = {"link_stages": self._chains, "link_combine": functions, **lists}
+        return {name: values for name, values in lists.items() if values and values != [None]}
+
+    def idle(self, chosen: dict[str, Any]) -> set[str]:
+        """The fields that the stages of one combination do not have."""
+        chain = chosen.get("link_stages") or _Chain([], [])
+        return self._fields.keys() - {name for fields in chain.fields for name in fields}
+
+
+def stage_settings(chosen: dict[str, Any]) -> dict[str, Any]:
+    """The link's settings for one combination of `StageFlags.lists`."""
+    chain = chosen.get("link_stages") or _Chain([], [])
+    stages = [kind(**_take(kind, fields, dict(chosen))) for kind, fields in zip(*chain, strict=True)]
+    return {"link_stages": stages, "link_combine": chosen.get("link_combine")}
+
+
+def _classes(text: str) -> Iterator[type]:
+    """A bare name is a built-in stage, or another class of the file before it."""
+    home = None
+    for part in () if text.lower() == "none" else _parts(text):
+        if part in _BUILT_IN:
+            yield _BUILT_IN[part]
+            continue
+        reference = f"{home}:{part}" if home and part.isidentifier() else part
+        if (kind := load_plugin("stages", reference, Stage)) is None:
+            raise UsageError(
+                f"--stages takes file.py:Name or one of {', '.join(_BUILT_IN)}, joined by +, not {part!r}."
+            )
+        home = reference.rpartition(":")[0]
+        yield kind
+
+
+def _parts(text: str) -> Iterator[str]:
+    """A file's path may itself have a +."""
+    match = _FROM_FILE.match(text)
+    first = match[0] if match and os.path.exists(os.path.expanduser(match[1])) else text.partition("+")[0]
+    yield first.strip()
+    if first != text:
+        yield from _parts(text[len(first) + 1 :])
+
+
+def _function(text: str) -> Any:
+    if text.lower() == "none":
+        return None
+    if (function := load_plugin("combine", text, None)) is None:
+        raise UsageError(f"--combine takes a function as file.py:name, not {text!r}.")
+    return function

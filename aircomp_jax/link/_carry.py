@@ -1,0 +1,79 @@
+"""The middle of a round: quantise, send frame by frame, decode the sums, and divide by what was heard."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from aircomp_jax.link._aggregation import Aggregate, Payload, Send, carry_frame, mean_of
+from aircomp_jax.link._feedback import contracted
+from aircomp_jax.link._frame_loops import in_turn, reporting, side_by_side
+from aircomp_jax.link._round import Channels
+from aircomp_jax.stages._streams import Stream
+from aircomp_jax.stages._updates import count_values
+
+if TYPE_CHECKING:
+    from aircomp_jax.link._link import Link
+
+
+class Senders(NamedTuple):
+    """A row for each device.
+
+    Attributes:
+        tensors: what the last stage has made of the updates.
+        factors: by which those were weighted, if they were.
+    """
+
+    tensors: PyTree
+    active: Bool[Array, " devices"]
+    factors: Float[Array, " devices"] | None
+    channels: Channels
+
+
+class Carried(NamedTuple):
+    """The server's `result`, and what each device's own quantiser `delivered`, if a stage asks for that."""
+
+    result: Aggregate
+    delivered: Float[Array, "devices values"] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Uplink:
+    """A link between its stages' `encode` and `decode`.
+
+    Attributes:
+        send: what takes the simulated air's place, if anything does.
+        echoes: whether a stage needs what the quantiser delivered.
+        feeds_back: whether the rest will be sent later.
+    """
+
+    link: "Link"
+    send: Send | None
+    echoes: bool
+    feeds_back: bool
+
+    def carry(self, key: PRNGKeyArray, senders: Senders) -> Carried:
+        """The mean of all `senders`, who share one range for each tensor."""
+        link, scheme, (tensors, active, factors, channels) = self.link, self.link.scheme, senders
+        if scheme.source._rotates and not (self.feeds_back or scheme._separates):
+            rows = jnp.where(active[:, None], tensors, 0)
+            tensors = scheme.source._dithered(Stream.DITHER(key), rows)  # type: ignore[attr-defined]
+        packing = link._packing_of_all(count_values(tensors)[1])
+        payload = Payload.of(scheme, packing, key, tensors, active, self.feeds_back)
+        each = functools.partial(carry_frame, payload, self._carrier, link.aggregation, key, channels)
+        each, frames = reporting(each, link._on_frame), payload.frames()
+        sums = (in_turn(each) if self.send else side_by_side(each, len(frames[0])))(frames)
+        result = mean_of(payload, sums, tensors)
+        assert result._heard is not None
+        mean = result.mean if factors is None else result._heard.reweighted(result.mean, factors)
+        delivered = payload.quantised(key) if self.echoes else None
+        if self.feeds_back and delivered is not None:
+            mean, delivered = contracted(scheme.source, tensors, active, mean, delivered)
+        return Carried(dataclasses.replace(result, mean=mean), delivered)
+
+    @property
+    def _carrier(self) -> Send:
+        send = self.send
+        return self.link._carrier if send is None else lambda *frame: send(*frame[:3])

@@ -1,0 +1,185 @@
+"""A link's stages in a row: the user's, then the weights, error feedback, and the rotation or the mask."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.extensible import overrides, pin_untraceable
+from aircomp_jax.link._aggregation import Aggregate
+from aircomp_jax.link._heard import _HeardRotated
+from aircomp_jax.link._weights import Weigh, live_weights
+from aircomp_jax.stages import ErrorFeedback, Mask, Received, Rotate, Round, Stage
+from aircomp_jax.stages._checked import checked_decode, checked_echo, checked_encode, first_memories
+from aircomp_jax.stages._rotate import RotateToQuantise
+from aircomp_jax.stages._streams import Stream
+from aircomp_jax.stages._updates import count_values, taking_part, without_absent
+
+if TYPE_CHECKING:
+    from aircomp_jax.link._link import Link
+
+
+class Memory(NamedTuple):
+    """One stage's. That of the `devices` has a leading axis of them."""
+
+    devices: PyTree = None
+    server: PyTree = None
+
+
+class Encoded(NamedTuple):
+    """What a stage `got` on the way to the air, and the `context` that it left for the way back."""
+
+    got: PyTree
+    context: Any
+
+
+def feeds_back(link: "Link") -> bool:
+    """Whether the link has error feedback of its own, apart from its user's stages."""
+    return link.scheme.uses_error_feedback if link.error_feedback is None else link.error_feedback
+
+
+def remembers(stage: Stage) -> bool:
+    return overrides(stage, Stage, "init") or overrides(stage, Stage, "init_server")
+
+
+def checked_stages(link: "Link") -> tuple[Stage, ...]:
+    """The user's, once they and the settings that make the built-in ones are known to fit the link."""
+    scheme, source, given = link.scheme, link.scheme.source, link.stages
+    stages = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+    for stage in stages:
+        if isinstance(stage, type) and issubclass(stage, Stage):
+            raise UsageError(f"stages takes instances: write {stage.__name__}() with its brackets.")
+        if not isinstance(stage, Stage):
+            raise UsageError(f"stages must be a list of subclasses of air.Stage, and not have {stage!r:.60}.")
+        pin_untraceable(stage, _try_out)
+    if link.keep < 1 and source.discrete and not (source._rotates or source.majority):
+        raise UsageError(f"keep needs quantiser=rotated on this {scheme.name} link, since it sums digits.")
+    if link.keep < 1 and scheme._has_downlink:
+        raise UsageError("keep has no use with downlink, which would fill the mask with random votes.")
+    if link.error_feedback and not source.discrete and link.keep == 1:
+        raise UsageError(
+            f"error_feedback needs a quantiser or keep below 1: this {scheme.name} link leaves nothing out."
+        )
+    if sum(stage.feeds_back for stage in stages) + feeds_back(link) > 1:
+        raise UsageError(
+            "This link would feed its errors back twice. Have one ErrorFeedback in stages, and give "
+            "error_feedback=False."
+        )
+    return stages
+
+
+def _try_out(stage: Stage) -> Any:
+    """A round on small updates, which shows the fields whose values decide a shape."""
+    chain, updates = Chain((stage,), own=1, majority=False), jnp.ones((8, 64))
+    memories = [Memory(*first_memories(stage, 64, 8))]
+    return chain.encode(jax.random.key(0), updates, jnp.ones(8, bool), None, None, memories)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """The first `own` of the `stages` are the user's."""
+
+    stages: tuple[Stage, ...]
+    own: int
+    majority: bool
+
+    @classmethod
+    def of(cls, link: "Link", weighted: bool = False) -> "Chain":
+        return cls((*link.stages, *_built_in(link, weighted)), len(link.stages), link.scheme.source.majority)
+
+    @property
+    def feeds_back(self) -> bool:
+        return any(stage.feeds_back for stage in self.stages)
+
+    def encode(
+        self,
+        key: PRNGKeyArray,
+        updates: PyTree,
+        active: Bool[Array, " devices"],
+        weights: Float[Array, " devices"] | None,
+        devices: Int[Array, " devices"] | None,
+        memories: list[Memory],
+    ) -> tuple[PyTree, Bool[Array, " devices"], list[Encoded]]:
+        """What the devices send, and who still takes part: one that a stage leaves not finite sits out."""
+        encoded = []
+        for at, (stage, memory) in enumerate(zip(self.stages, memories, strict=True)):
+            got = without_absent(updates, active) if at < self.own else updates
+            round = self._round(at, key, active, weights, devices, memory)
+            updates, context = checked_encode(stage, round, got, memory.devices)
+            active = taking_part(updates, active) if at < self.own else active
+            encoded.append(Encoded(got, context))
+        return updates, active, encoded
+
+    def decode(
+        self, encoded: list[Encoded], result: Aggregate, memories: list[Memory]
+    ) -> tuple[Aggregate, list[Memory]]:
+        """The server's mean in the shape of an update, and `memories` with the server's new ones."""
+        mean, memories = result.mean, list(memories)
+        heard: Any = result._heard
+        for at, stage in reversed(list(enumerate(self.stages))):
+            (got, context), memory = encoded[at], memories[at]
+            devices, values = count_values(got)
+            sent = Received(mean, heard.shares[:devices], memory.server)
+            received = checked_decode(stage, context, sent, got)
+            if isinstance(stage, Rotate) and at >= self.own:
+                heard = heard.mixed(values, _HeardRotated(context.rotation, heard, len(mean)))
+            elif overrides(stage, Stage, "decode"):
+                heard = heard.mixed(values)
+            mean, memories[at] = received.mean, memory._replace(server=received.server_memory)
+        return dataclasses.replace(result, mean=mean, _heard=heard), memories
+
+    def echo(self, encoded: list[Encoded], delivered: Any, memories: list[Memory]) -> list[Memory]:
+        """`memories` with the devices' new ones. The echo goes back to the first stage that has any."""
+        memories = list(memories)
+        first = next((at for at, each in enumerate(memories) if jax.tree.leaves(each.devices)), len(memories))
+        for at in reversed(range(first, len(memories))):
+            (got, context), memory = encoded[at], memories[at]
+            delivered, new = checked_echo(
+                self.stages[at], context, delivered, memory.devices, got if at > first else None
+            )
+            memories[at] = memory._replace(devices=new)
+        return memories
+
+    def shapes(self, updates: PyTree) -> Iterator[PyTree]:
+        """Those of what each stage gets, and at last of what the quantiser does. Each is traced on demand."""
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), float), updates)
+        yield shapes
+        for at in range(len(self.stages)):
+            yield (shapes := jax.eval_shape(functools.partial(self._first_sent, at), shapes))
+
+    def _first_sent(self, at: int, updates: PyTree) -> PyTree:
+        devices, values = count_values(updates)
+        memory = Memory(*first_memories(self.stages[at], values, devices))
+        round = self._round(at, jax.random.key(0), jnp.ones(devices, bool), None, None, memory)
+        return checked_encode(self.stages[at], round, updates, memory.devices)[0]
+
+    def _round(
+        self, at: int, key: PRNGKeyArray, active: Array, weights: Any, devices: Any, memory: Memory
+    ) -> Round:
+        """A built-in stage draws from a `Stream` of its own, so it takes the round's key as it is."""
+        return Round(
+            jax.random.fold_in(Stream.STAGES(key), at) if at < self.own else key,
+            active,
+            jnp.arange(len(active)) if devices is None else jnp.asarray(devices),
+            live_weights(weights, active),
+            memory.server,
+            self.majority,
+            any(stage.feeds_back for stage in self.stages[:at]),
+        )
+
+
+def _built_in(link: "Link", weighted: bool) -> Iterator[Stage]:
+    source: Any = link.scheme.source
+    if weighted:
+        yield Weigh()
+    if feeds_back(link):
+        yield ErrorFeedback()
+    if source._rotates:
+        yield RotateToQuantise(link.keep, source.distortion)
+    elif link.keep < 1:  # A rotated ballot is no vote.
+        yield Mask(link.keep) if source.majority else Rotate(link.keep)
