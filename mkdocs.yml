@@ -32,6 +32,7 @@ nav:
       - Use PyTorch: pytorch.md
       - Model a cell: cell.md
       - Extend: extending.md
+      - Add a stage: stages.md
       - Differentiate: gradients.md
       - Decode a capture: recordings.md
       - Use a radio: radios.md

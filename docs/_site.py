@@ -44,6 +44,8 @@ def flags_page() -> Iterator[str]:
     for name in COMMANDS:
         command = importlib.import_module(f"aircomp_jax.cli._{name}")
         command.define_flags(flags := absl.FlagValues())
+        if hasattr(command, "define_plugin_flags"):
+            command.define_plugin_flags(flags, [])
         yield f"## aircomp {name}\n\n```text\n{help_text(command, flags, f'aircomp {name}', None)}\n```"
 
 

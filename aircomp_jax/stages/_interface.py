@@ -1,6 +1,8 @@
 """What every stage offers, and what it is told."""
 
+import abc
 import dataclasses
+import inspect
 from typing import Any, ClassVar
 
 import jax
@@ -9,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import Named
-from aircomp_jax._core.pytree import pytree, static
+from aircomp_jax._core.pytree import prepare, pytree, static
 from aircomp_jax.stages._updates import count_values, device_rows, like_one_update
 
 
@@ -66,13 +68,19 @@ class Received:
         return dataclasses.replace(self, **changes)
 
 
-class _FrozenOnceBuilt(type):
+class _FrozenOnceBuilt(abc.ABCMeta):
     def __call__(cls, *arguments: Any, **named: Any) -> Any:
         instance = cls.__new__(cls)  # type: ignore[call-overload]
         vars(instance)["_building"] = True
         instance.__init__(*arguments, **named)
         del vars(instance)["_building"]
         return instance
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """`help` would otherwise show that of `__call__`."""
+        prepare(cls.__mro__)
+        return inspect.signature(cls.__init__.__get__(cls))  # type: ignore[misc]
 
 
 class _Frozen(metaclass=_FrozenOnceBuilt):

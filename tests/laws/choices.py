@@ -7,6 +7,7 @@ import functools
 import tempfile
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,6 +37,53 @@ class Echo(air.Fading):
 
     def paths(self, key, devices, antennas):
         return complex_normal(key, (devices, antennas, 2)) * jnp.sqrt(jnp.array([[[0.8, 0.2]]])), [0.0, 2e-7]
+
+
+class Scramble(air.Stage):
+    """A user's stage that the server undoes: random signs, which all devices share."""
+
+    def encode(self, round, updates, memory):
+        rows = self.to_rows(updates)
+        signs = jax.random.rademacher(round.key, (1, rows.shape[1]), float)
+        return self.from_rows(rows * signs, updates), (signs, updates)
+
+    def decode(self, context, received):
+        signs, updates = context
+        return received.replace(
+            mean=jax.tree.map(jnp.multiply, received.mean, self.from_rows(signs[0], updates))
+        )
+
+    def echo(self, context, delivered, memory):
+        return delivered * context[0], memory
+
+    def side_bits(self, devices, values):
+        return 32
+
+
+class Linger(air.Stage):
+    """A user's stage with both memories. It changes nothing in the first round."""
+
+    def init(self, values):
+        return jnp.zeros(values)
+
+    init_server = init
+
+    def encode(self, round, updates, memory):
+        return self.from_rows(self.to_rows(updates) + memory / 8, updates), updates
+
+    def decode(self, context, received):
+        mean = jax.flatten_util.ravel_pytree(received.mean)[0]
+        return received.replace(
+            mean=self.from_rows(mean + received.server_memory / 8, context), server_memory=mean
+        )
+
+    def echo(self, context, delivered, memory):
+        return delivered, self.to_rows(context)
+
+
+def weighted_mean(means, counts):
+    """A user's rule over the groups, for which the laws of a mean hold."""
+    return counts @ means / jnp.where(counts.sum() > 0, counts.sum(), 1)
 
 
 @functools.cache
@@ -82,6 +130,8 @@ CHOICES = {
     "frame_blocks": [2, 3],
     "keep": [0.5, 0.3],
     "error_feedback": [True, True, False],
+    "stages": [(Scramble(), Linger()), (Scramble(),), (Linger(),)],
+    "combine": [weighted_mean, None],
     "ebn0_db": [2.0, 12.0],
     "power_dbm": [0.0, 10.0],
     "noise_dbm": [-90.0, -80.0],

@@ -34,20 +34,25 @@ FOCUS = [name for name in os.environ.get("LAWS_FOCUS", "").split(",") if name]
 
 _OF_SCHEMES = {name for scheme in SCHEMES for name in options_of(scheme_class(scheme))}
 COMMON = [name for name in link_options() if name not in {"scheme", "channel", *_OF_SCHEMES}]
+COMMON += ["stages", "combine"]
 _CHANCES = {
     **dict.fromkeys(("quantiser", "bits", "max_power", "csi", *FADING_PARAMETERS), 0.6),
-    **dict.fromkeys(("gain_db", "error_feedback", "power_control", "antennas", "truncation"), 0.35),
+    **dict.fromkeys(("gain_db", "error_feedback", "power_control", "antennas", "truncation", "stages"), 0.35),
 }
 """Of being tried, for the settings that meet most others."""
 _NUMBERS = {"ebn0_db", "power_dbm", "noise_dbm", "reference_loss_db"}
 ROUTES = ("federation", "subclass", "plain decoder")
 
 
+def _follows_the_sizes(name, value):
+    return callable(value) and not isinstance(value, type) and name != "combine"
+
+
 def build(settings, population):
     """The link of `settings`, in which a cell has `population` devices."""
     users = settings["users"]
     plain = {
-        name: value(users, population) if callable(value) and not isinstance(value, type) else value
+        name: value(users, population) if _follows_the_sizes(name, value) else value
         for name, value in settings.items()
     }
     if isinstance(plain.get("quantiser"), air.Source):

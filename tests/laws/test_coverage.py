@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(bool(FOCUS), reason="LAWS_FOCUS narrows what is 
 
 def test_the_long_run_has_every_setting_of_every_scheme_and_every_channel():
     drawn = [structure(number, 0).settings for number in range(LONG_RUN)]
-    missing = link_options().keys() - {name for settings in drawn for name in settings}
+    missing = {*link_options(), "stages", "combine"} - {name for settings in drawn for name in settings}
     for scheme in SCHEMES:
         own = {name for settings in drawn if settings["scheme"] == scheme for name in settings}
         missing |= {f"{scheme}.{name}" for name in options_of(scheme_class(scheme)).keys() - own}

@@ -174,9 +174,9 @@ def test_flags_and_vary_build_the_same_links_or_both_refuse(grid):
 @pytest.mark.parametrize(
     ("axis", "takes", "lacks", "flags"),
     [
-        ("scheme", "sumcomp", "analog", {"quantiser": "rotated", "keep": 0.5}),
-        ("scheme", "ldpc", "ideal", {"quantiser": "rotated", "keep": 0.5, "error_feedback": True}),
-        ("scheme", "ldpc", "fsk_vote", {"error_feedback": True}),
+        ("scheme", "sumcomp", "analog", {"quantiser": "rotated", "error_feedback": True}),
+        ("scheme", "analog", "ldpc", {"keep": 0.5}),
+        ("scheme", "fsk_vote", "ideal", {"error_feedback": True}),
         ("scheme", "analog", "ldpc", {"device_csi_error_db": -10.0}),
         ("scheme", "ldpc", "analog", {"antennas": 2}),
         ("scheme", "lattice", "ldpc", {"phase_deg": 30.0}),
@@ -208,3 +208,8 @@ def test_a_setting_goes_to_the_combinations_that_can_use_it(axis, takes, lacks, 
         assert list(map(settings_of, links)) == list(map(settings_of, right))
     with pytest.raises(air.UsageError):
         by_flags(own | flags | {axis: [lacks], "aggregation": ["hard", "soft"]})
+
+
+def test_analog_gets_error_feedback_where_it_keeps_a_share():
+    links = by_flags({"scheme": ["analog"], "keep": [1.0, 0.5], "error_feedback": [True]})
+    assert [(link.keep, link.error_feedback) for link in links] == [(1, None), (0.5, True)]

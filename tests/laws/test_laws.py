@@ -108,7 +108,9 @@ def test_1_without_noise_the_result_is_the_weighted_mean(structure, drawn, link)
             flat({name: each[voter] for name, each in updates.items()}),
             run(structure, alone, link)[0],
         )
-        assert (np.sign(votes) == flat(found.mean))[votes != 0].all()
+        cast = flat(found.mean) != 0
+        assert cast.sum() == round(link.keep * len(votes))
+        assert (np.sign(votes) == np.sign(flat(found.mean)))[cast & (votes != 0)].all()
 
 
 @for_every_link
@@ -121,7 +123,7 @@ def test_1_truncation_leaves_out_devices_in_a_fade_and_no_others(structure, draw
     unfaded = link.channel.name == "aligned" and "shadowing_db" not in drawn.settings
     if unfaded and link.scheme.truncation is None and drawn.pattern != "sparse":
         assert result.energy[drawn.active].all()
-    if isinstance(link.scheme, air.Analog) and not link.scheme.genie:
+    if isinstance(link.scheme, air.Analog) and not link.scheme.genie and link.keep == 1:
         for name, tensor in updates.items():
             sent, slack = tensor[drawn.active], 0.02 * np.abs(tensor).max()
             assert (result.mean[name] >= sent.min(0).clip(max=0) - slack).all()
@@ -186,8 +188,10 @@ def test_3_no_device_exceeds_its_power_limit(structure, drawn, link):
     pilots = (
         4 / 48 / (1 if isinstance(scheme, air.Orthogonal) else scheme.users) * bool(scheme.preamble_samples)
     )
+    groups = groups if link.combine is None else 0 * groups  # Who sends with whom is then drawn.
     # A fixed precoder shares out the power of all slots, and does not know which are empty.
-    senders = scheme.users if "device_power" in drawn.settings else np.bincount(groups, drawn.active)
+    slots = scheme.users * (1 if link.combine is None else -(-structure.devices // scheme.users))
+    senders = slots if "device_power" in drawn.settings else np.bincount(groups, drawn.active)
     assert (np.bincount(groups, powers) <= (1.05 + pilots) * senders).all()
 
 
@@ -218,7 +222,7 @@ def radiated(structure):
 def test_3_the_reported_energy_is_that_of_the_samples(structure, drawn, link):
     """Of the first group's frames, each sent by itself and at its true length."""
     scheme, channel = link.scheme, link.channel
-    if channel is None or channel.grid_only:
+    if channel is None or channel.grid_only or link.combine:  # That puts other devices in the first group.
         return
     if scheme.device_csi and (link.cell or channel.correlation is not None) and channel.name != "aligned":
         return  # A frame by itself does not meet the fading that lasts for a round.
@@ -228,7 +232,8 @@ def test_3_the_reported_energy_is_that_of_the_samples(structure, drawn, link):
     drawn = dataclasses.replace(drawn, pattern="independent", active=rows < scheme.users, devices=devices)
     own = jax.tree.map(lambda each: each[: scheme.users], (drawn.updates(structure), drawn.weights))
     channel = dataclasses.replace(link.channel, correlation=None, csi_age=0)
-    stateless = with_warnings(lambda: dataclasses.replace(link, channel=channel, error_feedback=False))[0]
+    forgetful = {"error_feedback": False, "stages": [each for each in link.stages if each.name != "Linger"]}
+    stateless = with_warnings(lambda: dataclasses.replace(link, channel=channel, **forgetful))[0]
     energy, samples = with_warnings(radiated(structure), stateless, key_of(drawn.seed), *own)[0].tolist()
     assert samples / scheme.ofdm.sample_rate_hz == pytest.approx(link.cost(own[0]).airtime_s, rel=1e-5)
     # Error feedback may round to other points, which have another energy unless all are on a circle.
@@ -330,6 +335,8 @@ def test_5_the_state_stays_bounded_over_50_rounds(structure, drawn, link):
         assert np.isfinite(flat(result.mean)).all()
     if state.residuals is not None:
         assert np.sqrt(np.mean(state.residuals**2, 1)).max() <= 4 * peak / link.keep
+    for memory in jax.tree.leaves((state.memories, state.server)):
+        assert np.isfinite(memory).all()
     if state.fading is not None:
         assert np.mean(np.abs(state.fading.sum(2)) ** 2) < 20
 

@@ -64,7 +64,7 @@ def mean_squared_errors(link, drawn, updates):
     """For each tensor, the most that the quantiser explains; None if it promises nothing."""
     scheme, senders = link.scheme, drawn.active.sum()
     sent = {name: (tensor.T * senders * shares_of(drawn)).T for name, tensor in updates.items()}
-    if is_rotated(link):
+    if is_rotated(link) or link.keep < 1:
         bound = _rotated_error(
             link, np.hstack([each.reshape(len(each), -1) for each in sent.values()]), senders
         )
@@ -89,6 +89,9 @@ def _rotated_error(link, rows, senders):
     """The squared error of all values together."""
     scheme, values = link.scheme, rows.shape[1]
     sizes, kept = np.sqrt(np.mean(rows**2, 1)), round(link.keep * values)
+    dropping = np.mean(rows.sum(0) ** 2) / senders**2 * (1 - link.keep)
+    if not scheme.source.discrete:
+        return (dropping + (1e-3 * sizes.max()) ** 2) * scatter(kept) * values / link.keep
     own_sizes = isinstance(scheme, air.Orthogonal) or getattr(scheme, "decoder", None) in (
         "iterative",
         "separate",
@@ -99,5 +102,4 @@ def _rotated_error(link, rows, senders):
     # Devices that are alike err alike. A light one's dither triples its error, and a rare value is clipped.
     rounding = (sizes.sum() / senders if own_sizes else sizes.max()) ** 2 * 3 * distortion / (1 - distortion)
     clipping = 3 * (sizes.max() / senders) ** 2 * np.sum(sizes > sizes.max() / 2) ** 2 / kept
-    dropping = np.mean(rows.sum(0) ** 2) / senders**2 * (1 - link.keep) * link.keep
-    return (rounding + clipping + dropping / link.keep) * scatter(kept) * values / link.keep
+    return (rounding + clipping + dropping) * scatter(kept) * values / link.keep

@@ -213,7 +213,7 @@ def test_gradients_pass_straight_through_the_rotation():
         (lambda: rotated(None, scheme="analog"), "--quantiser"),
         (lambda: air.Ldpc(quantiser="spun"), "uniform, rotated"),
         (lambda: air.Link(air.Ldpc(), keep=0.5), "keep needs"),
-        (lambda: air.Link(air.Obda(), error_feedback=True), "error_feedback needs"),
+        (lambda: air.Link(air.Analog(), error_feedback=True), "error_feedback needs"),
         *[(functools.partial(rotated, keep=keep), "keep must") for keep in (0, 1.5, np.nan)],
         (
             lambda: rotated(error_feedback=True).aggregate(KEY, np.ones((4, 9))),

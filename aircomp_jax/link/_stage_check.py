@@ -1,0 +1,111 @@
+"""The suite that every built-in stage passes, for a stage of your own."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from aircomp_jax._core.fusion import quickly
+from aircomp_jax.link._chain import Chain, Memory
+from aircomp_jax.link._link import Link
+from aircomp_jax.schemes.ideal import Ideal
+from aircomp_jax.stages import Stage
+from aircomp_jax.stages._checked import checked_side_bits, first_memories
+from aircomp_jax.stages._updates import count_values
+
+_CASES = ("everybody", "first absent", "nobody", "zero updates")
+_SHAPES = {"matrix": (3, 5), "scalar": (), "vector": (31,)}
+_DEVICES, _ROUNDS = 5, 200
+_MOST_GROWTH = 100
+"""Of a memory, over the second half of the rounds. One that counts them, or sums the updates, doubles."""
+
+
+def check_stage(stage: Stage, updates: PyTree = None, *, sees_others: bool = False) -> None:
+    """Raises an `AssertionError` that names the first thing that a stage gets wrong.
+
+    On an exact link, under `jit` and `vmap`, its results must stay finite for 200 rounds: with all devices,
+    with one or all absent, and with updates of zero. So must its gradient, and its memory must not explode.
+    Its randomness must come from the round's key. What a device sends must not depend on the others' updates,
+    unless the stage counts `side_bits` for that. A result of the wrong shape raises a `UsageError`, as it
+    does on any link.
+
+    Args:
+        stage: an instance.
+        updates: examples, with a leading axis of at least two devices. The default has three small tensors.
+        sees_others: whether it may read the others' updates for free, as the model of an attacker may.
+
+    >>> import aircomp_jax as air
+    >>> check_stage(air.Mask(share=0.25))
+    """
+    link, random = Link(Ideal(users=2), stages=[stage]), np.random.default_rng(0)
+    if updates is None:
+        updates = {name: random.normal(size=(_DEVICES, *shape)) for name, shape in _SHAPES.items()}
+    updates = jax.tree.map(lambda tensor: jnp.asarray(tensor, float), updates)
+    side_bits = checked_side_bits(stage, *count_values(updates))
+    _check_rounds(link, updates)
+    sent, again = (_sent(link, updates) for _ in range(2))
+    same = np.array_equal(sent, again, equal_nan=True)
+    _require(same, stage, "one key gives two results; draw random numbers with jax.random and round.key")
+    beside_another = _sent(link, jax.tree.map(lambda tensor: tensor.at[0].multiply(-30), updates))
+    _require(
+        sees_others
+        or side_bits
+        or np.allclose(sent[1:], beside_another[1:], 1e-4, 1e-5 * np.abs(sent).max()),
+        stage,
+        "what a device sends depends on another's update, and side_bits counts nothing for that",
+    )
+
+
+def _require(condition: Any, stage: Stage, fault: str) -> None:
+    if not condition:
+        raise AssertionError(f"{stage.name}: {fault}.")
+
+
+def _sent(link: Link, updates: PyTree) -> np.ndarray:
+    """In a first round, which is traced anew at each call."""
+    devices, values = count_values(updates)
+
+    def encode(key: Any, updates: PyTree) -> Any:
+        memories = [Memory(*first_memories(link.stages[0], values, devices))]
+        return Stage.to_rows(
+            Chain.of(link).encode(key, updates, jnp.ones(devices, bool), None, None, memories)[0]
+        )
+
+    return np.asarray(jax.jit(encode, compiler_options=quickly(0))(jax.random.key(0), updates))
+
+
+def _check_rounds(link: Link, updates: PyTree) -> None:
+    stage, devices = link.stages[0], count_values(updates)[0]
+    active = np.ones((len(_CASES), devices), bool)
+    active[_CASES.index("first absent"), 0] = active[_CASES.index("nobody")] = False
+    scales = np.float32(np.array(_CASES) != "zero updates")
+    run = jax.jit(jax.vmap(functools.partial(_rounds, link, updates)), compiler_options=quickly(0))
+    for case, present, senders, sizes, slope in zip(_CASES, active, *run(scales, active), strict=True):
+        where = f'in the case "{case}"'
+        _require(senders[0] == present.sum(), stage, f"what it sends is not finite {where}")
+        bounded = np.isfinite(sizes).all() and sizes[-1] <= _MOST_GROWTH * sizes[: _ROUNDS // 2].max()
+        _require(
+            bounded and senders.min() == present.sum(), stage, f"its mean or its memory explodes {where}"
+        )
+        # A norm has no slope at zero.
+        _require(np.isfinite(slope) or case == "zero updates", stage, f"its gradient is not finite {where}")
+
+
+def _rounds(link: Link, updates: PyTree, scale: Any, active: Any) -> tuple[Any, Any, Any]:
+    """Each round's senders and largest number, and the first one's slope."""
+
+    def step(state: Any, key: Any, scale: Any = scale) -> tuple[Any, Any]:
+        result, state = link.step(key, state, jax.tree.map(lambda tensor: scale * tensor, updates), active)
+        sizes = [
+            jnp.abs(leaf.astype(complex)).max(initial=0) for leaf in jax.tree.leaves((result.mean, state))
+        ]
+        total = sum(leaf.sum() for leaf in jax.tree.leaves(result.mean))
+        return state, (result.senders, jnp.stack(sizes).max(), total)
+
+    keys = jax.random.split(jax.random.key(0), _ROUNDS)
+    first = link.init(keys[0], updates)
+    senders, sizes, _ = jax.lax.scan(step, first, keys)[1]
+    return senders, sizes, jax.grad(lambda scale: step(first, keys[0], scale)[1][2])(scale)
