@@ -69,8 +69,8 @@ class Received:
 
 
 class _FrozenOnceBuilt(abc.ABCMeta):
-    def __call__(cls, *arguments: Any, **named: Any) -> Any:
-        instance = cls.__new__(cls)  # type: ignore[call-overload]
+    def __call__(cls: Any, *arguments: Any, **named: Any) -> Any:
+        instance = cls.__new__(cls)
         vars(instance)["_building"] = True
         instance.__init__(*arguments, **named)
         del vars(instance)["_building"]
