@@ -337,6 +337,11 @@ class Federation:
                 f"{'stages' if link.stages else 'keep'} would act on the whole model with payload=weights, "
                 "and not on its change. Send updates."
             )
+        if link.stages and not (self.rule._sends_values or link.scheme.source.majority):
+            raise UsageError(
+                f"On {link.scheme.name}, signsgd takes signs before any stages could see the gradients. "
+                "Use a scheme that votes, such as fsk_vote."
+            )
         if self.own_models != link.scheme._has_downlink:
             raise UsageError("own_models and a scheme with downlink=True go together; set both or neither.")
         if {leaf.shape[:1] for leaf in jax.tree.leaves(data)} != {shards.order.shape}:

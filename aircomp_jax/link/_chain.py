@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,7 +16,13 @@ from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._heard import _HeardRotated
 from aircomp_jax.link._weights import Weigh, live_weights
 from aircomp_jax.stages import ErrorFeedback, Mask, Received, Rotate, Round, Stage
-from aircomp_jax.stages._checked import checked_decode, checked_echo, checked_encode, first_memories
+from aircomp_jax.stages._checked import (
+    check_methods,
+    checked_decode,
+    checked_echo,
+    checked_encode,
+    first_memories,
+)
 from aircomp_jax.stages._rotate import RotateToQuantise
 from aircomp_jax.stages._streams import Stream
 from aircomp_jax.stages._updates import count_values, taking_part, without_absent
@@ -51,11 +58,12 @@ def checked_stages(link: "Link") -> tuple[Stage, ...]:
     """The user's, once they and the settings that make the built-in ones are known to fit the link."""
     scheme, source, given = link.scheme, link.scheme.source, link.stages
     stages = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
-    for stage in stages:
+    for at, stage in enumerate(stages):
         if isinstance(stage, type) and issubclass(stage, Stage):
             raise UsageError(f"stages takes instances: write {stage.__name__}() with its brackets.")
         if not isinstance(stage, Stage):
             raise UsageError(f"stages must be a list of subclasses of air.Stage, and not have {stage!r:.60}.")
+        check_methods(stage, behind_feedback=any(each.feeds_back for each in stages[:at]))
         pin_untraceable(stage, _try_out)
     if link.keep < 1 and source.discrete and not (source._rotates or source.majority):
         raise UsageError(f"keep needs quantiser=rotated on this {scheme.name} link, since it sums digits.")
@@ -64,6 +72,16 @@ def checked_stages(link: "Link") -> tuple[Stage, ...]:
     if link.error_feedback and not source.discrete and link.keep == 1:
         raise UsageError(
             f"error_feedback needs a quantiser or keep below 1: this {scheme.name} link leaves nothing out."
+        )
+    if stages and stages[-1].feeds_back and not source.discrete and link.keep == 1:
+        warnings.warn(
+            f"{stages[-1].name} has no effect, since nothing after it leaves anything out. Put it before the "
+            "stage that does.",
+            stacklevel=4,
+        )
+    if source.majority and any(isinstance(stage, Rotate) for stage in stages):
+        raise UsageError(
+            f"{scheme.name} votes, and a rotated sign is no vote. In stages, use Mask for Rotate."
         )
     if sum(stage.feeds_back for stage in stages) + feeds_back(link) > 1:
         raise UsageError(
@@ -112,6 +130,7 @@ class Chain:
             round = self._round(at, key, active, weights, devices, memory)
             updates, context = checked_encode(stage, round, got, memory.devices)
             active = taking_part(updates, active) if at < self.own else active
+            weights = None if isinstance(stage, Weigh) else weights
             encoded.append(Encoded(got, context))
         return updates, active, encoded
 

@@ -61,7 +61,9 @@ def carry_in_groups(uplink: Uplink, combine: Combine, key: PRNGKeyArray, senders
     (each, delivered), counts, arrived = (
         in_turn(carry)(numbers) if uplink.send else jax.lax.map(carry, numbers)
     )
+    _try_out(combine, groups, users)
     mean = _combined(combine, Stage.to_rows(each.mean), counts, Stage.to_rows(arrived) > 0)
+    finite = jnp.isfinite(mean)
 
     def by_device(rows: Array) -> Array:
         return rows.reshape(groups * users, *rows.shape[2:])[jnp.argsort(order)]
@@ -70,15 +72,29 @@ def carry_in_groups(uplink: Uplink, combine: Combine, key: PRNGKeyArray, senders
         return measure.sum() / jnp.maximum(grouped.active.any(1).sum(), 1)
 
     result = Aggregate(
-        Stage.from_rows(mean, senders.tensors),
+        Stage.from_rows(jnp.where(finite, mean, 0), senders.tensors),
         error_rate=over_groups(each.error_rate),
         nmse=over_groups(each.nmse),
-        trusted=over_groups(each.trusted),
+        trusted=over_groups(each.trusted) * finite.mean(),
         senders=each.senders.sum(),
         energy=jax.tree.map(by_device, each.energy),
         _heard=jax.tree.map(by_device, each._heard),
     )
     return Carried(result, jax.tree.map(by_device, delivered))
+
+
+def _try_out(combine: Combine, groups: int, users: int) -> None:
+    """A trimmed mean of too few groups is NaN in every round, which nothing can report from inside `jit`."""
+    means = np.random.default_rng(0).normal(size=(groups, 4))
+    try:
+        with jax.ensure_compile_time_eval():
+            fails = np.isnan(combine(jnp.asarray(means), jnp.full(groups, float(users)))).all()
+    except Exception:  # It may need the true number of values. What else is wrong shows when it gets them.
+        return
+    if fails:
+        raise UsageError(
+            f"combine gives NaN for {groups} full groups. For more, lower users or select more devices."
+        )
 
 
 def _combined(

@@ -82,7 +82,7 @@ class Link(HasDefaults):
         power_control: in a cell, "slow" undoes path loss as far as each device's power allows.
         stages: what devices do to their updates, in this order, before weights, error feedback and `keep`.
         combine: `combine(means, counts)` replaces the mean of the groups' means [groups, values]. `counts`
-            has the devices that were heard in each, or their weight.
+            has the devices that were heard in each, scaled by their weights over the mean weight.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> link = air.Link(air.Ideal(users=2))

@@ -1,19 +1,21 @@
 """The suite that every built-in stage passes, for a stage of your own."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from aircomp_jax._core.fusion import quickly
 from aircomp_jax.link._chain import Chain, Memory
 from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.ideal import Ideal
-from aircomp_jax.stages import Stage
-from aircomp_jax.stages._checked import checked_side_bits, first_memories
+from aircomp_jax.stages import Received, Stage
+from aircomp_jax.stages._checked import checked_decode, checked_side_bits, first_memories
 from aircomp_jax.stages._updates import count_values
 
 _CASES = ("everybody", "first absent", "nobody", "zero updates")
@@ -29,8 +31,8 @@ def check_stage(stage: Stage, updates: PyTree = None, *, sees_others: bool = Fal
     On an exact link, under `jit` and `vmap`, its results must stay finite for 200 rounds: with all devices,
     with one or all absent, and with updates of zero. So must its gradient, and its memory must not explode.
     Its randomness must come from the round's key. What a device sends must not depend on the others' updates,
-    unless the stage counts `side_bits` for that. A result of the wrong shape raises a `UsageError`, as it
-    does on any link.
+    nor the server's `decode` on any, unless the stage counts `side_bits` for that. A result of the wrong
+    shape raises a `UsageError`, as it does on any link.
 
     Args:
         stage: an instance.
@@ -40,23 +42,31 @@ def check_stage(stage: Stage, updates: PyTree = None, *, sees_others: bool = Fal
     >>> import aircomp_jax as air
     >>> check_stage(air.Mask(share=0.25))
     """
-    link, random = Link(Ideal(users=2), stages=[stage]), np.random.default_rng(0)
+    with warnings.catch_warnings(action="ignore"):  # Error feedback has no effect here.
+        link, random = Link(Ideal(users=2), stages=[stage]), np.random.default_rng(0)
     if updates is None:
         updates = {name: random.normal(size=(_DEVICES, *shape)) for name, shape in _SHAPES.items()}
     updates = jax.tree.map(lambda tensor: jnp.asarray(tensor, float), updates)
     side_bits = checked_side_bits(stage, *count_values(updates))
     _check_rounds(link, updates)
-    sent, again = (_sent(link, updates) for _ in range(2))
+    (sent, decoded), (again, _) = (_both_halves(link, updates) for _ in range(2))
     same = np.array_equal(sent, again, equal_nan=True)
     _require(same, stage, "one key gives two results; draw random numbers with jax.random and round.key")
-    beside_another = _sent(link, jax.tree.map(lambda tensor: tensor.at[0].multiply(-30), updates))
-    _require(
-        sees_others
-        or side_bits
-        or np.allclose(sent[1:], beside_another[1:], 1e-4, 1e-5 * np.abs(sent).max()),
-        stage,
-        "what a device sends depends on another's update, and side_bits counts nothing for that",
+    if side_bits:
+        return
+    other_sent, other_decoded = _both_halves(
+        link, jax.tree.map(lambda each: each.at[0].multiply(-30), updates)
     )
+    uncounted = "update, and side_bits counts nothing for that"
+    alone = sees_others or _close(sent[1:], other_sent[1:])
+    _require(alone, stage, f"what a device sends depends on another's {uncounted}")
+    _require(
+        _close(decoded, other_decoded), stage, f"through the context, decode reads a device's {uncounted}"
+    )
+
+
+def _close(first: np.ndarray, second: np.ndarray) -> bool:
+    return np.allclose(first, second, 1e-4, 1e-5 * np.abs(first).max(), equal_nan=True)
 
 
 def _require(condition: Any, stage: Stage, fault: str) -> None:
@@ -64,17 +74,22 @@ def _require(condition: Any, stage: Stage, fault: str) -> None:
         raise AssertionError(f"{stage.name}: {fault}.")
 
 
-def _sent(link: Link, updates: PyTree) -> np.ndarray:
-    """In a first round, which is traced anew at each call."""
-    devices, values = count_values(updates)
+def _both_halves(link: Link, updates: PyTree) -> tuple[np.ndarray, np.ndarray]:
+    """What the devices send in a first round, and what the server makes of a mean of ones. It traces anew."""
+    stage, (devices, values) = link.stages[0], count_values(updates)
 
-    def encode(key: Any, updates: PyTree) -> Any:
-        memories = [Memory(*first_memories(link.stages[0], values, devices))]
-        return Stage.to_rows(
-            Chain.of(link).encode(key, updates, jnp.ones(devices, bool), None, None, memories)[0]
+    def halves(key: Any, updates: PyTree) -> Any:
+        memory = Memory(*first_memories(stage, values, devices))
+        sent, _, (encoded,) = Chain.of(link).encode(
+            key, updates, jnp.ones(devices, bool), None, None, [memory]
         )
+        ones = jax.tree.map(lambda each: jnp.ones(each.shape[1:]), sent)
+        received = Received(ones, jnp.ones(devices), memory.server)
+        return Stage.to_rows(sent), ravel_pytree(
+            checked_decode(stage, encoded.context, received, updates).mean
+        )[0]
 
-    return np.asarray(jax.jit(encode, compiler_options=quickly(0))(jax.random.key(0), updates))
+    return jax.device_get(jax.jit(halves, compiler_options=quickly(0))(jax.random.key(0), updates))
 
 
 def _check_rounds(link: Link, updates: PyTree) -> None:

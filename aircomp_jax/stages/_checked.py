@@ -1,5 +1,6 @@
 """A stage's methods, with what they return held to the interface. An error names the method."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,14 +14,31 @@ from aircomp_jax.stages._interface import Received, Round, Stage
 from aircomp_jax.stages._updates import count_values
 
 
+def check_methods(stage: Stage, behind_feedback: bool) -> None:
+    """Refuses a `stage` that lacks a method, without which it would do nothing, or the wrong thing."""
+    name, has = type(stage).__name__, functools.partial(overrides, stage, Stage)
+    if not any(map(has, ("encode", "decode", "echo"))):
+        raise UsageError(f"{name} does nothing: give it encode(self, round, updates, memory).")
+    if has("init") and not has("echo"):
+        raise UsageError(
+            f"{name}.init gives each device a memory, and nothing ever changes it. Add "
+            "echo(self, context, delivered, memory), which returns delivered and the new memory."
+        )
+    if has("init_server") and not has("decode"):
+        raise UsageError(
+            f"{name}.init_server gives the server a memory, and nothing ever changes it. Add "
+            "decode(self, context, received), which returns received.replace(server_memory=...)."
+        )
+    if behind_feedback and has("encode") and has("decode") and not has("echo"):
+        raise UsageError(
+            f"{name}.decode undoes encode at the server, and the error feedback before it needs the same "
+            "on the devices. Add echo(self, context, delivered, memory), which undoes it on delivered."
+        )
+
+
 def first_memories(stage: Stage, values: int, devices: int) -> tuple[PyTree, PyTree]:
     """Those of so many `devices`, and the server's."""
     own = _as_arrays(stage, "init", stage.init(values))
-    if jax.tree.leaves(own) and not overrides(stage, Stage, "echo"):
-        raise UsageError(
-            f"{type(stage).__name__}.init gives each device a memory, and nothing ever changes it. Add "
-            "echo(self, context, delivered, memory), which returns delivered and the new memory."
-        )
     every = jax.tree.map(lambda part: jnp.broadcast_to(part, (devices, *part.shape)), own)
     return every, _as_arrays(stage, "init_server", stage.init_server(values))
 
@@ -40,6 +58,11 @@ def checked_decode(stage: Stage, context: Any, received: Received, updates: PyTr
     if not isinstance(result, Received):
         raise _fault(stage, "decode", "return received.replace(mean=...)", result)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf)[1:], float), updates)
+    if not overrides(stage, Stage, "decode") and not _alike(result.mean, one):
+        wanted = (
+            f"send what it got, {_described(one)} for each device (see from_rows), unless decode undoes it"
+        )
+        raise _fault(stage, "encode", wanted, result.mean)
     if not _alike(result.mean, one) or not all(map(_is_real, jax.tree.leaves(result.mean))):
         raise _fault(stage, "decode", f"undo encode, and give a mean of {_described(one)}", result.mean)
     return result.replace(

@@ -30,16 +30,20 @@ class ErrorFeedback(Stage):
 
     def encode(self, round: Round, updates: PyTree, memory: PyTree) -> tuple[PyTree, Any]:
         """The `updates` of this `round`, plus the residuals in `memory`."""
-        active = round.active
-        # The server divides by the senders, so a residual is worth less in a round that has more of them.
+        active, weights = round.active, round.weights
+        # A residual is what the mean lacks. It takes more to make that good in a round with more senders, or
+        # for a device whose share of the weight has fallen.
         turnout = jnp.where(active.all(), 1, jnp.maximum(active.sum(), 1) / len(active))
+        factors = weights * active.sum() / jnp.where(weights.sum() > 0, weights.sum(), 1)
+        counts = (factors > 0)[:, None]
+        scales = turnout / jnp.where(counts, factors[:, None], 1)
         corrected = jnp.where(active[:, None], self.to_rows(updates), 0)
-        corrected += jnp.where(active[:, None], memory * turnout, 0)
-        return self.from_rows(corrected, updates), (corrected, turnout)
+        corrected += jnp.where(counts, memory * scales, 0)
+        return self.from_rows(corrected, updates), (corrected, scales, counts)
 
     def echo(
         self, context: Any, delivered: Float[Array, "devices values"], memory: PyTree
     ) -> tuple[Float[Array, "devices values"], PyTree]:
         """The new `memory` is what was to be sent, which the `context` has, less what was `delivered`."""
-        corrected, turnout = context
-        return delivered, (corrected - delivered) / turnout
+        corrected, scales, counts = context
+        return delivered, jnp.where(counts, (corrected - delivered) / scales, memory)

@@ -90,7 +90,9 @@ def test_empty_slots_are_left_out_of_the_mean(name, csi):
     others = {part: tensor[1:] for part, tensor in updates.items()}
     assert_recovers(name, link, cases["first absent"], others)
     assert_recovers(name, link, cases["not finite"], others)
-    assert not any(np.any(leaf) for leaf in jax.tree.leaves(cases["nobody"]))
+    nobody, slope = cases["nobody"]
+    assert np.isnan(nobody.nmse)  # There is no mean to compare with.
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves((dataclasses.replace(nobody, nmse=0), slope)))
 
 
 @every_receiver

@@ -86,3 +86,10 @@ def test_a_lone_group_draws_a_warning_and_a_wrong_result_an_error():
         exact(combine=lambda means, counts: counts).aggregate(KEY, ROWS)
     with pytest.raises(air.UsageError, match="combine must be a function"):
         exact(combine="median")
+
+
+def test_a_result_that_is_not_finite_is_refused_or_not_trusted():
+    with pytest.raises(air.UsageError, match="NaN for 2 full groups"):
+        exact(users=3, combine=lambda means, counts: jnp.sort(means, 0)[1:-1].mean(0)).aggregate(KEY, ROWS)
+    result = exact(users=1, combine=lambda means, counts: 1 / means.sum(0)).aggregate(KEY, np.eye(2, 4))
+    assert (result.mean.tolist(), result.trusted) == ([1, 1, 0, 0], 0.5)

@@ -102,6 +102,27 @@ def test_with_error_feedback_the_means_and_the_residuals_add_up_to_the_updates(l
     np.testing.assert_allclose(means.sum(0) + residuals.mean(0), 40 * ROWS.mean(0), atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    "link", [exact(air.ErrorFeedback(), TopK(k=2)), exact(keep=0.3, error_feedback=True)]
+)
+def test_they_do_so_while_the_devices_and_their_weights_change(link):
+    random, state, missing = np.random.default_rng(0), link.init(KEY, ROWS, population=8), 0
+    for key in jax.random.split(KEY, 30):
+        active, weights = random.random(5) < 0.7, np.float32(random.choice([0, 1, 9], 5))
+        active[0], weights[0] = True, 2
+        result, state = step(
+            link, key, state, ROWS, active, weights=weights, devices=random.permutation(8)[:5]
+        )
+        missing += np.average(ROWS, 0, weights * active) - result.mean
+    residuals = state.residuals if link.error_feedback else state.memories[0]
+    np.testing.assert_allclose(residuals.sum(0) / 5, missing, atol=1e-4)
+
+
+def test_error_feedback_after_all_that_drops_values_draws_a_warning():
+    with pytest.warns(UserWarning, match="ErrorFeedback has no effect"):
+        exact(TopK(), air.ErrorFeedback())
+
+
 @pytest.mark.parametrize("link", [exact(keep=3 / 7), exact(air.Mask(share=3 / 7))])
 def test_a_share_is_unbiased_at_an_nmse_of_its_inverse_less_one(link):
     errors = rounds(link, ROWS, 4000)[0] - ROWS.mean(0)
@@ -196,7 +217,8 @@ def test_an_aggregator_saves_both_memories_and_needs_the_same_tensors():
 
 def test_a_new_client_gets_a_new_memory_and_the_server_keeps_its_own():
     aggregator = air.Aggregator(exact(Smooth(), Momentum()))
-    aggregator.average(list(ROWS))
+    with pytest.warns(UserWarning, match="stages act on the clients' whole values"):
+        aggregator.average(list(ROWS))
     before = aggregator.state
     aggregator._admit(6, [1])
     expected = np.vstack([before.memories[1], np.zeros(7)]) * (np.arange(6) != 1)[:, None]
@@ -228,6 +250,7 @@ def _assign(self, round, updates, memory):
     self.last = updates
 
 
+_ECHOES = {"echo": lambda self, context, delivered, memory: (delivered, memory)}
 _REMEMBERS = {"init": lambda self, values: jnp.zeros(values, int)}
 
 
@@ -240,23 +263,33 @@ _REMEMBERS = {"init": lambda self, values: jnp.zeros(values, int)}
             r"encode .* 5 devices, not float32\[4, 7\]",
         ),
         ({"encode": lambda s, r, updates, m: (1j * updates, None)}, "encode must send real"),
-        ({"encode": lambda s, r, updates, m: (updates[:, 1:], None)}, r"decode must undo encode.*\[7\]"),
+        (
+            {"encode": lambda s, r, updates, m: (updates[:, 1:], None)},
+            r"encode must send what it got, float32\[7\]",
+        ),
+        ({"decode": lambda s, c, got: got.replace(mean=got.mean[1:])}, r"decode must undo encode.*\[7\]"),
         ({"encode": _assign}, "last cannot be assigned to"),
         ({"decode": lambda s, c, received: received.mean}, "decode must return received.replace"),
         ({"decode": lambda s, c, got: got.replace(server_memory=1.0)}, "decode .* as init_server made it"),
-        ({"init": lambda s, values: "text"}, "init must give arrays"),
-        ({"init": lambda s, values: KEY}, "init must give arrays"),
-        (_REMEMBERS, "init gives each device a memory, and nothing ever changes it"),
+        (_ECHOES | {"init": lambda s, values: "text"}, "init must give arrays"),
+        (_ECHOES | {"init": lambda s, values: KEY}, "init must give arrays"),
+        (
+            _REMEMBERS | {"encode": Clip.encode},
+            "init gives each device a memory, and nothing ever changes it",
+        ),
+        (_ECHOES | {"init_server": lambda s, values: 0.0}, "init_server gives the server a memory"),
+        ({"forward": Clip.encode}, "does nothing"),
+        ({"encode": Pool.encode, "decode": Pool.decode}, "decode undoes encode at the server"),
+        (_ECHOES | {"side_bits": lambda s, devices, values: 0.5}, "side_bits must be a whole number"),
         (_REMEMBERS | {"echo": lambda s, c, rows, m: m}, r"echo must return a pair"),
         (_REMEMBERS | {"echo": lambda s, c, rows, m: (rows, m[0])}, r"echo .* int32\[5, 7\], not int32\[7\]"),
         (_REMEMBERS | {"echo": lambda s, c, rows, m: (rows, rows)}, r"echo .* not float32\[5, 7\]"),
         ({"echo": lambda s, c, rows, m: (rows[:, 1:], m)}, r"echo must undo encode .*values=7"),
-        ({"side_bits": lambda s, devices, values: 0.5}, "side_bits must be a whole number"),
     ],
 )
 def test_a_wrong_result_is_refused_by_its_method(methods, cause):
-    link = air.Link(air.Analog(), stages=[air.ErrorFeedback(), stage(**methods)])
     with pytest.raises(air.UsageError, match=f"Mine.{cause}"):
+        link = air.Link(air.Analog(), stages=[air.ErrorFeedback(), stage(**methods)])
         jax.eval_shape(lambda: link.step(KEY, link.init(KEY, ROWS), ROWS))
         link.cost(ROWS)
 
@@ -275,8 +308,11 @@ def test_a_stage_may_set_attributes_only_while_it_is_built():
             setattr(built, name, 3)
 
 
-def _train_weights(link):
-    federation = air.Federation(None, air.FedAvg(payload="weights"))
+_SENDS_WEIGHTS = air.FedAvg(payload="weights")
+
+
+def _train(link, rule=_SENDS_WEIGHTS):
+    federation = air.Federation(None, rule)
     federation.round(KEY, federation.init(0.0), link, ROWS, Shards(np.arange(5), np.ones(5, int)))
 
 
@@ -297,8 +333,10 @@ def _train_weights(link):
         (lambda: air.run_sweep(exact(Clip()), snr_db=0), "stages and combine would not act"),
         (lambda: emulated_network(air.Link(air.Ldpc(), combine=median)), "combine do not yet run on radios"),
         (lambda: emulated_network(air.Link(air.FskVote(), keep=0.5)), "leave keep out"),
-        (lambda: _train_weights(exact(Clip())), "stages would act on the whole model"),
-        (lambda: _train_weights(exact(keep=0.5)), "keep would act on the whole model"),
+        (lambda: _train(exact(Clip())), "stages would act on the whole model"),
+        (lambda: _train(exact(Clip()), air.SignSGD()), "signsgd takes signs before any stages"),
+        (lambda: air.Link(air.FskVote(), stages=[air.Rotate()]), "a rotated sign is no vote"),
+        (lambda: _train(exact(keep=0.5)), "keep would act on the whole model"),
     ],
 )
 def test_what_cannot_work_is_refused_by_name(build, cause):
@@ -328,6 +366,13 @@ def _on_rows(change, **more):
         (_on_rows(lambda x: x - x.mean(0, keepdims=True) / 2), "depends on another's update"),
         (_on_rows(lambda x: jnp.where(x > 0, jnp.sqrt(x), 0)), "gradient is not finite"),
         (Momentum(decay=1.1), "explodes"),
+        (
+            stage(
+                encode=lambda s, r, updates, m: (s.to_rows(updates)[:, :1], updates),
+                decode=lambda s, updates, got: got.replace(mean=jax.tree.map(lambda x: x.mean(0), updates)),
+            ),
+            "decode reads a device's update",
+        ),
     ],
 )
 def test_the_check_finds_a_fault(faulty, fault):
