@@ -50,6 +50,7 @@ if TYPE_CHECKING:
     from aircomp_jax.stages._mask import Mask as Mask
     from aircomp_jax.stages._rotate import Rotate as Rotate
     from aircomp_jax.sweep.driver import run_sweep as run_sweep
+    from aircomp_jax.training._driver import run_training as run_training
 
 # Loaded on first use, so that the command line starts quickly and can configure JAX before importing it.
 _HOMES = {
@@ -94,6 +95,7 @@ _HOMES = {
     "over_the_air": "fl.over_the_air",
     "partition": "fl.data.partitions",
     "run_sweep": "sweep.driver",
+    "run_training": "training._driver",
     "static": "_core.pytree",
     "tune": "design.descent",
 }

@@ -44,7 +44,8 @@ def prints_numbers(run_page):
 
 
 def finds_the_weights(run_page):
-    (model, names, *_), printed = run_page()
+    (model, names, grid, *_), printed = run_page()
+    assert grid["table"]["label"] == ["exact"] * 6 + ["two bits"] * 6
     assert model["Net"](10, rngs=model["nnx"].Rngs(0))(np.ones((2, 28, 28, 1))).shape == (2, 10)
     np.testing.assert_allclose(names["state"].params["w"], np.arange(5), atol=0.01)
     assert names["report"].nmse > 0 and not re.search(r"\bnan\b", printed)

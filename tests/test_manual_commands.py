@@ -7,8 +7,9 @@ import shlex
 
 import pytest
 
-from aircomp_jax.cli import _sweep, _train
+from aircomp_jax.cli import _sweep
 from aircomp_jax.cli.main import COMMANDS, main
+from aircomp_jax.training import _loop
 from tests.test_docs import PAGES, ROOT
 
 BLOCK = re.compile(r"(?:^<!-- (Not run\b.+) -->\n)?^```sh\n((?s:.*?))^```", re.M)
@@ -88,7 +89,7 @@ EXCUSED = [
 def test_commands_that_are_not_run_are_valid(reason, words, tmp_path, monkeypatch):
     """One that reads a file is only parsed."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_train, "open_workdir", stop)
+    monkeypatch.setattr(_loop, "open_workdir", stop)
     monkeypatch.setattr(_sweep, "_record", stop)
     if "sets it up" not in reason or any(word.startswith(("--table=", "--data")) for word in words):
         monkeypatch.setattr(importlib.import_module(f"aircomp_jax.cli._{words[0]}"), "run", stop)

@@ -1,10 +1,10 @@
-"""`--stages`, `--combine`, and a flag for each field of the stages that they name."""
+"""`--stages`, `--combine`, `--metrics`, and a flag for each field of the stages that they name."""
 
 import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from absl import flags as absl
 
@@ -13,8 +13,8 @@ from aircomp_jax.cli._flags import Setting, define_setting, of_link, setting_of,
 from aircomp_jax.cli._lists import parse_list
 from aircomp_jax.cli._parsing import last_value
 from aircomp_jax.cli._plugins import load_plugin
-from aircomp_jax.link.settings import Fields, _stage_fields, _take
 from aircomp_jax.stages import ErrorFeedback, Mask, Rotate, Stage
+from aircomp_jax.training._plan import Chain
 
 _GROUP = "Your stages"
 _BUILT_IN = {"error_feedback": ErrorFeedback, "mask": Mask, "rotate": Rotate}
@@ -24,20 +24,15 @@ _HELP = {
     "combine": "A function of yours, as file.py:name, that makes one mean of the groups' means. In a list, "
     "none stands for their plain mean.",
 }
+_METRICS = "A function of yours, as file.py:name, whose named numbers become columns of metrics.csv."
 _FROM_FILE = re.compile(r"(.+?\.py):\w+(?=\+|$)")
-
-
-class _Chain(NamedTuple):
-    """One value of --stages: its classes, and the fields of each by their flags."""
-
-    kinds: list[type]
-    fields: list[Fields]
 
 
 class StageFlags:
     """Defines the flags, for which it loads the classes that `words` name.
 
-    A user's scheme or channel keeps a flag `stages` or `combine` of its own; ours is then `link_NAME`.
+    A user's scheme or channel keeps a flag `stages` or `combine` of its own, and a stage too keeps
+    `metrics`. Ours is then `link_NAME`.
     """
 
     def __init__(self, flags: absl.FlagValues, words: Sequence[str]) -> None:
@@ -47,7 +42,7 @@ class StageFlags:
             define_setting(flags, self._names[name], Setting(str, text, _GROUP))
         given = last_value(self._names["stages"], words)
         listed = [] if given is None else [list(_classes(each)) for each in parse_list("stages", given, str)]
-        self._chains = [_Chain(kinds, _stage_fields(kinds, taken)) for kinds in listed]
+        self._chains = [Chain.of(kinds, taken) for kinds in listed]
         self._fields: dict[str, type] = {}
         for chain in self._chains:
             for kind, fields in zip(*chain, strict=True):
@@ -56,6 +51,8 @@ class StageFlags:
                     if name != field.name and field.name in taken and last_value(field.name, words):
                         message = f"--{field.name} does not set {kind.__name__}'s field; --{name} does."
                         warnings.warn(message, stacklevel=2)
+        self._names["metrics"] = "link_" * ("metrics" in flags) + "metrics"
+        define_setting(flags, self._names["metrics"], Setting(str, _METRICS, "The run", takes_list=False))
 
     def _define(self, kind: type, name: str, setting: Setting) -> None:
         text = f"[{kind.__name__}] {setting.text}"
@@ -75,21 +72,16 @@ class StageFlags:
         """The values that were given, as axes of a grid."""
         given = {name: value_of(self._flags, name) for name in self._fields}
         lists = {name: each if isinstance(each, list) else [each] for name, each in given.items()}
-        functions = [_function(each) for each in value_of(self._flags, self._names["combine"]) or ()]
+        functions = [
+            (_function("combine", each),) for each in value_of(self._flags, self._names["combine"]) or ()
+        ]
         lists = {"link_stages": self._chains, "link_combine": functions, **lists}
         return {name: values for name, values in lists.items() if values and values != [None]}
 
-    def idle(self, chosen: dict[str, Any]) -> set[str]:
-        """The fields that the stages of one combination do not have."""
-        chain = chosen.get("link_stages") or _Chain([], [])
-        return self._fields.keys() - {name for fields in chain.fields for name in fields}
-
-
-def stage_settings(chosen: dict[str, Any]) -> dict[str, Any]:
-    """The link's settings for one combination of `StageFlags.lists`."""
-    chain = chosen.get("link_stages") or _Chain([], [])
-    stages = [kind(**_take(kind, fields, dict(chosen))) for kind, fields in zip(*chain, strict=True)]
-    return {"link_stages": stages, "link_combine": chosen.get("link_combine")}
+    def metrics(self) -> Any:
+        """The function that was named, or None."""
+        text = value_of(self._flags, self._names["metrics"])
+        return None if text is None else _function(self._names["metrics"], text)
 
 
 def _classes(text: str) -> Iterator[type]:
@@ -117,9 +109,9 @@ def _parts(text: str) -> Iterator[str]:
         yield from _parts(text[len(first) + 1 :])
 
 
-def _function(text: str) -> Any:
+def _function(flag: str, text: str) -> Any:
     if text.lower() == "none":
         return None
-    if (function := load_plugin("combine", text, None)) is None:
-        raise UsageError(f"--combine takes a function as file.py:name, not {text!r}.")
+    if (function := load_plugin(flag, text, None)) is None:
+        raise UsageError(f"--{flag} takes a function as file.py:name, not {text!r}.")
     return function

@@ -1,10 +1,9 @@
-"""The flags of `aircomp train`, and their defaults."""
+"""The flags of `aircomp train`."""
 
 import functools
 from collections.abc import Sequence
 from typing import Any
 
-import optax
 from absl import flags as absl
 
 from aircomp_jax._core.pytree import options_of
@@ -19,37 +18,8 @@ from aircomp_jax.cli._stage_flags import StageFlags
 from aircomp_jax.fl.data.partitions import PARTITIONS
 from aircomp_jax.fl.federation import Federation
 from aircomp_jax.fl.models import MODELS
-from aircomp_jax.fl.rules import RULES, Optimizer
-
-OPTIMIZERS: dict[str, Optimizer] = {
-    "sgd": optax.sgd,
-    "momentum": functools.partial(optax.sgd, momentum=0.9),
-    "adam": optax.adam,
-}
-OPTIMIZER_FLAGS = ("optimizer", "server_optimizer")
-RULE_FLAGS = {name for rule in RULES.values() for name in options_of(rule)} | set(OPTIMIZER_FLAGS)
-RADIOS = ("emulated",)
-ROUNDS = {"fedavg": 30, "signsgd": 200}
-FEDAVG_DEVICES = 40
-# FedAvg's usual rate is too high for these models' wide last layers, and plain SGD too slow for a deep one.
-FEDAVG_DEFAULTS: dict[str, dict[str, Any]] = {
-    "small_cnn": {"learning_rate": 0.02},
-    "cnn": {"learning_rate": 0.005},
-    "shufflenet": {"learning_rate": 0.001, "optimizer": "adam"},
-    "small_shufflenet": {"learning_rate": 0.001, "optimizer": "adam"},
-    "strided_shufflenet": {"learning_rate": 0.01, "optimizer": "adam"},
-    "resnet18": {"learning_rate": 0.01},
-}
-# Each partition's own flag, and its default.
-PARTITION_FLAGS = {"dirichlet": ("concentration", 0.5), "label_windows": ("window", 6)}
-DEFAULTS = {
-    "seed": 0,
-    "dataset": "mnist5k",
-    "model": "mlp",
-    "partition": "iid",
-    "dropout": 0.0,
-    "scheduler": "uniform",
-}
+from aircomp_jax.fl.rules import RULES
+from aircomp_jax.training._settings import DEFAULTS, FEDAVG_DEFAULTS, OPTIMIZER_FLAGS, OPTIMIZERS, RADIOS
 
 
 def define_flags(flags: absl.FlagValues) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -14,6 +15,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax.fl._checkpoint import IF_DAMAGED, load_checkpoint, save_checkpoint
+from aircomp_jax.fl._metrics import Metrics
 from aircomp_jax.fl._model_state import with_key_data, with_keys
 from aircomp_jax.fl._parallel_runs import ParallelRuns
 from aircomp_jax.fl._schedulers import scheduling_bits
@@ -70,6 +72,7 @@ class Training:
     """Drives all `runs` through one compiled round, after `start` or `restore`.
 
     With `radios`, one network for each run, updates cross those on the host in place of `Link.aggregate`.
+    The numbers of `metrics` are recorded beside `MEASURES` whenever the models are tested.
     """
 
     def __init__(
@@ -79,7 +82,10 @@ class Training:
         dataset: Dataset,
         runs: Sequence[Run],
         radios: Sequence[Network] = (),
+        metrics: Metrics | None = None,
     ) -> None:
+        self._metrics, self._own = metrics, metrics.names if metrics else ()
+        self._measures = (*MEASURES, *self._own)
         self.federation, self.classifier, self.runs, self.radios = federation, classifier, runs, radios
         if radios and federation.own_models and len(runs[0].shards.sizes) != len(radios[0].devices):
             raise UsageError(
@@ -129,9 +135,9 @@ class Training:
         return self._records[self.rounds - 1]
 
     def history(self) -> Record:
-        """Each of `MEASURES`, shaped [runs, rounds]."""
+        """Each measure, shaped [runs, rounds]."""
         done, count = self._records[: self.rounds], len(self.runs)
-        return {name: np.reshape([record[name] for record in done], (-1, count)).T for name in MEASURES}
+        return {name: np.reshape([record[name] for record in done], (-1, count)).T for name in self._measures}
 
     def advance(self, evaluate: bool) -> None:
         """Trains every run for one more round."""
@@ -147,13 +153,17 @@ class Training:
         report, usage = self._parallel.fetch(told)
         served = self.served + usage.served
         measured = np.array([*scores, airtime_s, *report, usage.energy, np.sign(served).mean(1)], np.float64)
-        self._records[self.rounds :] = [dict(zip(MEASURES, measured, strict=True))]
+        record = dict(zip(MEASURES, measured, strict=True))
+        untested = dict.fromkeys(self._own, np.full(len(self.runs), np.nan))
+        self._records[self.rounds :] = [record | (self._own_scores(state, record) if evaluate else untested)]
         self._progress = _Progress(number, state, [each.state() for each in self.radios], served)
 
     def evaluate(self) -> None:
         """Tests the models as they stand, unless the last round did."""
         if np.isnan(self.latest["accuracy"]).any():
-            self.latest.update(zip(("accuracy", "loss"), self._scores(self._progress.state), strict=True))
+            state = self._progress.state
+            scores = dict(zip(("accuracy", "loss"), self._scores(state), strict=True))
+            self.latest.update(scores | self._own_scores(state, self.latest))
 
     def save(self, path: Path) -> None:
         """Writes a checkpoint. Every array has a leading axis of runs, or that index in its name."""
@@ -169,14 +179,14 @@ class Training:
         shapes = jax.eval_shape(with_key_data, self._shapes)._asdict()
         like = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape), leaf.dtype), shapes)
         like["served"] = np.nan + self._nobody_served()
-        like["history"] = dict.fromkeys(MEASURES, np.empty((count, 0)))
+        like["history"] = dict.fromkeys(self._measures, np.empty((count, 0)))
         like["radios"] = [each.state() for each in self.radios]
         saved = load_checkpoint(path, like, _SINCE_FORMAT_3)
         history = _whole_history(path, saved.pop("history"))
         radios = saved.pop("radios")
         served = saved.pop("served")
-        rounds = np.transpose([history[name] for name in MEASURES], (2, 0, 1))
-        self._records = [dict(zip(MEASURES, measured, strict=True)) for measured in rounds]
+        rounds = np.transpose([history[name] for name in self._measures], (2, 0, 1))
+        self._records = [dict(zip(self._measures, measured, strict=True)) for measured in rounds]
         for each, radio_state in zip(self.radios, radios, strict=True):
             each.restore(radio_state)
         state = with_keys(self._parallel.place(type(self._shapes)(**saved)), self._shapes)
@@ -189,6 +199,20 @@ class Training:
         return np.array(
             self._parallel.fetch(self._compiled(_score)(state, (self._task, self._test))), np.float64
         )
+
+    def _own_scores(self, state: State, record: Record) -> Record:
+        """Where devices have their own models, the mean over them, as for accuracy."""
+        if self._metrics is None:
+            return {}
+        state, scores = with_keys(self._parallel.fetch(with_key_data(state)), self._shapes), []
+        models = state.params, state.statistics
+        devices = range(len(self.runs[0].shards.sizes))
+        for run in range(len(self.runs)):
+            places = [(run, device) for device in devices] if self.federation.own_models else [(run,)]
+            measures = {name: values[run] for name, values in record.items()}
+            own = [jax.tree.map(operator.itemgetter(place), models) for place in places]
+            scores.append(np.mean([self._metrics.measure(model, measures) for model in own], axis=0))
+        return dict(zip(self._own, np.transpose(scores), strict=True))
 
     def _round_on_radios(
         self, own: tuple[Run, State], common: Any, number: int
@@ -223,9 +247,9 @@ class Training:
             )
 
 
-def read_history(path: Path, runs: int) -> Record:
-    """A checkpoint's `Training.history`, without its model."""
-    like = {"history": dict.fromkeys(MEASURES, np.empty((runs, 0)))}
+def read_history(path: Path, runs: int, metrics: Sequence[str] = ()) -> Record:
+    """A checkpoint's `Training.history`, without its model. `metrics` names a user's own measures."""
+    like = {"history": dict.fromkeys([*MEASURES, *metrics], np.empty((runs, 0)))}
     return _whole_history(path, load_checkpoint(path, like, _SINCE_FORMAT_3)["history"])
 
 

@@ -45,6 +45,7 @@ class Curves:
         *,
         ignores_snr: bool = False,
         name: str = "",
+        metrics: Sequence[str] = (),
     ) -> "Curves":
         """Picks each `every`-th round, and the last, from a history whose runs are grouped by SNR."""
         shape = history["accuracy"].shape
@@ -53,7 +54,7 @@ class Curves:
         wanted = (numbers % every == 0) | (numbers == shape[1])
         rounds = numbers[wanted & ~np.isnan(history["accuracy"][0, 0])]
         starts = np.concatenate([[0], rounds])[:-1]
-        columns = {name: history[name][..., rounds - 1] for name in ("accuracy", "loss", "served")}
+        columns = {name: history[name][..., rounds - 1] for name in ("accuracy", "loss", "served", *metrics)}
         columns |= {name: history[name].cumsum(-1)[..., rounds - 1] for name in ("airtime_s", "energy")}
         for measure in _AVERAGED:
             counted = _counted(history, measure)

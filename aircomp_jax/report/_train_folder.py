@@ -37,6 +37,8 @@ MAY_CHANGE = ("rounds", "dataset")
 """The data is recognised by its digest, so its file may move."""
 UNNAMED = ("snr_db", "rounds")
 """Parts that differ only in these are of one curve."""
+METRIC_COLUMNS = "metrics_columns"
+"""A part's entry that names a user's own measures, if it has any."""
 _TITLE = ("scheme", "channel", "users", "antennas", "snr_per", "model", "dataset", "radio")
 _OLDEST_COLUMNS = ("snr_db", "run", "round", "accuracy")
 _PLACE = _OLDEST_COLUMNS[:3]
@@ -82,7 +84,9 @@ class TrainingFolder:
 
     def __init__(self, path: Path, parts: Sequence[Part], wanted: Sequence[Part] = ()) -> None:
         self.path, self.parts = path, parts
-        self._varied = varied_names(parts, free=UNNAMED)
+        labelled = ["label"] * any("label" in part for part in parts)
+        self._varied = list(dict.fromkeys([*labelled, *varied_names(parts, free=UNNAMED)]))
+        self._metrics = list(dict.fromkeys(name for part in parts for name in part.get(METRIC_COLUMNS, ())))
         self.names = curve_titles([{name: setting(part, name) for name in self._varied} for part in parts])[1]
         self.curves: dict[int, Curves] = {}
         self._rows: dict[int, Rows] = {}
@@ -94,7 +98,8 @@ class TrainingFolder:
             self._set_rows(number, [], 0)
             try:
                 if checkpoint.exists():
-                    self.put(number, history := read_history(checkpoint, len(part["snr_db"]) * part["runs"]))
+                    runs = len(part["snr_db"]) * part["runs"]
+                    self.put(number, history := read_history(checkpoint, runs, part.get(METRIC_COLUMNS, ())))
                     done = history["accuracy"].shape[1]
             except UsageError as error:
                 if trains:
@@ -133,7 +138,9 @@ class TrainingFolder:
         try:
             records, _ = read_rows(self.path / METRICS, _OLDEST_COLUMNS)
             found = by_part(records, self.parts, COLUMNS, _PLACE)
-            return {number: list(map(row_of, own)) for number, own in found.items()}, None
+            return {
+                number: [row_of(each, self._metrics) for each in own] for number, own in found.items()
+            }, None
         except UsageError as error:
             return {}, error
 
@@ -158,6 +165,7 @@ class TrainingFolder:
             part["eval_every"],
             ignores_snr=_ignores_snr(part),
             name=self.names[number],
+            metrics=part.get(METRIC_COLUMNS, ()),
         )
         self._set_rows(number, list(curves.rows()), history["accuracy"].shape[1])
 
@@ -171,15 +179,14 @@ class TrainingFolder:
         own = {column_of(name, COLUMNS): as_cell(setting(part, name)) for name in self._varied}
         self._rows[number] = [row | own | _stand_ins(part, row["snr_db"]) for row in rows]
 
-    def write_metrics(self) -> None:
-        """One row for each part, SNR, run and evaluated round."""
+    def table(self) -> tuple[list[str], Rows]:
+        """The columns, and one row for each part, SNR, run and evaluated round."""
         firsts = [rows[0] for rows in self._rows.values() if rows]
-        columns = dict.fromkeys([*COLUMNS, *(name for row in firsts for name in row)])
-        write_csv(
-            self.path / METRICS,
-            list(columns),
-            itertools.chain(*(self._rows[at] for at in sorted(self._rows))),
-        )
+        columns = dict.fromkeys([*COLUMNS, *self._metrics, *(name for row in firsts for name in row)])
+        return list(columns), [row for at in sorted(self._rows) for row in self._rows[at]]
+
+    def write_metrics(self) -> None:
+        write_csv(self.path / METRICS, *self.table())
 
     def plot(self, x: str) -> None:
         """Accuracy and the aggregate's error: the mean of the runs, and their range."""
@@ -191,10 +198,12 @@ class TrainingFolder:
         save_plot(self.path / PLOT, samples, x, ["accuracy", "nmse"][: 1 + erring])
 
 
-def row_of(record: Record) -> dict[str, Any]:
-    """A line of metrics.csv, without its settings."""
+def row_of(record: Record, metrics: Sequence[str] = ()) -> dict[str, Any]:
+    """A line of metrics.csv, without its settings. `metrics` names a user's own columns."""
     numbers = {
-        name: record.number(name) if record.text(name) else np.nan for name in COLUMNS if name in record.cells
+        name: record.number(name) if record.text(name) else np.nan
+        for name in (*COLUMNS, *metrics)
+        if name in record.cells
     }
     return numbers | {name: record.count(name) for name in ("run", "round") if name in record.cells}
 

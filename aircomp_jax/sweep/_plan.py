@@ -126,7 +126,7 @@ class SweepPlan:
     ) -> "SweepPlan":
         """Checks what a user passes; see `run_sweep`. `budgets` has each link's settings beside its own."""
         require_integer("--seed", seed, 0, 2**64 - 1)
-        labelled = _labelled(links)
+        labelled = _labelled(links, "A sweep")
         levels = _levels(snr_db, level)
         grid = Variants(labelled, {} if vary is None else vary)
         require_grid(grid.size * len(levels))
@@ -190,14 +190,14 @@ def chosen_level(snr_db: Any, ebn0_db: Any) -> tuple[Any, str]:
     return (snr_db, "snr_db") if ebn0_db is None else (ebn0_db, "ebn0_db")
 
 
-def _labelled(links: Links) -> list[tuple[str | None, Link]]:
+def _labelled(links: Links, who: str) -> list[tuple[str | None, Link]]:
     links = [links] if isinstance(links, Link) else links
     if not isinstance(links, Iterable):
-        raise UsageError(f"A sweep needs a Link, or a list or dict of them, not {type(links).__name__}.")
+        raise UsageError(f"{who} needs a Link, or a list or dict of them, not {type(links).__name__}.")
     pairs = list(links.items()) if isinstance(links, Mapping) else [(None, link) for link in links]
     for _, link in pairs:
         if not isinstance(link, Link):
-            raise UsageError(f"A sweep needs links, such as Link(Ldpc(users=2)), not {type(link).__name__}.")
+            raise UsageError(f"{who} needs links, such as Link(Ldpc(users=2)), not {type(link).__name__}.")
     return [(None if label is None else str(label), link) for label, link in pairs]
 
 

@@ -1,0 +1,1 @@
+"""Grids of training runs, for `run_training` and `aircomp train`."""

@@ -1,0 +1,102 @@
+"""What flags cannot say about a link or a function that was made in Python.
+
+These settings keep a work folder from resuming with other ones. A link that flags can make has none.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from aircomp_jax.link._idle import Settings
+from aircomp_jax.link._link import Link
+from aircomp_jax.link.settings import settings_of
+from aircomp_jax.sources import Source
+from aircomp_jax.training._settings import AXES, SHARED
+
+_DATA = str | int | float | complex | np.generic | np.ndarray | jax.Array
+
+
+def unflagged(link: Link, functions: Mapping[str, Any]) -> Settings:
+    """Of `link`, and of the `functions` by the names of their settings."""
+    flagged = settings_of(link)
+    # A user's field may have the name of a setting of the training, which would hide it.
+    hidden = flagged.keys() & {*AXES, *SHARED, "label", "data"} - {"absentee_threshold"}
+    settings = {f"link_{name}": flagged[name] for name in sorted(hidden)}
+    parts = {"scheme": link.scheme, "channel": link.channel and link.channel._own}
+    parts |= {f"stage{number}": stage for number, stage in enumerate(link.stages, 1)}
+    for role, part in parts.items():
+        if dataclasses.is_dataclass(part):
+            settings |= {f"{role}_{name}": _digest(value) for name, value in _unflagged_members(part)}
+    if type(link) is not Link:
+        settings["link_class"] = _digest([type(link), *_attributes(link)])
+    functions = {**functions, "combine": link.combine} if link.combine else functions
+    return settings | {f"{role}_code": _digest(function) for role, function in functions.items()}
+
+
+def _unflagged_members(part: Any) -> Iterator[tuple[str, Any]]:
+    kind, filled = type(part), getattr(part, "_filled", {})
+    if not kind.__module__.startswith("aircomp_jax.") and part.name != kind.__name__:
+        yield "class", kind.__name__
+    for field in (field for field in dataclasses.fields(part) if field.name != "_filled"):
+        value = filled[field.name].passed if field.name in filled else getattr(part, field.name)
+        is_flag = "option" in field.metadata and not (isinstance(value, Source) or callable(value))
+        if not is_flag and value is not None and _content(value) != _content(field.default):
+            yield field.name, value
+    if not kind.__module__.startswith("aircomp_jax."):
+        yield from _attributes(part)
+
+
+def _attributes(part: Any) -> list[tuple[str, Any]]:
+    """What a user's class has set beside its fields."""
+    found = hasattr(part, "_attributes") and part._attributes()
+    return [(name, getattr(part, name)) for name in (*found.leaves, *found.constants)] if found else []
+
+
+def _digest(value: Any) -> Any:
+    if isinstance(value, str | int | float):
+        return value
+    return hashlib.sha256(repr(_content(value)).encode()).hexdigest()[:16]
+
+
+def _content(value: Any) -> Any:
+    """Plain data that is the same in every process."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if value is None or isinstance(value, _DATA):
+        return np.asarray(value).tolist()
+    if isinstance(value, Mapping | list | tuple):
+        return list(map(_content, value.items() if isinstance(value, Mapping) else value))
+    if isinstance(value, functools.partial):
+        return _content([value.func, value.args, value.keywords])
+    if inspect.isfunction(value := inspect.unwrap(value) if callable(value) else value):
+        held = [cell.cell_contents for cell in value.__closure__ or ()]
+        numbers = [each for each in held if isinstance(each, _DATA)]
+        return _content([_source(value), value.__defaults__, value.__kwdefaults__, numbers])
+    if isinstance(value, type):
+        return value.__name__
+    if dataclasses.is_dataclass(value):
+        names = [field.name for field in dataclasses.fields(value) if field.name != "_filled"]
+        return _content([type(value), [getattr(value, name) for name in names], _attributes(value)])
+    members = {name: each for name, each in getattr(value, "__dict__", {}).items() if isinstance(each, _DATA)}
+    return _content([type(value), getattr(value, "__name__", None), members])
+
+
+def _source(function: Any) -> Any:
+    """Its text, or its compiled code if there is none. The text of a lambda would be its whole line."""
+    code, text = function.__code__, None
+    with contextlib.suppress(OSError):
+        text = inspect.getsource(function).strip()
+    if text is None or function.__name__ == "<lambda>":
+        return [
+            code.co_code.hex(),
+            code.co_names,
+            [each for each in code.co_consts if isinstance(each, _DATA)],
+        ]
+    return text
