@@ -22,7 +22,7 @@ def make_plans(flags: absl.FlagValues) -> list[TrainingPlan]:
     level = stand_in({name: value for name, value in given.items() if name != "snr_per"})
     levels, _ = given.get(level, [None]), given.pop("absentee_threshold", None)
     lists = {name: values for name in AXES if (values := value_of(flags, name)) is not None}
-    shared = {name: flags[name].value for name in SHARED}
+    shared: dict[str, Any] = {name: flags[name].value for name in SHARED}
     if stage_flags := vars(flags).get("stage_flags"):
         lists, shared["metrics"] = lists | stage_flags.lists(), stage_flags.metrics()
     links, grid = LinkGrid(given | {level: levels[:1]}), TrainingGrid(lists, level, levels, **shared)

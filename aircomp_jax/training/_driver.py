@@ -41,7 +41,7 @@ class TrainingResult:
     def table(self) -> dict[str, list[Any]]:
         """The columns of metrics.csv, as `pandas.DataFrame` takes them."""
         table = {name: [row.get(name) for row in self._rows] for name in self._columns}
-        return table | {"round": list(map(int, table["round"]))}
+        return table | {"round": [int(row["round"]) for row in self._rows]}
 
 
 def run_training(
