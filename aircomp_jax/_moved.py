@@ -34,7 +34,7 @@ MOVED = {
     "cli.synth": "cli._synth",
     "cli.train": "cli._train training._loop",
     "cli.flags:parse_list": "cli._lists:parse_list",
-    "cli.train_plan": "cli._train_plan cli._train_flags training._plan",
+    "cli.train_plan": "cli._train_plan cli._train_flags training._plan training._settings",
     "cli.train_plan:Plan": "training._plan:TrainingPlan",
     "codes.crc": "codes._crc",
     "codes.modular": "codes._modular",

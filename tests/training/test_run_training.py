@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from flax import nnx
 
 import aircomp_jax as air
 from aircomp_jax.cli.main import main
 from aircomp_jax.fl._training import Training
 from aircomp_jax.report import _train_folder
+from aircomp_jax.report._drawing import save_plot
 from aircomp_jax.report._stored import stored_samples
 from aircomp_jax.training._driver import _plans
 
@@ -270,3 +272,21 @@ def test_devices_own_models_are_averaged():
     link = air.Link(air.FskVote(downlink=True), "awgn", snr_db=-3)
     table = air.run_training(link, rounds=2, learning_rate=0.1, metrics=hits, **SMALL).table()
     assert table["hits"] == pytest.approx(table["accuracy"], abs=1e-5)
+
+
+class Net(nnx.Module):
+    def __init__(self, classes, *, rngs):
+        self.norm, self.dropout = nnx.BatchNorm(3, momentum=0.5, rngs=rngs), nnx.Dropout(0.5, rngs=rngs)
+        self.output = nnx.Linear(3, classes, rngs=rngs)
+
+    def __call__(self, rows):
+        return self.output(self.dropout(self.norm(rows)))
+
+
+def test_a_model_is_measured_in_evaluation_mode_and_labelled_runs_resume_and_are_drawn(monkeypatch):
+    monkeypatch.setattr(_train_folder, "save_plot", save_plot)
+    given = SMALL | {"model": Net, "metrics": hits, "workdir": "w"}
+    air.run_training({"a": IDEAL, "b": IDEAL}, rounds=1, **given)
+    table = air.run_training({"a": IDEAL, "b": IDEAL}, rounds=2, **given).table()
+    assert table["hits"] == table["accuracy"] and table["label"] == ["a", "a", "b", "b"]
+    assert Path("w/training.png").exists() and main(["plot", "w", "--out=w.png"]) == 0
