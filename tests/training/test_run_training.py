@@ -285,8 +285,8 @@ class Net(nnx.Module):
 
 def test_a_model_is_measured_in_evaluation_mode_and_labelled_runs_resume_and_are_drawn(monkeypatch):
     monkeypatch.setattr(_train_folder, "save_plot", save_plot)
-    given = SMALL | {"model": Net, "metrics": hits, "workdir": "w"}
+    given = SMALL | {"model": Net, "metrics": hits, "eval_every": 1, "workdir": "w"}
     air.run_training({"a": IDEAL, "b": IDEAL}, rounds=1, **given)
     table = air.run_training({"a": IDEAL, "b": IDEAL}, rounds=2, **given).table()
     assert table["hits"] == table["accuracy"] and table["label"] == ["a", "a", "b", "b"]
-    assert Path("w/training.png").exists() and main(["plot", "w", "--out=w.png"]) == 0
+    assert Path("w/training.png").exists() and main(["plot", "w", "--output=w.png"]) == 0
