@@ -15,7 +15,7 @@ from aircomp_jax._core.extensible import overrides, pin_untraceable
 from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._heard import _HeardRotated
 from aircomp_jax.link._weights import Weigh, live_weights
-from aircomp_jax.stages import ErrorFeedback, Mask, Received, Rotate, Round, Stage
+from aircomp_jax.stages import Mask, Received, Rotate, Round, Stage
 from aircomp_jax.stages._checked import (
     check_methods,
     checked_decode,
@@ -23,6 +23,7 @@ from aircomp_jax.stages._checked import (
     checked_encode,
     first_memories,
 )
+from aircomp_jax.stages._error_feedback import FeedbackAfterWeights
 from aircomp_jax.stages._rotate import RotateToQuantise
 from aircomp_jax.stages._streams import Stream
 from aircomp_jax.stages._updates import count_values, taking_part, without_absent
@@ -130,7 +131,6 @@ class Chain:
             round = self._round(at, key, active, weights, devices, memory)
             updates, context = checked_encode(stage, round, got, memory.devices)
             active = taking_part(updates, active) if at < self.own else active
-            weights = None if isinstance(stage, Weigh) else weights
             encoded.append(Encoded(got, context))
         return updates, active, encoded
 
@@ -197,7 +197,7 @@ def _built_in(link: "Link", weighted: bool) -> Iterator[Stage]:
     if weighted:
         yield Weigh()
     if feeds_back(link):
-        yield ErrorFeedback()
+        yield FeedbackAfterWeights()
     if source._rotates:
         yield RotateToQuantise(link.keep, source.distortion)
     elif link.keep < 1:  # A rotated ballot is no vote.
