@@ -141,7 +141,9 @@ class VotingNetwork(Network):
         tie_key, phase_key = jax.random.split(jax.random.fold_in(key, 2**31))
         majority = np.asarray(Votes().encode(tie_key, packing.pack(mean))[..., 0])
         decided = np.zeros((self.scheme.users, *majority.shape), mean.dtype)
-        for frame, votes in enumerate(majority if result.trusted else ()):
+        # A round that lacks a voter is not trusted, and the others' majority must still be announced.
+        anybody = result.trusted if result._heard is None else result._heard.slots.any()
+        for frame, votes in enumerate(majority if anybody else ()):
             samples = np.asarray(waveforms(self._soloist, jax.random.fold_in(phase_key, frame), votes[None]))[
                 0
             ]

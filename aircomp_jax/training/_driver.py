@@ -116,6 +116,10 @@ def _typed(name: str, value: Any) -> Any:
     kind, value = AXES[name], os.fspath(value) if isinstance(value, os.PathLike) else value
     if value is None or (name in ("model", "scheduler") and callable(value)):
         return value
+    if name in ("model", "scheduler") and isinstance(value, str) and ":" in value:
+        raise UsageError(f"In Python, import your {name} and pass it, not the text {value!r}.")
+    if name == "dataset" and not isinstance(value, str):
+        raise UsageError("dataset must be a name or a path; save your arrays with np.savez(path, x=x, y=y).")
     if not isinstance(value, _ACCEPTED[kind]):
         hint = " Several values go in vary." * isinstance(value, list | tuple | np.ndarray)
         raise UsageError(f"{name} must be of type {kind.__name__}, not {value!r:.60}.{hint}")
@@ -140,7 +144,7 @@ def _take_stage_lists(lists: dict[str, list[Any]], links: list[Link], taken: set
 def _require_known(lists: Mapping[str, Any], known: Collection[str]) -> None:
     """A scheme or a channel in `lists` may bring more settings, and the links' grid then knows them."""
     for name in () if lists.keys() & {"scheme", "channel"} else lists.keys() - known:
-        close = difflib.get_close_matches(name, sorted(known), n=1)
+        close = ["learning_rate"] if name == "lr" else difflib.get_close_matches(name, sorted(known), n=1)
         raise UsageError(f"There is no setting {name}" + (f"; did you mean {close[0]}?" if close else "."))
 
 

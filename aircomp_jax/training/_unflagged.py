@@ -5,9 +5,11 @@ These settings keep a work folder from resuming with other ones. A link that fla
 
 import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
 import inspect
+import types
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -37,7 +39,14 @@ def unflagged(link: Link, functions: Mapping[str, Any]) -> Settings:
     if type(link) is not Link:
         settings["link_class"] = _digest([type(link), *_attributes(link)])
     functions = {**functions, "combine": link.combine} if link.combine else functions
-    return settings | {f"{role}_code": _digest(function) for role, function in functions.items()}
+    return settings | {f"{role}_code": _digest(_code(function)) for role, function in functions.items()}
+
+
+def _code(function: Any) -> Any:
+    """A class stands for its methods too, since a factory makes different classes of one name."""
+    if not isinstance(function, type):
+        return function
+    return [function, [each for each in vars(function).values() if inspect.isfunction(each)]]
 
 
 def _unflagged_members(part: Any) -> Iterator[tuple[str, Any]]:
@@ -75,8 +84,11 @@ def _content(value: Any) -> Any:
         return list(map(_content, value.items() if isinstance(value, Mapping) else value))
     if isinstance(value, functools.partial):
         return _content([value.func, value.args, value.keywords])
+    if inspect.ismethod(value):
+        return _content([value.__func__, value.__self__])
     if inspect.isfunction(value := inspect.unwrap(value) if callable(value) else value):
         held = [cell.cell_contents for cell in value.__closure__ or ()]
+        held += [value.__globals__.get(name) for name in _globals_read(value.__code__)]
         numbers = [each for each in held if isinstance(each, _DATA)]
         return _content([_source(value), value.__defaults__, value.__kwdefaults__, numbers])
     if isinstance(value, type):
@@ -86,6 +98,12 @@ def _content(value: Any) -> Any:
         return _content([type(value), [getattr(value, name) for name in names], _attributes(value)])
     members = {name: each for name, each in getattr(value, "__dict__", {}).items() if isinstance(each, _DATA)}
     return _content([type(value), getattr(value, "__name__", None), members])
+
+
+def _globals_read(code: types.CodeType) -> Iterator[str]:
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    for inner in code.co_consts:
+        yield from _globals_read(inner) if isinstance(inner, types.CodeType) else ()
 
 
 def _source(function: Any) -> Any:

@@ -195,7 +195,8 @@ def test_error_feedback_owes_exactly_what_has_not_arrived(settings):
         arrived += 2 * np.asarray(result.mean)
     residuals, due = np.asarray(state.residuals), 30 * updates[active].sum(0)
     assert not residuals[[0, 2, 3]].any()
-    np.testing.assert_allclose(arrived + residuals.sum(0), due, atol=0.01)
+    # Over the three rows, residuals are what the mean lacks.
+    np.testing.assert_allclose(arrived + 2 * residuals.sum(0) / 3, due, atol=0.01)
     assert nmse(arrived, due) < 0.02
 
 

@@ -99,7 +99,7 @@ def test_a_device_that_misses_the_trigger_sits_the_round_out(monkeypatch, fault)
     network = emulated_network(LINK, seed=1)
     fault(network.devices[0], monkeypatch, when=lambda count: count == 0)
     result = network.aggregate(KEY, UPDATES)
-    assert (result.senders, result.error_rate, result.trusted) == (1, 0, 1)
+    assert (result.senders, result.error_rate, result.trusted) == (1, 0, 0)  # It lacks a sender.
     np.testing.assert_allclose(result.mean, UPDATES[1], atol=STEP)
     np.testing.assert_allclose(network.aggregate(KEY, UPDATES).mean, UPDATES.mean(0), atol=STEP)
     assert network.summary() == "Devices missed 1 of 4 triggers."
