@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
@@ -11,11 +12,9 @@ from aircomp_jax.link._aggregation import Aggregate, Payload, Send, carry_frame,
 from aircomp_jax.link._feedback import contracted
 from aircomp_jax.link._frame_loops import in_turn, reporting, side_by_side
 from aircomp_jax.link._round import Channels
+from aircomp_jax.schemes.interface import Scheme
+from aircomp_jax.sources._packing import Packing
 from aircomp_jax.stages._streams import Stream
-from aircomp_jax.stages._updates import count_values
-
-if TYPE_CHECKING:
-    from aircomp_jax.link._link import Link
 
 
 class Senders(NamedTuple):
@@ -44,27 +43,31 @@ class Uplink:
     """A link between its stages' `encode` and `decode`.
 
     Attributes:
-        send: what takes the simulated air's place, if anything does.
+        on_host: whether `send` runs outside `jit`, frame after frame.
+        on_frame: called after each frame, to show progress.
         echoes: whether a stage needs what the quantiser delivered.
         feeds_back: whether the rest will be sent later.
     """
 
-    link: "Link"
-    send: Send | None
+    scheme: Scheme
+    packing: Packing
+    aggregation: str
+    send: Send
+    on_host: bool
+    on_frame: Callable[[], None] | None
     echoes: bool
     feeds_back: bool
 
     def carry(self, key: PRNGKeyArray, senders: Senders) -> Carried:
         """The mean of all `senders`, who share one range for each tensor."""
-        link, scheme, (tensors, active, factors, channels) = self.link, self.link.scheme, senders
+        scheme, (tensors, active, factors, channels) = self.scheme, senders
         if scheme.source._rotates and not (self.feeds_back or scheme._separates):
             rows = jnp.where(active[:, None], tensors, 0)
             tensors = scheme.source._dithered(Stream.DITHER(key), rows)  # type: ignore[attr-defined]
-        packing = link._packing_of_all(count_values(tensors)[1])
-        payload = Payload.of(scheme, packing, key, tensors, active, self.feeds_back)
-        each = functools.partial(carry_frame, payload, self._carrier, link.aggregation, key, channels)
-        each, frames = reporting(each, link._on_frame), payload.frames()
-        sums = (in_turn(each) if self.send else side_by_side(each, len(frames[0])))(frames)
+        payload = Payload.of(scheme, self.packing, key, tensors, active, self.feeds_back)
+        each = functools.partial(carry_frame, payload, self.send, self.aggregation, key, channels)
+        each, frames = reporting(each, self.on_frame), payload.frames()
+        sums = (in_turn(each) if self.on_host else side_by_side(each, len(frames[0])))(frames)
         result = mean_of(payload, sums, tensors)
         assert result._heard is not None
         mean = result.mean if factors is None else result._heard.reweighted(result.mean, factors)
@@ -72,8 +75,3 @@ class Uplink:
         if self.feeds_back and delivered is not None:
             mean, delivered = contracted(scheme.source, tensors, active, mean, delivered)
         return Carried(dataclasses.replace(result, mean=mean), delivered)
-
-    @property
-    def _carrier(self) -> Send:
-        send = self.send
-        return self.link._carrier if send is None else lambda *frame: send(*frame[:3])

@@ -41,7 +41,7 @@ def carry_in_groups(uplink: Uplink, combine: Combine, key: PRNGKeyArray, senders
     The groups are drawn anew in every round. Each has ranges of its own: with common ones, a device with huge
     values would drown all other groups in rounding errors or in noise.
     """
-    devices, users = len(senders.active), uplink.link.scheme.users
+    devices, users = len(senders.active), uplink.scheme.users
     order_key, air_key = jax.random.split(Stream.GROUPS(key))
     order, groups = jax.random.permutation(order_key, devices), -(-devices // users)
     slots = np.arange(groups * users).reshape(groups, users)
@@ -59,7 +59,7 @@ def carry_in_groups(uplink: Uplink, combine: Combine, key: PRNGKeyArray, senders
 
     numbers = (jnp.arange(groups),)
     (each, delivered), counts, arrived = (
-        in_turn(carry)(numbers) if uplink.send else jax.lax.map(carry, numbers)
+        in_turn(carry)(numbers) if uplink.on_host else jax.lax.map(carry, numbers)
     )
     _try_out(combine, groups, users)
     mean = _combined(combine, Stage.to_rows(each.mean), counts, Stage.to_rows(arrived) > 0)

@@ -33,7 +33,7 @@ from aircomp_jax.link._aggregation import (
 )
 from aircomp_jax.link._air import Active, Air, Emulation, Symbols
 from aircomp_jax.link._carry import Senders, Uplink
-from aircomp_jax.link._chain import Chain, checked_stages, feeds_back
+from aircomp_jax.link._chain import Chain, Memory, checked_stages, feeds_back
 from aircomp_jax.link._cost import cost_of
 from aircomp_jax.link._groups import Combine, carry_in_groups, check_combine, warn_of_lone_group
 from aircomp_jax.link._idle_settings import warn_of_idle, warn_of_idle_in_round
@@ -271,10 +271,8 @@ class Link(HasDefaults):
         memories = memories_of(chain, state, devices)
         sent, sending, encoded = chain.encode(key, updates, active, weights, devices, memories)
 
-        echoes = any(jax.tree.leaves(memory.devices) for memory in memories)
         factors = None if weights is None else weight_factors(live_weights(weights, sending), sending)
-        uplink = Uplink(self, send, echoes, chain.feeds_back)
-        senders = Senders(sent, sending, factors, channels)
+        uplink, senders = self._uplink(sent, chain, memories, send), Senders(sent, sending, factors, channels)
         if self.combine is None:
             result, delivered = uplink.carry(key, senders)
         else:
@@ -286,6 +284,18 @@ class Link(HasDefaults):
         mean, error = typed_like(result.mean, updates), unless_nobody(error, weights, sending)
         state = with_memories(chain, state, devices, sending, memories)
         return dataclasses.replace(result, mean=mean, nmse=error), state
+
+    def _uplink(self, sent: PyTree, chain: Chain, memories: list[Memory], send: Send | None) -> Uplink:
+        return Uplink(
+            self.scheme,
+            self._packing_of_all(count_values(sent)[1]),
+            self.aggregation,
+            self._carrier if send is None else lambda *frame: send(*frame[:3]),
+            on_host=send is not None,
+            on_frame=self._on_frame,
+            echoes=any(jax.tree.leaves(memory.devices) for memory in memories),
+            feeds_back=chain.feeds_back,
+        )
 
     def _nmse(
         self, mean: PyTree, updates: PyTree, active: Bool[Array, " devices"], weights: Any
@@ -339,12 +349,14 @@ class Link(HasDefaults):
 
     def packing(self, values: int) -> Packing:
         """How a device's `values` numbers, or the share `keep` of them, are laid out in frames."""
-        return self._packing_of_all(count_kept(self.keep, values))
-
-    def _packing_of_all(self, values: int) -> Packing:
+        values = count_kept(self.keep, values)
         scheme, source = self.scheme, self.scheme.source
         blocks = self.frame_blocks or scheme.max_frame_blocks
         return Packing.of(values, source.symbols_per_value, scheme.block_size, blocks, source.vector_size)
+
+    def _packing_of_all(self, values: int) -> Packing:
+        """For what the stages have left, of which `keep` has already taken its share."""
+        return self._with(keep=1.0).packing(values)
 
     @compiled_once
     def send(self, key: PRNGKeyArray, symbols: Symbols, active: Active | None = None) -> Reception:
