@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from aircomp_jax._core.fusion import quickly
+from aircomp_jax._stage_check import check_stage
 from aircomp_jax.link import Aggregate, Link
 from aircomp_jax.link._aggregation import nmse_of
-from aircomp_jax.link._stage_check import check_stage
 from aircomp_jax.schemes.interface import Scheme
 from aircomp_jax.stages._updates import active_rows, taking_part
 
