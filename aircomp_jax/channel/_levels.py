@@ -13,6 +13,8 @@ from aircomp_jax.channel._cell import Cell
 
 _HOPELESS_SNR_DB = 3.0
 """If all devices arrived as weakly as one under this total SNR, noise would drown their sum."""
+_TIE_DB = 1e-3
+"""Round settings put a device exactly on that limit, where rounding must not decide its side."""
 _RAMP_DB = 3.0
 """Over so many decibels the edge moves from 0 dB to the weakest device, so that no result jumps."""
 _SPAN_DB, _FLOOR_DB = 120.0, -360.0
@@ -56,7 +58,7 @@ class Scale(NamedTuple):
         power_db = jnp.where(powered, 10 * jnp.log10(jnp.where(powered, cell.max_power, 1)), -jnp.inf)
         gain_db = jnp.asarray(cell.gain_db) if cell._ring is None else jnp.zeros(())
         level_db, hopeless_db = gain_db + power_db, 10 * jnp.log10(noise_each) + _HOPELESS_SNR_DB
-        strongest = level_db.max()
+        strongest, hopeless_db = level_db.max(), hopeless_db - _TIE_DB
         counts = (level_db >= strongest - _SPAN_DB) & ((level_db >= hopeless_db) | (strongest < hopeless_db))
 
         def weakest(values: Decibels) -> Decibels:

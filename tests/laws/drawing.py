@@ -20,7 +20,7 @@ from aircomp_jax.channel._channel import FADING_PARAMETERS
 from aircomp_jax.cli._flags import link_options
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
-from tests.laws.choices import COMPANIONS, SMALL, choices
+from tests.laws.choices import COMPANIONS, MEASURED, SMALL, choices
 
 VALUES = 10
 """Links of each structure."""
@@ -65,6 +65,15 @@ def build(settings, population):
     if "cell_radius_m" in plain:  # This gives a ring its number of devices.
         plain.setdefault("max_power", [1.0] * population)
     return link_from_settings(plain)
+
+
+def _covers_the_band(link):
+    """A recording that is too narrow is refused only at its first use."""
+    try:
+        with_warnings(link.channel.fading._for_band, link.scheme.ofdm)
+    except air.UsageError:
+        return False
+    return True
 
 
 def merged(settings, changes):
@@ -156,9 +165,11 @@ def structure(number, seed=SEED):
         companions = {each: given for each, given in companions.items() if each in (*own, *COMMON, "channel")}
         changed = merged(settings, companions | {name: value})
         try:
-            with_warnings(build, changed, population)
+            link = with_warnings(build, changed, population)[0]
         except air.UsageError as error:
             refusals.append((changed, str(error)))
+            return False
+        if changed.get("channel") is MEASURED and not _covers_the_band(link):
             return False
         settings.clear()
         settings.update(changed)

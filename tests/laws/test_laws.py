@@ -267,7 +267,7 @@ def why_idle(name, structure, link):
 
 def outcome(structure, drawn, link):
     """All that a round shows, at SNRs from hopeless to clean."""
-    shifted = (changed(link, snr_db=link.snr_db + shift_db) for shift_db in (*range(-28, 17, 4), 100))
+    shifted = (changed(link, snr_db=link.snr_db + shift_db) for shift_db in (*range(-28, 57, 4), 100))
     return [leaf.tobytes() for each in shifted for leaf in jax.tree.leaves(run(structure, drawn, each))]
 
 

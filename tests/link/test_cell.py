@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aircomp_jax as air
+from aircomp_jax.channel._levels import Scale
 from aircomp_jax.link._link import take_step
 from aircomp_jax.link._round import known_gains, trial_channels
 from aircomp_jax.link.downlink import broadcast
@@ -334,3 +335,10 @@ def test_the_error_has_a_slope_in_the_gains_and_the_limits():
     slope = both(link.cell)[1]
     above, below = (both(air.Cell(GAIN_DB + step * np.eye(4)[2]))[0] for step in (0.05, -0.05))
     assert slope.gain_db[2] == pytest.approx(float(above - below) / 0.1, rel=0.03) and slope.max_power < 0
+
+
+@pytest.mark.parametrize("power_db", [-29.0, 0.0, 3.0, 12.0])
+def test_a_device_exactly_on_the_limit_of_hope_counts_at_any_power(power_db):
+    power = 10 ** (power_db / 10)
+    scale = Scale.of(air.Cell([0, 8, 3], power), False, True, np.float32(power))
+    assert scale.unit_db == pytest.approx(3 + power_db, abs=1e-4)
