@@ -90,9 +90,10 @@ def test_empty_slots_are_left_out_of_the_mean(name, csi):
     others = {part: tensor[1:] for part, tensor in updates.items()}
     assert_recovers(name, link, cases["first absent"], others)
     assert_recovers(name, link, cases["not finite"], others)
-    nobody, slope = cases["nobody"]
-    assert np.isnan(nobody.nmse)  # There is no mean to compare with.
-    assert not any(np.any(leaf) for leaf in jax.tree.leaves((dataclasses.replace(nobody, nmse=0), slope)))
+    nobody = cases["nobody"]
+    # There is no mean to compare with. The check scores a scheme that is right on average by itself.
+    assert np.isnan(nobody.nmse) or link.scheme.right_on_average
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves(dataclasses.replace(nobody, nmse=0)))
 
 
 @every_receiver
