@@ -14,7 +14,7 @@ from aircomp_jax.cli._lists import parse_list
 from aircomp_jax.cli._parsing import last_value
 from aircomp_jax.cli._plugins import load_plugin
 from aircomp_jax.stages import ErrorFeedback, Mask, Rotate, Stage
-from aircomp_jax.training._plan import Chain
+from aircomp_jax.training._plan import ChosenStages
 
 _GROUP = "Your stages"
 _BUILT_IN = {"error_feedback": ErrorFeedback, "mask": Mask, "rotate": Rotate}
@@ -42,7 +42,7 @@ class StageFlags:
             define_setting(flags, self._names[name], Setting(str, text, _GROUP))
         given = last_value(self._names["stages"], words)
         listed = [] if given is None else [list(_classes(each)) for each in parse_list("stages", given, str)]
-        self._chains = [Chain.of(kinds, taken) for kinds in listed]
+        self._chains = [ChosenStages.of(kinds, taken) for kinds in listed]
         self._fields: dict[str, type] = {}
         for chain in self._chains:
             for kind, fields in zip(*chain, strict=True):

@@ -14,7 +14,7 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import overrides, pin_untraceable
 from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._heard import _HeardRotated
-from aircomp_jax.link._weights import Weigh, live_weights
+from aircomp_jax.link._weights import Weigh
 from aircomp_jax.stages import Mask, Received, Rotate, Round, Stage
 from aircomp_jax.stages._checked import (
     check_methods,
@@ -26,7 +26,7 @@ from aircomp_jax.stages._checked import (
 from aircomp_jax.stages._error_feedback import FeedbackAfterWeights
 from aircomp_jax.stages._rotate import RotateToQuantise
 from aircomp_jax.stages._streams import Stream
-from aircomp_jax.stages._updates import count_values, taking_part, without_absent
+from aircomp_jax.stages._updates import count_values, live_weights, taking_part, without_absent
 
 if TYPE_CHECKING:
     from aircomp_jax.link._link import Link

@@ -50,17 +50,23 @@ from aircomp_jax.link._state import check_state, first_state, memories_of, needs
 from aircomp_jax.link._trial import Trial, run_trial
 from aircomp_jax.link._weights import (
     checked_weights,
-    live_weights,
     unless_nobody,
     warn_of_erased_weights,
     weighed,
-    weight_factors,
 )
 from aircomp_jax.schemes.interface import Cost, RadioScheme, Reception, Scheme, Transmission
 from aircomp_jax.sources._packing import Packing
 from aircomp_jax.stages import Stage
 from aircomp_jax.stages._share import count_kept, require_share
-from aircomp_jax.stages._updates import active_rows, count_values, taking_part, typed_like, warn_of_clients
+from aircomp_jax.stages._updates import (
+    active_rows,
+    count_values,
+    live_weights,
+    taking_part,
+    typed_like,
+    warn_of_clients,
+    weight_factors,
+)
 
 
 @pytree

@@ -134,18 +134,11 @@ def trial_channels(link: "Link", cell: Cell, key: PRNGKeyArray) -> Channels:
 
 def known_gains(link: "Link", key: PRNGKeyArray, state: Any) -> Complex[Array, "population antennas bands"]:
     """What the devices know in the round of `key`, times √(P / N0). One band stands for a flat channel."""
-    population = _population(link, state)
+    scheme, population = link.scheme._on_air(), _population(link, state)
     channels, _ = round_channels(link, key, state, None, population)
-    known = link.channel._draw(key, population, link.scheme._on_air().ofdm, 1, channels.fading)._known_bands[
-        :, :, 0
-    ]
+    known = link.channel._draw(key, population, scheme.ofdm, 1, channels.fading)._known_bands[:, :, 0]
     require_gains_fit(known.size, "What the scheduler reads")
     known = known * jax.lax.rsqrt(link._air.noise_power)
     if channels.levels is None:
         return known
-    return (
-        known
-        * (channels.levels.path * channels.levels.drive * link.scheme._on_air()._peak_power ** 0.5)[
-            :, None, None
-        ]
-    )
+    return known * (channels.levels.path * channels.levels.drive * scheme._peak_power**0.5)[:, None, None]

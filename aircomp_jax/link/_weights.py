@@ -14,7 +14,7 @@ from aircomp_jax.link._aggregation import Aggregate, nmse_of
 from aircomp_jax.schemes.interface import Scheme
 from aircomp_jax.sources._rotated import COARSE_BITS
 from aircomp_jax.stages import Round, Stage
-from aircomp_jax.stages._updates import active_rows
+from aircomp_jax.stages._updates import active_rows, live_weights, weight_factors
 
 _EQUAL_WEIGHTS = 0.98
 """The least weight over the largest that still counts as equal, as shards do that differ by an example."""
@@ -42,23 +42,10 @@ def checked_weights(weights: Any) -> Any:
     return weights
 
 
-def live_weights(weights: Any, active: Bool[Array, " devices"]) -> Float[Array, " devices"]:
-    """0 for a device that sits out. Without `weights`, 1 for the others."""
-    if weights is not None and np.shape(weights) != active.shape:
-        raise UsageError(f"{len(active)} devices need one weight each, not {np.shape(weights)}.")
-    return jnp.where(active, 1.0 if weights is None else weights, 0.0)
-
-
 def weighed(updates: PyTree, weights: Any, active: Bool[Array, " devices"]) -> PyTree:
     """Updates of the same size on average, whose plain mean is the weighted one."""
     factors = weight_factors(weights, active)
     return jax.tree.map(lambda each: jax.vmap(jnp.multiply)(jnp.asarray(each), factors), updates)
-
-
-def weight_factors(weights: Any, active: Bool[Array, " devices"]) -> Float[Array, " devices"]:
-    """The weights, scaled to a mean of 1 over the `active` devices."""
-    weights = live_weights(weights, active)
-    return weights * active.sum() / jnp.where(weights.sum() > 0, weights.sum(), 1)
 
 
 def over_heard_weight(

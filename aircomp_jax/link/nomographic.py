@@ -12,8 +12,8 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._link import Link, take_step
-from aircomp_jax.link._weights import checked_weights, live_weights, weighed
-from aircomp_jax.stages._updates import count_values, taking_part, warn_of_clients
+from aircomp_jax.link._weights import checked_weights, weighed
+from aircomp_jax.stages._updates import count_values, live_weights, taking_part, warn_of_clients
 
 __all__ = ["Nomographic", "euclidean_norm", "geometric_mean", "histogram", "mean", "weighted_mean"]
 

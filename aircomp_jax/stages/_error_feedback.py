@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from aircomp_jax.stages._interface import Round, Stage
-from aircomp_jax.stages._updates import active_rows
+from aircomp_jax.stages._updates import active_rows, weight_factors
 
 
 class FeedbackAfterWeights(Stage):
@@ -48,8 +48,7 @@ class ErrorFeedback(FeedbackAfterWeights):
 
     def encode(self, round: Round, updates: PyTree, memory: PyTree) -> tuple[PyTree, Any]:
         """The `updates` of this `round`, plus the residuals in `memory`."""
-        total = round.weights.sum()
-        factors = round.weights[:, None] * round.active.sum() / jnp.where(total > 0, total, 1)
+        factors = weight_factors(round.weights, round.active)[:, None]
         sent, context = super().encode(round, updates, memory / jnp.where(factors > 0, factors, jnp.inf))
         return sent, (context, factors)
 
@@ -57,6 +56,6 @@ class ErrorFeedback(FeedbackAfterWeights):
         self, context: Any, delivered: Float[Array, "devices values"], memory: PyTree
     ) -> tuple[Float[Array, "devices values"], PyTree]:
         """The new `memory` is what was to be sent, which the `context` has, less what was `delivered`."""
-        (context, factors) = context
+        context, factors = context
         residuals = super().echo(context, delivered, memory)[1]
         return delivered, jnp.where(factors > 0, residuals * factors, memory)

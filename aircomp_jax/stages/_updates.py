@@ -1,6 +1,7 @@
 """Devices' updates as the user gives them: any pytree with a leading axis of devices."""
 
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +80,19 @@ def taking_part(updates: PyTree, active: Bool[Array, " devices"] | None) -> Bool
     if active.shape != finite.shape:
         raise UsageError(f"active must have one entry for each of {len(finite)} devices, not {active.shape}.")
     return finite & active
+
+
+def live_weights(weights: Any, active: Bool[Array, " devices"]) -> Float[Array, " devices"]:
+    """0 for a device that sits out. Without `weights`, 1 for the others."""
+    if weights is not None and np.shape(weights) != active.shape:
+        raise UsageError(f"{len(active)} devices need one weight each, not {np.shape(weights)}.")
+    return jnp.where(active, 1.0 if weights is None else weights, 0.0)
+
+
+def weight_factors(weights: Any, active: Bool[Array, " devices"]) -> Float[Array, " devices"]:
+    """The weights, scaled to a mean of 1 over the `active` devices."""
+    weights = live_weights(weights, active)
+    return weights * active.sum() / jnp.where(weights.sum() > 0, weights.sum(), 1)
 
 
 def like_one_update(flat: Float[Array, " values"], updates: PyTree) -> PyTree:

@@ -24,7 +24,7 @@ from aircomp_jax.schemes._names import SCHEMES, scheme_class
 from aircomp_jax.stages import Stage
 from aircomp_jax.sweep._plan import Links, _labelled
 from aircomp_jax.training._loop import train
-from aircomp_jax.training._plan import Candidate, Chain, TrainingGrid, TrainingPlan
+from aircomp_jax.training._plan import Candidate, ChosenStages, TrainingGrid, TrainingPlan
 from aircomp_jax.training._settings import AXES, SHARED
 from aircomp_jax.training._unflagged import unflagged
 
@@ -132,9 +132,11 @@ def _take_stage_lists(lists: dict[str, list[Any]], links: list[Link], taken: set
     stages = [list(each) if isinstance(each, list | tuple) else [each] * bool(each) for each in stages]
     for stage in (stage for each in stages for stage in each if not isinstance(stage, Stage)):
         raise UsageError(f"stages must be a list of stages, such as [air.Rotate()], not {stage!r:.60}.")
-    chains = [Chain.of(each, taken) for each in stages]
+    chains = [ChosenStages.of(each, taken) for each in stages]
     names = [
-        name for chain in chains or [Chain.of(link.stages, taken) for link in links] for name in chain.names
+        name
+        for chain in chains or [ChosenStages.of(link.stages, taken) for link in links]
+        for name in chain.names
     ]
     own: Settings = {"link_stages": chains, "link_combine": [(each,) for each in combine]}
     own |= {name: lists.pop(name, []) for name in dict.fromkeys(names)}
@@ -163,4 +165,4 @@ def _candidate(label: str | None, link: Link, budget: Settings, taken: set[str])
     budget = {} if link.scheme._ignores_snr else budget
     if "power_dbm" in budget:
         link = dataclasses.replace(link, snr_per="user")
-    return Candidate(link, budget, label, Chain.of(link.stages, taken))
+    return Candidate(link, budget, label, ChosenStages.of(link.stages, taken))

@@ -104,14 +104,14 @@ class TrainingPlan:
         return np.array((self.settings["seed"], repeat), np.uint32)
 
 
-class Chain(NamedTuple):
+class ChosenStages(NamedTuple):
     """Stages, or their classes, and the fields of each by the names of their settings."""
 
     stages: Sequence[Any] = ()
     fields: Sequence[Fields] = ()
 
     @classmethod
-    def of(cls, stages: Sequence[Any], taken: Collection[str]) -> "Chain":
+    def of(cls, stages: Sequence[Any], taken: Collection[str]) -> "ChosenStages":
         """`taken` are the names of the link's other settings."""
         kinds = [stage if isinstance(stage, type) else type(stage) for stage in stages]
         return cls(stages, _stage_fields(kinds, taken))
@@ -140,7 +140,7 @@ class Candidate(NamedTuple):
     link: Link
     budget: Settings
     label: str | None = None
-    chain: Chain = Chain()
+    chain: ChosenStages = ChosenStages()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -214,7 +214,7 @@ def _listed_devices(link: Link) -> tuple[str, int] | None:
     return "gain_db" if cell._ring is None else "max_power", cell.devices
 
 
-def _chain(chosen: Settings) -> Chain:
+def _chain(chosen: Settings) -> ChosenStages:
     return chosen.get("link_stages") or chosen["link"].chain
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import json
 import os
@@ -22,6 +23,21 @@ def train(folder, *flags):
     with open(folder / "metrics.csv") as file:
         header, *rows = csv.reader(file)
     return dict(zip(header, np.array(rows, float).T, strict=True))
+
+
+@contextlib.contextmanager
+def interrupted_after(rounds):
+    """As if Ctrl-C were pressed once so many rounds are done."""
+    advance = Training.advance
+
+    def interrupted(training, evaluate):
+        if training.rounds == rounds:
+            raise KeyboardInterrupt
+        advance(training, evaluate)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Training, "advance", interrupted)
+        yield
 
 
 def saved(folder):
@@ -79,15 +95,7 @@ def test_a_batched_run_leaves_the_designed_files(reference):
 
 def test_interrupted_and_extended_runs_end_bit_for_bit_alike(tmp_path, batch, reference, monkeypatch, capsys):
     train(tmp_path, *batch, "--rounds=1")
-    advance = Training.advance
-
-    def interrupted(training, evaluate):
-        if training.rounds == 3:
-            raise KeyboardInterrupt
-        advance(training, evaluate)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Training, "advance", interrupted)
+    with interrupted_after(3):
         assert main(["train", f"--workdir={tmp_path}", *batch, "--rounds=6"]) == 130
     train(tmp_path, *batch, "--rounds=6")
     assert_same_run(tmp_path, reference[0])

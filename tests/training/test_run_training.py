@@ -12,11 +12,11 @@ from flax import nnx
 
 import aircomp_jax as air
 from aircomp_jax.cli.main import main
-from aircomp_jax.fl._training import Training
 from aircomp_jax.report import _train_folder
 from aircomp_jax.report._drawing import save_plot
 from aircomp_jax.report._stored import stored_samples
 from aircomp_jax.training._driver import _plans
+from tests.cli.test_train import interrupted_after
 
 pytestmark = pytest.mark.slow
 
@@ -227,18 +227,12 @@ def test_measures_are_of_each_runs_model_and_report():
     assert table["own_loss"] == table["train_loss"]
 
 
-def test_measures_survive_an_interrupt_and_a_lost_checkpoint(monkeypatch):
+def test_measures_survive_an_interrupt_and_a_lost_checkpoint():
     flags = ["--scheme=ideal", "--metrics=mine.py:hits", "--eval_every=2", "--rounds=5"]
-    whole, advance = command(*flags), Training.advance
+    whole = command(*flags)
     assert whole == as_text(air.run_training(IDEAL, rounds=5, eval_every=2, metrics=hits, **SMALL))
 
-    def interrupted(training, evaluate):
-        if training.rounds == 3:
-            raise KeyboardInterrupt
-        advance(training, evaluate)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Training, "advance", interrupted)
+    with interrupted_after(3):
         assert main(["train", "--dataset=d.npz", "--devices=4", "--workdir=w", *flags]) == 130
     assert dict(stored("w"))["round"] == ["2"]
     assert command(*flags, workdir="w") == whole
