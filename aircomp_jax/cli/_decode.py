@@ -34,8 +34,9 @@ from aircomp_jax.iq._recording import Recording, warn
 from aircomp_jax.iq.iq_files import open_recording
 from aircomp_jax.iq.sigmf_writer import refuse_existing
 from aircomp_jax.link._budget import BUDGET
+from aircomp_jax.link._fields import scheme_fields
 from aircomp_jax.link._link import Link
-from aircomp_jax.link.settings import _scheme_fields, link_from_settings, settings_of
+from aircomp_jax.link.settings import link_from_settings, settings_of
 from aircomp_jax.report import _recording_folder as folder
 from aircomp_jax.report._recording_plot import Overview
 from aircomp_jax.report._workdir import open_workdir
@@ -184,7 +185,7 @@ def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
             "recording loads code; give it as --scheme=file.py:Name."
         )
     kind = scheme_class(given.get("scheme") or stored.get("scheme") or DEFAULT_SCHEME)
-    name, fields = kind.name, _scheme_fields(kind)
+    name, fields = kind.name, scheme_fields(kind)
     usable = {*_LINK_FLAGS, *fields}
     unusable = [flag for flag in given if flag not in {"scheme", *usable}]
     refuse_unused(shared.present(flags, *unusable), f"Decoding {name}")
@@ -235,7 +236,7 @@ def _outputs(
                 open_workdir(flags.workdir, "decode", settings, outputs=folder.OUTPUTS, resumes=False)
             )
             sinks.append(stack.enter_context(folder.folder_sink(workdir.path, kind.ofdm)))
-            pcaps += [workdir.path / folder.PCAP_FILE] * (settings["frame"] == "wifi")
+            pcaps += [workdir.path / folder.PCAP_FILE] if settings["frame"] == "wifi" else []
         band = {"width_hz": kind.ofdm.sample_rate_hz, "offset_hz": settings["offset_hz"]}
         sinks += [stack.enter_context(folder.pcap_sink(path, recording, rate_hz, **band)) for path in pcaps]
         yield sinks
@@ -267,8 +268,8 @@ def _summary(
     count, where = sum(overview.counts.values()), f"in the {recording.length:,} samples of {recording.path}"
     good = {"uplink": "with every block trusted", "wifi": "with a good FCS", "ppdu": "with good CRCs"}[frame]
     if not count:
-        return f"Found no frames {where}." + f" Check {_HINTS[frame]}." * bool(overview.energy.any())
-    lines = [f"Found {count:,} frame{'s' * (count != 1)}, {overview.counts[True]:,} {good}, {where}."]
+        return f"Found no frames {where}." + (f" Check {_HINTS[frame]}." if overview.energy.any() else "")
+    lines = [f"Found {count:,} frame{'' if count == 1 else 's'}, {overview.counts[True]:,} {good}, {where}."]
     lines += [sent.summary()] if sent else []
     if flags.workdir is not None:
         lines.append(f"Saved in {flags.workdir}")

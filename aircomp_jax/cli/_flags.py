@@ -18,22 +18,16 @@ from aircomp_jax.cli._names import named
 from aircomp_jax.cli._parsing import HIDDEN, last_value
 from aircomp_jax.cli._plugins import load_plugin
 from aircomp_jax.link._budget import BUDGET
+from aircomp_jax.link._fields import CELL_FIELDS, fading_fields, option_type, scheme_fields
 from aircomp_jax.link._link import Link
-from aircomp_jax.link.settings import _CELL_FIELDS, _fading_fields, _scheme_fields, option_type
 from aircomp_jax.report.design_file import load_design
 from aircomp_jax.schemes._names import DEFAULT_SCHEME, SCHEMES, scheme_class
 from aircomp_jax.schemes.interface import Scheme
 
-CELL_FLAGS = (*_CELL_FIELDS, "power_control")
+CELL_FLAGS = (*CELL_FIELDS, "power_control")
 _PLUGIN = "a class of yours as file.py:Name or module:Name"
-_PLUGIN_BASES: dict[str, type | None] = {
-    "scheme": Scheme,
-    "channel": Fading,
-    "precoding": None,
-    "scheduler": None,
-    "model": None,
-}
-"""The flags that load code, and what it must be a subclass of; None is anything that can be called."""
+_FUNCTION_FLAGS = ("precoding", "scheduler", "model")
+"""Those that may name anything of a user's that can be called."""
 DEFINE: dict[type, Any] = {
     bool: absl.DEFINE_boolean,
     int: absl.DEFINE_integer,
@@ -49,6 +43,7 @@ class Setting(NamedTuple):
         group: the part of the help that it stands in.
         takes_list: whether it has one value, so that several can be an axis. A vector has not.
         owners: the schemes of each paragraph of `text` that is not everybody's.
+        base: it may name a user's subclass of this.
     """
 
     kind: type
@@ -57,6 +52,7 @@ class Setting(NamedTuple):
     takes_list: bool = True
     choices: tuple[Any, ...] = ()
     owners: Mapping[str, list[str]] = MappingProxyType({})
+    base: type | None = None
 
 
 def define_link_flags(
@@ -100,12 +96,19 @@ def value_of(flags: absl.FlagValues, name: str) -> Any:
 def _parsed(name: str, setting: Setting, value: Any) -> Any:
     def resolved(value: Any) -> Any:
         value = named(value, setting.choices)
-        return (value and name in _PLUGIN_BASES and load_plugin(name, value, _PLUGIN_BASES[name])) or value
+        loads = setting.base or name in _FUNCTION_FLAGS
+        return (value and loads and load_plugin(name, value, setting.base)) or value
 
     if not setting.takes_list:
         return resolved(value)
     optional = name not in ("snr_db", *BUDGET)
     return list(dict.fromkeys(map(resolved, parse_list(name, value, setting.kind, optional=optional))))
+
+
+def early_values(flags: absl.FlagValues, name: str, words: Sequence[str]) -> list[Any]:
+    """The values that `words` give a setting, found before all flags are defined."""
+    value = (text := last_value(name, words)) and _parsed(name, vars(flags[name])["setting"], text)
+    return value if isinstance(value, list) else [value] if value else []
 
 
 def of_link(flags: absl.FlagValues) -> dict[str, Setting]:
@@ -121,14 +124,10 @@ def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> list[st
     if "scheme" not in (settings := of_link(flags)):
         return []
 
-    def chosen(role: str) -> list[Any]:
-        value = (text := last_value(role, words)) and _parsed(role, settings[role], text)
-        return value if isinstance(value, list) else [value] * bool(value)
-
-    schemes = chosen("scheme") or [DEFAULT_SCHEME]
+    schemes = early_values(flags, "scheme", words) or [DEFAULT_SCHEME]
     own = [kind for kind in schemes if isinstance(kind, type)]
-    fadings = [(kind, _fading_fields(kind, *own), "channel") for kind in chosen("channel")]
-    for kind, fields, group in [*((kind, _scheme_fields(kind), "scheme") for kind in own), *fadings]:
+    fadings = [(kind, fading_fields(kind, *own), "channel") for kind in early_values(flags, "channel", words)]
+    for kind, fields, group in [*((kind, scheme_fields(kind), "scheme") for kind in own), *fadings]:
         for name, field in fields.items():
             if name in flags and name not in of_link(flags):
                 raise UsageError(
@@ -170,6 +169,15 @@ def link_settings(flags: absl.FlagValues) -> dict[str, Any]:
     return settings
 
 
+def as_lists(settings: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """`link_settings` as a grid's lists, with the scheme first. A vector is one value."""
+    vectors = {name for name, setting in link_options().items() if not setting.takes_list}
+    return {
+        name: value if isinstance(value, list) and name not in vectors else [value]
+        for name, value in ({"scheme": DEFAULT_SCHEME} | dict(settings)).items()
+    }
+
+
 def only_for(*commands: str) -> tuple[str, ...]:
     """The link's flags that nothing but one of these `commands` has a use for."""
     kinds = Link, Channel, *map(scheme_class, SCHEMES)
@@ -183,7 +191,7 @@ def refuse_unused(names: Iterable[str], who: str) -> None:
         raise UsageError(f"{who} has no use for {listed}; leave it out.")
 
 
-def warn_of_idle_snr(schemes: Iterable[Scheme]) -> None:
+def warn_of_unused_snr(schemes: Iterable[Scheme]) -> None:
     for name in dict.fromkeys(scheme.name for scheme in schemes if scheme._ignores_snr):
         warnings.warn(f"--snr_db has no effect on this {name} link, which has no noise.", stacklevel=2)
 
@@ -195,15 +203,19 @@ def link_options() -> dict[str, Setting]:
     channels = f"One of {', '.join(Channel.names())}, {measured}, or {_PLUGIN}."
     schemes = f"One of {', '.join(SCHEMES)} (default {DEFAULT_SCHEME}), or {_PLUGIN}."
     described = {
-        "scheme": Setting(str, schemes, "link", choices=tuple(SCHEMES)),
+        "scheme": Setting(str, schemes, "link", choices=tuple(SCHEMES), base=Scheme),
         "channel": Setting(
-            str, f"{channels} The default is the scheme's own.", "channel", choices=Channel.names()
+            str,
+            f"{channels} The default is the scheme's own.",
+            "channel",
+            choices=Channel.names(),
+            base=Fading,
         ),
     }
     for group, fields in (
         ("link", options_of(Link)),
         ("channel", options_of(Channel)),
-        ("cell", _CELL_FIELDS),
+        ("cell", CELL_FIELDS),
     ):
         described |= {
             name: setting_of(field, "cell" if name == "power_control" else group)

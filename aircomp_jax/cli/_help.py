@@ -57,7 +57,7 @@ def _entry(flag: absl.Flag[Any], schemes: Collection[str] | None) -> str:
     if schemes is not None:
         paragraphs = [_retagged(paragraph, vars(flag).get("owners", {}), schemes) for paragraph in paragraphs]
     body = "\n".join(textwrap.fill(paragraph, _WIDTH - 6) for paragraph in paragraphs)
-    return body and f"  --{'[no]' * flag.boolean}{flag.name}\n{textwrap.indent(body, ' ' * 6)}"
+    return body and f"  --{'[no]' if flag.boolean else ''}{flag.name}\n{textwrap.indent(body, ' ' * 6)}"
 
 
 def _is_for(paragraph: str, owners: dict[str, list[str]], schemes: Collection[str] | None) -> bool:
@@ -69,4 +69,5 @@ def _retagged(paragraph: str, owners: dict[str, list[str]], schemes: Collection[
     if paragraph not in owners:
         return paragraph
     takers = [scheme for scheme in schemes if scheme in owners[paragraph]]
-    return f"[{', '.join(takers)}] " * (len(takers) < len(schemes)) + paragraph.partition("] ")[2]
+    text = paragraph.partition("] ")[2]
+    return f"[{', '.join(takers)}] {text}" if len(takers) < len(schemes) else text

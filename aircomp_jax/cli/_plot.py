@@ -27,7 +27,10 @@ def define_flags(flags: absl.FlagValues) -> None:
     own: dict[str, Any] = {"flag_values": flags, "module_name": "plot"}
     text = "Any setting, or for training also round, airtime or energy. Default: round, or the SNR."
     absl.DEFINE_string("x", None, text, **own)
-    text = f"One of {', '.join(MEASURES)}. Default: accuracy for training, else error_rate."
+    text = (
+        f"One of {', '.join(MEASURES)}, or a column of your --metrics. "
+        "Default: accuracy for training, else error_rate."
+    )
     absl.DEFINE_string("y", None, text, **own)
     text = f"The file to write: {', '.join(_FORMATS)}. Default: plot.png, or the next free plot-N.png."
     absl.DEFINE_string("output", None, text, **own)
@@ -50,7 +53,8 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     path, x, y = _output(flags), axis_name(flags.x), axis_name(flags.y)
     samples = stored_samples(arguments, flags.label, x)
     y = y or ("accuracy" if all(sample.of_training for sample in samples) else "error_rate")
-    require_choice("--y", y, MEASURES)
+    measured = (name for sample in samples for name in sample.measures)
+    require_choice("--y", y, dict.fromkeys([*MEASURES, *measured]))
     save_plot(path, samples, x or default_x(samples), [y], title=flags.title, pdf=False)
     print(f"Saved {path}")
 

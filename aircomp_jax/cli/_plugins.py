@@ -27,9 +27,8 @@ def load_plugin(flag: str, text: str, base: type | None) -> Any:
     It is a subclass of `base`, or without a `base` anything that can be called.
     """
     if text.endswith(".py"):
-        raise UsageError(
-            f"--{flag}={text} needs the name of a class{' or function' * (not base)} too, as in {text}:Name."
-        )
+        what = "class" if base else "class or function"
+        raise UsageError(f"--{flag}={text} needs the name of a {what} too, as in {text}:Name.")
     if not (match := _REFERENCE.fullmatch(text)) or os.path.exists(text):
         return None
     home, name = match["home"], match["name"]

@@ -16,19 +16,24 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax.channel._recorded import describe_fits
-from aircomp_jax.cli._flags import define_link_flags, link_settings, only_for, refuse_unused, warn_of_idle_snr
-from aircomp_jax.cli._grid import LinkGrid
+from aircomp_jax.cli._flags import (
+    as_lists,
+    define_link_flags,
+    link_settings,
+    only_for,
+    refuse_unused,
+    warn_of_unused_snr,
+)
 from aircomp_jax.cli._lists import parse_list
 from aircomp_jax.cli._names import axis_name
 from aircomp_jax.cli._parsing import with_choices
-from aircomp_jax.link._budget import BUDGET, stand_in
-from aircomp_jax.link._budget_warnings import warn_of_budget
-from aircomp_jax.link.settings import _link_from
+from aircomp_jax.link._budget import stand_in
+from aircomp_jax.link._grid import LinkGrid
 from aircomp_jax.report._sweep_table import format_sweep
 from aircomp_jax.report.sweep_folder import _record
 from aircomp_jax.report.sweep_plot import QUANTITIES
 from aircomp_jax.sweep._cluster import join_cluster, stopping_together
-from aircomp_jax.sweep._plan import SweepPlan, require_grid
+from aircomp_jax.sweep._plan import SweepPlan
 from aircomp_jax.sweep._stopping import Stopping
 
 USES_ALL_CORES = True
@@ -77,7 +82,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         print(
             format_sweep(points), *describe_fits(plan.links.values()), f"Saved in {flags.workdir}", sep="\n"
         )
-        warn_of_idle_snr(link.scheme for link in plan.links.values())
+        warn_of_unused_snr(link.scheme for link in plan.links.values())
 
 
 def plan_of(settings: dict[str, Any], seed: int, stopping: Stopping) -> SweepPlan:
@@ -87,14 +92,10 @@ def plan_of(settings: dict[str, Any], seed: int, stopping: Stopping) -> SweepPla
     )
     level = stand_in({name: value for name, value in settings.items() if name != "snr_per"})
     levels = settings.get(level) or parse_list(level, _DEFAULT_SNR_DB)
-    grid = LinkGrid(settings | {level: levels[:1]})
-    require_grid(grid.size * len(levels))
-    curves = list(grid)
-    budgets = [{name: each[name] for name in BUDGET if name in each and name != level} for each in curves]
-    links = list(map(_link_from, curves))
-    for link, budget in zip(links, budgets, strict=True) if level == "power_dbm" else ():
-        warn_of_budget(link, budget | {level: levels})
-    return SweepPlan.of(links, levels, seed, stopping, level=level, budgets=budgets)
+    lists = as_lists(settings | {level: levels[:1]})
+    if level == "power_dbm":
+        lists.setdefault("snr_per", ["user"])
+    return SweepPlan.of_grid(LinkGrid(lists), levels, seed, stopping, level)
 
 
 def _count(name: str, text: str) -> int:

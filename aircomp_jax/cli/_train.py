@@ -21,7 +21,7 @@ from absl import flags as absl
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.progress import format_duration
 from aircomp_jax.channel._recorded import CHANNEL_DIGEST, describe_fits
-from aircomp_jax.cli._flags import warn_of_idle_snr
+from aircomp_jax.cli._flags import warn_of_unused_snr
 from aircomp_jax.cli._names import axis_name
 from aircomp_jax.cli._train_flags import define_flags, define_plugin_flags
 from aircomp_jax.cli._train_plan import make_plans
@@ -53,7 +53,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     if x not in PROGRESS and all(setting(own | own.get(LEVELS, {}), x) is None for own in wanted):
         raise UsageError(f"--x={x} is no setting of these runs, and none of {', '.join(PROGRESS)}.")
     if len(plans) == 1 and (flags["snr_db"].present or flags["snr_per"].present):
-        warn_of_idle_snr([plans[0].link.scheme])
+        warn_of_unused_snr([plans[0].link.scheme])
     path = _default_workdir(wanted) if flags.workdir is None else flags.workdir
     folder, rounds, notes, has_cell = train(plans, path, x, functools.partial(print, flush=True))
     if folder.curves:
@@ -62,7 +62,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         print(line)
     done = " to ".join(map(str, sorted({min(rounds), max(rounds)})))
     took = format_duration(time.monotonic() - started)
-    files = ", ".join(str(folder.path / name) for name in (METRICS, PLOT, *[CELL_PLOT] * has_cell))
+    files = ", ".join(str(folder.path / name) for name in (METRICS, PLOT, *([CELL_PLOT] if has_cell else [])))
     print(f"{done} rounds done ({took}). Results: {files}", flush=True)
     for note in notes:
         print(note, file=sys.stderr)

@@ -14,11 +14,11 @@ from aircomp_jax.cli._flags import (
     only_for,
     setting_of,
 )
-from aircomp_jax.cli._stage_flags import StageFlags
+from aircomp_jax.cli._train_plugins import PluginFlags
 from aircomp_jax.fl.data.partitions import PARTITIONS
 from aircomp_jax.fl.federation import Federation
 from aircomp_jax.fl.models import MODELS
-from aircomp_jax.fl.rules import RULES
+from aircomp_jax.fl.rules import RULES, Rule
 from aircomp_jax.training._settings import DEFAULTS, FEDAVG_DEFAULTS, OPTIMIZER_FLAGS, OPTIMIZERS, RADIOS
 
 
@@ -52,7 +52,7 @@ def define_flags(flags: absl.FlagValues) -> None:
 
 def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> None:
     """Those that depend on the code which `words` name, once the scheme and the channel have theirs."""
-    vars(flags)["stage_flags"] = StageFlags(flags, words)
+    vars(flags)["plugin_flags"] = PluginFlags(flags, words)
 
 
 @functools.cache
@@ -85,9 +85,11 @@ def training_options() -> dict[str, Setting]:
         "window": Setting(int, "[label_windows] Classes on each device. Default: 6.", data),
         "rule": Setting(
             str,
-            "fedavg or signsgd. Default: signsgd for a scheme that votes, else fedavg.",
+            "fedavg, signsgd, or a subclass of air.Rule as file.py:Name. Default: signsgd for a scheme that "
+            "votes, else fedavg.",
             rules,
             choices=tuple(RULES),
+            base=Rule,
         ),
     }
     for name in options.keys() & DEFAULTS.keys():

@@ -23,7 +23,7 @@ class Service(NamedTuple):
 def plot_cell(path: Path, services: Sequence[Service]) -> None:
     """The first one's places, and everybody's service against the gains."""
     services = services[:_MOST_CURVES]
-    height = 3.0 + 0.17 * -(-len(services) // 2) * (len(services) > 1)
+    height = 3.0 + (0.17 * -(-len(services) // 2) if len(services) > 1 else 0)
     with figure(path, columns=2, panel_inches=(3.5, height)) as (left, right):
         _draw_places(left, services[0])
         for index, (name, cell, shares) in enumerate(services):

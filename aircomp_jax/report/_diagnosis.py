@@ -20,15 +20,15 @@ def diagnoses(curves: Curves, link: Link, settings: Mapping[str, Any]) -> Iterat
     for index, label in enumerate(curves.labels):
         history = {name: values[index] for name, values in curves.history.items()}
         if cause := _diagnose(history, link, settings):
-            name = f"{curves.name}: " * bool(curves.name)
-            yield f"{name}At {label}{' SNR' * curves.ignores_snr} {cause}"
+            name = f"{curves.name}: " if curves.name else ""
+            yield f"{name}At {label}{' SNR' if curves.ignores_snr else ''} {cause}"
 
 
 def _diagnose(history: dict[str, np.ndarray], link: Link, settings: Mapping[str, Any]) -> str | None:
     level = next(iter(settings.get(LEVELS, ())), "snr_db")
-    cleaner = [f"raise --{level}"] * (not link.scheme._ignores_snr)
-    cleaner += ["lower --error_rate"] * (link.channel is None and bool(settings.get("error_rate")))
-    other_channel = ["choose a channel that the scheme can survive"] * (link.channel is not None)
+    cleaner = [] if link.scheme._ignores_snr else [f"raise --{level}"]
+    cleaner += ["lower --error_rate"] if link.channel is None and settings.get("error_rate") else []
+    other_channel = ["choose a channel that the scheme can survive"] if link.channel is not None else []
     if history["diverged"].any() or np.isinf(history["loss"]).any():
         return (
             "training diverged: the model or its updates overflowed, and devices without a finite update sat "
@@ -36,8 +36,8 @@ def _diagnose(history: dict[str, np.ndarray], link: Link, settings: Mapping[str,
         )
     sent = history["senders"] > 0
     if not sent.any():
-        remedies = ["lower --dropout"] * bool(settings.get("dropout"))
-        remedies += ["raise --mse_cap_db"] * ("mse_cap_db" in settings)
+        remedies = ["lower --dropout"] if settings.get("dropout") else []
+        remedies += ["raise --mse_cap_db"] if "mse_cap_db" in settings else []
         return f"no device ever sent, so the model learned nothing.{_either(*remedies, *cleaner)}"
     error_rate, nmse, trusted = (_mean(history[name][sent]) for name in ("error_rate", "nmse", "trusted"))
     # Sending a share of the values, scaled up to be unbiased, costs an NMSE of 1 / keep - 1 on any channel.
@@ -46,7 +46,7 @@ def _diagnose(history: dict[str, np.ndarray], link: Link, settings: Mapping[str,
         # Soft aggregation can get a useful estimate out of blocks that it does not trust.
         lost = nmse_of_sent > _NOTHING_ARRIVED or abs(nmse - 1) < 1 - _NOTHING_ARRIVED
         state, effect = ("failed", "could learn nothing") if lost else ("was poor", "may learn more slowly")
-        fewer = ["lower --users"] * (link.scheme.users > 1 and link.channel is not None)
+        fewer = ["lower --users"] if link.scheme.users > 1 and link.channel is not None else []
         return (
             f"the link {state}: the receiver trusted {trusted:.1%} of the blocks and {error_rate:.0%} of the "
             f"sums were wrong (NMSE {nmse:.2g}), so the model {effect}.{_either(*cleaner, *fewer)}"

@@ -103,7 +103,7 @@ def _legend_layout(names: Sequence[str], width: int) -> tuple[list[str], int, in
 def _draw(axes: Any, curves: Curves, x: str, y: str) -> list[Any]:
     samples = [sample for _, own in curves for sample in own]
     if any(y not in sample.measures for sample in samples):
-        common = [name for name in MEASURES if all(name in sample.measures for sample in samples)]
+        common = [name for name in samples[0].measures if all(name in sample.measures for sample in samples)]
         raise UsageError(f"Not all of these results have {y}; choose --y from {', '.join(common)}.")
     places = _places(samples, x)
     # Where one curve has both numbers and a default that is no number, as for none,3,6, all become names.
@@ -182,7 +182,7 @@ def _ticks(axes: Any, x: str, places: list[Any], samples: list[Sample]) -> list[
 def _scale(axes: Any, y: str, samples: list[Sample]) -> None:
     """Rates are on whole decades. The interval from one or two failures may not set the scale."""
     uncoded = any(sample.settings.get("scheme") in NOT_SUMS_OF_BITS for sample in samples)
-    axes.set_ylabel("Error rate" if y == "error_rate" and uncoded else MEASURES[y])
+    axes.set_ylabel("Error rate" if y == "error_rate" and uncoded else MEASURES.get(y, literal(y)))
     if y not in _RATES:
         return
     shown = []

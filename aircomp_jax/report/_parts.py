@@ -5,11 +5,12 @@ from pathlib import Path
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel._recorded import CHANNEL_DIGEST
+from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._workdir import require_same_settings
-from aircomp_jax.sweep._varied import LEVELS, Part, comparable, digested
+from aircomp_jax.sweep._varied import LEVELS, comparable, digested
 
 
-def with_channel_digests(folder: Path, old: Sequence[Part], new: Sequence[Part]) -> list[Part]:
+def with_channel_digests(folder: Path, old: Sequence[Settings], new: Sequence[Settings]) -> list[Settings]:
     """Refuses a file of channels that has changed. Parts older than the digests take today's."""
     digests: dict[str, list[str]] = {}
     for part in (part for part in new if CHANNEL_DIGEST in part):
@@ -27,7 +28,7 @@ def with_channel_digests(folder: Path, old: Sequence[Part], new: Sequence[Part])
 
 
 def require_extension(
-    folder: Path, old: Sequence[Part], new: Sequence[Part], free: Collection[str] = ()
+    folder: Path, old: Sequence[Settings], new: Sequence[Settings], free: Collection[str] = ()
 ) -> None:
     """Refuses, by name, a setting that has one value in the folder and one other now.
 
@@ -57,11 +58,11 @@ def require_extension(
             require_extension(folder, *sides, free)  # type: ignore[arg-type,call-arg]
 
 
-def _has_corrected_default(part: Part) -> bool:
+def _has_corrected_default(part: Settings) -> bool:
     """Release 0.2.0 did not let the lattice invert in a cell. The same command now adds a curve that does."""
     in_cell = "gain_db" in part or "cell_radius_m" in part
     return in_cell and (part.get("scheme"), part.get("precoding")) == ("lattice", "none")
 
 
-def _is_fixed(parts: Sequence[Part], name: str) -> bool:
+def _is_fixed(parts: Sequence[Settings], name: str) -> bool:
     return len({comparable(part.get(name)) for part in parts}) == 1

@@ -96,9 +96,10 @@ def _word(name: str, value: Any, trains: bool) -> str:
     if value is None or (name == "snr_per" and value != "user"):
         return ""
     text = f"{value:g}" if isinstance(value, float) else str(as_cell(value))
+    plural = "" if value == 1 else "s"
     special = {
-        "users": f"{text} at once" if trains else f"{text} device{'s' * (value != 1)}",
-        "antennas": f"{text} antenna{'s' * (value != 1)}",
+        "users": f"{text} at once" if trains else f"{text} device{plural}",
+        "antennas": f"{text} antenna{plural}",
         "phase_deg": f"{text}°",
         "csi": f"{text} CSI",
         "snr_per": "SNR per device",

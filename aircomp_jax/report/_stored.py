@@ -10,15 +10,23 @@ from typing import Any
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.csv_reading import Record
+from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._learning_curves import COLUMNS as TRAINING_COLUMNS
 from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, Measured, Sample
 from aircomp_jax.report._stored_rows import by_part, own_parts, read_rows
 from aircomp_jax.report._sweep_counts import COUNTS, points_by_part, sweep_parts
-from aircomp_jax.report._train_folder import METRICS, UNNAMED, row_of, samples_of, training_parts
+from aircomp_jax.report._train_folder import (
+    METRIC_COLUMNS,
+    METRICS,
+    UNNAMED,
+    row_of,
+    samples_of,
+    training_parts,
+)
 from aircomp_jax.report._workdir import RUN_FILE, read_run, warn_of_other_versions
 from aircomp_jax.report.sweep_plot import _sample
 from aircomp_jax.sweep._plan import Curve
-from aircomp_jax.sweep._varied import Part, comparable, setting, varied_names
+from aircomp_jax.sweep._varied import comparable, setting, varied_names
 from aircomp_jax.sweep.point import COLUMNS as SWEEP_COLUMNS
 
 MAX_FOLDERS = 1000
@@ -26,7 +34,7 @@ _UNNAMED = (*UNNAMED, "runs", "eval_every")
 _NO_TABLES = (".json", ".npz", ".png", ".pdf", ".svg")
 _COUNTED = tuple(name for name in SWEEP_COLUMNS if name not in Curve._fields)
 
-Found = list[tuple[Part, list[Sample]]]
+Found = list[tuple[Settings, list[Sample]]]
 
 
 def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -> list[Sample]:
@@ -96,12 +104,13 @@ def _read_folder(path: Path) -> Found:
         raise UsageError(f"{error} Run the folder's command again, which rewrites the table.") from None
 
 
-def _read_counts(path: Path, parts: list[Part]) -> Found:
+def _read_counts(path: Path, parts: list[Settings]) -> Found:
     found: Found = [(part, []) for part in parts]
     for number, point in points_by_part(path, parts):
+        sample = _sample(point)
         # What a curve varies is worked out anew, among all folders.
-        curve = point.curve._with({}, point.curve._levels)
-        found[number][1].append(_sample(dataclasses.replace(point, curve=curve)))
+        settings = {name: value for name, value in sample.settings.items() if name not in point.curve.varied}
+        found[number][1].append(dataclasses.replace(sample, settings=settings))
     return found
 
 
@@ -128,7 +137,7 @@ def _trains(records: Sequence[Record]) -> bool:
     return any("round" in record.cells for record in records[:1])
 
 
-def _samples(records: list[Record], parts: Sequence[Part] | None) -> Found:
+def _samples(records: list[Record], parts: Sequence[Settings] | None) -> Found:
     """Without `parts`, the table's own columns tell its curves apart."""
     trains = _trains(records)
     columns, place = (TRAINING_COLUMNS, ("snr_db", "run", "round")) if trains else (_COUNTED, ("snr_db",))
@@ -137,11 +146,12 @@ def _samples(records: list[Record], parts: Sequence[Part] | None) -> Found:
     else:
         found = by_part(records, parts, columns, place)
     if trains:
-        return [(parts[at], samples_of(parts[at], list(map(row_of, own)), ())) for at, own in found.items()]
+        rows = {at: [row_of(line, parts[at].get(METRIC_COLUMNS, ())) for line in found[at]] for at in found}
+        return [(parts[at], samples_of(parts[at], rows[at], ())) for at in found]
     return [(parts[at], [_sweep_sample(parts[at], each) for each in own]) for at, own in found.items()]
 
 
-def _sweep_sample(part: Part, record: Record) -> Sample:
+def _sweep_sample(part: Settings, record: Record) -> Sample:
     def number(column: str, otherwise: float = math.nan) -> float:
         return record.number(column) if record.text(column) else otherwise
 

@@ -8,8 +8,9 @@ from typing import Any
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.csv_reading import Record, read_csv
 from aircomp_jax.link._budget import STAND_INS
+from aircomp_jax.link._fields import Settings
 from aircomp_jax.sweep._plan import Curve
-from aircomp_jax.sweep._varied import LEVELS, Part, as_cell, column_of, comparable, setting
+from aircomp_jax.sweep._varied import LEVELS, as_cell, column_of, comparable, setting
 
 Groups = dict[int, list[Record]]
 """By the number of their part."""
@@ -26,7 +27,7 @@ def read_rows(path: Path, required: Collection[str]) -> tuple[list[Record], Reco
 
 
 def by_part(
-    records: Sequence[Record], parts: Sequence[Part], measures: Collection[str], place: Sequence[str]
+    records: Sequence[Record], parts: Sequence[Settings], measures: Collection[str], place: Sequence[str]
 ) -> Groups:
     """A row is of the first part that fits it, since a table may be older than the later parts.
 
@@ -60,10 +61,10 @@ def by_part(
 
 def own_parts(
     records: Sequence[Record], measures: Collection[str], place: Sequence[str]
-) -> tuple[list[Part], Groups]:
+) -> tuple[list[Settings], Groups]:
     """For a table without a run.json: every column that is none of the `measures` is a setting."""
     numbers: dict[Any, int] = {}
-    parts: list[Part] = []
+    parts: list[Settings] = []
     found: Groups = {}
     for record in records:
         columns = [name for name in record.cells if name and name not in (*measures, *STAND_INS)]

@@ -10,14 +10,15 @@ import numpy as np
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._recorded import CHANNEL_DIGEST
+from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._parts import require_extension, with_channel_digests
 from aircomp_jax.report._series import LEVEL_NAMES
 from aircomp_jax.report._workdir import read_json, remedy_for_lost, to_plain
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
-from aircomp_jax.sweep._plan import Curve, SweepPlan, curves_of
+from aircomp_jax.sweep._plan import Curve, SweepPlan, curve_from_json, curve_to_json, curves_of
 from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._totals import Totals
-from aircomp_jax.sweep._varied import LEVELS, Part, identity
+from aircomp_jax.sweep._varied import LEVELS, identity
 from aircomp_jax.sweep.point import Point
 
 COUNTS = "counts.json"
@@ -35,7 +36,7 @@ def read_counts(path: Path) -> list[tuple[int | None, Point]]:
         raise UsageError(f"{path} is damaged. {remedy_for_lost(path)}") from None
 
 
-def points_by_part(path: Path, parts: Sequence[Part]) -> list[tuple[int, Point]]:
+def points_by_part(path: Path, parts: Sequence[Settings]) -> list[tuple[int, Point]]:
     """In format 1 no two curves have the same fields."""
     by_fields = {(*curve,): number for number, curve in reversed(list(enumerate(curves_of(parts))))}
     found = [
@@ -47,7 +48,7 @@ def points_by_part(path: Path, parts: Sequence[Part]) -> list[tuple[int, Point]]
     return found  # type: ignore[return-value]
 
 
-def sweep_parts(run: Mapping[str, Any]) -> list[Part]:
+def sweep_parts(run: Mapping[str, Any]) -> list[Settings]:
     """Format 1 has none, but lists each setting in which its curves differ."""
     if "parts" in run:
         return run["parts"]
@@ -73,7 +74,9 @@ def sweep_parts(run: Mapping[str, Any]) -> list[Part]:
     ]
 
 
-def extended(plan: SweepPlan, folder: Path, run: dict[str, Any] | None) -> tuple[dict[str, Any], list[Part]]:
+def extended(
+    plan: SweepPlan, folder: Path, run: dict[str, Any] | None
+) -> tuple[dict[str, Any], list[Settings]]:
     """The folder's parts, and after them the plan's new ones."""
     new = to_plain(plan.parts)
     free = (*_EXTENDABLE, CHANNEL_DIGEST)
@@ -89,12 +92,10 @@ def extended(plan: SweepPlan, folder: Path, run: dict[str, Any] | None) -> tuple
 
 
 def to_json(part: int, point: Point) -> dict[str, Any]:
-    curve = point.curve
-    own = {"curve": curve._asdict(), "part": part, "varied": dict(curve.varied), LEVELS: dict(curve._levels)}
-    return dataclasses.asdict(point) | own
+    return dataclasses.asdict(point) | {"part": part} | curve_to_json(point.curve)
 
 
 def from_json(entry: dict[str, Any]) -> Point:
-    curve = Curve(**entry["curve"])._with(entry.get("varied", {}), entry.get(LEVELS, {}))
+    curve = curve_from_json(entry)
     totals = Totals.from_dict(entry["totals"])
     return Point(curve, float(entry["snr_db"]), totals, float(entry["seconds"]), entry["ended_by"])

@@ -12,6 +12,7 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.csv_reading import Record
 from aircomp_jax._io.files import keep_copy
 from aircomp_jax.fl._training import read_history
+from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._drawing import save_plot
 from aircomp_jax.report._learning_curves import COLUMNS, Curves
 from aircomp_jax.report._parts import require_extension, with_channel_digests
@@ -21,10 +22,10 @@ from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import RUN_FILE, remedy_for_lost, to_plain
 from aircomp_jax.sweep._varied import (
     LEVELS,
-    Part,
     as_cell,
     column_of,
     identity,
+    levels_at,
     setting,
     shared_settings,
     varied_names,
@@ -50,20 +51,20 @@ def checkpoint_of(folder: Path, number: int) -> Path:
     return folder / (f"checkpoint-{number}.npz" if number else "checkpoint.npz")
 
 
-def is_part_of(part: Part, wanted: Part) -> bool:
+def is_part_of(part: Settings, wanted: Settings) -> bool:
     """Whether a stored `part` has some of the runs that are `wanted`."""
     free = (*MAY_CHANGE, "snr_db")
     return identity(part, free) == identity(wanted, free) and bool({*part["snr_db"]} & {*wanted["snr_db"]})
 
 
 def extended(
-    wanted: Sequence[Part], folder: Path, run: dict[str, Any] | None
-) -> tuple[dict[str, Any], list[Part]]:
+    wanted: Sequence[Settings], folder: Path, run: dict[str, Any] | None
+) -> tuple[dict[str, Any], list[Settings]]:
     """The folder's parts, and after them one for the SNRs of each `wanted` that it does not have yet."""
     parts, wanted = [] if run is None else training_parts(folder, run), to_plain(wanted)
     parts = with_channel_digests(folder, parts, wanted)
 
-    def by_snr(parts: Sequence[Part]) -> list[Part]:
+    def by_snr(parts: Sequence[Settings]) -> list[Settings]:
         return [part | {"snr_db": snr_db} for part in parts for snr_db in part["snr_db"]]
 
     require_extension(folder, by_snr(parts), by_snr(wanted), MAY_CHANGE)
@@ -82,9 +83,9 @@ class TrainingFolder:
     Rows of metrics.csv that lie beyond their checkpoint, or whose checkpoint is lost, stay in the table.
     """
 
-    def __init__(self, path: Path, parts: Sequence[Part], wanted: Sequence[Part] = ()) -> None:
+    def __init__(self, path: Path, parts: Sequence[Settings], wanted: Sequence[Settings] = ()) -> None:
         self.path, self.parts = path, parts
-        labelled = ["label"] * any("label" in part for part in parts)
+        labelled = ["label"] if any("label" in part for part in parts) else []
         self._varied = list(dict.fromkeys([*labelled, *varied_names(parts, free=UNNAMED)]))
         self._metrics = list(dict.fromkeys(name for part in parts for name in part.get(METRIC_COLUMNS, ())))
         self.names = curve_titles([{name: setting(part, name) for name in self._varied} for part in parts])[1]
@@ -177,7 +178,7 @@ class TrainingFolder:
                 key=lambda row: (part["snr_db"].index(row["snr_db"]), row["run"], row["round"]),
             )
         own = {column_of(name, COLUMNS): as_cell(setting(part, name)) for name in self._varied}
-        self._rows[number] = [row | own | _stand_ins(part, row["snr_db"]) for row in rows]
+        self._rows[number] = [row | own | levels_at(row["snr_db"], part.get(LEVELS, {})) for row in rows]
 
     def table(self) -> tuple[list[str], Rows]:
         """The columns, and one row for each part, SNR, run and evaluated round."""
@@ -208,19 +209,20 @@ def row_of(record: Record, metrics: Sequence[str] = ()) -> dict[str, Any]:
     return numbers | {name: record.count(name) for name in ("run", "round") if name in record.cells}
 
 
-def samples_of(part: Part, rows: Rows, names: Sequence[str]) -> list[Sample]:
+def samples_of(part: Settings, rows: Rows, names: Sequence[str]) -> list[Sample]:
     """For each SNR and round, the runs' mean and range. `names` are the settings that tell it apart."""
     settings = {name: setting(part, name) for name in (*_TITLE, *names) if name != "snr_db"}
     settings |= {} if "antennas" in names or part.get("antennas") else {"antennas": None}
     groups: dict[Any, Rows] = {}
     for row in rows:
         groups.setdefault((row["snr_db"], row["round"]), []).append(row)
-    measures, samples = [name for name in MEASURES if rows and name in rows[0]], []
+    known = (*MEASURES, *part.get(METRIC_COLUMNS, ()))
+    measures, samples = [name for name in known if all(name in row for row in rows)], []
     for (snr_db, _), runs in sorted(groups.items(), key=lambda item: item[0]):
         values = np.array([[row[name] for name in measures] for row in runs], float)
         with warnings.catch_warnings(action="ignore"):  # Of rounds in which nobody sent.
             moments = np.array([summary(values, 0) for summary in (np.nanmean, np.nanmin, np.nanmax)])
-        level = {} if _ignores_snr(part) else {"snr_db": snr_db} | _stand_ins(part, snr_db)
+        level = {} if _ignores_snr(part) else {"snr_db": snr_db} | levels_at(snr_db, part.get(LEVELS, {}))
         samples.append(
             Sample(
                 settings | level, dict(zip(measures, map(Measured._make, moments.T.tolist()), strict=True))
@@ -229,18 +231,14 @@ def samples_of(part: Part, rows: Rows, names: Sequence[str]) -> list[Sample]:
     return samples
 
 
-def training_parts(folder: Path, run: Mapping[str, Any]) -> list[Part]:
+def training_parts(folder: Path, run: Mapping[str, Any]) -> list[Settings]:
     parts = run.get("parts") or [run["settings"]]
     if not all(isinstance(part.get("snr_db"), list) for part in parts):
         raise UsageError(f"{folder / RUN_FILE} is damaged. {remedy_for_lost(folder / RUN_FILE)}")
     return parts
 
 
-def _stand_ins(part: Part, snr_db: float) -> dict[str, float]:
-    return {name: round(snr_db - offset, 4) + 0.0 for name, offset in part.get(LEVELS, {}).items()}
-
-
-def _ignores_snr(part: Part) -> bool:
+def _ignores_snr(part: Settings) -> bool:
     return part.get("channel") is None and (
         part.get("scheme") == "ideal" or part.get("error_rate") is not None
     )

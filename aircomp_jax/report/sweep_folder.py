@@ -15,6 +15,8 @@ import jax
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax._io.csv_reading import read_csv
 from aircomp_jax._io.files import keep_copy
+from aircomp_jax.link._fields import Settings
+from aircomp_jax.link._grid import Links
 from aircomp_jax.report._series import LEVEL_NAMES
 from aircomp_jax.report._sweep_counts import (
     COUNTS,
@@ -30,9 +32,9 @@ from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir, to_plain, warn_of_other_versions, write_json
 from aircomp_jax.report.sweep_plot import QUANTITIES, plot_sweep
 from aircomp_jax.sweep._cluster import exchange, stopping_together
-from aircomp_jax.sweep._plan import Links, SweepPlan, chosen_level, curves_of
+from aircomp_jax.sweep._plan import SweepPlan, chosen_level, curves_of
 from aircomp_jax.sweep._stopping import Stopping
-from aircomp_jax.sweep._varied import Part, identity, setting
+from aircomp_jax.sweep._varied import identity, setting
 from aircomp_jax.sweep.driver import _with_notebook_bar, advance
 from aircomp_jax.sweep.point import Point, Points
 
@@ -137,7 +139,7 @@ class _Store:
         self,
         folder: Path | None,
         plan: SweepPlan,
-        parts: list[Part],
+        parts: list[Settings],
         points: list[tuple[int, Point]],
         x: str | None,
     ) -> None:

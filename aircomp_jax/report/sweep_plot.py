@@ -6,7 +6,7 @@ from typing import Any
 
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax.report._drawing import draw_samples, save_plot
-from aircomp_jax.report._series import MEASURES, Measured, Sample, curve_titles, default_x
+from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, Measured, Sample, curve_titles, default_x
 from aircomp_jax.sweep._plan import Curve
 from aircomp_jax.sweep.point import Point
 
@@ -79,7 +79,8 @@ def _sample(point: Point) -> Sample:
     measures = {name: Measured(*[row[name]] * 3) for name in ("nmse", "trusted", "iterations")}
     for name in ("error_rate", "block_error_rate"):
         measures[name] = Measured(row[name], row[f"{name}_low"], row[f"{name}_high"])
-    return Sample(_settings(point.curve) | {"snr_db": point.snr_db} | point._stand_ins, measures)
+    levels = {name: value for name, value in row.items() if name in LEVEL_NAMES}
+    return Sample(_settings(point.curve) | levels, measures)
 
 
 def _checked_samples(points: Iterable[Point], quantity: str, x: str | None) -> tuple[list[Sample], str]:

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from aircomp_jax._core.extensible import overrides
 from aircomp_jax._core.pytree import options_of
+from aircomp_jax.link._fields import chosen_settings
 from aircomp_jax.link._link import Link
-from aircomp_jax.link._vary import chosen_settings
 
 _ACCEPTED = ("kmeans_steps",)
 """These act only on updates too. They lack the mark, with which the command would begin to refuse them."""

@@ -18,18 +18,17 @@ from aircomp_jax.channel._channel import Channel
 from aircomp_jax.channel._recorded import digest_settings
 from aircomp_jax.link._budget import snr_offset_db
 from aircomp_jax.link._budget_warnings import warn_of_budget
+from aircomp_jax.link._fields import Settings, prefixed
+from aircomp_jax.link._grid import LinkGrid, Links, lists_of, templates_of
 from aircomp_jax.link._link import Link
-from aircomp_jax.link._vary import Variants
 from aircomp_jax.link.settings import settings_of
 from aircomp_jax.sources import Source
 from aircomp_jax.sweep._ignored import warn_of_ignored
 from aircomp_jax.sweep._stopping import Stopping
-from aircomp_jax.sweep._varied import LEVELS, Part, comparable, setting, shared_settings, varied_names
+from aircomp_jax.sweep._varied import LEVELS, comparable, setting, shared_settings, varied_names
 
 MAX_POINTS = 10_000
 MAX_SNR_DB = 200
-
-Links = Link | Iterable[Link] | Mapping[str, Link]
 
 
 class _Fields(NamedTuple):
@@ -53,7 +52,7 @@ class Curve(_Fields):
 
     varied: Mapping[str, Any] = MappingProxyType({})
     _levels: Mapping[str, float] = MappingProxyType({})
-    """For each stand-in for the SNR that was swept, what to add to it."""
+    """What to add to ebn0_db or power_dbm to get the SNR, if it was swept."""
 
     @classmethod
     def of(cls, link: Link, label: str | None = None) -> "Curve":
@@ -77,10 +76,19 @@ class Curve(_Fields):
         return hash((*self, varied) if (varied := comparable(self.varied)) else (*self,))
 
     def __repr__(self) -> str:
-        return super().__repr__()[:-1] + f", varied={self.varied}" * bool(self.varied) + ")"
+        fields = super().__repr__()
+        return f"{fields[:-1]}, varied={self.varied})" if self.varied else fields
 
 
-def curves_of(parts: Sequence[Part], also: Iterable[str] = ()) -> list[Curve]:
+def curve_to_json(curve: Curve) -> dict[str, Any]:
+    return {"curve": curve._asdict(), "varied": dict(curve.varied), LEVELS: dict(curve._levels)}
+
+
+def curve_from_json(entry: Mapping[str, Any]) -> Curve:
+    return Curve(**entry["curve"])._with(entry.get("varied", {}), entry.get(LEVELS, {}))
+
+
+def curves_of(parts: Sequence[Settings], also: Iterable[str] = ()) -> list[Curve]:
     """A curve for each part, with what tells it from the others, and with the settings named in `also`."""
     names = [
         name
@@ -88,7 +96,7 @@ def curves_of(parts: Sequence[Part], also: Iterable[str] = ()) -> list[Curve]:
         if name not in Curve._fields
     ]
 
-    def curve(part: Part) -> Curve:
+    def curve(part: Settings) -> Curve:
         phase = {} if part.get("phase_deg") is None else {"phase_deg": float(part["phase_deg"]) + 0.0}
         fields = Curve._make(map((part | phase).get, Curve._fields))
         return fields._with({name: setting(part, name) for name in names}, part.get(LEVELS, {}))
@@ -101,7 +109,7 @@ class SweepPlan:
     """What to measure. Build it with `SweepPlan.of`.
 
     Attributes:
-        snr_db: in rising order. They are of the stand-in that `level` names, if it names one.
+        snr_db: in rising order. They are values of `level`, which is snr_db, ebn0_db or power_dbm.
         parts: each curve's settings.
     """
 
@@ -109,7 +117,7 @@ class SweepPlan:
     snr_db: tuple[float, ...]
     seed: int
     stopping: Stopping
-    parts: Sequence[Part] = ()
+    parts: Sequence[Settings] = ()
     level: str = "snr_db"
 
     @classmethod
@@ -122,17 +130,22 @@ class SweepPlan:
         *,
         vary: Mapping[str, Any] | None = None,
         level: str = "snr_db",
-        budgets: Sequence[Part] | None = None,
     ) -> "SweepPlan":
-        """Checks what a user passes; see `run_sweep`. `budgets` has each link's settings beside its own."""
+        """Checks what a user passes; see `run_sweep`."""
+        templates = templates_of(links, "A sweep")
+        return cls.of_grid(LinkGrid(lists_of(vary), templates), snr_db, seed, stopping, level)
+
+    @classmethod
+    def of_grid(cls, grid: LinkGrid, values: Any, seed: int, stopping: Stopping, level: str) -> "SweepPlan":
+        """A curve for each link of `grid`, at these `values` of the setting that `level` names."""
         require_integer("--seed", seed, 0, 2**64 - 1)
-        labelled = _labelled(links, "A sweep")
-        levels = _levels(snr_db, level)
-        grid = Variants(labelled, {} if vary is None else vary)
-        require_grid(grid.size * len(levels))
-        labelled = list(grid)
-        parts = []
-        for (label, link), budget in zip(labelled, budgets or [{}] * len(labelled), strict=True):
+        levels = _levels(values, level)
+        _require_size(grid.size * len(levels))
+        variants, parts = list(grid), []
+        for label, link, budget in variants:
+            budget = {name: value for name, value in budget.items() if name != level}
+            if level == "power_dbm":
+                warn_of_budget(link, budget | {level: levels})
             if link.channel is not None and np.ndim(link.channel.phase_deg):
                 raise UsageError("phase_deg must be one number; give a link for each phase.")
             if link.stages or link.combine:
@@ -140,7 +153,7 @@ class SweepPlan:
             offsets = {} if level == "snr_db" else {LEVELS: {level: snr_offset_db(link, level, budget)}}
             parts.append(_link_settings(link) | budget | {"label": label, "seed": int(seed)} | offsets)
         curves: dict[Curve, Link] = {}
-        for curve, (_, link) in zip(curves_of(parts), labelled, strict=True):
+        for curve, (_, link, _) in zip(curves_of(parts), variants, strict=True):
             if curve in curves:
                 raise UsageError(
                     f"Two {curve.scheme} links would share rows; name them, as in {{'a': link, ...}}."
@@ -168,7 +181,7 @@ class SweepPlan:
         name = json.dumps([self.seed, *curve[:-1], snr_db, stream])
         return np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4").astype(np.uint32)
 
-    def settings(self, parts: Sequence[Part] | None = None) -> dict[str, Any]:
+    def settings(self, parts: Sequence[Settings] | None = None) -> dict[str, Any]:
         """Every setting. One that differs between the `parts` is a list, with the curves in a fixed order."""
         parts = self.parts if parts is None else parts
         ordered = sorted(zip(map(str, curves_of(parts)), parts, strict=True), key=lambda pair: pair[0])
@@ -176,11 +189,10 @@ class SweepPlan:
         return shared | {self.level: self.snr_db} | dataclasses.asdict(self.stopping)
 
 
-def require_grid(points: int) -> None:
+def _require_size(points: int) -> None:
     if not 1 <= points <= MAX_POINTS:
-        raise UsageError(
-            f"A sweep has 1 to {MAX_POINTS:,} points, not {points:,}." + " Shorten the lists." * (points > 0)
-        )
+        remedy = " Shorten the lists." if points else ""
+        raise UsageError(f"A sweep has 1 to {MAX_POINTS:,} points, not {points:,}.{remedy}")
 
 
 def chosen_level(snr_db: Any, ebn0_db: Any) -> tuple[Any, str]:
@@ -188,17 +200,6 @@ def chosen_level(snr_db: Any, ebn0_db: Any) -> tuple[Any, str]:
     if (snr_db is None) == (ebn0_db is None):
         raise UsageError("A sweep needs either snr_db or ebn0_db.")
     return (snr_db, "snr_db") if ebn0_db is None else (ebn0_db, "ebn0_db")
-
-
-def _labelled(links: Links, who: str) -> list[tuple[str | None, Link]]:
-    links = [links] if isinstance(links, Link) else links
-    if not isinstance(links, Iterable):
-        raise UsageError(f"{who} needs a Link, or a list or dict of them, not {type(links).__name__}.")
-    pairs = list(links.items()) if isinstance(links, Mapping) else [(None, link) for link in links]
-    for _, link in pairs:
-        if not isinstance(link, Link):
-            raise UsageError(f"{who} needs links, such as Link(Ldpc(users=2)), not {type(link).__name__}.")
-    return [(None if label is None else str(label), link) for label, link in pairs]
 
 
 def _levels(snr_db: Any, name: str) -> tuple[float, ...]:
@@ -221,7 +222,7 @@ def _link_settings(link: Link) -> dict[str, Any]:
         if attributes := hasattr(part, "_attributes") and part._attributes():
             names += [*attributes.leaves, *attributes.constants]
         for name in (name for name in names if name not in known and getattr(part, name) is not None):
-            settings["channel_" * (name in settings) + name] = _digest(getattr(part, name))
+            settings[prefixed("channel", name, settings)] = _digest(getattr(part, name))
     if digest := digest_settings(link.channel):
         del settings["measured"]
     return settings | digest

@@ -1,4 +1,7 @@
-"""Which settings tell the parts of a sweep or of a training apart. A part is one flat dict of settings."""
+"""Which settings tell the parts of a work folder apart.
+
+A part, as `run.json` calls it, is the flat settings of one curve of a sweep, or of one checkpoint.
+"""
 
 import functools
 import json
@@ -8,13 +11,12 @@ from typing import Any
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.channel._recorded import CHANNEL_DIGEST
+from aircomp_jax.link._fields import Settings, prefixed
 from aircomp_jax.link._link import Link
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
 
-Part = dict[str, Any]
-
 LEVELS = "snr_db_over"
-"""A part's entry that holds, for each stand-in for the SNR, what to add to it. It tells no parts apart."""
+"""A part's entry that holds what to add to ebn0_db or power_dbm to get the SNR. It tells no parts apart."""
 _LEADERS = ("scheme", "channel", "model", "dataset", "rule")
 _FOLLOWS = {
     "selected": ("users",),
@@ -33,12 +35,12 @@ def comparable(value: Any) -> Any:
     return tuple(map(comparable, value)) if isinstance(value, list | tuple) else value
 
 
-def identity(part: Part, free: Collection[str] = ()) -> Any:
+def identity(part: Settings, free: Collection[str] = ()) -> Any:
     """Equal for parts that differ only in `free` settings. One that is None counts as absent."""
     return comparable({name: value for name, value in part.items() if name not in free and name != LEVELS})
 
 
-def setting(part: Part, name: str) -> Any:
+def setting(part: Settings, name: str) -> Any:
     """Its value, also if it is one of those that are left out of stored settings at their defaults."""
     if (value := part.get(name)) is not None:
         return value
@@ -46,9 +48,11 @@ def setting(part: Part, name: str) -> Any:
 
 
 @functools.cache
-def _left_out(scheme: str, on_air: bool, trains: bool) -> Part:
+def _left_out(scheme: str, on_air: bool, trains: bool) -> Settings:
     own = [scheme_class(scheme)] if scheme in SCHEMES else []
-    fields = (field for kind in (Link, *[Channel] * on_air, *own) for field in options_of(kind).values())
+    fields = (
+        field for kind in (Link, *([Channel] if on_air else []), *own) for field in options_of(kind).values()
+    )
     defaults = {field.name: field.default for field in fields if field.metadata.get("added")}
     defaults |= {"error_feedback": any(kind.uses_error_feedback for kind in own), "keep_levels": False}
     return defaults | (
@@ -63,7 +67,9 @@ def digested(name: str) -> str | None:
     return {"data": "dataset", CHANNEL_DIGEST: "channel"}.get(name)
 
 
-def varied_names(parts: Sequence[Part], given: Iterable[str] = (), free: Collection[str] = ()) -> list[str]:
+def varied_names(
+    parts: Sequence[Settings], given: Iterable[str] = (), free: Collection[str] = ()
+) -> list[str]:
     """The settings, beside the `given` ones, that it takes to tell `parts` apart.
 
     Choices such as the scheme come first, and a default that only follows them is left out.
@@ -89,10 +95,15 @@ def varied_names(parts: Sequence[Part], given: Iterable[str] = (), free: Collect
     return chosen + list(filter(splits, columns))
 
 
-def shared_settings(parts: Sequence[Part]) -> dict[str, Any]:
+def shared_settings(parts: Sequence[Settings]) -> dict[str, Any]:
     """Every setting. One that differs between `parts` is a list, with an entry for each."""
     columns = {name: [part.get(name) for part in parts] for part in parts for name in part if name != LEVELS}
     return {name: row[0] if row.count(row[0]) == len(row) else row for name, row in columns.items()}
+
+
+def levels_at(snr_db: float, offsets: Mapping[str, float]) -> dict[str, float]:
+    """The ebn0_db or power_dbm that gives this SNR. `offsets` is an entry `LEVELS`."""
+    return {name: round(snr_db - offset, 4) + 0.0 for name, offset in offsets.items()}
 
 
 def as_cell(value: Any) -> Any:
@@ -102,4 +113,4 @@ def as_cell(value: Any) -> Any:
 
 def column_of(name: str, measures: Collection[str]) -> str:
     """A setting's column, in a table that may have a measure of the same name."""
-    return "set_" * (name in measures) + name
+    return prefixed("set", name, measures)

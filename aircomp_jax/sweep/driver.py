@@ -12,10 +12,11 @@ import jax
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.notebook import in_notebook
 from aircomp_jax._io.progress import progress_bar
+from aircomp_jax.link._grid import Links
 from aircomp_jax.link._link import Link
 from aircomp_jax.sweep._cluster import exchange, stopping_together
 from aircomp_jax.sweep._kernel import STREAM_LENGTH, Kernel, split_range
-from aircomp_jax.sweep._plan import Curve, Links, SweepPlan, chosen_level
+from aircomp_jax.sweep._plan import Curve, SweepPlan, chosen_level
 from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._totals import Totals
 from aircomp_jax.sweep.point import Point, Points

@@ -9,7 +9,7 @@ from aircomp_jax._io.notebook import html_table
 from aircomp_jax.sweep._intervals import error_interval
 from aircomp_jax.sweep._plan import Curve
 from aircomp_jax.sweep._totals import Totals, real
-from aircomp_jax.sweep._varied import as_cell, column_of
+from aircomp_jax.sweep._varied import as_cell, column_of, levels_at
 
 __all__ = ["Point", "Points"]
 
@@ -94,11 +94,7 @@ class Point:
         cells["block_error_rate_low"], cells["block_error_rate_high"] = self.block_error_rate_interval
         row = {name: cells[name] if name in cells else getattr(self, name) for name in COLUMNS}
         varied = {column_of(name, COLUMNS): as_cell(value) for name, value in self.curve.varied.items()}
-        return row | varied | self._stand_ins
-
-    @property
-    def _stand_ins(self) -> dict[str, float]:
-        return {name: round(self.snr_db - offset, 4) + 0.0 for name, offset in self.curve._levels.items()}
+        return row | varied | levels_at(self.snr_db, self.curve._levels)
 
 
 class Points(list[Point]):

@@ -47,7 +47,7 @@ def train(
     # The first is set up before the folder is, so that a mistake leaves nothing behind.
     training_of = functools.lru_cache(1)(lambda index, *snrs_db: plans[index].training(snrs_db))
     training_of(0, *wanted[0]["snr_db"])
-    outputs = OUTPUTS + CELL_OUTPUTS * any(plan.link.cell for plan in plans)
+    outputs = OUTPUTS + (CELL_OUTPUTS if any(plan.link.cell for plan in plans) else ())
     with open_workdir(
         path, "train", {}, outputs=outputs, extend=functools.partial(extended, wanted)
     ) as workdir:
@@ -130,13 +130,16 @@ def _link_name(plan: TrainingPlan) -> str:
     if link.channel and link.channel.antennas > 1:
         parts.append(f"{link.channel.antennas} antennas")
     parts += [f"after {' and '.join(stage.name for stage in link.stages)}"] if link.stages else []
-    return ", ".join(parts + ["in a cell"] * bool(link.cell) + [f"{radio} radios"] * bool(radio))
+    parts += ["in a cell"] if link.cell else []
+    parts += [f"{radio} radios"] if radio else []
+    return ", ".join(parts)
 
 
 def _introduction(plan: TrainingPlan, training: Training, folder: TrainingFolder, part: int) -> str:
     settings, cost = plan.settings, training.cost
     scheduled = f" by {settings['scheduler']}" if "scheduler" in settings else ""
-    lines = [f"{folder.names[part]}:"] * bool(folder.names[part]) + [
+    lines = [f"{folder.names[part]}:"] if folder.names[part] else []
+    lines += [
         f"Model: {settings['model']}, {training.parameters:,} parameters, on {settings['dataset']} "
         f"({len(plan.dataset.train.labels):,} training and {len(plan.dataset.test.labels):,} test examples)",
         f"Rule:  {settings['rule']}, {settings['selected']} of {settings['devices']} devices per round"
@@ -144,7 +147,7 @@ def _introduction(plan: TrainingPlan, training: Training, folder: TrainingFolder
         f"Link:  {_link_name(plan)}",
     ]
     if cost.frames:
-        knowledge = "; devices must know their channels" * cost.device_csi
+        knowledge = "; devices must know their channels" if cost.device_csi else ""
         lines.append(
             f"Round: {cost.channel_uses:,} channel uses, {training.side_bits:,} side bits{knowledge}"
         )

@@ -8,7 +8,7 @@ import optax
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.fl.federation import Federation
 from aircomp_jax.fl.rules import RULES, Optimizer
-from aircomp_jax.link.settings import option_type
+from aircomp_jax.link._fields import option_type
 
 OPTIMIZERS: dict[str, Optimizer] = {
     "sgd": optax.sgd,
@@ -18,7 +18,10 @@ OPTIMIZERS: dict[str, Optimizer] = {
 OPTIMIZER_FLAGS = ("optimizer", "server_optimizer")
 RULE_FLAGS = {name for rule in RULES.values() for name in options_of(rule)} | set(OPTIMIZER_FLAGS)
 RADIOS = ("emulated",)
-ROUNDS = {"fedavg": 30, "signsgd": 200}
+MAX_ROUNDS = 1_000_000
+MAX_RUNS = 1024
+ROUNDS_OF_VALUES, ROUNDS_OF_SIGNS = 30, 200
+"""The default number of rounds, by what a rule sends."""
 FEDAVG_DEVICES = 40
 # FedAvg's usual rate is too high for these models' wide last layers, and plain SGD too slow for a deep one.
 FEDAVG_DEFAULTS: dict[str, dict[str, Any]] = {
@@ -31,7 +34,7 @@ FEDAVG_DEFAULTS: dict[str, dict[str, Any]] = {
 }
 # Each partition's own flag, and its default.
 PARTITION_FLAGS = {"dirichlet": ("concentration", 0.5), "label_windows": ("window", 6)}
-DEFAULTS = {
+DEFAULTS: dict[str, Any] = {
     "seed": 0,
     "dataset": "mnist5k",
     "model": "mlp",
@@ -52,3 +55,5 @@ AXES: dict[str, type] = {
 """Those that may have several values, and their types. In a grid, the later ones change faster."""
 SHARED = ("rounds", "runs", "eval_every", "data_dir", "data_url")
 """Those that have one value for a whole grid."""
+OTHER_NAMES = ("workdir", "x", "design", "help", "flagfile", "links", "vary", "label", "data")
+"""The further flags, arguments of `run_training` and stored settings."""

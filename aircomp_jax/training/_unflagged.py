@@ -1,4 +1,4 @@
-"""What flags cannot say about a link or a function that was made in Python.
+"""What flags cannot say about a link, a rule or a function that was made in Python.
 
 These settings keep a work folder from resuming with other ones. A link that flags can make has none.
 """
@@ -16,28 +16,31 @@ from typing import Any
 import jax
 import numpy as np
 
-from aircomp_jax.link._idle import Settings
+from aircomp_jax.fl.rules import Rule
+from aircomp_jax.link._fields import Settings
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import settings_of
 from aircomp_jax.sources import Source
-from aircomp_jax.training._settings import AXES, SHARED
+from aircomp_jax.training._settings import AXES, OPTIMIZERS, SHARED
 
 _DATA = str | int | float | complex | np.generic | np.ndarray | jax.Array
 
 
-def unflagged(link: Link, functions: Mapping[str, Any]) -> Settings:
-    """Of `link`, and of the `functions` by the names of their settings."""
+def unflagged(link: Link, functions: Mapping[str, Any], rule: Rule | None = None) -> Settings:
+    """Of `link`, of `rule`, and of the `functions` by the names of their settings."""
     flagged = settings_of(link)
     # A user's field may have the name of a setting of the training, which would hide it.
     hidden = flagged.keys() & {*AXES, *SHARED, "label", "data"} - {"absentee_threshold"}
     settings = {f"link_{name}": flagged[name] for name in sorted(hidden)}
-    parts = {"scheme": link.scheme, "channel": link.channel and link.channel._own}
+    parts = {"scheme": link.scheme, "channel": link.channel and link.channel._own, "rule": rule}
     parts |= {f"stage{number}": stage for number, stage in enumerate(link.stages, 1)}
     for role, part in parts.items():
         if dataclasses.is_dataclass(part):
             settings |= {f"{role}_{name}": _digest(value) for name, value in _unflagged_members(part)}
     if type(link) is not Link:
         settings["link_class"] = _digest([type(link), *_attributes(link)])
+    if classes := [kind for kind in type(rule).__mro__ if issubclass(kind, Rule) and _is_users(kind)]:
+        settings["rule_source"] = _digest(list(map(_code, classes)))
     functions = {**functions, "combine": link.combine} if link.combine else functions
     return settings | {f"{role}_code": _digest(_code(function)) for role, function in functions.items()}
 
@@ -49,16 +52,21 @@ def _code(function: Any) -> Any:
     return [function, [each for each in vars(function).values() if inspect.isfunction(each)]]
 
 
+def _is_users(kind: type) -> bool:
+    return not kind.__module__.startswith("aircomp_jax.")
+
+
 def _unflagged_members(part: Any) -> Iterator[tuple[str, Any]]:
     kind, filled = type(part), getattr(part, "_filled", {})
-    if not kind.__module__.startswith("aircomp_jax.") and part.name != kind.__name__:
+    if _is_users(kind) and part.name != kind.__name__:
         yield "class", kind.__name__
     for field in (field for field in dataclasses.fields(part) if field.name != "_filled"):
         value = filled[field.name].passed if field.name in filled else getattr(part, field.name)
         is_flag = "option" in field.metadata and not (isinstance(value, Source) or callable(value))
+        is_flag |= any(value is optimizer for optimizer in OPTIMIZERS.values())
         if not is_flag and value is not None and _content(value) != _content(field.default):
             yield field.name, value
-    if not kind.__module__.startswith("aircomp_jax."):
+    if _is_users(kind):
         yield from _attributes(part)
 
 
@@ -87,7 +95,7 @@ def _content(value: Any) -> Any:
     if inspect.ismethod(value):
         return _content([value.__func__, value.__self__])
     if inspect.isfunction(value := inspect.unwrap(value) if callable(value) else value):
-        held = [cell.cell_contents for cell in value.__closure__ or ()]
+        held = list(_enclosed(value, set()))
         held += [value.__globals__.get(name) for name in _globals_read(value.__code__)]
         numbers = [each for each in held if isinstance(each, _DATA)]
         return _content([_source(value), value.__defaults__, value.__kwdefaults__, numbers])
@@ -98,6 +106,19 @@ def _content(value: Any) -> Any:
         return _content([type(value), [getattr(value, name) for name in names], _attributes(value)])
     members = {name: each for name, each in getattr(value, "__dict__", {}).items() if isinstance(each, _DATA)}
     return _content([type(value), getattr(value, "__name__", None), members])
+
+
+def _enclosed(value: Any, seen: set[int]) -> Iterator[Any]:
+    """What a function encloses, also through others: a built optimiser holds its rate that way."""
+    if not (inspect.isfunction(value) or isinstance(value, tuple)):
+        yield value
+    elif id(value) not in seen:
+        seen.add(id(value))
+        inner = (
+            value if isinstance(value, tuple) else [cell.cell_contents for cell in value.__closure__ or ()]
+        )
+        for held in inner:
+            yield from _enclosed(held, seen)
 
 
 def _globals_read(code: types.CodeType) -> Iterator[str]:

@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 
 import aircomp_jax as air
 from aircomp_jax._core.pytree import options_of
-from aircomp_jax.cli._flags import link_options
-from aircomp_jax.cli._grid import LinkGrid
+from aircomp_jax.cli._flags import as_lists, link_options
 from aircomp_jax.link._budget import BUDGET
-from aircomp_jax.link._vary import Variants
+from aircomp_jax.link._grid import LinkGrid, Template
 from aircomp_jax.link.settings import link_from_settings, settings_of
 from aircomp_jax.schemes._names import SCHEMES
 from aircomp_jax.sweep._varied import comparable
@@ -140,14 +139,14 @@ def outcome(build, *arguments):
 
 
 def by_flags(given):
-    return [link_from_settings(each) for each in LinkGrid(given)]
+    return [variant.link for variant in LinkGrid(as_lists(given))]
 
 
 def by_vary(own, lists):
     link = link_from_settings(own)
     if not own.keys() & {"channel", *options_of(air.Channel)}:
         link = dataclasses.replace(link, channel=None)
-    return [each for _, each in Variants([(None, link)], lists)]
+    return [variant.link for variant in LinkGrid(lists, [Template(link=link)])]
 
 
 def test_every_flag_of_a_link_is_drawn():

@@ -2,7 +2,7 @@ import jax
 import pytest
 
 import aircomp_jax as air
-from aircomp_jax.link._vary import Variants
+from aircomp_jax.link._grid import LinkGrid, lists_of, templates_of
 from aircomp_jax.link.settings import link_from_settings, settings_of
 from aircomp_jax.schemes._names import SCHEMES
 from aircomp_jax.sweep._plan import SweepPlan
@@ -10,8 +10,12 @@ from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._varied import varied_names
 
 
+def variants(links, vary):
+    return list(LinkGrid(lists_of(vary), templates_of(links, "A test")))
+
+
 def varied(link, **vary):
-    return [settings_of(each) for _, each in Variants([(None, link)], vary)]
+    return [settings_of(variant.link) for variant in variants(link, vary)]
 
 
 def built(*each):
@@ -83,7 +87,7 @@ def test_what_is_no_setting_stays():
         pass
 
     scheme = air.Ideal(quantiser=air.Quantiser(3))
-    ((_, link),) = Variants([(None, Mine(scheme))], {"users": 2})
+    ((_, link, _),) = variants(Mine(scheme), {"users": 2})
     assert type(link) is Mine and link.scheme.quantiser is scheme.quantiser and link.scheme.users == 2
 
 
@@ -96,8 +100,8 @@ def test_instances_bring_their_own_settings_and_only_links_with_a_cell_vary_it()
         {"scheme": "conv", "bits": 2, "channel": "epa", "delay_ns": 9},
         {"scheme": "conv", "bits": 2, "channel": "eva", "cfo_hz": 5},
     )
-    links = [("a", link), ("b", air.Link(air.Ldpc(), cell=air.Cell([0, 1, 2, 3])))]
-    assert [label for label, _ in Variants(links, {"max_power": [1, 2]})] == ["a", "b", "b"]
+    links = {"a": link, "b": air.Link(air.Ldpc(), cell=air.Cell([0, 1, 2, 3]))}
+    assert [variant.label for variant in variants(links, {"max_power": [1, 2]})] == ["a", "b", "b"]
 
 
 def test_a_link_that_is_left_with_one_antenna_says_so():

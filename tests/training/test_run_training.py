@@ -66,9 +66,7 @@ def parts(folder):
 
 
 def settings(links, vary=None, **given):
-    return [
-        plan.settings for plan in _plans([(None, each) for each in links], vary or {}, SMALL | given, None)
-    ]
+    return [plan.settings for plan in _plans(links, vary, SMALL | given, None)]
 
 
 def test_a_grid_gives_the_commands_table_and_folder():

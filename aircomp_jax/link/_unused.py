@@ -1,23 +1,18 @@
-"""Which setting has no use in which combination of a grid. Flags and `run_sweep` both follow this."""
+"""Which setting has no use in which combination of a grid."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._cell import Ring
 from aircomp_jax.channel._channel import FADING_PARAMETERS, Channel
-from aircomp_jax.channel._fading import Fading
 from aircomp_jax.channel._names import ALIASES
 from aircomp_jax.link._budget import BUDGET
+from aircomp_jax.link._build import build_link
+from aircomp_jax.link._fields import CELL_FIELDS, SHARED_NAMES, Lists, Settings, fading_fields, scheme_fields
 from aircomp_jax.link._link import Link, _as_channel
-from aircomp_jax.link.settings import _CELL_FIELDS, Fields, _fading_fields, _scheme_fields
-from aircomp_jax.schemes.interface import Scheme
-
-Settings = dict[str, Any]
-Lists = Mapping[str, list[Any]]
-Build = Callable[[Settings], Link]
 
 _LDPC_DECODING = ("schedule", "iterations", "stop_early")
 _SWITCHED_OFF: tuple[tuple[str, Callable[[Any], bool], tuple[str, ...]], ...] = (
@@ -27,7 +22,7 @@ _SWITCHED_OFF: tuple[tuple[str, Callable[[Any], bool], tuple[str, ...]], ...] = 
     ("coding", lambda coding: coding == "ldpc", ("generators", "systematic")),
     ("decoder", lambda decoder: decoder == "iterative", ("schedule",)),
 )
-"""Beside the fields' own `needs`: an option of a scheme, a test of its value, and what is then idle."""
+"""Beside the fields' own `needs`: an option of a scheme, a test of its value, and what is then unused."""
 _PROBES = {
     "keep": 0.5,
     "error_feedback": True,
@@ -41,14 +36,13 @@ _PROBES = {
 
 def usable(scheme: Any, lists: Lists) -> dict[str, list[Any]]:
     """The lists that a scheme, or its class, has a setting for, with those of their choices that it knows."""
-    kind = _class_of(scheme)
-    fields = _scheme_fields(kind)
+    fields = scheme_fields(scheme)
     known = {*fields, *options_of(Link), *BUDGET}
-    if kind.default_channel is None:
+    if scheme.default_channel is None:
         known -= {"csi", "power_control"}
     else:
-        known |= {"channel", *options_of(Channel), *_CELL_FIELDS}
-        known |= {name for channel in lists.get("channel", ()) for name in fading_fields(channel, kind)}
+        known |= {"channel", *options_of(Channel), *CELL_FIELDS}
+        known |= {name for channel in lists.get("channel", ()) for name in fading_fields(channel, scheme)}
     own = {name: values for name, values in lists.items() if name in known}
     for name in own.keys() & fields.keys():
         if choices := fields[name].metadata.get("choices"):
@@ -67,38 +61,43 @@ def unclaimed(lists: Lists, claims: Sequence[Lists]) -> str | None:
     return None
 
 
-def without_idle(every: Sequence[Settings], idles: Sequence[Iterable[str]]) -> dict[int, Settings]:
-    """The distinct combinations by their places, each without the settings that are idle in it.
+def without_unused(
+    owners: Sequence[Any], combinations: Sequence[Settings], unused: Sequence[Collection[str]]
+) -> dict[int, Settings]:
+    """Each owner's distinct combinations by their positions, without the settings that are unused in them.
 
-    A setting that is idle in all of them stays, and so is refused where the first is built.
+    A setting that is unused in all of them stays, and so is refused where the first is built.
     """
-    every = [{name: value for name, value in each.items() if value is not None} for each in every]
-    used = {name for each, idle in zip(every, idles, strict=True) for name in each.keys() - idle}
+    given = [{name: value for name, value in row.items() if value is not None} for row in combinations]
+    used = {name for row, names in zip(given, unused, strict=True) for name in row.keys() - names}
     distinct: dict[Any, tuple[int, Settings]] = {}
-    for place, (each, idle) in enumerate(zip(every, idles, strict=True)):
-        kept = {name: value for name, value in each.items() if name not in used or name not in idle}
-        distinct.setdefault(frozenset((name, id(value)) for name, value in kept.items()), (place, kept))
+    for position, (owner, row, names) in enumerate(zip(owners, given, unused, strict=True)):
+        kept = {name: value for name, value in row.items() if name not in used or name not in names}
+        identity = frozenset((name, id(value)) for name, value in kept.items())
+        distinct.setdefault((id(owner), identity), (position, kept))
     return dict(distinct.values())
 
 
-def idle_in_link(settings: Settings, build: Build) -> set[str]:
+def unused_in_link(settings: Settings, template: Link | None) -> set[str]:
     """Such as `states` for a decoder that has none, or `keep` without the rotated quantiser.
 
-    `build` makes the link of such settings. Their scheme and channel may be classes or instances.
+    The scheme and the channel in `settings` may be classes or instances. `template` is `build_link`'s.
     """
     given = {name: value for name, value in settings.items() if value is not None}
-    idle = {*_idle_in_scheme(given), *_idle_on_air(given)}
+    unused = {*_unused_in_scheme(given), *_unused_on_air(given)}
     if given.keys() & {"antennas", *_PROBES}:
         asked = {"csi_age", *_PROBES, *BUDGET}
         with warnings.catch_warnings(action="ignore"):
-            idle |= {*_refused(given, {name: given[name] for name in given.keys() - idle - asked}, build)}
-    return idle | ({"csi_age"} if "correlation" in idle else set())
+            unused |= {
+                *_refused(given, {name: given[name] for name in given.keys() - unused - asked}, template)
+            }
+    return unused | ({"csi_age"} if "correlation" in unused else set())
 
 
 def warn_of_lone_antennas(every: Sequence[Settings], kept: Mapping[int, Settings]) -> None:
-    """Unlike an idle setting of a scheme, this one makes a comparison unequal."""
+    """Unlike an unused setting of a scheme, this one makes a comparison unequal."""
     lone = [
-        _class_of(own["scheme"]).name
+        own["scheme"].name
         for place, own in kept.items()
         if "antennas" not in own and every[place].get("antennas") not in (None, 1)
     ]
@@ -110,19 +109,9 @@ def warn_of_lone_antennas(every: Sequence[Settings], kept: Mapping[int, Settings
         )
 
 
-def fading_fields(channel: Any, scheme: type) -> Fields:
-    """The options of a user's fading, which `channel` is the class of, or is, or holds."""
-    fading = channel._own if isinstance(channel, Channel) else channel
-    return _fading_fields(type(fading) if isinstance(fading, Fading) else fading, scheme)
-
-
-def _class_of(scheme: Any) -> Any:
-    return type(scheme) if isinstance(scheme, Scheme) else scheme
-
-
-def _idle_in_scheme(given: Settings) -> Iterator[str]:
+def _unused_in_scheme(given: Settings) -> Iterator[str]:
     """The options that another option of the scheme leaves without a use."""
-    fields = _scheme_fields(_class_of(given["scheme"]))
+    fields = scheme_fields(given["scheme"])
 
     def value(name: str) -> Any:
         return fields[name].default if given.get(name) is None else given[name]
@@ -139,34 +128,31 @@ def _idle_in_scheme(given: Settings) -> Iterator[str]:
         yield "quantiser"
 
 
-def _idle_on_air(given: Settings) -> Iterator[str]:
-    kind = _class_of(given["scheme"])
-    if kind.default_channel is None:
+def _unused_on_air(given: Settings) -> Iterator[str]:
+    scheme = given["scheme"]
+    if scheme.default_channel is None:
         return
-    model = given.get("channel", kind.default_channel)
+    model = given.get("channel", scheme.default_channel)
     fading = model if isinstance(model, type) else _as_channel(model)._model
-    own = {*_scheme_fields(kind), *fading_fields(model, kind)}
+    own = {*scheme_fields(scheme), *fading_fields(model, scheme)}
     yield from (name for name in FADING_PARAMETERS if not (hasattr(fading, name) or name in own))
     if isinstance(model, str) and model in ALIASES and given.get("phase_deg"):
         yield "phase_deg"
-    yield from given.keys() - {"scheme", "channel", *own, *BUDGET, *_shared_names()}
+    yield from given.keys() - {*SHARED_NAMES, *own}
     if "backoff_db" not in given:
         yield "rapp_smoothness"
     if "correlation" not in given:
         yield "csi_age"
     if "cell_radius_m" not in given:
         yield from options_of(Ring)
-        yield from ["max_power"] * ("gain_db" not in given)
+        if "gain_db" not in given:
+            yield "max_power"
 
 
-def _shared_names() -> set[str]:
-    return {*options_of(Link), *options_of(Channel), *_CELL_FIELDS}
-
-
-def _refused(given: Settings, bare: Settings, build: Build) -> Iterator[str]:
+def _refused(given: Settings, bare: Settings, template: Link | None) -> Iterator[str]:
     def built(settings: Settings) -> Link | None:
         try:
-            return build(settings)
+            return build_link(settings, template)
         except UsageError:
             return None
 

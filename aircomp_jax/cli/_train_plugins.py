@@ -1,4 +1,4 @@
-"""`--stages`, `--combine`, `--metrics`, and a flag for each field of the stages that they name."""
+"""`--stages`, `--combine`, `--metrics`, and a flag for each field of the chosen stages and rules."""
 
 import os
 import re
@@ -9,12 +9,15 @@ from typing import Any
 from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.cli._flags import Setting, define_setting, of_link, setting_of, value_of
+from aircomp_jax.cli._flags import Setting, define_setting, early_values, of_link, setting_of, value_of
 from aircomp_jax.cli._lists import parse_list
 from aircomp_jax.cli._parsing import last_value
 from aircomp_jax.cli._plugins import load_plugin
+from aircomp_jax.fl.rules import RULES
+from aircomp_jax.link._fields import prefixed, stage_fields
 from aircomp_jax.stages import ErrorFeedback, Mask, Rotate, Stage
-from aircomp_jax.training._plan import ChosenStages
+from aircomp_jax.training._rules import rule_fields
+from aircomp_jax.training._settings import RULE_FLAGS
 
 _GROUP = "Your stages"
 _BUILT_IN = {"error_feedback": ErrorFeedback, "mask": Mask, "rotate": Rotate}
@@ -28,55 +31,70 @@ _METRICS = "A function of yours, as file.py:name, whose named numbers become col
 _FROM_FILE = re.compile(r"(.+?\.py):\w+(?=\+|$)")
 
 
-class StageFlags:
+class PluginFlags:
     """Defines the flags, for which it loads the classes that `words` name.
 
-    A user's scheme or channel keeps a flag `stages` or `combine` of its own, and a stage too keeps
+    A user's scheme, channel or rule keeps a flag `stages` or `combine` of its own, and they and a stage keep
     `metrics`. Ours is then `link_NAME`.
     """
 
     def __init__(self, flags: absl.FlagValues, words: Sequence[str]) -> None:
         self._flags, taken = flags, set(of_link(flags))
-        self._names = {name: "link_" * (name in taken) + name for name in _HELP}
+        self._types: dict[str, type] = {}
+        for rule in early_values(flags, "rule", words):
+            if isinstance(rule, type):
+                self._define_rule(rule)
+        self._names = {name: prefixed("link", name, {*taken, *self._types}) for name in _HELP}
         for name, text in _HELP.items():
             define_setting(flags, self._names[name], Setting(str, text, _GROUP))
         given = last_value(self._names["stages"], words)
-        listed = [] if given is None else [list(_classes(each)) for each in parse_list("stages", given, str)]
-        self._chains = [ChosenStages.of(kinds, taken) for kinds in listed]
-        self._fields: dict[str, type] = {}
+        listed = [] if given is None else parse_list("stages", given, str)
+        self._chains = [list(_classes(text)) for text in listed]
         for chain in self._chains:
-            for kind, fields in zip(*chain, strict=True):
+            for kind, fields in zip(chain, stage_fields(chain, taken), strict=True):
                 for name, field in fields.items():
                     self._define(kind, name, setting_of(field, _GROUP))
                     if name != field.name and field.name in taken and last_value(field.name, words):
                         message = f"--{field.name} does not set {kind.__name__}'s field; --{name} does."
                         warnings.warn(message, stacklevel=2)
-        self._names["metrics"] = "link_" * ("metrics" in flags) + "metrics"
+        self._names["metrics"] = prefixed("link", "metrics", list(flags))
         define_setting(flags, self._names["metrics"], Setting(str, _METRICS, "The run", takes_list=False))
+
+    def _define_rule(self, rule: type) -> None:
+        """The flags of the built-in rules serve it too."""
+        built_in = [field for kind in RULES.values() for field in rule_fields(kind).values()]
+        for name, field in rule_fields(rule).items():
+            setting = setting_of(field, "The rule")
+            if name in RULE_FLAGS:
+                self._flags[name].help += "" if field in built_in else f"\n[{rule.__name__}] {setting.text}"
+            elif name not in of_link(self._flags):  # The grid refuses that, with both owners.
+                self._define(rule, name, setting)
 
     def _define(self, kind: type, name: str, setting: Setting) -> None:
         text = f"[{kind.__name__}] {setting.text}"
         if name not in self._flags:
             define_setting(self._flags, name, setting._replace(text=text))
-            self._fields[name] = setting.kind
-        elif name not in self._fields:
+            self._types[name] = setting.kind
+        elif name not in self._types:
             raise UsageError(
                 f"{kind.__name__} has a field {name}, but --{name} is this command's; rename the field."
             )
-        elif self._fields[name] is not setting.kind:
-            raise UsageError(f"Two stages have a field {name}, of different types; rename one of them.")
+        elif self._types[name] is not setting.kind:
+            raise UsageError(
+                f"{kind.__name__} and another stage or rule have a field {name}, of different types; rename "
+                "one of them."
+            )
         elif text not in self._flags[name].help:
             self._flags[name].help += f"\n{text}"
 
     def lists(self) -> dict[str, list[Any]]:
-        """The values that were given, as axes of a grid."""
-        given = {name: value_of(self._flags, name) for name in self._fields}
-        lists = {name: each if isinstance(each, list) else [each] for name, each in given.items()}
-        functions = [
-            (_function("combine", each),) for each in value_of(self._flags, self._names["combine"]) or ()
-        ]
-        lists = {"link_stages": self._chains, "link_combine": functions, **lists}
-        return {name: values for name, values in lists.items() if values and values != [None]}
+        """The values that were given, as lists of a grid."""
+        given = {name: value_of(self._flags, name) for name in self._types}
+        lists = {name: value if isinstance(value, list) else [value] for name, value in given.items()}
+        lists = {name: values for name, values in lists.items() if values != [None]}
+        combine = [_function("combine", text) for text in value_of(self._flags, self._names["combine"]) or ()]
+        lists |= {self._names["stages"]: self._chains, self._names["combine"]: combine}
+        return {name: values for name, values in lists.items() if values}
 
     def metrics(self) -> Any:
         """The function that was named, or None."""

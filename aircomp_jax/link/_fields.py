@@ -1,0 +1,93 @@
+"""Which setting stands for which field of a link's parts. A setting has the name of its flag."""
+
+import dataclasses
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, get_args
+
+import numpy as np
+
+from aircomp_jax._core.pytree import options_of
+from aircomp_jax.channel._cell import Cell, Ring
+from aircomp_jax.channel._channel import FADING_PARAMETERS, Channel
+from aircomp_jax.channel._fading import Fading
+from aircomp_jax.link._budget import BUDGET
+from aircomp_jax.link._link import Link
+from aircomp_jax.schemes._names import SCHEMES, scheme_class
+
+Settings = dict[str, Any]
+Lists = Mapping[str, list[Any]]
+"""The values that a grid has for each setting."""
+Fields = Mapping[str, dataclasses.Field[Any]]
+"""A class's options, by the names of their settings."""
+
+CELL_FIELDS = options_of(Ring) | options_of(Cell)
+SHARED_NAMES = ("scheme", "channel", *options_of(Link), *options_of(Channel), *CELL_FIELDS, *BUDGET)
+"""The settings that belong to no scheme, in the order of their flags."""
+
+
+def option_type(field: dataclasses.Field[Any]) -> type:
+    """The plain type of the setting of an option's `field`: bool, int, float or str.
+
+    >>> import aircomp_jax as air
+    >>> option_type(options_of(air.Link)["frame_blocks"])
+    <class 'int'>
+    """
+    if field.metadata["option"].leaf and not field.metadata["option"].load:
+        return float
+    kinds = get_args(field.type) or (field.type,)
+    return next((kind for kind in (bool, int, float) if kind in kinds), str)
+
+
+def class_of(part: Any) -> Any:
+    """A grid may list classes or instances."""
+    return part if isinstance(part, type) else type(part)
+
+
+def prefixed(prefix: str, name: str, taken: Collection[str]) -> str:
+    """`name`, or `prefix_name` if it is taken."""
+    return f"{prefix}_{name}" if name in taken else name
+
+
+def scheme_fields(scheme: Any) -> Fields:
+    """One that the link or the channel has too becomes `scheme_NAME`."""
+    options = options_of(class_of(scheme))
+    return {prefixed("scheme", name, SHARED_NAMES): field for name, field in options.items()}
+
+
+def fading_fields(channel: Any, *schemes: Any) -> Fields:
+    """Of the fading that `channel` is, holds or is the class of. One that is taken becomes `channel_NAME`."""
+    kind = class_of(channel._own if isinstance(channel, Channel) else channel)
+    if not (issubclass(kind, Fading) and (options := options_of(kind))):
+        return {}
+    taken = set(link_names(schemes)) - FADING_PARAMETERS.keys()
+    return {prefixed("channel", name, taken): field for name, field in options.items()}
+
+
+def stage_fields(stages: Sequence[Any], taken: Collection[str]) -> list[Fields]:
+    """For each stage. One that is `taken`, or that an earlier stage has, becomes `stageN_NAME`."""
+    found: list[Fields] = []
+    for number, stage in enumerate(stages, 1):
+        used = {"stages", "combine", *taken, *(name for fields in found for name in fields)}
+        options = options_of(class_of(stage))
+        found.append({prefixed(f"stage{number}", name, used): field for name, field in options.items()})
+    return found
+
+
+def link_names(schemes: Collection[Any] = (), channels: Iterable[Any] = ()) -> list[str]:
+    """The settings of all built-in parts of a link, and of these parts, in the order of their flags."""
+    kinds = (*map(scheme_class, SCHEMES), *schemes)
+    of_schemes = (name for kind in kinds for name in scheme_fields(kind))
+    of_fadings = (name for channel in channels for name in fading_fields(channel, *schemes))
+    return list(dict.fromkeys([*SHARED_NAMES, *of_schemes, *of_fadings]))
+
+
+def chosen_settings(part: Any, fields: Fields) -> Settings:
+    """Those of the `fields` that `part` was given, and that are not at their defaults."""
+    notes, chosen = getattr(part, "_filled", {}), {}
+    for name, field in fields.items():
+        value = getattr(part, field.name)
+        if field.name in notes and np.array_equal(value, notes[field.name].default):
+            value = notes[field.name].passed
+        if value is not None and not np.array_equal(value, field.default):  # type: ignore[arg-type]
+            chosen[name] = value
+    return chosen
