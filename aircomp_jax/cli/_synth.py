@@ -32,13 +32,9 @@ from aircomp_jax.frames import _ppdu as ppdu
 from aircomp_jax.frames import wifi
 from aircomp_jax.iq._sigmf_reader import META
 from aircomp_jax.iq.sigmf_writer import writable_datatype, write_sigmf
-from aircomp_jax.link.settings import (
-    _channel_settings,
-    _fading_fields,
-    _take_channel,
-    link_from_settings,
-    settings_of,
-)
+from aircomp_jax.link._build import take_channel
+from aircomp_jax.link._fields import fading_fields
+from aircomp_jax.link.settings import _channel_settings, link_from_settings, settings_of
 from aircomp_jax.report._workdir import open_workdir, to_plain
 
 MAX_FRAMES = 100_000
@@ -138,11 +134,11 @@ def _uplink(flags: absl.FlagValues) -> tuple[Traffic, dict[str, Any]]:
 def _packets(flags: absl.FlagValues) -> tuple[Traffic, dict[str, Any]]:
     given: dict[str, Any] = {"channel": "aligned", "snr_db": _PACKET_SNR_DB} | link_settings(flags)
     unused = shared.present(flags, "senders", *(_WIFI_FLAGS if flags.frame == "ppdu" else ()))
-    usable = {*_PACKET_LINK, *_fading_fields(given["channel"])}
+    usable = {*_PACKET_LINK, *fading_fields(given["channel"])}
     refuse_unused(unused + [name for name in given if name not in usable], f"--frame={flags.frame}")
     if not given["snr_db"] >= -200:
         raise UsageError(f"--snr_db must be a number of at least -200, not {given['snr_db']}.")
-    channel = _take_channel(dict(given))
+    channel = take_channel(dict(given))
     if isinstance(given["channel"], type):
         given |= _channel_settings(channel)
     air = (channel, given["snr_db"], flags.seed)

@@ -42,7 +42,8 @@ def build_link(settings: Mapping[str, Any], template: Link | None = None) -> Lin
     scheme_options = take(scheme_fields(scheme), left, parse)
     link_options, channel, cell_options = take(options_of(Link), left, parse), None, {}
     if scheme.default_channel is not None:
-        channel = _take_channel(left, scheme, template)
+        left.setdefault("channel", scheme.default_channel)
+        channel = take_channel(left, scheme, template=template)
         cell_options = take(CELL_FIELDS, left, parse)
     link_options |= _take_stages(left, scheme, channel)
     if left:
@@ -111,9 +112,10 @@ def _with_only(part: Any, fields: Fields, options: Settings) -> Any:
     return with_options(part, fields, defaults | options)
 
 
-def _take_channel(settings: Settings, scheme: Any, template: Link | None) -> Channel:
-    model, parse = settings.pop("channel", scheme.default_channel), template is None
-    fields = fading_fields(model, scheme)
+def take_channel(settings: Settings, *schemes: Any, template: Link | None = None) -> Channel:
+    """Takes what describes the channel out of `settings`. A recording of packets has no scheme."""
+    model, parse = settings.pop("channel"), template is None
+    fields = fading_fields(model, *schemes)
     if isinstance(model, type):
         model = with_options(model, fields, take(fields, settings, parse))
     options = take(options_of(Channel), settings, parse)
@@ -123,7 +125,7 @@ def _take_channel(settings: Settings, scheme: Any, template: Link | None) -> Cha
     if not is_whole:
         return _with_only((template and template.channel) or Channel, options_of(Channel), options)
     # A grid lists the settings of a template's channel, but not those of a scheme's default channel.
-    is_listed = template is not None and model is not scheme.default_channel
+    is_listed = template is not None and not any(model is scheme.default_channel for scheme in schemes)
     return (_with_only if is_listed else with_options)(model, options_of(Channel), options)
 
 

@@ -62,7 +62,7 @@ class LinkGrid:
             self._lists["scheme"] = list(map(checked_scheme, lists.get("scheme", [DEFAULT_SCHEME])))
         others = {name: values for name, values in lists.items() if name != "scheme"}
         self._claims = [
-            (template, {"scheme": [scheme]} | self._claim(template.link, scheme, others))
+            (template, {"scheme": [scheme], **self._claim(template.link, scheme, others)})
             for template in self._templates
             for scheme in self._lists.get("scheme", [template.link and template.link.scheme])
         ]

@@ -131,14 +131,14 @@ def _number(name: str, value: Any) -> float:
     return float(value)
 
 
-def _channel_settings(channel: Channel, scheme: Scheme) -> dict[str, Any]:
+def _channel_settings(channel: Channel, *schemes: Scheme) -> dict[str, Any]:
     fading = channel.fading
     handed_on = {
         name: _plain(value)
         for name in FADING_PARAMETERS
         if (value := getattr(fading, name, None)) is not None
     }
-    own = _values(fading, fading_fields(fading, scheme))
+    own = _values(fading, fading_fields(fading, *schemes))
     return _identity("channel", fading) | {"channel": channel.name} | _values(channel) | handed_on | own
 
 

@@ -32,6 +32,19 @@ _NAMED_DIFFERENCES = 4
 _TABLES = ("results.csv", "metrics.csv")
 
 
+class ChangedSettingsError(UsageError):
+    """A folder holds a run with other settings. `changes` has the stored and the new value of each."""
+
+    def __init__(self, folder: Path, changes: Mapping[str, tuple[Any, Any]]) -> None:
+        super().__init__(folder, changes)
+        self.folder, self.changes = folder, changes
+
+    def __str__(self) -> str:
+        named = [describe_change(name, *values) for name, values in self.changes.items()]
+        listed = ", ".join(named[:_NAMED_DIFFERENCES] + list(self.changes)[_NAMED_DIFFERENCES:])
+        return f"{self.folder} holds a run with {listed}. Repeat its settings or use another --workdir."
+
+
 @dataclasses.dataclass(frozen=True)
 class Workdir:
     """An open folder.
@@ -109,11 +122,13 @@ def require_same_settings(
     folder: Path, old: Mapping[str, Any], new: Mapping[str, Any], extendable: Collection[str] = ()
 ) -> None:
     """Refuses, by name, the settings that differ. One that is absent counts as None."""
-    changed = [name for name in {**new, **old} if name not in extendable and old.get(name) != new.get(name)]
-    if changed:
-        named = [f"{name}={_brief(old.get(name))} (now {_brief(new.get(name))})" for name in changed]
-        listed = ", ".join(named[:_NAMED_DIFFERENCES] + changed[_NAMED_DIFFERENCES:])
-        raise UsageError(f"{folder} holds a run with {listed}. Repeat its settings or use another --workdir.")
+    names = (name for name in {**new, **old} if name not in extendable)
+    if changes := {name: pair for name in names if (pair := (old.get(name), new.get(name)))[0] != pair[1]}:
+        raise ChangedSettingsError(folder, changes)
+
+
+def describe_change(name: str, old: Any, new: Any) -> str:
+    return f"{name}={_brief(old)} (now {_brief(new)})"
 
 
 def to_plain(value: Any) -> Any:

@@ -135,7 +135,7 @@ def _beside(rule_settings: Settings, link_settings: Settings) -> Settings:
 
 
 def _schedule(given: Settings, common: Common, rule: Rule) -> dict[str, int]:
-    usual = ROUNDS_OF_VALUES if rule._sends_values else ROUNDS_OF_SIGNS
+    usual = ROUNDS_OF_VALUES if rule.sends_values else ROUNDS_OF_SIGNS
     rounds = usual if common.rounds is None else common.rounds
     # Testing a convolutional model costs as much as several rounds.
     every = (1 if given["model"] == "mlp" else 10) if common.eval_every is None else common.eval_every

@@ -16,10 +16,12 @@ from aircomp_jax.link._budget import BUDGET, stand_in
 from aircomp_jax.link._fields import Settings
 from aircomp_jax.link._grid import Links, lists_of, templates_of
 from aircomp_jax.link.settings import _number
+from aircomp_jax.report._workdir import ChangedSettingsError
 from aircomp_jax.training._grid import plan_grid
 from aircomp_jax.training._loop import train
 from aircomp_jax.training._plan import TrainingPlan
 from aircomp_jax.training._settings import AXES, SHARED
+from aircomp_jax.training._unflagged import in_python_words
 
 _ACCEPTED: dict[type, Any] = {int: numbers.Integral, float: numbers.Real, str: str, bool: bool | np.bool_}
 
@@ -55,7 +57,8 @@ def run_training(
         metrics: `metrics(model, test, report)` returns a dict of numbers, which become further columns.
         settings: by the names of their flags, such as `rounds`, `runs`, `seed`, `dataset`, `model` and
             `learning_rate`. `devices` counts those that hold data. `snr_db` is a number or a sequence, and
-            without it each link has its own SNR. `rule` may be an `air.Rule` or its class.
+            without it each link has its own SNR. `rule` may be a subclass of `air.Rule`, or an instance of
+            one, and its fields are then settings too.
 
     >>> import aircomp_jax as air
     >>> table = air.run_training(air.Link(air.Ideal()), rounds=2, vary={"learning_rate": [0.1, 0]}).table()
@@ -64,7 +67,10 @@ def run_training(
     """
     plans = _plans(links, vary, settings, metrics)
     with tempfile.TemporaryDirectory() if workdir is None else contextlib.nullcontext(workdir) as path:
-        outcome = train(plans, path, None if workdir is None else "round", say=lambda line: None)
+        try:
+            outcome = train(plans, path, None if workdir is None else "round", say=lambda line: None)
+        except ChangedSettingsError as error:
+            raise UsageError(in_python_words(error)) from None
     for note in outcome.notes:
         warnings.warn(note, stacklevel=2)
     return TrainingResult(*outcome.folder.table())
@@ -106,5 +112,6 @@ def _typed(name: str, value: Any) -> Any:
         raise UsageError("dataset must be a name or a path; save your arrays with np.savez(path, x=x, y=y).")
     if not isinstance(value, _ACCEPTED[kind]):
         hint = " Several values go in vary." if isinstance(value, list | tuple | np.ndarray) else ""
-        raise UsageError(f"{name} must be of type {kind.__name__}, not {value!r:.60}.{hint}")
+        wanted = "one rule" if name == "rule" else f"of type {kind.__name__}"
+        raise UsageError(f"{name} must be {wanted}, not {value!r:.60}.{hint}")
     return kind(value)

@@ -117,7 +117,7 @@ class _Axes:
                     f"--scheme={link.scheme.name} has no use for --absentee_threshold; leave it out or "
                     "choose another scheme."
                 )
-            changes["scheme"] = dataclasses.replace(link.scheme, absentee_threshold=threshold)
+            changes["scheme"] = dataclasses.replace(link.scheme, absentee_threshold=threshold)  # type: ignore[call-arg]
         return dataclasses.replace(link, **changes) if changes else link
 
     def _stages(self, link: Link, row: Settings) -> ChosenStages:

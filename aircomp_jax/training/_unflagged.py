@@ -9,6 +9,7 @@ import dis
 import functools
 import hashlib
 import inspect
+import re
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -20,6 +21,8 @@ from aircomp_jax.fl.rules import Rule
 from aircomp_jax.link._fields import Settings
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import settings_of
+from aircomp_jax.report._train_folder import METRIC_COLUMNS
+from aircomp_jax.report._workdir import ChangedSettingsError, describe_change
 from aircomp_jax.sources import Source
 from aircomp_jax.training._settings import AXES, OPTIMIZERS, SHARED
 
@@ -43,6 +46,24 @@ def unflagged(link: Link, functions: Mapping[str, Any], rule: Rule | None = None
         settings["rule_source"] = _digest(list(map(_code, classes)))
     functions = {**functions, "combine": link.combine} if link.combine else functions
     return settings | {f"{role}_code": _digest(_code(function)) for role, function in functions.items()}
+
+
+def in_python_words(error: ChangedSettingsError) -> str:
+    """The refusal of a folder, by the arguments of `run_training` and without digests."""
+    named: dict[str, str] = {}
+    for name, values in error.changes.items():
+        role = re.sub("_(code|source)$", "", name)
+        argument = {"metrics_function": "metrics", METRIC_COLUMNS: "metrics", "data": "dataset"}.get(
+            role, role
+        )
+        if not any(isinstance(value, str) and re.fullmatch("[0-9a-f]{16,}", value) for value in values):
+            named.setdefault(argument, describe_change(argument, *values))
+        else:
+            named.setdefault(
+                argument, f"another {argument}" if role == name else f"other code for {argument}"
+            )
+    listed = ", ".join(named.values())
+    return f"{error.folder} holds a run with {listed}. Repeat its settings or use another workdir."
 
 
 def _code(function: Any) -> Any:

@@ -200,10 +200,10 @@ def scaled(factor):
 @pytest.mark.parametrize(
     ("make", "name"),
     [
-        (lambda x: air.Link(Coarse(steps=(1, x))), "scheme_steps"),
+        (lambda x: air.Link(Coarse(steps=(1, x))), "another scheme_steps"),
         (lambda x: air.Link(air.Ideal(quantiser=air.Quantiser(bits=x + 1))), "bits|scheme_quantiser"),
         (lambda x: air.Link(air.Ideal(), stages=[Seeded(seed=x)]), "link_seed"),
-        (scaled, "combine_code"),
+        (scaled, "other code for combine"),
     ],
 )
 def test_a_folder_resumes_only_with_the_same_link(make, name):
@@ -243,8 +243,8 @@ def test_measures_survive_an_interrupt_and_a_lost_checkpoint():
 
 def test_a_folder_does_not_resume_with_other_measures():
     air.run_training(IDEAL, rounds=1, workdir="w", metrics=lambda *_: {"a": 1}, **SMALL)
-    for other in (None, lambda *_: {"a": 2}):
-        with pytest.raises(air.UsageError, match="holds a run with metrics_function"):
+    for other, cause in ((None, "metrics=.*unset"), (lambda *_: {"a": 2}, "other code for metrics")):
+        with pytest.raises(air.UsageError, match=f"holds a run with {cause}.* another workdir"):
             air.run_training(IDEAL, rounds=2, workdir="w", metrics=other, **SMALL)
 
 
@@ -282,3 +282,5 @@ def test_a_model_is_measured_in_evaluation_mode_and_labelled_runs_resume_and_are
     table = air.run_training({"a": IDEAL, "b": IDEAL}, rounds=2, **given).table()
     assert table["hits"] == table["accuracy"] and table["label"] == ["a", "a", "b", "b"]
     assert Path("w/training.png").exists() and main(["plot", "w", "--output=w.png"]) == 0
+    assert main(["plot", "w", "--y=hits"]) == 0 and main(["plot", "w", "--y=misses"]) == 2
+    assert [sample.measures["hits"].value for sample in stored_samples(["w"], [], None)] == table["hits"]
