@@ -33,6 +33,7 @@ nav:
       - Model a cell: cell.md
       - Extend: extending.md
       - Add a stage: stages.md
+      - Add a learning rule: rules.md
       - Differentiate: gradients.md
       - Decode a capture: recordings.md
       - Use a radio: radios.md

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from aircomp_jax.channel._fading import Fading as Fading
     from aircomp_jax.decoders.decision import Decision as Decision
     from aircomp_jax.design.descent import tune as tune
+    from aircomp_jax.fl._rule import Rule as Rule
     from aircomp_jax.fl.aggregator import Aggregator as Aggregator
     from aircomp_jax.fl.data.partitions import partition as partition
     from aircomp_jax.fl.federation import Federation as Federation
@@ -83,6 +84,7 @@ _HOMES = {
     "Reals": "sources._reals",
     "Reception": "schemes.interface",
     "Rotate": "stages._rotate",
+    "Rule": "fl._rule",
     "SignSGD": "fl.rules",
     "Source": "sources._interface",
     "Stage": "stages._interface",

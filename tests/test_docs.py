@@ -90,6 +90,12 @@ def is_used_in_its_own_tests(run_page):
     assert (devices.tolist(), memory.tolist()) == ([1], [1, 0])
 
 
+def learns_with_both_rules(run_page):
+    (prox, scaffold), _ = run_page()
+    assert prox["table"]["accuracy"][-1] > 0.8
+    assert scaffold["state"].params == pytest.approx(3.5, abs=0.1)
+
+
 def defines_majority(run_page):
     """`test_protocols_on_bridges.py` calls it, on fake Plutos."""
     assert callable(run_page()[0][0]["majority"])
@@ -101,6 +107,7 @@ READERS = {
     "gradients.md": descends_and_has_a_slope,
     "radios.md": defines_majority,
     "recordings.md": prints_the_frame,
+    "rules.md": learns_with_both_rules,
     "training.md": finds_the_weights,
 }
 WITH_EXAMPLES = sorted({page.name for page in PAGES if page.parent != ROOT and examples(page)} | {*READERS})

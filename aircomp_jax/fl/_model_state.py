@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from aircomp_jax._core.errors import UsageError
 
@@ -41,6 +42,11 @@ def measured(old: PyTree, new: PyTree) -> list[Array]:
     """The real numbers that changed, and zeros for the rest: a constant mask of -inf has not diverged."""
     pairs = zip(jax.tree.leaves(old), jax.tree.leaves(new), strict=True)
     return [jnp.where(after == before, 0, after) for before, after in pairs if _is_real(after)]
+
+
+def is_finite(tree: PyTree) -> Bool[Array, ""]:
+    # One reduction, not one for each tensor: a deep model would wait for hundreds of kernels to compile.
+    return jnp.isfinite(ravel_pytree(tree)[0]).all()
 
 
 def merged(old: Array, rows: Array, weights: Float[Array, " devices"]) -> Array:

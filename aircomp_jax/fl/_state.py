@@ -6,8 +6,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.notebook import html_table
 from aircomp_jax.fl._model_state import weighted_average
+from aircomp_jax.fl._rule import Rule, schedules_of
 from aircomp_jax.link import Aggregate
 
 
@@ -46,6 +48,25 @@ class LinkedState(NamedTuple):
     memory: Float[Array, " devices"] | None = None
 
 
+class StateWithMemory(NamedTuple):
+    """A `LinkedState` beside the memory of a rule.
+
+    Attributes:
+        device_memory: with a leading axis of devices.
+        examples: how many all devices hold, which the first round fills in.
+    """
+
+    params: PyTree
+    statistics: PyTree
+    optimizer: optax.OptState
+    link: Any
+    started: Bool[Array, ""]
+    memory: Float[Array, " devices"] | None
+    device_memory: PyTree
+    server_memory: PyTree
+    examples: Float[Array, ""]
+
+
 class Usage(NamedTuple):
     """Who sent in a round, and the energy that they spent together; NaN if the link does not say."""
 
@@ -53,8 +74,8 @@ class Usage(NamedTuple):
     energy: Float[Array, ""]
 
     @classmethod
-    def of(cls, offer: "LocalUpdates", result: Aggregate, population: int) -> "Usage":
-        served = jnp.zeros(population, bool).at[offer.devices].max(offer.active)
+    def of(cls, local: "LocalUpdates", result: Aggregate, population: int) -> "Usage":
+        served = jnp.zeros(population, bool).at[local.devices].max(local.active)
         return cls(served, jnp.asarray(jnp.nan) if result.energy is None else result.energy.sum())
 
 
@@ -116,3 +137,12 @@ class Report(NamedTuple):
 
     def _repr_html_(self) -> str:
         return html_table([self._asdict()])
+
+
+def rule_now(rule: Rule, state: Any) -> Rule:
+    """The `rule` with the rates that hold in the round after `state`."""
+    if not schedules_of(rule):
+        return rule
+    if not isinstance(state.optimizer, Scheduled):
+        raise UsageError("A schedule counts rounds in the state; make that with this federation's init.")
+    return rule._after(state.optimizer.rounds.max())

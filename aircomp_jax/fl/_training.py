@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +18,17 @@ from aircomp_jax.fl._checkpoint import IF_DAMAGED, load_checkpoint, save_checkpo
 from aircomp_jax.fl._metrics import Metrics
 from aircomp_jax.fl._model_state import with_key_data, with_keys
 from aircomp_jax.fl._parallel_runs import ParallelRuns
+from aircomp_jax.fl._rule_checks import payload_shapes
 from aircomp_jax.fl._schedulers import scheduling_bits
 from aircomp_jax.fl._state import Usage
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.data._examples import MAX_BYTES, Dataset, Examples
 from aircomp_jax.fl.data.partitions import Shards
-from aircomp_jax.fl.federation import Federation, LocalUpdates, Report, State
-from aircomp_jax.link._aggregation import Aggregate
+from aircomp_jax.fl.federation import Federation, Report, State
 from aircomp_jax.link._link import Link
 from aircomp_jax.protocol._network import Network
 from aircomp_jax.protocol.airtime import round_airtime_s
-from aircomp_jax.protocol.voting import VotingNetwork
+from aircomp_jax.stages._returned import checked_bits
 
 # What is recorded of every round. Accuracy and loss are NaN in a round that was not evaluated.
 MEASURES = ("accuracy", "loss", "airtime_s", *Report._fields, "energy", "served")
@@ -71,7 +71,7 @@ def _stack(trees: Sequence[PyTree]) -> PyTree:
 class Training:
     """Drives all `runs` through one compiled round, after `start` or `restore`.
 
-    With `radios`, one network for each run, updates cross those on the host in place of `Link.aggregate`.
+    With `radios`, one network for each run, those take the place of the simulated air.
     The numbers of `metrics` are recorded beside `MEASURES` whenever the models are tested.
     """
 
@@ -87,25 +87,26 @@ class Training:
         self._metrics, self._own = metrics, metrics.names if metrics else ()
         self._measures = (*MEASURES, *self._own)
         self.federation, self.classifier, self.runs, self.radios = federation, classifier, runs, radios
-        if radios and federation.own_models and len(runs[0].shards.sizes) != len(radios[0].devices):
-            raise UsageError(
-                "With a downlink on radios each device needs its own; set devices equal to users."
-            )
-        if radios and federation.scheduler != "uniform":
-            raise UsageError("Radios call the devices in their slots; leave scheduler out.")
+        for network in radios:
+            federation._check_radios(network, len(runs[0].shards.sizes))
         self._parallel = parallel = ParallelRuns(len(runs))
         self._task = _Task(federation, classifier)
         self._shapes = state = jax.eval_shape(_start, runs[0], self._task)
         self.parameters = self._count(state.params)
         self._require_room(state)
-        offer = jax.eval_shape(_local_updates, (runs[0], state), (self._task, dataset.train, np.int32(1)))
-        self.cost = runs[0].link.cost(offer.payload)
-        self._airtime_s = round_airtime_s(runs[0].link, offer.payload)
+        rule, selected = (
+            federation.rule._after(0),
+            federation.count_selected(runs[0].link, dataset.train, runs[0].shards),
+        )
+        model = jax.eval_shape(lambda: classifier.init(jax.random.key(0))[0])
+        payload = payload_shapes(rule, model, selected)
+        self.cost, self._airtime_s = runs[0].link.cost(payload), round_airtime_s(runs[0].link, payload)
         # Each device reports its statistics in single precision, and the server announces their mean.
-        reports = 0 if federation.own_models else len(offer.active) + 1
+        reports = 0 if federation.own_models else selected + 1
         self.side_bits = (
             self.cost.side_bits
             + 32 * self._count(state.statistics) * reports
+            + checked_bits(rule, rule.side_bits(selected, model))
             + scheduling_bits(federation.scheduler, runs[0].link, len(runs[0].shards.sizes))
         )
 
@@ -142,12 +143,12 @@ class Training:
     def advance(self, evaluate: bool) -> None:
         """Trains every run for one more round."""
         number = self.rounds + 1
-        own, common = (self._placed, self._progress.state), (self._task, self._train, np.int32(number))
         if self.radios:
-            state, *told = self._round_on_radios(own, common, number)
+            state, *told = self._each_on_its_radios(number)
             airtime_s = [each.airtime_s for each in self.radios]
         else:
-            state, *told = self._compiled(_round)(own, common)
+            common = self._task, self._train, np.int32(number)
+            state, *told = self._compiled(_round)((self._placed, self._progress.state), common)
             airtime_s = [self._airtime_s] * len(self.runs)
         scores = self._scores(state) if evaluate else np.full((2, len(self.runs)), np.nan)
         report, usage = self._parallel.fetch(told)
@@ -214,19 +215,15 @@ class Training:
             scores.append(np.mean([self._metrics.measure(model, measures) for model in own], axis=0))
         return dict(zip(self._own, np.transpose(scores), strict=True))
 
-    def _round_on_radios(
-        self, own: tuple[Run, State], common: Any, number: int
-    ) -> tuple[State, Report, Usage]:
-        offers = self._compiled(_local_updates)(own, common)
-        fetched, outcomes = self._parallel.fetch(offers._replace(statistics=None)), []
+    def _each_on_its_radios(self, number: int) -> tuple[State, Report, Usage]:
+        """Radios work on the host, so the runs take their rounds in turn."""
+        states, train = self._parallel.fetch(with_key_data(self._progress.state)), jax.device_get(self._train)
+        outcomes = []
         for index, (run, radios) in enumerate(zip(self.runs, self.radios, strict=True)):
-            offer = jax.tree.map(lambda leaf, index=index: leaf[index], fetched)
-            _, uplink_key, _ = jax.random.split(_key(run, number), 3)
-            result = radios.aggregate(uplink_key, self.federation._on_air(offer, run.link), offer.active)
-            outcomes.append(
-                (result, cast(VotingNetwork, radios).feedback if self.federation.own_models else None)
-            )
-        return self._compiled(_conclude)((*own, offers, *self._parallel.place(_stack(outcomes))), self._task)
+            state = with_keys(jax.tree.map(operator.itemgetter(index), states), self._shapes)
+            outcomes.append(self.federation._round(_key(run, number), state, radios, train, run.shards))
+        state, report, usage = self._parallel.place(_stack(with_key_data(outcomes)))
+        return with_keys(state, self._shapes), report, usage
 
     def _count(self, tree: PyTree) -> int:
         """The numbers in one model's share of a state's `tree`. Random keys follow from the seed."""
@@ -279,20 +276,6 @@ def _start(run: Run, task: _Task) -> State:
 def _round(own: tuple[Run, State], common: tuple[_Task, Examples, Array]) -> tuple[State, Report, Usage]:
     (run, state), (task, train, number) = own, common
     return task.federation._round(_key(run, number), state, run.link, train, run.shards)
-
-
-def _local_updates(own: tuple[Run, State], common: tuple[_Task, Examples, Array]) -> LocalUpdates:
-    (run, state), (task, train, number) = own, common
-    local_key = jax.random.split(_key(run, number), 3)[0]
-    return task.federation._local_updates(local_key, state, run.link, train, run.shards, None)
-
-
-def _conclude(
-    own: tuple[Run, State, LocalUpdates, Aggregate, PyTree], task: _Task
-) -> tuple[State, Report, Usage]:
-    run, state, offer, result, feedback = own
-    usage = Usage.of(offer, result, len(run.shards.sizes))
-    return *task.federation._conclude(state, offer, result, feedback), usage
 
 
 def _score(state: State, common: tuple[_Task, Examples]) -> tuple[Array, Array]:

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aircomp_jax._compat import replaces_round, take_step
 from aircomp_jax._core.errors import UsageError, require_integer
-from aircomp_jax._core.extensible import overrides
 from aircomp_jax._core.fusion import compiler_options
 from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.fl import _aggregator_state as states
@@ -23,7 +23,7 @@ from aircomp_jax.fl._tensor_means import Result, assemble, update_rows, update_s
 from aircomp_jax.fl._tensor_names import as_patterns, listed, named, statistics
 from aircomp_jax.fl._tensor_routes import Routes, doubts, find_routes
 from aircomp_jax.link._aggregation import Aggregate
-from aircomp_jax.link._link import Link, take_step
+from aircomp_jax.link._link import Link
 from aircomp_jax.link._state import population_of
 from aircomp_jax.link._weights import checked_weights
 from aircomp_jax.schemes.interface import Cost
@@ -300,7 +300,7 @@ def _compiled(step: Callable[..., Any]) -> Any:
 
 def _filled(link: Link, clients: int, weights: Any, devices: Any) -> tuple[Any, Any]:
     """Defaults as arrays, so that giving others compiles nothing. A subclass may not take them at all."""
-    if overrides(link, Link, "aggregate") or overrides(link, Link, "step"):
+    if replaces_round(link):
         return weights, devices
     return (
         np.ones(clients, np.float32) if weights is None else weights,

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
+from aircomp_jax._compat import take_step
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.link._link import Link, take_step
+from aircomp_jax.link._link import Link
 from aircomp_jax.link._state import needs_state
 from aircomp_jax.stages._updates import count_values
 

@@ -1,81 +1,30 @@
-"""What devices send, and what the server does with the aggregate.
+"""The built-in learning rules, and the base of a user's own."""
 
-Under both rules an update is the negative of a device's local steps, and the server hands the aggregate to an
-Optax optimiser as if it were a gradient (Reddi et al., "Adaptive federated optimization", ICLR 2021).
-"""
-
-import copy
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.tree_util import Partial
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import PyTree
 
 from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax._core.pytree import check_options, marked, option, options_of, pytree, static
-from aircomp_jax.link.nomographic import weighted_mean
+from aircomp_jax._core.pytree import option, pytree, static
+from aircomp_jax.fl._rule import MAX_BATCH_SIZE as MAX_BATCH_SIZE
+from aircomp_jax.fl._rule import MAX_LOCAL_STEPS as MAX_LOCAL_STEPS
+from aircomp_jax.fl._rule import Device, Rule, Server, batch_size_option, rate_option
 from aircomp_jax.schemes.interface import Scheme
-from aircomp_jax.stages._updates import device_rows
 
-__all__ = ["FedAvg", "SignSGD"]
-
-MAX_LOCAL_STEPS = 100_000
-MAX_BATCH_SIZE = 100_000
+__all__ = ["Device", "FedAvg", "Rule", "Server", "SignSGD"]
 
 # Makes an optimiser from a learning rate, as `optax.sgd` and `optax.adam` do.
 Optimizer = Callable[[Any], optax.GradientTransformation]
 
 
-def _rate(default: float, help: str = "Size of a step.") -> Any:
-    """A number, or a function of the rounds done so far."""
-    return marked(option(help, default=default, leaf=True, low=0.0, high=1e3), takes_schedule=True)
-
-
-def _batch_size(default: int) -> Any:
-    return option("Examples behind each gradient.", default=default, low=1, high=MAX_BATCH_SIZE)
-
-
-class _Rates:
-    """What both rules share. `_sends_values` is false for one that sends signs, which have no weights."""
-
-    _sends_values: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        check_options(self)
-        # A Partial is a pytree without leaves, so the rule can still be an argument of `jit`.
-        schedules = self._schedules.items()
-        vars(self).update({name: Partial(rate) for name, rate in schedules if not isinstance(rate, Partial)})
-
-    @property
-    def _schedules(self) -> dict[str, Callable[[Any], Any]]:
-        rates = [name for name, field in options_of(self).items() if "takes_schedule" in field.metadata]
-        return {name: getattr(self, name) for name in rates if callable(getattr(self, name))}
-
-    def _warn_of_restarts(self, params: PyTree) -> None:
-        """Of a schedule that would start again in every round."""
-
-    def _sent(self, params: PyTree, update: PyTree) -> PyTree:
-        """What a device makes of its own update."""
-        return update
-
-    def _unheard(self, mean: PyTree, arrived: PyTree, params: PyTree) -> PyTree:
-        """`mean`, with what stands for no change wherever nothing `arrived`."""
-        return mean
-
-    def _after(self, rounds: Int[Array, ""] | int) -> Self:
-        """The rule with the rates that hold once so many rounds are done."""
-        rule = copy.copy(self)
-        vars(rule).update({name: schedule(rounds) for name, schedule in self._schedules.items()})
-        return rule
-
-
 @pytree
-class FedAvg(_Rates):
+class FedAvg(Rule):
     """Federated averaging (McMahan et al., AISTATS 2017): local steps, and a mean weighted by data.
 
     Devices keep no optimiser state between rounds; the server does.
@@ -94,12 +43,9 @@ class FedAvg(_Rates):
     [0.75, 3.0]
     """
 
-    _sends_values: ClassVar[bool] = True
+    name = "fedavg"
 
-    learning_rate: float = _rate(0.1)
-    local_steps: int = option("Steps that a device takes per round.", default=20, low=1, high=MAX_LOCAL_STEPS)
-    batch_size: int = _batch_size(20)
-    server_learning_rate: float = _rate(1.0, "Factor on the mean update at the server.")
+    server_learning_rate: float = rate_option(1.0, "Factor on the mean update at the server.")
     optimizer: Optimizer | optax.GradientTransformation = static(default=optax.sgd)
     server_optimizer: Optimizer | optax.GradientTransformation = static(default=optax.sgd)
     payload: str = option(
@@ -125,22 +71,9 @@ class FedAvg(_Rates):
                     "Leave that out, or pass the function, as in optax.adam."
                 )
 
-    def _warn_of_restarts(self, params: PyTree) -> None:
-        if callable(self.optimizer):
-            return
-        memory = jax.eval_shape(self.optimizer.init, params)
-        nodes = jax.tree.leaves(memory, is_leaf=_follows_schedule)
-        if any(map(_follows_schedule, nodes)):
-            warnings.warn(
-                "The schedule inside optimizer starts again in every round, since devices keep no optimiser "
-                "state. For one over the rounds, give it as learning_rate.",
-                stacklevel=3,
-            )
-
     def check_scheme(self, scheme: Scheme) -> None:
         """Refuses a `scheme` that cannot carry a mean."""
-        if scheme.source.majority:
-            raise UsageError(f"{scheme.name} carries only signs, and fedavg needs values; use rule signsgd.")
+        super().check_scheme(scheme)
         if scheme.source._rotates and self.payload == "weights":
             raise UsageError(
                 "quantiser=rotated has no use with payload=weights: a lost block would shrink the whole "
@@ -154,19 +87,6 @@ class FedAvg(_Rates):
         """
         return jax.tree.map(jnp.subtract, params, values) if self.payload == "weights" else values
 
-    def _sent(self, params: PyTree, update: PyTree) -> PyTree:
-        return self.exchange(params, update)
-
-    def _payload(self, sent: PyTree, sizes: Array, active: Array, majority: bool) -> PyTree:
-        return weighted_mean(sizes).prepare(sent, active)
-
-    def _unheard(self, mean: PyTree, arrived: PyTree, params: PyTree) -> PyTree:
-        return jax.tree.map(jnp.where, arrived, mean, params) if self.payload == "weights" else mean
-
-    def _update(self, params: PyTree, mean: PyTree, local: Any) -> PyTree:
-        """What the server's optimiser gets for a plain `mean` of the `LocalUpdates`."""
-        return self.exchange(params, weighted_mean(local.sizes).finish(mean, local.active))
-
     def on_device(self) -> optax.GradientTransformation:
         """The optimiser of the local steps."""
         return _built(self.optimizer, self.learning_rate)
@@ -177,7 +97,7 @@ class FedAvg(_Rates):
 
 
 @pytree
-class SignSGD(_Rates):
+class SignSGD(Rule):
     """signSGD with majority vote (Bernstein et al., ICML 2018): w ← w - η sign(Σ sign(g_k)).
 
     Each device has one vote, whatever its data.
@@ -192,13 +112,16 @@ class SignSGD(_Rates):
     [-1.0, 0.0, 1.0]
     """
 
-    learning_rate: float = _rate(0.001)
-    batch_size: int = _batch_size(100)
+    name = "signsgd"
+    sends_values: ClassVar[bool] = False
+
+    learning_rate: float = rate_option(0.001)
+    batch_size: int = batch_size_option(100)
     absentee_threshold: float = option(
         "A device casts no vote where its gradient is smaller than this.", default=0.0, low=0.0
     )
 
-    local_steps: ClassVar[int] = 1
+    local_steps: ClassVar[int] = 1  # type: ignore[misc]
 
     def check_scheme(self, scheme: Scheme) -> None:
         """Refuses a threshold that `scheme` would not see."""
@@ -220,14 +143,18 @@ class SignSGD(_Rates):
         """
         return jax.tree.map(lambda each: jnp.sign(each) * (abs(each) >= self.absentee_threshold), gradients)
 
-    def _payload(self, sent: PyTree, sizes: Array, active: Array, majority: bool) -> PyTree:
-        return sent if majority else self.ballots(sent)
 
-    def _update(self, params: PyTree, mean: PyTree, local: Any) -> PyTree:
-        """A mean of ballots, with margins of less than half a vote set to zero: they are the link's error."""
-        rows, active = jnp.concatenate(device_rows(local.payload), axis=1), local.active
-        are_ballots, voters = ((jnp.sign(rows) == rows) | ~active[:, None]).all(), active.sum()
-        return jax.tree.map(lambda each: jnp.where(are_ballots & (abs(each) * voters < 0.5), 0, each), mean)
+def _warn_of_restarts(rule: Rule, params: PyTree) -> None:
+    optimizer = rule.optimizer if isinstance(rule, FedAvg) else None
+    if optimizer is None or callable(optimizer):
+        return
+    nodes = jax.tree.leaves(jax.eval_shape(optimizer.init, params), is_leaf=_follows_schedule)
+    if any(map(_follows_schedule, nodes)):
+        warnings.warn(
+            "The schedule inside optimizer starts again in every round, since devices keep no optimiser "
+            "state. For one over the rounds, give it as learning_rate.",
+            stacklevel=3,
+        )
 
 
 def _built(optimizer: Any, rate: Any) -> optax.GradientTransformation:
@@ -243,5 +170,4 @@ def _follows_schedule(node: Any) -> bool:
     return isinstance(node, optax.ScaleByScheduleState) or bool(getattr(node, "hyperparams_states", None))
 
 
-Rule = FedAvg | SignSGD
 RULES: dict[str, type[Rule]] = {"fedavg": FedAvg, "signsgd": SignSGD}

@@ -13,10 +13,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray, PyTree
 
+from aircomp_jax import _compat
 from aircomp_jax._core.defaults import Defaults, HasDefaults
 from aircomp_jax._core.eager import compiled_once, compiled_outside_jit
 from aircomp_jax._core.errors import UsageError, require_integer
-from aircomp_jax._core.extensible import Extensible, overrides
+from aircomp_jax._core.extensible import Extensible
 from aircomp_jax._core.pytree import LAYOUTS, Scalar, check_options, marked, option, pytree, register
 from aircomp_jax.channel._cell import MAX_DEVICES, Cell
 from aircomp_jax.channel._channel import Channel
@@ -156,7 +157,7 @@ class Link(HasDefaults):
     _population: int | None = dataclasses.field(
         default=None, kw_only=True, repr=False, metadata={"static": True}
     )
-    # A state and who each row is, on their way in through a subclass's `aggregate`; see `take_step`.
+    # A state and who each row is, on their way in through a subclass's `aggregate`; see `_compat`.
     _lent: Any = dataclasses.field(default=None, kw_only=True, repr=False)
     # Called on the host after each frame, to show progress.
     _on_frame: Any = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
@@ -242,6 +243,7 @@ class Link(HasDefaults):
         *,
         weights: Float[ArrayLike, " devices"] | None = None,
         devices: Int[ArrayLike, " devices"] | None = None,
+        send: Send | None = None,
     ) -> tuple[Aggregate, Any]:
         """One round: the mean of P devices' updates, sent in ⌈P / users⌉ groups, and the next state.
 
@@ -254,11 +256,13 @@ class Link(HasDefaults):
             weights: make the mean a weighted one, divided by the weight that was heard.
             devices: who each row is, so that a device keeps its place in the cell, its fading and its
                 residual. By default row k is device k.
+            send: `send(key, symbols, active) -> Reception` replaces the simulated air, for instance by
+                radios. It runs outside `jit`, once a frame.
         """
         weights, devices = self._checked(state, updates, active, weights, devices)
-        # A subclass's own `send` may read a variable that has changed since the last call.
-        step = Link._step if overrides(self, Link, "send") else compiled_outside_jit(Link._step)
-        return step(self, key, state, updates, active, weights, devices)
+        # A user's `send` may read a variable that has changed since the last call.
+        step = Link._step if send or _compat.own_send(self) else compiled_outside_jit(Link._step)
+        return step(self, key, state, updates, active, weights, devices, send)
 
     def _step(
         self,
@@ -268,7 +272,7 @@ class Link(HasDefaults):
         active: Any,
         weights: Any,
         devices: Any,
-        send: Send | None = None,
+        send: Send | None,
     ) -> tuple[Aggregate, Any]:
         active, chain = taking_part(updates, active), Chain.of(self, weighted=weights is not None)
         channels, state = (
@@ -329,9 +333,7 @@ class Link(HasDefaults):
         A scheme's own error feedback is left out, as in a first round.
 
         Args:
-            key, updates, active, weights, devices: see `step`.
-            send: `send(key, symbols, active) -> Reception` replaces the simulated air, for instance by
-                radios. It runs outside `jit`, once a frame.
+            key, updates, active, weights, devices, send: see `step`.
         """
         state, lent_devices = self._lent or (None, None)
         self = self._without_own_feedback if state is None else self._with(_lent=None)
@@ -339,8 +341,9 @@ class Link(HasDefaults):
         if send is None:
             result, state = self.step(key, state, updates, active, weights=weights, devices=devices)
         else:
-            weights, devices = self._checked(state, updates, active, weights, devices)
-            result, state = self._step(key, state, updates, active, weights, devices, send)
+            result, state = Link.step(
+                self, key, state, updates, active, weights=weights, devices=devices, send=send
+            )
         return result if state is None else dataclasses.replace(result, _state=state)
 
     def cost(self, updates: PyTree) -> Cost:
@@ -438,9 +441,7 @@ class Link(HasDefaults):
 
     @property
     def _replaces_air(self) -> bool:
-        """Whether a subclass has its own `send` or `Channel.draw`, which ignore what lasts for a round."""
-        draws = isinstance(self.channel, Channel) and overrides(self.channel, Channel, "draw")
-        return draws or overrides(self, Link, "send")
+        return _compat.replaces_air(self)
 
     def _with(self, **fields: Any) -> "Link":
         """`replace` for what needs no checks."""
@@ -456,12 +457,7 @@ class Link(HasDefaults):
 
     @property
     def _carrier(self) -> Send:
-        """A subclass that has a `send` of its own has put that in the air's place."""
-        if not overrides(self, Link, "send"):
-            return self._medium.send
-        return lambda key, symbols, active, held=None, place=None: self._with(_place=place).send(
-            key, symbols, active
-        )
+        return _compat.own_send(self) or self._medium.send
 
     def _checked(
         self, state: Any, updates: PyTree, active: Any, weights: Any, devices: Any
@@ -480,26 +476,6 @@ class Link(HasDefaults):
         if weights is not None:
             warn_of_erased_weights(self.scheme, weights := checked_weights(weights))
         return weights, devices
-
-
-def take_step(
-    link: Link, key: PRNGKeyArray, state: Any, updates: PyTree, active: Any, **more: Any
-) -> tuple[Aggregate, Any]:
-    """`link.step`, or the `aggregate` of a subclass that has its own, which may take no `devices`."""
-    if not overrides(link, Link, "aggregate") or (state is not None and overrides(link, Link, "step")):
-        return link.step(key, state, updates, active, **more)
-    tells_apart = link.cell or link._population or link.stages
-    needed = ("weights", "devices") if state is None and tells_apart else ("weights",)
-    given = {name: more[name] for name in needed if more.get(name) is not None}
-    if state is None:
-        return link.aggregate(key, updates, active, **given), None
-    result = link._with(_lent=(state, more.get("devices"))).aggregate(key, updates, active, **given)
-    if result._state is None:
-        raise UsageError(
-            f"This link has a state, and {type(link).__name__}.aggregate drops it. Return what "
-            "super().aggregate gives, changed by dataclasses.replace, or override step."
-        )
-    return dataclasses.replace(result, _state=None), result._state
 
 
 def _as_channel(channel: Any) -> Channel:

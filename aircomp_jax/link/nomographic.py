@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from aircomp_jax._compat import take_step
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax.link._aggregation import Aggregate
-from aircomp_jax.link._link import Link, take_step
+from aircomp_jax.link._link import Link
 from aircomp_jax.link._weights import checked_weights, weighed
 from aircomp_jax.stages._updates import count_values, live_weights, taking_part, warn_of_clients
 

@@ -4,12 +4,15 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from aircomp_jax._compat import take_step
+from aircomp_jax._core.eager import is_staging
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._link import Link
@@ -39,11 +42,11 @@ def _count_errors(scheme: RadioScheme, sums: Array, symbols: Array, sent: Array)
 class Network(abc.ABC):
     """Carries a link's frames over radios. Device radio k serves slot k of every group.
 
-    Of the link it uses the scheme, the framing and the number of antennas.
-    The channel and the noise are the radios' own.
+    They replace only the air: the channel and the noise are the radios' own, and all else is the link's.
 
     Attributes:
         airtime_s: how long the last aggregation took, the protocol's waits included.
+        feedback: the last result as each device radio received it, if the protocol sends it back.
         before_round: called with each aggregation's key. An emulator draws its noise from that.
     """
 
@@ -54,14 +57,8 @@ class Network(abc.ABC):
         self.devices = tuple(devices)
         if link.channel.antennas > 1 and link.scheme._protocol != "trigger":
             raise UsageError(f"The radios of {link.scheme.name} have one antenna; leave antennas out.")
-        if link.error_feedback:
-            raise UsageError("error_feedback needs a link's state, which radios do not keep; leave it out.")
-        if link.stages or link.combine:
-            raise UsageError("stages and combine do not yet run on radios; leave them out.")
-        if link.keep < 1 and link.scheme.source.majority:
-            raise UsageError("These radios answer every vote with its majority; leave keep out.")
         if link.cell is not None:
-            raise UsageError("Radios have places and power control of their own; leave the cell out.")
+            raise UsageError("Radios have positions and power control of their own; leave the cell out.")
         if len(self.devices) != self.scheme.users:
             raise UsageError(
                 f"users={self.scheme.users} needs as many device radios, not {len(self.devices)}."
@@ -71,6 +68,7 @@ class Network(abc.ABC):
         if any(radio.sample_rate_hz != self._rate_hz for radio in (server, *devices)):
             raise UsageError(f"{self.scheme.name} needs every radio at {self._rate_hz:.0f} samples a second.")
         self.airtime_s = 0.0
+        self.feedback: PyTree = None
         self.before_round: Callable[[PRNGKeyArray], None] = lambda key: None
         self._memory: dict[str, np.ndarray] = {name: np.zeros(()) for name in ("rounds", "called", "missed")}
         self._rehearsed = False
@@ -78,40 +76,61 @@ class Network(abc.ABC):
     def aggregate(
         self, key: PRNGKeyArray, updates: PyTree, active: Bool[Array, " devices"] | None = None
     ) -> Aggregate:
-        """Like `Link.aggregate`, but on the host, outside `jit`.
+        """`step` for a link that has no state. See there for `key`, `updates` and `active`."""
+        return self.step(key, None, updates, active)[0]
+
+    def step(
+        self,
+        key: PRNGKeyArray,
+        state: Any,
+        updates: PyTree,
+        active: Bool[Array, " devices"] | None = None,
+        *,
+        weights: Float[ArrayLike, " devices"] | None = None,
+        devices: Int[ArrayLike, " devices"] | None = None,
+    ) -> tuple[Aggregate, Any]:
+        """`Link.step` with the radios in the air's place. It runs on the host, outside `jit`.
 
         A device that misses its trigger is left out of `senders` and of the sums that `error_rate`
         compares with. `nmse` still holds its absence against the link.
 
         Args:
             key: for the transmitters' random draws. It is also passed to `before_round`.
-            updates: a pytree whose leaves have a leading axis of devices.
-            active: [devices], which of them send. None means all.
+            state, updates, active, weights, devices: see `Link.step`.
         """
-        self._rehearse(key, updates, active)
+        if is_staging():
+            raise UsageError("Radios work on the host, one frame after another; call this outside jit.")
+        step = functools.partial(
+            take_step, self.link, key, state, updates, active, weights=weights, devices=devices
+        )
+        if not self._rehearsed:  # A real radio's timers would not wait for the compiler.
+            step(send=self._silence)
+            self._rehearsed = True
         self.before_round(key)
         self.airtime_s = 0.0
         self._begin_round()
-        frames = self.link.packing(count_values(updates)[1]).frames
+        groups = -(-count_values(updates)[0] // self.scheme.users)
+        frames = self.link.cost(updates).frames // groups
         senders: list[np.ndarray] = []
         errors = np.zeros(2)
 
         def send(key: PRNGKeyArray, symbols: Array, present: Array) -> Reception:
             samples = np.asarray(waveforms(self.scheme, key, symbols))
-            devices = tuple(np.flatnonzero(present).tolist())
-            reception, sent = self._send(samples, devices, symbols.shape[1], len(senders) % frames, frames)
+            slots = tuple(np.flatnonzero(present).tolist())
+            reception, sent = self._send(samples, slots, symbols.shape[1], len(senders) % frames, frames)
             senders.append(np.isin(np.arange(self.scheme.users), sent))
             errors[:] += np.asarray(_count_errors(self.scheme, reception.sums, symbols, senders[-1]))
             return reception
 
+        result, state = step(send=send)
         result = dataclasses.replace(
-            self.link.aggregate(key, updates, active, send=send),
+            result,
             error_rate=jnp.asarray(errors[0] / max(errors[1], 1)),
             senders=jnp.asarray(np.reshape(senders, (-1, frames, self.scheme.users)).any(axis=1).sum()),
         )
         self._end_round(key, result)
         self._memory["rounds"] += 1
-        return result
+        return result, state
 
     def state(self) -> dict[str, np.ndarray]:
         """All that is remembered from round to round."""
@@ -137,20 +156,14 @@ class Network(abc.ABC):
     def _end_round(self, key: PRNGKeyArray, result: Aggregate) -> None:  # noqa: B027
         """What comes after the last frame, if anything."""
 
-    def _rehearse(self, key: PRNGKeyArray, updates: PyTree, active: Array | None) -> None:
-        """Compiles off the air, since a real radio's timers would not wait for that."""
-
-        def send(key: PRNGKeyArray, symbols: Array, present: Array) -> Reception:
-            blocks = symbols.shape[1]
-            length = self.scheme.frame_samples(blocks) + self.scheme.search_samples
-            silence = np.zeros((self._antennas, length) if self._antennas > 1 else length, np.complex64)
-            reception = reception_of(self.scheme, silence, blocks)
-            _count_errors(self.scheme, reception.sums, symbols, np.asarray(present))
-            return reception
-
-        if not self._rehearsed:
-            self.link.aggregate(key, updates, active, send=send)
-            self._rehearsed = True
+    def _silence(self, key: PRNGKeyArray, symbols: Array, present: Array) -> Reception:
+        """A frame that stays off the air, and compiles what a real one needs."""
+        blocks = symbols.shape[1]
+        length = self.scheme.frame_samples(blocks) + self.scheme.search_samples
+        silence = np.zeros((self._antennas, length) if self._antennas > 1 else length, np.complex64)
+        reception = reception_of(self.scheme, silence, blocks)
+        _count_errors(self.scheme, reception.sums, symbols, np.asarray(present))
+        return reception
 
     def _call(
         self, downlink: np.ndarray, level: float, server_delay_s: float, delays_s: Mapping[int, float]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax.frames import _ppdu as ppdu
@@ -71,7 +71,6 @@ class VotingNetwork(Network):
             raise UsageError(f"delay_s must be from {2 * OPEN_S} to 40 seconds, not {delay_s}.")
         super().__init__(link, server, devices)
         self.delay_s = delay_s
-        self.feedback: PyTree = None
         users = self.scheme.users
         self._everybody = tuple(range(users))
         self._soloist = link.scheme._server()
@@ -137,7 +136,7 @@ class VotingNetwork(Network):
 
     def _end_round(self, key: PRNGKeyArray, result: Aggregate) -> None:
         mean, unravel = ravel_pytree(result.mean)
-        packing = self.link.packing(len(mean))
+        packing = self.link._packing_of_all(len(mean))
         tie_key, phase_key = jax.random.split(jax.random.fold_in(key, 2**31))
         majority = np.asarray(Votes().encode(tie_key, packing.pack(mean))[..., 0])
         decided = np.zeros((self.scheme.users, *majority.shape), mean.dtype)

@@ -331,14 +331,14 @@ class _Draft:
                 raise UsageError(f"--{name} lists {count} devices, and --devices={devices}; leave that out.")
             devices = count
         elif devices is None:
-            crowd = min(FEDAVG_DEVICES, len(labels)) if federation.rule._sends_values else 1
+            crowd = min(FEDAVG_DEVICES, len(labels)) if federation.rule.sends_values else 1
             devices = max(crowd, federation.selected or scheme.users)
         split = {name: settings[name] for name, _ in PARTITION_FLAGS.values() if name in settings}
         seeds = [(settings["seed"], repeat) for repeat in range(settings["runs"])]
         shards = [partition(labels, devices, settings["partition"], seed=seed, **split) for seed in seeds]
-        if federation.rule._sends_values:
+        if federation.rule.sends_values:
             warn_of_erased_weights(scheme, shards[0].sizes)
-        selected = federation._count_selected(self.link, dataset.train, shards[0])
+        selected = federation.count_selected(self.link, dataset.train, shards[0])
         return TrainingPlan(
             dataclasses.replace(federation, loss=classifier.loss, selected=selected),
             classifier,

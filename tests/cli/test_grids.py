@@ -175,7 +175,7 @@ def test_python_varies_settings_as_the_flags_do_and_pandas_takes_the_table(tmp_p
         ("train", "--scheme=analog,ideal --scheduler=strongest", "has none"),
         ("train", "--gain_db=0,1,2,3 --devices=5", "lists 4 devices"),
         ("train", "--cell_radius_m=100 --radio=emulated", "leave the cell out"),
-        ("train", "--scheduler=round_robin --radio=emulated", "leave scheduler out"),
+        ("train", "--scheduler=strongest --radio=emulated", "does not know the channels"),
         ("synth", "--cell_radius_m=100", "no use for --cell_radius_m"),
         ("synth", "--scheme=analog --precoding=minimum_mse", "no beams"),
     ],

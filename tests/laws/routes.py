@@ -37,16 +37,48 @@ def _slope(params, batch):
     return sum((params[name] * batch[name][0]).sum() for name in params)
 
 
+class _Proximal:
+    """Its pull halves the second local step."""
+
+    def local_loss(self, loss, params, batch, device):
+        drift = sum(((params[name] - device.global_params[name]) ** 2).sum() for name in params)
+        return loss(params, batch) + drift / (4 * self.learning_rate)
+
+
+class _Remembering:
+    """Devices double their updates, and the server halves the mean. Each has its factor in its memory."""
+
+    def init_device(self, params):
+        return 2.0
+
+    def init_server(self, params):
+        return 0.5
+
+    def after_training(self, update, device):
+        return jax.tree.map(lambda each: device.memory * each, update), device.memory
+
+    def after_aggregation(self, mean, server):
+        return jax.tree.map(lambda each: server.memory * each, mean), server.memory
+
+
+@functools.cache
+def _rule_class(name, base):
+    mixin = {"proximal": _Proximal, "remembering": _Remembering}.get(name)
+    return type(name, (mixin, base), {}) if mixin else base
+
+
 @functools.lru_cache(maxsize=1)
 def _federated(structure, settings):
     settings = dict(settings)
     own = {name: settings.pop(name) for name in ("selected", "dropout", "scheduler", "mse_cap_db")}
-    threshold = settings.pop("absentee_threshold")
+    threshold, kind = settings.pop("absentee_threshold"), settings.pop("rule")
+    steps = 1.5 if kind == "proximal" and settings["local_steps"] == 2 else settings["local_steps"]
+    gain = 2 if kind == "remembering" else 1
 
     def both(link, key, updates, order, sizes):
-        rule = air.FedAvg(**settings)
+        rule = _rule_class(kind, air.FedAvg)(**settings)
         if link.scheme.source.majority:
-            rule = air.SignSGD(rule.learning_rate, rule.batch_size, threshold)
+            rule = _rule_class(kind, air.SignSGD)(rule.learning_rate, rule.batch_size, threshold)
         federation = air.Federation(_slope, rule, **own)
         params = jax.tree.map(lambda each: 0 * each[0], updates)
         state = federation._started(
@@ -56,17 +88,15 @@ def _federated(structure, settings):
         after, _, usage = federation._round(key, state, link, data, Shards(np.arange(len(order)), sizes))
 
         if link.scheme.source.majority:
-            sent, weights, factor = updates, None, -rule.learning_rate
+            sent, weights, factor = jax.tree.map(lambda each: gain * each, updates), None, -rule.learning_rate
         else:
             sign = -1 if rule.payload == "weights" else 1
-            sent = jax.tree.map(lambda each: sign * rule.learning_rate * rule.local_steps * each, updates)
-            weights, factor = sizes, -sign * rule.server_learning_rate
+            sent = jax.tree.map(lambda each: sign * gain * rule.learning_rate * steps * each, updates)
+            weights, factor = sizes, -sign * rule.server_learning_rate / gain
         key, held = jax.random.split(key, 3)[1], getattr(state, "link", None)
         mean = link.step(key, held, sent, usage.served, weights=weights)[0].mean
         mean = jax.tree.map(jax.numpy.sign, mean) if link.scheme.source.majority else mean
-        unit = (
-            factor if link.scheme.source.majority else factor * sign * rule.learning_rate * rule.local_steps
-        )
+        unit = factor if link.scheme.source.majority else factor * sign * gain * rule.learning_rate * steps
         return jax.tree.map(
             lambda each: each / unit, (jax.tree.map(lambda m: factor * m, mean), after.params)
         )

@@ -35,5 +35,5 @@ def test_every_choice_can_be_drawn():
 def test_the_federations_have_every_setting():
     assert {
         name for kind in (air.Federation, *RULES.values()) for name in options_of(kind)
-    } == TRAINING.keys()
+    } == TRAINING.keys() - {"rule"}
     assert set(options_of(air.Federation)["scheduler"].metadata["choices"]) == set(TRAINING["scheduler"])

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import aircomp_jax as air
+from aircomp_jax._compat import take_step
 from aircomp_jax.channel._levels import Scale
-from aircomp_jax.link._link import take_step
 from aircomp_jax.link._round import known_gains, trial_channels
 from aircomp_jax.link.downlink import broadcast
 from aircomp_jax.link.settings import link_from_settings, settings_of

@@ -5,11 +5,14 @@ import ast
 from tests.test_docs import ROOT, examples, run
 
 _DEFINITIONS = ast.Import | ast.ClassDef | ast.FunctionDef
-SOURCE = "\n".join(
-    ast.unparse(statement)
-    for source in examples(ROOT / "docs/stages.md")
-    for statement in ast.parse(source).body
-    if isinstance(statement, _DEFINITIONS)
-)
-_NAMES = run(SOURCE, {"__name__": __name__})
+
+
+def definitions(page):
+    """The source of a page's imports, classes and functions, and what that defines."""
+    statements = (statement for source in examples(ROOT / page) for statement in ast.parse(source).body)
+    source = "\n".join(ast.unparse(each) for each in statements if isinstance(each, _DEFINITIONS))
+    return source, run(source, {"__name__": __name__})
+
+
+SOURCE, _NAMES = definitions("docs/stages.md")
 Clip, Momentum, TopK, Pool, median = (_NAMES[name] for name in ("Clip", "Momentum", "TopK", "Pool", "median"))

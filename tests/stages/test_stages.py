@@ -13,7 +13,6 @@ import aircomp_jax as air
 from aircomp_jax.fl.data.partitions import Shards
 from aircomp_jax.link.downlink import broadcast
 from aircomp_jax.link.settings import link_from_settings, settings_of
-from aircomp_jax.radio._emulated_network import emulated_network
 from tests.quick_jit import quick_jit
 from tests.stages.manual import Clip, Momentum, Pool, TopK, median
 
@@ -331,8 +330,6 @@ def _train(link, rule=_SENDS_WEIGHTS):
         (lambda: exact(Momentum()).step(KEY, exact(Momentum()).init(KEY, ROWS[:, 1:]), ROWS), "7 values"),
         (lambda: exact(Momentum()).init(KEY, np.ones((4, 10**4)), population=10**5), "the limit"),
         (lambda: air.run_sweep(exact(Clip()), snr_db=0), "stages and combine would not act"),
-        (lambda: emulated_network(air.Link(air.Ldpc(), combine=median)), "combine do not yet run on radios"),
-        (lambda: emulated_network(air.Link(air.FskVote(), keep=0.5)), "leave keep out"),
         (lambda: _train(exact(Clip())), "stages would act on the whole model"),
         (lambda: _train(exact(Clip()), air.SignSGD()), "signsgd takes signs before any stages"),
         (lambda: air.Link(air.FskVote(), stages=[air.Rotate()]), "a rotated sign is no vote"),

@@ -1,0 +1,112 @@
+"""Subclasses that were written against a release, and that replace a method which a round no longer calls.
+
+Nothing here acts on the package's own classes. Module paths that have moved are in `_moved.py`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+from jaxtyping import PRNGKeyArray, PyTree
+
+from aircomp_jax._core.errors import UsageError
+
+if TYPE_CHECKING:
+    from aircomp_jax.fl.federation import Federation, LocalUpdates
+    from aircomp_jax.link._aggregation import Aggregate, Send
+    from aircomp_jax.link._link import Link
+
+Step = Callable[..., tuple["Aggregate", Any]]
+"""`Link.step`, or the same on radios."""
+
+
+def replaces(instance: Any, *methods: str) -> bool:
+    """Whether a class from outside the package defines any of these `methods` for `instance`."""
+    classes = type(instance).__mro__
+    owners = (next((kind for kind in classes if name in vars(kind)), None) for name in methods)
+    return any(owner and not owner.__module__.startswith("aircomp_jax.") for owner in owners)
+
+
+def known_to_jax(kind: type) -> bool:
+    """Whether its user has registered a class as a pytree, as a subclass of a rule once had to be."""
+    return jax.tree_util.is_tree_node(kind)
+
+
+def replaces_air(link: "Link") -> bool:
+    """A subclass's own `Link.send` or `Channel.draw` ignores what lasts for a round."""
+    return replaces(link, "send") or replaces(link.channel, "draw")
+
+
+def replaces_round(link: "Link") -> bool:
+    """A subclass's own `aggregate` or `step` may take neither `weights` nor `devices`."""
+    return replaces(link, "aggregate", "step")
+
+
+def own_send(link: "Link") -> "Send | None":
+    """A subclass's `send`, in the air's place. The frame's place in its round travels on the link."""
+
+    def send(key: PRNGKeyArray, symbols: Any, active: Any, held: Any = None, place: Any = None) -> Any:
+        return link._with(_place=place).send(key, symbols, active)
+
+    return send if replaces(link, "send") else None
+
+
+def take_step(
+    link: "Link", key: PRNGKeyArray, state: Any, updates: PyTree, active: Any, **more: Any
+) -> tuple["Aggregate", Any]:
+    """`link.step`, or the `aggregate` of a subclass that has its own. The state then travels on the link."""
+    more = {name: value for name, value in more.items() if value is not None}
+    if "send" in more and replaces(link, "step"):  # Radios have never called it, and it takes no `send`.
+        return _through_aggregate(link, key, state, updates, active, more)
+    if not replaces(link, "aggregate") or (state is not None and replaces(link, "step")):
+        return link.step(key, state, updates, active, **more)
+    return _through_aggregate(link, key, state, updates, active, more)
+
+
+def _through_aggregate(
+    link: "Link", key: PRNGKeyArray, state: Any, updates: PyTree, active: Any, more: dict[str, Any]
+) -> tuple["Aggregate", Any]:
+    tells_apart = link.cell or link._population or link.stages
+    devices = None if state is None and tells_apart else more.pop("devices", None)
+    if state is None:
+        return link.aggregate(key, updates, active, **more), None
+    result = link._with(_lent=(state, devices)).aggregate(key, updates, active, **more)
+    if result._state is None:
+        raise UsageError(
+            f"This link has a state, and {type(link).__name__}.aggregate drops it. Return what "
+            "super().aggregate gives, changed by dataclasses.replace, or override step."
+        )
+    return dataclasses.replace(result, _state=None), result._state
+
+
+def with_weights_applied(step: Step, link: "Link") -> Step:
+    """`step` for a federation. A subclass's own round gets updates that are already weighted."""
+    if not replaces_round(link) or link.stages or link.combine:
+        return step
+    from aircomp_jax.link._weights import over_heard_weight, weighed  # The link imports this module.
+
+    def weighted_step(
+        key: PRNGKeyArray, state: Any, updates: PyTree, active: Any, weights: Any, devices: Any
+    ) -> tuple["Aggregate", Any]:
+        if weights is None:
+            return step(key, state, updates, active, devices=devices)
+        updates = weighed(updates, weights, active)
+        result, state = step(key, state, updates, active, devices=devices)
+        return over_heard_weight(result, updates, weights, active), state
+
+    return weighted_step
+
+
+def own_local_updates(federation: "Federation", *arguments: Any) -> "LocalUpdates | None":
+    """What a subclass's `local_updates` gives, with the weights taken out of its payloads."""
+    if not replaces(federation, "local_updates") or federation.scheduler != "uniform":
+        return None
+    from aircomp_jax.stages._updates import weight_factors
+
+    local = federation.local_updates(*arguments)
+    if not federation.rule.sends_values:
+        return local
+    factors = weight_factors(local.sizes, local.active)
+    divide = jax.vmap(lambda row, factor: row / jax.numpy.where(factor > 0, factor, 1))
+    return local._replace(payload=jax.tree.map(lambda rows: divide(rows, factors), local.payload))
