@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-import pooch
+from platformdirs import user_cache_path
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.array_archives import read_arrays
@@ -49,7 +49,7 @@ def load_dataset(
     name = os.fspath(name)
     folder = Path(data_dir).expanduser() if data_dir else None
     if name in SOURCES:
-        return load_official(name, folder or pooch.os_cache("aircomp_jax") / "data", data_url, progress)
+        return load_official(name, folder or user_cache_path("aircomp_jax") / "data", data_url, progress)
     if not (name == "mnist5k" or name.startswith("tfds:") or name.lower().endswith(".npz")):
         raise UsageError(
             f"dataset={name} is unknown; choose from mnist5k, {', '.join(SOURCES)}, tfds:NAME or a .npz file."
