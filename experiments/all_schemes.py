@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from absl import flags as absl
 
-from aircomp_jax.link._link import Link
+from aircomp_jax import Link
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.protocol.airtime import round_airtime_s
 from aircomp_jax.report._plotting import curve_style, figure, line_style
@@ -152,10 +152,12 @@ def run(flags: absl.FlagValues) -> None:
         write_csv(folder / "nmse.csv", NMSE_COLUMNS, errors)
 
         curves = {
-            label: own
-            | {"snr_db": round(flags.value_snr_db - prices[label]["value_energy_db"], 2)}
-            | {"rounds": rounds(links[label])}
-            for label, own in racing.items()
+            label: {
+                "links": links[label],
+                "snr_db": round(flags.value_snr_db - prices[label]["value_energy_db"], 2),
+                "rounds": rounds(links[label]),
+            }
+            for label in racing
         }
         found = train_curves(flags, folder, curves, devices=40, selected=DEVICES)
         times = {label: rounds_to_goal(rows) * prices[label]["airtime_s"] for label, rows in found.items()}

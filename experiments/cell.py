@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 from absl import flags as absl
 
+import aircomp_jax as air
 from aircomp_jax._io.progress import format_table
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.protocol.airtime import round_airtime_s
@@ -57,9 +58,8 @@ def more_flags(**own: Any) -> None:
     absl.DEFINE_float("snr_db", 0, "Of one device at full power at the cell's edge, at one antenna.", **own)
 
 
-def on_the_uplink_band(rows: Rows, settings: dict[str, Any]) -> tuple[Rows, int]:
+def on_the_uplink_band(rows: Rows, link: air.Link) -> tuple[Rows, int]:
     """`rows` as they would be with 48 subcarriers of 156 kHz at the same SNR, and a round's side bits."""
-    link = link_from_settings(settings)
     updates = [jax.ShapeDtypeStruct((USERS, *shape), float) for shape in MLP]
     ofdm, cost = link.scheme.ofdm, link.cost(dict(enumerate(updates)))
     wider = len(ofdm.subcarriers) * ofdm.sample_rate_hz / ofdm.fft_size / (48 * NARROW["spacing_hz"])
@@ -105,15 +105,16 @@ def draw(axes: Any, rows: Rows, index: int, label: str, x: str) -> None:
 def run(flags: absl.FlagValues) -> None:
     with open_figure(flags, NAME, ("summary.csv",), snr_db=flags.snr_db) as folder:
         drawn = dict(list(ENTRANTS.items())[: 2 if flags.quick else None])
-        links = drawn | ({} if flags.quick else VARIANTS)
-        links = {label: CELL | own | {"snr_db": flags.snr_db} for label, own in links.items()}
-        curves = {
-            label: own | {"rounds": 200 if link_from_settings(own).scheme.source.majority else 60}
-            for label, own in ({"ideal": {"scheme": "ideal", "users": USERS}} | links).items()
-        }
+        settings = drawn | ({} if flags.quick else VARIANTS)
+        links = {label: link_from_settings(CELL | own) for label, own in settings.items()}
+        ideal = {"links": air.Link(air.Ideal(users=USERS)), "rounds": 60}
+        curves: dict[str, dict[str, Any]] = {"ideal": ideal}
+        for label, link in links.items():
+            rounds = 200 if link.scheme.source.majority else 60
+            curves[label] = {"links": link, "snr_db": flags.snr_db, "rounds": rounds}
         found, bits = train_curves(flags, folder, curves, devices=100, partition="dirichlet"), {"ideal": 0}
-        for label, own in links.items():
-            found[label], bits[label] = on_the_uplink_band(found[label], own)
+        for label, link in links.items():
+            found[label], bits[label] = on_the_uplink_band(found[label], link)
         table = [summary(label, rows, bits[label]) for label, rows in found.items()]
         write_csv(folder / "summary.csv", list(table[0]), table)
         with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.2), sharey=True) as (left, right):

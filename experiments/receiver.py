@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from absl import flags as absl
 
+from aircomp_jax import Link
 from aircomp_jax._io.progress import format_table
-from aircomp_jax.link._link import Link
 from aircomp_jax.report._plotting import figure, line_style
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir

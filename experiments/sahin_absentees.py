@@ -7,6 +7,7 @@ from pathlib import Path
 
 from absl import flags as absl
 
+import aircomp_jax as air
 from aircomp_jax.report._plotting import figure
 from experiments.binary import main
 from experiments.legends import legend_below
@@ -24,13 +25,13 @@ CURVES = {
     for data, partition in (("Heterogeneous", "label_windows"), ("Homogeneous", "iid"))
     for threshold in (0, 0.005)
 }
-COMMON = {"scheme": "fsk_vote", "users": 5, "dataset": "mnist", "model": "small_cnn"}
+TASK = {"dataset": "mnist", "model": "small_cnn", "rounds": 400, "eval_every": 50}
 
 
 def run(flags: absl.FlagValues) -> None:
     curves = dict(list(CURVES.items())[: 2 if flags.quick else None])
     with open_figure(flags, NAME) as folder:
-        plot(folder, train_curves(flags, folder, curves, rounds=400, eval_every=50, **COMMON))
+        plot(folder, train_curves(flags, folder, curves, links=air.Link(air.FskVote(users=5)), **TASK))
 
 
 def plot(folder: Path, found: dict[str, Rows]) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from absl import flags as absl
 
+import aircomp_jax as air
 from aircomp_jax.report._plotting import figure
 from experiments.binary import main
 from experiments.legends import legend_below
@@ -21,16 +22,6 @@ from experiments.training_figure import (
 
 NAME = "sahin_accuracy"
 SNRS_DB = (0, 20)
-LATE = {"delay_ns": 55.6}
-CURVES: dict[str, dict[str, Any]] = {
-    "PPM, pulse 1": {"scheme": "ppm_vote", **LATE},
-    "OBDA, no inversion": {"scheme": "obda", "precoding": "none", **LATE},
-    "OBDA": {"scheme": "obda", **LATE},
-    "OBDA, exact timing": {"scheme": "obda"},
-    "PPM, pulse 8": {"scheme": "ppm_vote", "pulse_size": 8, **LATE},
-}
-# These receivers estimate nothing, so perfect CSI only moves them to the faster subcarrier grid.
-LINK = {"snr_per": "user", "snr_db": ",".join(map(str, SNRS_DB)), "csi": "perfect"}
 RULE = {"learning_rate": 0.01, "batch_size": 64, "rounds": 60}
 
 
@@ -38,6 +29,19 @@ def more_flags(**own: Any) -> None:
     training_flags(**own)
     absl.DEFINE_integer("eval_every", None, "As in aircomp train.", **own)
     absl.DEFINE_integer("users", 10, "Devices, all of which vote at once.", **own)
+
+
+def all_curves(users: int) -> dict[str, dict[str, Any]]:
+    exact, late = air.Channel("epa"), air.Channel("epa", delay_ns=55.6)
+    parts = {
+        "PPM, pulse 1": (air.PpmVote(users=users), late),
+        "OBDA, no inversion": (air.Obda(users=users, precoding="none"), late),
+        "OBDA": (air.Obda(users=users), late),
+        "OBDA, exact timing": (air.Obda(users=users), exact),
+        "PPM, pulse 8": (air.PpmVote(users=users, pulse_size=8), late),
+    }
+    # These receivers estimate nothing, so perfect CSI only moves them to the faster subcarrier grid.
+    return {label: {"links": air.Link(*own, snr_per="user", csi="perfect")} for label, own in parts.items()}
 
 
 def stretch_accuracy(axes: Any) -> None:
@@ -48,10 +52,11 @@ def stretch_accuracy(axes: Any) -> None:
 
 
 def run(flags: absl.FlagValues) -> None:
-    curves = dict(list(CURVES.items())[: 2 if flags.quick else None])
     with open_figure(flags, NAME) as folder:
-        tests = {"eval_every": flags.eval_every} if flags.eval_every else {}
-        found = train_curves(flags, folder, curves, users=flags.users, **LINK, **RULE, **tests)
+        curves = dict(list(all_curves(flags.users).items())[: 2 if flags.quick else None])
+        found = train_curves(
+            flags, folder, curves, snr_db=SNRS_DB, eval_every=flags.eval_every or None, **RULE
+        )
         with figure(
             folder / "figure.png", 2, 2, panel_inches=(3.5, 2.6), sharex=True, sharey="row"
         ) as panels:

@@ -9,8 +9,8 @@ import numpy as np
 from absl import flags as absl
 from jaxtyping import Float
 
+from aircomp_jax import Link
 from aircomp_jax._io.progress import format_table
-from aircomp_jax.link._link import Link
 from aircomp_jax.protocol.voting import VotingNetwork
 from aircomp_jax.radio._emulated_network import emulated_network
 from aircomp_jax.report._plotting import figure

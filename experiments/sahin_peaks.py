@@ -13,11 +13,11 @@ import numpy as np
 from absl import flags as absl
 from jax.flatten_util import ravel_pytree
 
+from aircomp_jax import Link
 from aircomp_jax._io.progress import format_table
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.data._examples import Examples
 from aircomp_jax.fl.data.datasets import load_dataset
-from aircomp_jax.link._link import Link
 from aircomp_jax.link.peaks import data_waveforms, frame_pmepr_db
 from aircomp_jax.modem.pmepr import OVERSAMPLING, ccdf, envelope
 from aircomp_jax.report._plotting import figure, line_style

@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 import string
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from absl import flags as absl
 
+from aircomp_jax import Link
 from aircomp_jax.cli._runtime import use_all_cores
 from aircomp_jax.report._plotting import figure
 from aircomp_jax.report._sweep_table import format_sweep
@@ -15,7 +16,6 @@ from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir
 from aircomp_jax.report.sweep_folder import record_sweep
 from aircomp_jax.report.sweep_plot import draw_sweep
-from aircomp_jax.sweep._plan import Links
 from aircomp_jax.sweep.point import COLUMNS, Point
 from experiments import binary
 from experiments.legends import own_legend_below
@@ -27,7 +27,7 @@ _QUICK_BLOCKS = 32
 class Panel:
     """One sweep, and how it is drawn: `draw(axes, points)`. A slow one runs a `share` of --max_blocks."""
 
-    links: Links
+    links: Sequence[Link] | Mapping[str, Link]
     snr_db: Sequence[float]
     draw: Callable[[Any, list[Point]], None] = draw_sweep
     target_error_rate: float | None = 0.0

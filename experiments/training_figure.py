@@ -1,7 +1,6 @@
-"""What the training figures share: flags, a folder of `aircomp train` for each curve, a table and a plot."""
+"""What the training figures share: flags, a training in its own folder for each curve, a table and a plot."""
 
 import contextlib
-import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,8 @@ from typing import Any
 import numpy as np
 from absl import flags as absl
 
-from aircomp_jax._io.csv_reading import read_csv
-from aircomp_jax.cli import _train as train
+import aircomp_jax as air
 from aircomp_jax.cli._runtime import use_all_cores
-from aircomp_jax.cli.main import run_command
 from aircomp_jax.report._plotting import curve_style
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir
@@ -53,7 +50,7 @@ def open_figure(flags: absl.FlagValues, name: str, outputs: Sequence[str] = (), 
 def train_curves(
     flags: absl.FlagValues, folder: Path, curves: Mapping[str, Mapping[str, Any]], **defaults: Any
 ) -> dict[str, Rows]:
-    """Trains or resumes each curve, given as flags of `aircomp train`, and gathers them in results.csv.
+    """Trains or resumes each curve, given as arguments of `run_training`, and gathers them in results.csv.
 
     The user's flags win over a curve's own, and those over `defaults`. last_ten.csv has what `settled` gives.
     """
@@ -61,22 +58,25 @@ def train_curves(
     for name in ("seed", "dataset", "data_dir", "model", "rounds", "runs"):
         if flags[name].value is not None:
             chosen[name] = flags[name].value
-    found = {}
-    for label, own in curves.items():
-        print(f"{label}:", flush=True)
-        workdir = folder / file_stem(label)
-        settings = {**defaults, **own, **chosen, "workdir": workdir}
-        if status := run_command(train, [f"--{name}={x}" for name, x in settings.items()], "aircomp train"):
-            sys.exit(status)
-        found[label] = read_rows(workdir / train.METRICS)
+    found = {label: train(folder, label, **{**defaults, **own, **chosen}) for label, own in curves.items()}
     for name, kept in (("results.csv", list), (_SETTLED, settled)):
         rows = [{"label": label, **row} for label, own_rows in found.items() for row in kept(own_rows)]
         write_csv(folder / name, ("label", *MEASURES), rows)
     return found
 
 
-def read_rows(path: Path) -> Rows:
-    return [{name: row.number(name) for name in MEASURES} for row in read_csv(path, MEASURES)]
+def train(folder: Path, label: str, **arguments: Any) -> Rows:
+    """The rows of `run_training(**arguments)`, which trains or resumes in a subfolder named after `label`."""
+    print(f"{label}:", flush=True)
+    table = air.run_training(**arguments, workdir=folder / file_stem(label)).table()
+    columns = [map(float, table[name]) for name in MEASURES]
+    rows = [dict(zip(MEASURES, row, strict=True)) for row in zip(*columns, strict=True)]
+    for snr_db in dict.fromkeys(table["snr_db"]):
+        last = max(row["round"] for row in where(rows, snr_db=snr_db))
+        accuracy = np.mean([row["accuracy"] for row in where(rows, snr_db=snr_db, round=last)])
+        level = f" at {snr_db:g} dB" if "snr_db" in arguments else ""
+        print(f"  accuracy {accuracy:.1%} in round {last:.0f}{level}", flush=True)
+    return rows
 
 
 def where(rows: Rows, **values: float) -> Rows:

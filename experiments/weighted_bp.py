@@ -16,12 +16,12 @@ import numpy as np
 from absl import flags as absl
 from jaxtyping import Array, Float
 
+from aircomp_jax import Link
 from aircomp_jax._core.pytree import pytree
 from aircomp_jax.decoders._bp_groups import BitVectors
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.design.descent import tune
 from aircomp_jax.design.losses import sum_log_loss
-from aircomp_jax.link._link import Link
 from aircomp_jax.report._sweep_table import format_sweep
 from aircomp_jax.report.sweep_folder import record_sweep
 from aircomp_jax.schemes.ldpc import Ldpc

@@ -10,7 +10,7 @@ import dataclasses
 import functools
 from typing import Any
 
-from aircomp_jax.link._link import Link
+from aircomp_jax import Link
 from aircomp_jax.report.sweep_plot import draw_sweep
 from aircomp_jax.schemes.lattice import Lattice
 from aircomp_jax.sweep.point import Point

@@ -10,6 +10,8 @@ from typing import Any
 
 from absl import flags as absl
 
+import aircomp_jax as air
+from aircomp_jax.cli._lists import parse_list
 from aircomp_jax.report._plotting import figure
 from aircomp_jax.report.sweep_folder import record_sweep
 from experiments import you_users
@@ -29,9 +31,6 @@ from experiments.training_figure import (
 
 NAME = "you_accuracy"
 IDEAL = "No errors"
-# The revision's analog links: white noise, and the best of 16 repeats.
-ANALOG = {"scheme": "analog", "channel": "aligned", "cfo_hz": 350, "csi": "perfect"}
-ANALOG |= {"repeats": 16, "decoder": "genie"}
 
 
 def more_flags(**own: Any) -> None:
@@ -48,13 +47,21 @@ def digital_curves(flags: absl.FlagValues, folder: Path) -> dict[str, dict[str, 
     panel = you_users.panels(flags.quick)[0]
     options = limits(flags, you_users.MAX_BLOCKS)
     points = record_sweep(folder, panel.links, panel.snr_db, target_error_rate=0.0, plot=None, **options)
-    table = {
-        "scheme": "table",
-        "table": folder / "results.csv",
-        "snr_db": "2,8" if flags.quick else flags.snr_db,
+    table, snr_db = folder / "results.csv", [2, 8] if flags.quick else parse_list("snr_db", flags.snr_db)
+    return {
+        f"Digital, {users} at once": {
+            "links": air.Link(air.Table(users=users, table=table)),
+            "snr_db": snr_db,
+        }
+        for users in sorted({point.curve.users for point in points})
     }
-    counts = sorted({point.curve.users for point in points})
-    return {f"Digital, {users} at once": table | {"users": users} for users in counts}
+
+
+def analog_curve(flags: absl.FlagValues, precoding: str) -> dict[str, Any]:
+    """The revision's analog links: white noise, and the best of 16 repeats."""
+    scheme = air.Analog(users=4, precoding=precoding, repeats=16, decoder="genie")
+    link = air.Link(scheme, air.Channel("aligned", cfo_hz=350.0), csi="perfect")
+    return {"links": link, "snr_db": parse_list("analog_snr_db", flags.analog_snr_db)}
 
 
 def run(flags: absl.FlagValues) -> None:
@@ -62,12 +69,10 @@ def run(flags: absl.FlagValues) -> None:
         curves = digital_curves(flags, folder / "rates")
         crowded = list(curves)[-1]
         if not flags.quick:
-            analog = ANALOG | {"snr_db": flags.analog_snr_db}
-            curves["Analog-Aligned-CFO"] = analog | {"precoding": "none"}
-            curves["Analog-Random-CFO"] = analog | {"precoding": "random"}
-            curves[IDEAL] = {"scheme": "ideal", "payload": "updates"}
-        common = {"users": 4, "selected": 4, "partition": "mixed", "payload": flags.payload}
-        found = train_curves(flags, folder, curves, **common)
+            curves["Analog-Aligned-CFO"] = analog_curve(flags, "none")
+            curves["Analog-Random-CFO"] = analog_curve(flags, "random")
+            curves[IDEAL] = {"links": air.Link(air.Ideal(users=4)), "payload": "updates"}
+        found = train_curves(flags, folder, curves, selected=4, partition="mixed", payload=flags.payload)
         with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.6)) as (left, right):
             draw(left, right, found, crowded)
 

@@ -4,8 +4,7 @@ The panels have perfect CSI at 0°, 90° and 45°, and the low SNRs at which the
 block fails there, so give --min_errors=0 to tell them apart.
 """
 
-from aircomp_jax.channel._channel import Channel
-from aircomp_jax.link._link import Link
+from aircomp_jax import Channel, Link
 from aircomp_jax.schemes.conv import Conv
 from experiments.sweep_figure import Panel, main
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from absl import flags as absl
 
+import aircomp_jax as air
 from aircomp_jax.report._plotting import figure
 from experiments.binary import main
 from experiments.legends import own_legend_below
@@ -33,14 +34,14 @@ def label(rate: float, payload: str) -> str:
 
 def run(flags: absl.FlagValues) -> None:
     rates = (1e-4, 1e-1) if flags.quick else (1e-4, 1e-3, 1e-2, 1e-1)
-    curves: dict[str, dict[str, Any]] = {IDEAL: {"scheme": "ideal"}}
-    curves |= {
-        label(rate, payload): {"scheme": "table", "error_rate": rate, "payload": payload}
-        for payload in PAYLOADS
-        for rate in rates
-    }
     with open_figure(flags, NAME) as folder:
-        found = train_curves(flags, folder, curves, users=4, partition="mixed")
+        curves: dict[str, dict[str, Any]] = {IDEAL: {"links": air.Link(air.Ideal(users=4))}}
+        curves |= {
+            label(rate, payload): {"links": air.Link(air.Table(users=4, error_rate=rate)), "payload": payload}
+            for payload in PAYLOADS
+            for rate in rates
+        }
+        found = train_curves(flags, folder, curves, partition="mixed")
         ends = {
             f"Sending {payload}": [
                 row | {"error_rate": rate} for rate in rates for row in settled(found[label(rate, payload)])

@@ -1,7 +1,6 @@
 """You et al., Fig. 9: SUM error rates for two devices at 0°, 90° and 45°, with perfect CSI."""
 
-from aircomp_jax.channel._channel import Channel
-from aircomp_jax.link._link import Link
+from aircomp_jax import Channel, Link
 from aircomp_jax.schemes.conv import Conv
 from aircomp_jax.schemes.ldpc import Ldpc
 from experiments.sweep_figure import Panel, main

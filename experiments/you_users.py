@@ -7,7 +7,7 @@ The paper measured on radios. `testbed` is a model of them, whose delay profile 
 
 import functools
 
-from aircomp_jax.link._link import Link
+from aircomp_jax import Link
 from aircomp_jax.report.sweep_plot import draw_sweep
 from aircomp_jax.schemes.conv import Conv
 from aircomp_jax.schemes.interface import Scheme

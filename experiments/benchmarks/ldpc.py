@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from aircomp_jax import Link
 from aircomp_jax.codes.ldpc import wifi_code
 from aircomp_jax.decoders.vector_bp import vector_bp
-from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import link_from_settings
 from experiments.benchmarks import yardstick
 from experiments.benchmarks.timing import (
