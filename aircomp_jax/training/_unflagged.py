@@ -70,7 +70,9 @@ def _code(function: Any) -> Any:
     """A class stands for its methods too, since a factory makes different classes of one name."""
     if not isinstance(function, type):
         return function
-    return [function, [each for each in vars(function).values() if inspect.isfunction(each)]]
+    members = (value.fget if isinstance(value, property) else value for value in vars(function).values())
+    methods = (getattr(value, "__func__", value) for value in members)  # Static and class methods have one.
+    return [function, list(filter(inspect.isfunction, methods))]
 
 
 def _is_users(kind: type) -> bool:
@@ -135,11 +137,9 @@ def _enclosed(value: Any, seen: set[int]) -> Iterator[Any]:
         yield value
     elif id(value) not in seen:
         seen.add(id(value))
-        inner = (
-            value if isinstance(value, tuple) else [cell.cell_contents for cell in value.__closure__ or ()]
-        )
-        for held in inner:
-            yield from _enclosed(held, seen)
+        for held in value if isinstance(value, tuple) else value.__closure__ or ():
+            with contextlib.suppress(ValueError):  # A variable that has no value yet.
+                yield from _enclosed(held.cell_contents if isinstance(held, types.CellType) else held, seen)
 
 
 def _globals_read(code: types.CodeType) -> Iterator[str]:
@@ -150,13 +150,13 @@ def _globals_read(code: types.CodeType) -> Iterator[str]:
 
 def _source(function: Any) -> Any:
     """Its text, or its compiled code if there is none. The text of a lambda would be its whole line."""
-    code, text = function.__code__, None
+    text = None
     with contextlib.suppress(OSError):
         text = inspect.getsource(function).strip()
-    if text is None or function.__name__ == "<lambda>":
-        return [
-            code.co_code.hex(),
-            code.co_names,
-            [each for each in code.co_consts if isinstance(each, _DATA)],
-        ]
-    return text
+    return _compiled(function.__code__) if text is None or function.__name__ == "<lambda>" else text
+
+
+def _compiled(code: types.CodeType) -> list[Any]:
+    constants = [value for value in code.co_consts if isinstance(value, _DATA)]
+    inner = [_compiled(value) for value in code.co_consts if isinstance(value, types.CodeType)]
+    return [code.co_code.hex(), code.co_names, constants, *inner]
