@@ -13,7 +13,7 @@ from aircomp_jax._core.fusion import quickly
 from aircomp_jax._stage_check import check_stage
 from aircomp_jax.link import Aggregate, Link
 from aircomp_jax.link._aggregation import nmse_of
-from aircomp_jax.schemes.interface import Scheme
+from aircomp_jax.schemes.interface import Scheme, as_radio_scheme
 from aircomp_jax.stages._updates import active_rows, taking_part
 
 __all__ = ["check_scheme", "check_stage"]
@@ -82,7 +82,7 @@ def _check_source(link: Link) -> None:
 
 
 def _check_frames(link: Link) -> None:
-    scheme, blocks = link.scheme._on_air(), link.trial_blocks
+    scheme, blocks = as_radio_scheme(link.scheme), link.trial_blocks
     everybody = jnp.ones(scheme.users, bool)
 
     def frame(key: Any) -> tuple[Any, Any]:

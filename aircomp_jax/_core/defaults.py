@@ -69,9 +69,14 @@ class Defaults:
             _note(self._owner, name, *self._copied[name])
 
 
+def is_default(instance: HasDefaults, name: str) -> bool:
+    """Whether the field `name` was filled in, and not given."""
+    return name in instance._filled
+
+
 def with_default(instance: Any, name: str, default: Any) -> Any:
     """`instance` with a default that comes from outside it, unless the user gave that field."""
-    if getattr(instance, name) is not None and name not in instance._filled:
+    if getattr(instance, name) is not None and not is_default(instance, name):
         return instance
     changed = dataclasses.replace(instance, **{name: default})
     _note(changed, name, None, default, _unshared(default))

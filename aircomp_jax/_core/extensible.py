@@ -3,10 +3,14 @@
 A class becomes a pytree at its first use and not as it is defined, since a decorator may still follow.
 """
 
+import abc
 import copy
 import dataclasses
 import functools
+import sys
+import traceback
 import typing
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -18,6 +22,7 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import LAYOUTS, Option, check_options, marked, prepare, register
 
 _FLAG_TYPES = (bool, int, float, str)
+_CONSTRUCTORS = ("__new__", "__init__", "__post_init__", "__setstate__")
 
 
 class _ClassName:
@@ -25,9 +30,33 @@ class _ClassName:
         return owner.__name__
 
 
+class _SettledOnceBuilt:
+    """Under `jit` a method gets a copy of its object, so an assignment there would be lost in silence."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not (name.startswith("__") or _is_being_built(self)):
+            self._object_to_assignment(f"{type(self).__name__}.{name}")
+        super().__setattr__(name, value)
+
+    def _object_to_assignment(self, member: str) -> None:
+        warnings.warn(
+            f"{member} is assigned to after the object was built. Under jit a method gets a copy of its "
+            "object, so the value is lost. Set it in __post_init__, or use dataclasses.replace.",
+            stacklevel=3,
+        )
+
+
+def _is_being_built(instance: Any) -> bool:
+    """The callers show it. A metaclass could too, but would clash with those of released subclasses."""
+    return any(
+        frame.f_code.co_name in _CONSTRUCTORS and any(each is instance for each in frame.f_locals.values())
+        for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 @typing.dataclass_transform(frozen_default=True)
-class Extensible:
+class Extensible(_SettledOnceBuilt):
     """Floats and arrays among a subclass's fields are leaves; sizes, switches and text are static."""
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
@@ -68,6 +97,18 @@ class Named(Extensible):
         name: ClassVar[str]
     else:
         name = _ClassName()
+
+
+class Frozen(Named, abc.ABC):
+    """For new base classes, where a late assignment is an error. Released ones can only warn."""
+
+    _where_state_belongs: ClassVar[str] = "Keep what must last in its memory"
+
+    def _object_to_assignment(self, member: str) -> None:
+        raise UsageError(
+            f"{member} cannot be assigned to, since it is frozen once it is built. "
+            f"{self._where_state_belongs}, and change a field with dataclasses.replace."
+        )
 
 
 class _Attributes:
@@ -111,6 +152,14 @@ def overrides(instance: Any, base: type, method: str) -> bool:
     return getattr(type(instance), method, None) is not getattr(base, method)
 
 
+def latest_of(instance: Any, *members: str) -> set[str]:
+    """Those of `members` that the most derived class with any of them defines.
+
+    What a parent class says about a method does not hold once a subclass has replaced that method.
+    """
+    return next(filter(None, (vars(kind).keys() & members for kind in type(instance).__mro__)), set())
+
+
 def check_shape(owner: Any, what: str, array: Any, **axes: int | set[int] | None) -> None:
     """Refuses an `array` that a user's code gave unless its `axes` have these lengths; None is any."""
     try:
@@ -151,7 +200,7 @@ def pin_untraceable(instance: Any, use: Callable[[Any], Any]) -> bool:
     unmarked = [field.name for field in dataclasses.fields(instance) if field.metadata.get("undecided")]
     if not unmarked or type(instance) not in LAYOUTS:
         return True
-    # What stands in for a traced value is a valid delay in any unit.
+    # What replaces a traced value is a valid delay in any unit.
     concrete = jax.tree.map(lambda x: np.full(x.shape, 1e-7) if is_traced(x) else x, instance)
     if traces(*unmarked):
         return True

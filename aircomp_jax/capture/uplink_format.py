@@ -22,7 +22,15 @@ from aircomp_jax.frames._excerpts import levelled
 from aircomp_jax.frames._uplink_receiver import observe_array
 from aircomp_jax.iq import _sigmf_fields
 from aircomp_jax.iq._recording import Recording
-from aircomp_jax.schemes.interface import RadioScheme, Reception, Scheme
+from aircomp_jax.schemes._uplink import UplinkScheme
+from aircomp_jax.schemes.interface import (
+    RadioScheme,
+    Reception,
+    Scheme,
+    announced_shapes,
+    as_radio_scheme,
+    takes_antenna_samples,
+)
 
 __all__ = ["announcements", "is_triggered", "radio_scheme", "trigger_amplitude", "uplink_format"]
 
@@ -42,7 +50,7 @@ def radio_scheme(scheme: Scheme) -> RadioScheme:
     Traceback (most recent call last):
     aircomp_jax._core.errors.UsageError: The ideal scheme has no samples and no waveform; ...
     """
-    if (radio := scheme._on_air())._designs:
+    if (radio := as_radio_scheme(scheme)).needs_gain_reports:
         raise UsageError(
             "A recording holds no beams; choose a precoding that is no design, such as inversion."
         )
@@ -92,7 +100,7 @@ def announcements(recording: Recording, scheme: RadioScheme, blocks: int) -> Ann
     if not notes:
         return lambda start: None
     native_hz = scheme.ofdm.sample_rate_hz
-    shapes, structure = jax.tree.flatten(scheme._announced_shapes(blocks))
+    shapes, structure = jax.tree.flatten(announced_shapes(scheme, blocks))
     try:
         announcement = [
             [
@@ -137,7 +145,7 @@ def uplink_format(
 
 def _require_antennas(scheme: RadioScheme, antennas: int) -> None:
     require_integer("antennas", antennas, 1, MAX_ANTENNAS)
-    if antennas > 1 and (is_triggered(scheme) or not scheme._samples_of_antennas):
+    if antennas > 1 and (is_triggered(scheme) or not takes_antenna_samples(scheme)):
         raise UsageError(
             f"Recordings of {scheme.name} have one channel; leave antennas out, or choose ldpc, conv or "
             "orthogonal."
@@ -151,19 +159,20 @@ def _receive(scheme: RadioScheme, window: Array, announcement: Any, blocks: int)
     if is_triggered(scheme):
         return reception, scheme.ofdm.demodulate(window[: _PLOTTED_OFDM_SYMBOLS * scheme.ofdm.symbol_samples])
     strongest = reception.estimates.snr_db.argmax()
-    if scheme._one_turn is not scheme:
-        period, scheme = _turn_period(scheme, blocks), scheme._one_turn
+    if (turn := scheme.tdma_turn) is not None:
+        period, scheme = _turn_period(turn, blocks), turn
         size = scheme.frame_samples(blocks) + scheme.search_samples
         window, strongest = jax.lax.dynamic_slice_in_dim(window, strongest * period, size, -1), 0
-    seen = observe_array(window, scheme.users, scheme.data_symbols(blocks), scheme._scattered_pilots)
+    scattered = isinstance(scheme, UplinkScheme) and scheme.scatters_pilots
+    seen = observe_array(window, scheme.users, scheme.data_symbols(blocks), scattered)
     gains = seen.channels[strongest, :, None] * seen.turns[strongest, None, :_PLOTTED_OFDM_SYMBOLS]
     return reception, (seen.data[:, :_PLOTTED_OFDM_SYMBOLS] * gains.conj()).sum(0) / (
         power(gains).sum(0) + TINY
     )
 
 
-def _turn_period(scheme: RadioScheme, blocks: int) -> int:
-    return scheme._one_turn.frame_samples(blocks) + scheme.ofdm.symbol_samples
+def _turn_period(turn: RadioScheme, blocks: int) -> int:
+    return turn.frame_samples(blocks) + turn.ofdm.symbol_samples
 
 
 def _device_fields(estimates: Any, senders: np.ndarray, delays: np.ndarray) -> dict[str, list[float | None]]:
@@ -182,8 +191,8 @@ def _device_fields(estimates: Any, senders: np.ndarray, delays: np.ndarray) -> d
 def _slotted_format(scheme: RadioScheme, blocks: int, announced: Announcements) -> Format:
     length = scheme.frame_samples(blocks)
     search = functools.partial(slotted_frames.find_slotted, slots=scheme.users, length=length)
-    if scheme._one_turn is not scheme:
-        period, single = _turn_period(scheme, blocks), scheme._one_turn.frame_samples(blocks)
+    if (turn := scheme.tdma_turn) is not None:
+        period, single = _turn_period(turn, blocks), turn.frame_samples(blocks)
         search = functools.partial(
             slotted_frames.find_turns, turns=scheme.users, period=period, length=single
         )

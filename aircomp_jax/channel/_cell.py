@@ -53,6 +53,14 @@ class Ring:
                 f"{_MAX_GAIN_DB}; raise inner_radius_m."
             )
 
+    def place(
+        self, key: PRNGKeyArray, devices: int, max_power: Any, kind: "type[Cell] | None" = None
+    ) -> "Cell":
+        """A cell of so many devices, at positions that `key` draws. `kind` is a subclass of `Cell`."""
+        require_integer("devices", devices, 1, MAX_DEVICES)
+        gain_db, places_m = self.draw(key, devices)
+        return (kind or Cell)(gain_db, max_power, places_m=places_m, annulus=self)
+
     @compiled_once
     def draw(self, key: PRNGKeyArray, devices: int) -> tuple[Float[Array, " devices"], Array]:
         """Gains in dB, and places in metres."""
@@ -75,6 +83,8 @@ class Cell:
         gain_db: [devices]: path gain and shadowing, which multiply the channel's fading. -inf is no path.
         max_power: [devices] or one number: the limit on a device's mean power over a frame.
         places_m: [devices, 2], with the server at the origin, if the cell is from `ring`.
+        annulus: for such a cell, its `cell_radius_m`, `inner_radius_m`, `path_loss_exponent` and
+            `shadowing_db`.
 
     >>> import aircomp_jax as air
     >>> cell = air.Cell([0.0, 20.0], max_power=2)
@@ -95,7 +105,7 @@ class Cell:
         load=load_numbers("max_power"),
     )
     places_m: Float[Array, "devices 2"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
-    _ring: Ring | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    annulus: Ring | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         gain_db, max_power = (_as_array(name, getattr(self, name)) for name in ("gain_db", "max_power"))
@@ -108,7 +118,7 @@ class Cell:
             )
         if (
             isinstance(gain_db, np.ndarray)
-            and not (gain_db <= (np.inf if self._ring else _MAX_GAIN_DB)).all()
+            and not (gain_db <= (np.inf if self.annulus else _MAX_GAIN_DB)).all()
         ):
             raise UsageError(f"gain_db must be numbers of at most {_MAX_GAIN_DB} dB.")
         if isinstance(max_power, np.ndarray) and not ((max_power >= 0) & (max_power <= _MAX_POWER)).all():
@@ -142,22 +152,20 @@ class Cell:
             max_power: see `Cell`.
         """
         ring = Ring(radius_m, inner_radius_m, path_loss_exponent, shadowing_db)
-        return cls._on(ring, key, devices, max_power)
-
-    @classmethod
-    def _on(cls, ring: Ring, key: PRNGKeyArray, devices: int, max_power: Any) -> "Cell":
-        require_integer("devices", devices, 1, MAX_DEVICES)
-        gain_db, places_m = ring.draw(key, devices)
-        return cls(gain_db, max_power, places_m=places_m, _ring=ring)
+        return ring.place(key, devices, max_power, cls)
 
     @property
     def devices(self) -> int:
         """How many it has."""
         return self.gain_db.shape[-1]
 
-    def _placed(self, key: PRNGKeyArray, devices: int) -> "Cell":
-        """With new places for so many devices, if it is a ring."""
-        return self if self._ring is None else self._on(self._ring, key, devices, self.max_power)
+    def redrawn(self, key: PRNGKeyArray, devices: int) -> "Cell":
+        """With positions that `key` draws for so many `devices`, if it is from `ring`; otherwise as it is."""
+        return self if self.annulus is None else self.annulus.place(key, devices, self.max_power, type(self))
+
+    _ring = property(lambda self: self.annulus)  # MERGE: remove
+    _on = staticmethod(Ring.place)  # MERGE: remove
+    _placed = redrawn  # MERGE: remove
 
 
 def _as_array(name: str, values: Any) -> Any:

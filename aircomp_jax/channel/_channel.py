@@ -21,6 +21,7 @@ from aircomp_jax.channel._fading import Fading, HeldFading, PathGains, Paths, dr
 from aircomp_jax.channel._filters import PRECURSOR, delay_taps, frequency_response
 from aircomp_jax.channel._flat import Unfaded
 from aircomp_jax.channel._names import ALIASES, CHANNELS, FADINGS, recorded_fading
+from aircomp_jax.channel._released import with_subclass_paths
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.modem.ofdm import Ofdm
@@ -233,6 +234,16 @@ class Channel(HasDefaults):
         return fading
 
     @property
+    def custom_fading(self) -> Fading | None:
+        """The `Fading` as it was given or read from a file; None for one of `names()`."""
+        return self._own
+
+    @property
+    def profile_delay_spread_s(self) -> float:
+        """The RMS delay spread of a built-in delay profile, and 0 for any other model."""
+        return self.fading._rms_delay_s()
+
+    @property
     def _model(self) -> Fading:
         # A subclass with `names` and `paths` of its own has no model.
         return FADINGS.get(self.name, Unfaded)() if self._own is None else self._own
@@ -242,8 +253,8 @@ class Channel(HasDefaults):
         """Whether it changes with every symbol, so that it has no form on samples and cannot be estimated."""
         return self._model.grid_only
 
-    def _changes_every_symbol(self, users: int, ofdm: Ofdm) -> bool:
-        """Gains on the grid hold for a frame if their axis of time has length 1."""
+    def changes_every_symbol(self, users: int, ofdm: Ofdm) -> bool:
+        """Whether the gains of `users` devices change with every symbol of `ofdm`, Doppler aside."""
         if not self.grid_only:
             return False
         gains = jax.eval_shape(lambda: self._fade(jax.random.key(0), users, ofdm, 2, None)[0])
@@ -273,15 +284,10 @@ class Channel(HasDefaults):
     def _draw(
         self, key: PRNGKeyArray, users: int, ofdm: Ofdm, symbols: int, held: HeldFading | None
     ) -> Realisation:
-        """`held` is the round's fading, which stands in for the frame's own."""
+        """`held` is the round's fading, which replaces the frame's own."""
         fading_key, offset_key, error_key = jax.random.split(key, 3)
         faded = self._fade(fading_key, users, ofdm, symbols, held and held.gains)
-        if overrides(self, Channel, "paths"):
-            if self.antennas > 1 or held is not None or self.doppler_hz is not None:
-                raise UsageError(
-                    "antennas, correlation, doppler_hz and cells need a subclass of Fading, not of Channel."
-                )
-            faded = faded[0], (own := self.paths(fading_key, users, ofdm)) and (own[0][:, None], own[1])
+        faded = with_subclass_paths(self, Channel, faded, fading_key, users, ofdm, held is not None)
         measured = faded
         if held is not None and held.measured is not None:
             measured = self._fade(fading_key, users, ofdm, symbols, held.measured)
@@ -357,7 +363,7 @@ class Channel(HasDefaults):
 
     def _on_band(self, key: PRNGKeyArray, users: int, ofdm: Ofdm, held: Array | None) -> Paths:
         """With delays in samples."""
-        fading = self.fading._for_band(ofdm)
+        fading = self.fading.for_numerology(ofdm)
         gains, delays_s = draw_paths(fading, key, users, self.antennas)
         delays = delays_s * ofdm.sample_rate_hz
         return fading._on_band(gains if held is None else held, delays, ofdm), delays

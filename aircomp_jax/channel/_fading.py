@@ -43,6 +43,8 @@ class Fading(Named):
         name: what results call it; by default the class's name.
         memoryless: whether no two blocks of a frame share anything random, so that a sweep may count each
             block as a realisation of its own.
+        iid_across_devices: whether devices fade independently and by one law, so that a round of a large
+            population may draw only its own devices.
 
     >>> import aircomp_jax as air
     >>> from aircomp_jax.channel.noise import complex_normal
@@ -54,10 +56,9 @@ class Fading(Named):
     """
 
     memoryless: ClassVar[bool] = False
+    iid_across_devices: ClassVar[bool] = False
     _aligned: ClassVar[bool] = False
     """Whether devices take their gain to be 1, and so have nothing to invert."""
-    _devices_alike: ClassVar[bool] = False
-    """Whether devices fade independently and by one law, so that each can be drawn by itself."""
     _impairments: ClassVar[Mapping[str, float]] = {}
     """Defaults for the fields of a `Channel` that has this fading."""
 
@@ -94,9 +95,11 @@ class Fading(Named):
         """Whether it has no form on samples, and so cannot be estimated."""
         return overrides(self, Fading, "grid_gains")
 
-    def _for_band(self, ofdm: Ofdm) -> "Fading":
-        """The model whose `paths` a scheme on these subcarriers draws."""
+    def for_numerology(self, ofdm: Ofdm) -> "Fading":
+        """The model whose `paths` a scheme on the subcarriers of `ofdm` draws."""
         return self
+
+    _for_band = property(lambda self: self.for_numerology)  # MERGE: remove
 
     def _on_band(self, gains: PathGains, delays: np.ndarray, ofdm: Ofdm) -> PathGains:
         """Paths as a scheme on these subcarriers meets them. Here `delays` are in samples."""

@@ -49,7 +49,7 @@ class BlockFading(Fading):
     """
 
     name: ClassVar[str] = "flat"
-    _devices_alike: ClassVar[bool] = True
+    iid_across_devices: ClassVar[bool] = True
 
     rician_k_db: Scalar | None = None
 

@@ -56,7 +56,7 @@ class Scale(NamedTuple):
         """
         powered = cell.max_power > 0
         power_db = jnp.where(powered, 10 * jnp.log10(jnp.where(powered, cell.max_power, 1)), -jnp.inf)
-        gain_db = jnp.asarray(cell.gain_db) if cell._ring is None else jnp.zeros(())
+        gain_db = jnp.asarray(cell.gain_db) if cell.annulus is None else jnp.zeros(())
         level_db, hopeless_db = gain_db + power_db, 10 * jnp.log10(noise_each) + _HOPELESS_SNR_DB
         strongest, hopeless_db = level_db.max(), hopeless_db - _TIE_DB
         counts = (level_db >= strongest - _SPAN_DB) & ((level_db >= hopeless_db) | (strongest < hopeless_db))
@@ -66,7 +66,7 @@ class Scale(NamedTuple):
 
         def edge(reach_db: Decibels, weakest_db: Decibels) -> Decibels:
             reach_db = jnp.maximum(reach_db, _FLOOR_DB)
-            return weakest_db * jnp.clip(-reach_db / _RAMP_DB, 0, 1) * (cell._ring is None)
+            return weakest_db * jnp.clip(-reach_db / _RAMP_DB, 0, 1) * (cell.annulus is None)
 
         if slow_control:
             edge_db = edge(strongest, weakest(gain_db + jnp.minimum(power_db, 0)))

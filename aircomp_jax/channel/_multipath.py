@@ -58,7 +58,7 @@ TDL_PROFILES = {
 class Multipath(Fading):
     """Independent Rayleigh paths, with unit power on average."""
 
-    _devices_alike: ClassVar[bool] = True
+    iid_across_devices: ClassVar[bool] = True
 
     name: str = static()  # type: ignore[misc]
     delays_ns: tuple[float, ...] = static()

@@ -158,7 +158,7 @@ class Recorded(Fading):
 
     def fit(self, ofdm: Ofdm) -> Fit:
         """How well the replay on the band of `ofdm` holds: see its `misfit_db` and `shift_s`, or print it."""
-        return self._for_band(ofdm)._fitted()[0]
+        return self.for_numerology(ofdm)._fitted()[0]
 
     def paths(self, key: PRNGKeyArray, devices: int, antennas: int) -> Paths:
         fit, levels = self._fitted()
@@ -172,7 +172,7 @@ class Recorded(Fading):
         gains = jnp.asarray(gains, complex)[chosen] * random_phasors(phase_key, (wanted, 1))
         return gains.reshape(devices, antennas, -1), fit.delays_s
 
-    def _for_band(self, ofdm: Ofdm) -> "Recorded":
+    def for_numerology(self, ofdm: Ofdm) -> "Recorded":
         require_band(self.name, self.measured.frequencies_hz, ofdm)
         return dataclasses.replace(self, _ofdm=ofdm)
 

@@ -81,13 +81,13 @@ class Realisation:
         return arriving.sum(0)
 
     @property
-    def _known_bands(self) -> Complex[Array, "users antennas #symbols bands"]:
+    def known_gains(self) -> Complex[Array, "users antennas #symbols bands"]:
         """`knowledge` with an axis of antennas, and one band for all subcarriers if they are alike."""
         knowledge = self.knowledge if self.knowledge.ndim == 4 else self.knowledge[:, None]
         return knowledge[..., :1] if self._flat else knowledge
 
-    def _scaled(self, amplitudes: Float[Array, " users"]) -> "Realisation":
-        """With each device's path loss, which it knows."""
+    def with_path_loss(self, amplitudes: Float[Array, " users"]) -> "Realisation":
+        """With each device's gains, and its knowledge of them, times its entry in `amplitudes`."""
         scale = jax.vmap(jnp.multiply)
         rays = self._rays and (jax.vmap(scale, (0, None))(self._rays[0], amplitudes), *self._rays[1:])
         gains, knowledge = scale(self.gains, amplitudes), scale(self.knowledge, amplitudes)

@@ -115,7 +115,7 @@ class Precoder(Design):
         if self.link.scheme.users < 2:
             raise UsageError("A precoder sets devices apart; give --users=2 or more.")
         scheme: Any = self.link.scheme
-        if not scheme._soft:
+        if not scheme.gives_posterior:
             raise UsageError(f"--decoder={scheme.decoder} has no gradient; give --decoder=bcjr.")
 
     def start(self, seed: int) -> Float[np.ndarray, "2 users"]:

@@ -15,6 +15,7 @@ from aircomp_jax.link._link import Link
 from aircomp_jax.link.peaks import data_waveforms
 from aircomp_jax.modem._constellations import bpsk, joint_log_likelihoods
 from aircomp_jax.modem.pmepr import envelope
+from aircomp_jax.schemes.interface import as_radio_scheme
 
 __all__ = ["aggregate_error", "equivocation", "soft_peak_db", "sum_log_loss"]
 
@@ -96,6 +97,6 @@ def soft_peak_db(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
     ()
     """
     waveforms = data_waveforms(link, key)
-    power = envelope(waveforms, link.scheme._on_air().ofdm)
+    power = envelope(waveforms, as_radio_scheme(link.scheme).ofdm)
     levels_db = 10 * jnp.log10(power / power.mean() + _LEAST_CHANCE)
     return jax.nn.logsumexp(_PEAK_SHARPNESS * levels_db) / _PEAK_SHARPNESS

@@ -4,7 +4,7 @@ It knows only the number of slots and of symbols. Level, timing, who sent, chann
 clock drift and the noise level are all estimated.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from aircomp_jax.frames._estimation import FREQUENCIES, Smoothed, smooth_channel
 from aircomp_jax.frames._tracking import Track, fit_track, track_phase_noise
 from aircomp_jax.frames._training import DATA_COLUMNS, FFT_SIZE, PILOT_COLUMNS, PREFIX, SHORT_PERIOD
 from aircomp_jax.frames._uplink import OFDM, SLOT_SAMPLES
-from aircomp_jax.transceiver._beamforming import Beamformed, combined
+from aircomp_jax.transceiver._precoding import Alignment
 
 SEARCH_SAMPLES = 64
 
@@ -104,15 +104,16 @@ class ArrayObservation(NamedTuple):
 
 @compiled_once
 def observe(
-    samples: Complex[Array, "*antennas samples"], users: int, symbols: int, announced: Any = None
+    samples: Complex[Array, "*antennas samples"], users: int, symbols: int, beams: Alignment | None = None
 ) -> Observation:
     """Takes a frame of `symbols` data symbols that begins in the first `SEARCH_SAMPLES` samples.
 
-    Several antennas need beams that were `announced`, and the data is then what those give.
+    Several antennas need `beams`, and the data is then what those give.
     """
-    _require_frame(samples, users, symbols, axes=(1, 2) if isinstance(announced, Beamformed) else (1,))
+    _require_frame(samples, users, symbols, axes=(1,) if beams is None else (1, 2))
     seen = observe_array(samples, users, symbols, calibrated=True)
-    return Observation(combined(seen.data, announced)[0], seen.channels[:, 0], *seen[2:7])
+    data = seen.data[0] if beams is None else beams.combine(seen.data)
+    return Observation(data, seen.channels[:, 0], *seen[2:7])
 
 
 @compiled_once

@@ -15,9 +15,10 @@ from aircomp_jax._core.pytree import pytree
 from aircomp_jax._io.notebook import html_table
 from aircomp_jax.link._heard import _Heard
 from aircomp_jax.schemes.interface import Reception, Scheme
-from aircomp_jax.sources import Source
+from aircomp_jax.sources import Quantiser, Source
 from aircomp_jax.sources._packing import Packing
 from aircomp_jax.sources._posterior_mean import expected_sums
+from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages._streams import Stream
 from aircomp_jax.stages._updates import device_rows, like_one_update
 
@@ -43,6 +44,9 @@ class Aggregate:
         senders: how many devices took part. One whose update is not finite sits out.
         energy: [devices]: what each radiated, preambles and pilots included, in seconds at a power of 1.
             None if something else has taken the simulated air's place.
+        gains, noise_variance: [devices] and one number, such that `mean` ≈ Σ gain × update, plus noise of
+            that variance on each value. Both are means over the values, so this is exact on a flat channel.
+            They are None unless values go on the air unquantised and the scheme has an `effective_channel`.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> result = air.Link(air.Ideal()).aggregate(jax.random.key(0), np.array([1.0, 3.0, np.nan]))
@@ -56,6 +60,8 @@ class Aggregate:
     trusted: Float[Array, ""]
     senders: Int[Array, ""]
     energy: Float[Array, " devices"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    gains: Float[Array, " devices"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    noise_variance: Float[Array, ""] | None = dataclasses.field(default=None, kw_only=True, repr=False)
     _heard: _Heard | None = dataclasses.field(default=None, kw_only=True, repr=False)
     # The link's next state, on its way back through a subclass's `aggregate`.
     _state: Any = dataclasses.field(default=None, kw_only=True, repr=False)
@@ -78,8 +84,8 @@ def against_schedule(reception: Reception, scheduled: Bool[Array, " users"]) -> 
 
 def _sound(reception: Reception) -> Bool[Array, " blocks"]:
     """The blocks that pass the receiver's checks as sums of its `senders`."""
-    trusted = jnp.asarray(reception.trusted, bool)
-    return trusted if reception._partial is None else trusted | reception._partial
+    trusted, partial = jnp.asarray(reception.trusted, bool), reception._partial
+    return trusted if partial is None else trusted | partial
 
 
 def believed_sums(
@@ -108,7 +114,7 @@ def believed_sums(
     def believe(reception: Reception) -> tuple[Array, Array]:
         senders, posterior = reception.senders.sum(), reception.posterior
         sums, believed = packing.split(reception.sums), _sound(reception) | (aggregation == "hard")
-        if aggregation == "soft" and posterior is not None and source._even_levels:
+        if aggregation == "soft" and posterior is not None and isinstance(source, Quantiser):
             believed |= complete
             if uniform:
                 sums = packing.split(
@@ -120,7 +126,7 @@ def believed_sums(
         check_shape(source, "decode's result", values, blocks=len(sums), values=packing.block_values)
         return values, jnp.asarray(reception.senders, bool)[:, None] & believed[None]
 
-    if reception._devices is None:
+    if reception.per_device is None:
         if scales is not None:
             raise UsageError(
                 "With quantiser=rotated this scheme's devices each use a range of their own, and the "
@@ -128,14 +134,14 @@ def believed_sums(
             )
         values, counted = believe(reception)
         return jnp.where(counted.any(0)[:, None], values, 0), counted
-    values, counted = jax.lax.map(believe, reception._devices)
+    values, counted = jax.lax.map(believe, reception.per_device)
     counted = counted[:, 0] & scheduled[:, None]
     values = values if scales is None else values * scales[:, None, None]
     return jnp.where(counted[..., None], values, 0).sum(0), counted
 
 
 @dataclasses.dataclass(frozen=True)
-class Payload:
+class ScaledUpdates:
     """A round's updates, ready for the air.
 
     Attributes:
@@ -161,18 +167,18 @@ class Payload:
         updates: PyTree,
         active: Bool[Array, " devices"],
         feeds_back: bool = False,
-    ) -> "Payload":
+    ) -> "ScaledUpdates":
         """Agrees on a range for each tensor, and forms the groups."""
         source, rows = scheme.source, [jnp.where(active[:, None], row, 0) for row in device_rows(updates)]
         if all(jnp.issubdtype(jnp.result_type(leaf), jnp.signedinteger) for leaf in jax.tree.leaves(updates)):
-            source = source._for_whole_numbers()
+            source = source.for_integer_updates()
         if feeds_back:
-            source = source._for_error_feedback()
+            source = source.for_error_feedback()
         ranges = jnp.concatenate([jnp.full(row.shape[1], source.agree_range(row)) for row in rows])
         ranges = jax.lax.stop_gradient(ranges)
         values = jnp.concatenate(rows, axis=1) / jnp.where(ranges > 0, ranges, 1)[None]
         source, scales = source.for_round(Stream.SOURCE(key), values, active), None
-        if source._rotates and scheme._separates:
+        if isinstance(source, RotatedQuantiser) and scheme.decodes_each_device:
             scales = jax.vmap(source.agree_range)(jax.lax.stop_gradient(values)[:, None])
         return cls(source, packing, values, ranges, active, _in_groups(active, scheme.users), scales)
 
@@ -206,6 +212,7 @@ class FrameSums(NamedTuple):
 
     Attributes:
         tallies: symbols that are wrong, symbols that count, trusted blocks, and blocks.
+        gains, noise_variance: see `Reception`.
     """
 
     sums: Float[Array, "blocks per_block"]
@@ -213,10 +220,12 @@ class FrameSums(NamedTuple):
     heard: Shaped[Array, "users blocks parts"]
     tallies: Float[Array, "4"]
     energy: Float[Array, " users"] | None
+    gains: Float[Array, "users #blocks #per_block"] | None
+    noise_variance: Float[Array, "#blocks #per_block"] | None
 
 
 def carry_frame(
-    payload: Payload,
+    scaled: ScaledUpdates,
     send: Send,
     aggregation: str,
     key: PRNGKeyArray,
@@ -224,19 +233,19 @@ def carry_frame(
     frame: tuple[Array, Array],
 ) -> FrameSums:
     """Values to symbols, over the air, and summed symbols back to values. `channels` are all devices'."""
-    source, packing, (index, values) = payload.source, payload.packing, frame
+    source, packing, (index, values) = scaled.source, scaled.packing, frame
     source_key, air_key = _frame_keys(key, index)
     group, users = index // packing.frames, len(values)
     # An empty slot repeats the last device's channel, since a model may not survive gains of zero.
-    present = payload.slots[group]
-    rows = jnp.minimum(group * users + jnp.arange(users), len(payload.active) - 1)
+    present = scaled.slots[group]
+    rows = jnp.minimum(group * users + jnp.arange(users), len(scaled.active) - 1)
     held = jax.tree.map(lambda part: part[rows], channels) if jax.tree.leaves(channels) else None
 
     symbols = packing.encode(source, source_key, values)
     reception = against_schedule(
         send(air_key, symbols, present, held, (packing, index % packing.frames)), present
     )
-    scales = None if payload.scales is None else _in_groups(payload.scales, users)[group]
+    scales = None if scaled.scales is None else _in_groups(scaled.scales, users)[group]
     sums, believed = believed_sums(source, packing, reception, aggregation, present, scales=scales)
 
     # The simulator's own bookkeeping: no receiver knows the truth.
@@ -247,26 +256,28 @@ def carry_frame(
     heard = _shares(reception, packing, believed)
     weights = believed.sum(0, dtype=float)[:, None] * heard.any(0)
     totals = jnp.stack([each.sum(dtype=float) for each in tallies])
-    return FrameSums(sums, weights, heard, totals, reception._energy)
+    return FrameSums(
+        sums, weights, heard, totals, reception.energy, reception.gains, reception.noise_variance
+    )
 
 
-def mean_of(payload: Payload, frames: FrameSums, updates: PyTree) -> Aggregate:
+def mean_of(scaled: ScaledUpdates, frames: FrameSums, updates: PyTree) -> Aggregate:
     """Adds the groups' sums, and divides by the devices behind them. The mean is shaped like one update."""
-    packing, values, count, groups = payload.packing, payload.values, payload.active.sum(), len(payload.slots)
+    packing, values, count, groups = scaled.packing, scaled.values, scaled.active.sum(), len(scaled.slots)
     grain = packing.block_values // frames.heard.shape[-1]
     heard = _by_slot(frames.heard, groups)
     sums, weights = (
         part.reshape(groups, -1, part.shape[-1]).sum(0) for part in (frames.sums, frames.weights)
     )
     mean = (sums / jnp.where(weights > 0, weights, 1)).reshape(-1)[: packing.values]
-    if payload.source.discrete:
+    if scaled.source.discrete:
         arrived = jnp.broadcast_to(weights > 0, sums.shape).reshape(-1)[: packing.values]
         mean = _straight_through(mean, arrived * values.sum(0) / jnp.maximum(count, 1))
     wrong, counted, trusted, blocks = frames.tallies.sum(0)
     return Aggregate(
-        mean=like_one_update(mean * payload.ranges, updates),
+        mean=like_one_update(mean * scaled.ranges, updates),
         error_rate=wrong / jnp.maximum(counted, 1),
-        nmse=nmse(mean, payload.source.target(values, count), payload.ranges),
+        nmse=nmse(mean, scaled.source.target(values, count), scaled.ranges),
         trusted=trusted / jnp.maximum(blocks, 1),
         senders=count,
         energy=None if frames.energy is None else _by_slot(frames.energy, groups).sum(1)[: len(values)],
@@ -294,7 +305,7 @@ def _in_groups(rows: Shaped[Array, "devices *shape"], users: int) -> Shaped[Arra
 
 def _shares(reception: Reception, packing: Packing, believed: Bool[Array, "users blocks"]) -> Array:
     """[users, blocks, 1 or values in a block]: how much each device counts in a frame's sums."""
-    shares = reception._shares
+    shares = reception.shares
     if shares is None or shares.shape[1:] != reception.sums.shape:
         return believed[..., None]
     return packing.split(shares)[..., 0].repeat(packing.vector_size, 2) * believed.any(0)[None, :, None]

@@ -1,27 +1,52 @@
 """What carries one frame: the simulated air, or a scheme's own emulation of it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax._core.extensible import check_real, check_shape
+from aircomp_jax._core.extensible import check_shape, latest_of
 from aircomp_jax._core.fusion import power
 from aircomp_jax.channel._amplifier import amplify, amplify_grid, bussgang_gain
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.channel.realisation import Realisation
+from aircomp_jax.link._checked_reception import checked_effective_channel, checked_reception
 from aircomp_jax.link._round import Channels
-from aircomp_jax.schemes.interface import EmulatedScheme, Load, RadioScheme, Reception, Scheme, Transmission
+from aircomp_jax.schemes.interface import EmulatedScheme, RadioScheme, Reception, Transmission
 from aircomp_jax.sources._packing import Packing
+from aircomp_jax.transceiver import Csit
 
 # The random streams of a frame.
 _CHANNEL, _DEVICES, _NOISE, _START = range(4)
 
 Symbols = Num[Array, "users blocks block_size"]
 Active = Bool[Array, " users"]
+
+_SIGNAL_PATH = (
+    *("modulate", "modulate_with_csit", "transmit", "waveforms"),
+    *("receive", "receive_grid", "receive_array", "detect", "genie"),
+)
+"""A subclass that replaces one of these does not have its parent's `effective_channel`."""
+
+
+class Padding(NamedTuple):
+    """What of a frame is an update's own. The rest keeps a round's frames equal.
+
+    Attributes:
+        real_symbols, sent_rows: see `Csit`. Only rows that are sent take airtime.
+        training: what a device spends beside them; see `RadioScheme.frame_training_energy`.
+    """
+
+    real_symbols: Bool[Array, "blocks block_size"] | None = None
+    sent_rows: Bool[Array, " symbols"] | None = None
+    training: Float[Array, ""] | None = None
+
+
+_NO_PADDING = Padding()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,10 +55,10 @@ class Emulation:
     total_snr_db: Float[Array, ""]
 
     def send(self, key: PRNGKeyArray, symbols: Symbols, active: Active, *_: Any) -> Reception:
-        reception = _checked(
+        reception = checked_reception(
             self.scheme, self.scheme.emulate(key, symbols, active, self.total_snr_db), symbols
         )
-        return dataclasses.replace(reception, _energy=jnp.zeros(len(active)))
+        return dataclasses.replace(reception, energy=jnp.zeros(len(active)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,11 +90,11 @@ class Air:
         """
         self = self if held is None else dataclasses.replace(self, held=held)
         scheme, blocks = self.scheme, symbols.shape[1]
-        load = place and _load_of(scheme, *place)
-        transmission, realisation = self.modulate(key, symbols, active, load)
+        padding = _NO_PADDING if place is None else _padding_of(scheme, *place)
+        transmission, realisation, csit = self._prepare(key, symbols, active, padding)
         if self.perfect_csi:
             grid, gains, noise_power = self._on_grid(key, transmission, realisation, active)
-            announced = scheme._with_perfect_csi(transmission.announced, self._knowledge(realisation))
+            announced = scheme.announced_with_perfect_csi(transmission.announced, csit)
             if len(grid) == 1:
                 reception = scheme.receive_grid(grid[0], gains[:, 0], noise_power, blocks, announced)
             else:
@@ -77,30 +102,50 @@ class Air:
         else:
             samples = self.capture(key, self.radiate(transmission, active), realisation)
             reception = scheme.receive(samples, blocks, transmission.announced)
-        energy = self._energy(transmission, active, blocks, load)
-        reception = dataclasses.replace(_checked(scheme, reception, symbols), _energy=energy)
+        reception = dataclasses.replace(
+            checked_reception(scheme, reception, symbols),
+            energy=self._energy(transmission, active, blocks, padding),
+            **self._effective_channel(transmission, realisation, active, csit, symbols),
+        )
         return (
             scheme.ask_genie(reception, scheme.source.truth(symbols, active)) if scheme.genie else reception
         )
 
     def modulate(
-        self, key: PRNGKeyArray, symbols: Symbols, active: Active, load: Load | None = None
+        self, key: PRNGKeyArray, symbols: Symbols, active: Active
     ) -> tuple[Transmission, Realisation]:
         """The devices' grid, and the channel that it was prepared for."""
+        return self._prepare(key, symbols, active, _NO_PADDING)[:2]
+
+    def _prepare(
+        self, key: PRNGKeyArray, symbols: Symbols, active: Active, padding: Padding
+    ) -> tuple[Transmission, Realisation, Csit]:
         scheme, channel, rows = self.scheme, self.channel, self.scheme.data_symbols(symbols.shape[1])
         frame = jax.random.fold_in(key, _CHANNEL), scheme.users, scheme.ofdm, rows
         fading, levels = self.held
-        devices = (scheme if levels is None else scheme._with_edge(levels.at_edge)).at_noise(self.noise_power)
         realisation = channel.draw(*frame) if fading is None else channel._draw(*frame, fading)
-        realisation = realisation if levels is None else realisation._scaled(levels.path)
-        devices = devices._knowing(realisation._known_bands, levels and levels.drive**2, load)
-        knowledge = self._knowledge(realisation) if scheme.device_csi else None
-        sent = devices.modulate(jax.random.fold_in(key, _DEVICES), symbols, active, knowledge)
+        realisation = realisation if levels is None else realisation.with_path_loss(levels.path)
+        csit = self._csit(realisation, padding)
+        sent = scheme.modulate_with_csit(jax.random.fold_in(key, _DEVICES), symbols, active, csit)
         if not isinstance(sent, Transmission):
             raise UsageError(f"{type(scheme).__name__}.modulate must return a Transmission.")
         axes = {"users": scheme.users, "data_symbols": rows, "subcarriers": len(scheme.ofdm.subcarriers)}
         check_shape(scheme, "modulate's grid", sent.grid, **axes)
-        return sent, realisation
+        return sent, realisation, csit
+
+    def _csit(self, realisation: Realisation, padding: Padding) -> Csit:
+        """Everything that the devices learn of the channel passes through here."""
+        levels, knows = self.held.levels, self.scheme.device_csi
+        first_antenna = realisation.knowledge[:, 0] if self.channel.antennas > 1 else realisation.knowledge
+        return Csit(
+            knowledge=self.driven(first_antenna) if knows else None,
+            noise_power=self.noise_power,
+            gains=realisation.known_gains if knows else None,
+            max_power=None if levels is None else levels.drive**2,
+            edge_power=None if levels is None else levels.at_edge,
+            real_symbols=padding.real_symbols,
+            sent_rows=padding.sent_rows,
+        )
 
     def radiate(self, transmission: Transmission, active: Active) -> Complex[Array, "users samples"]:
         """Each device's frame at its antenna."""
@@ -134,9 +179,7 @@ class Air:
     ]:
         """The received grid, and what perfect CSI knows: the gains and N0."""
         scheme, channel, sent = self.scheme, self.channel, transmission.grid
-        start = scheme.preamble_samples - scheme._early_samples
-        gains = self.driven(realisation.response(scheme.ofdm, sent.shape[1], start))
-        gains = jnp.where(active[:, None, None, None], gains if channel.antennas > 1 else gains[:, None], 0)
+        gains = self._true_gains(realisation, active, sent.shape[1])
         if channel.backoff_db is None:
             return self._with_noise(key, _superposed(gains, sent)), gains, self.noise_power
         # Pilots would show an amplifier as a lower gain and more noise, so perfect CSI includes both.
@@ -145,20 +188,54 @@ class Air:
         distortion = power(arriving - _superposed(gains, sent)).mean()
         return self._with_noise(key, arriving), gains, self.noise_power + distortion
 
-    def _knowledge(self, realisation: Realisation) -> Complex[Array, "users #symbols subcarriers"]:
-        return self.driven(
-            realisation.knowledge[:, 0] if self.channel.antennas > 1 else realisation.knowledge
+    def _true_gains(
+        self, realisation: Realisation, active: Active, rows: int
+    ) -> Complex[Array, "users antennas symbols columns"]:
+        start = self.scheme.preamble_samples - self.scheme.fft_advance_samples
+        gains = self.driven(realisation.response(self.scheme.ofdm, rows, start))
+        return jnp.where(
+            active[:, None, None, None], gains if self.channel.antennas > 1 else gains[:, None], 0
         )
 
+    def _effective_channel(
+        self,
+        transmission: Transmission,
+        realisation: Realisation,
+        active: Active,
+        csit: Csit,
+        symbols: Symbols,
+    ) -> dict[str, Any]:
+        """The fields of a `Reception` for it, or none."""
+        scheme, channel = self.scheme, self.channel
+        leaks = any(each is not None for each in (realisation.cfo, channel.doppler_hz, channel.backoff_db))
+        if leaks or "effective_channel" not in latest_of(scheme, "effective_channel", *_SIGNAL_PATH):
+            return {}
+        # One row serves a channel that holds for the frame, which makes this cheap.
+        gains = self._true_gains(realisation, active, realisation.gains.shape[-2])
+        found = scheme.effective_channel(gains, transmission.announced, csit)
+        return {} if found is None else checked_effective_channel(scheme, found, symbols)
+
     def _energy(
-        self, transmission: Transmission, active: Active, blocks: int, load: Load | None
+        self, transmission: Transmission, active: Active, blocks: int, padding: Padding
     ) -> Float[Array, " users"]:
         """In seconds at a power of 1, before any amplifier."""
-        scheme, ofdm, powers = self.scheme, self.scheme.ofdm, self.scheme._symbol_energies(transmission.grid)
+        scheme, ofdm, powers = (
+            self.scheme,
+            self.scheme.ofdm,
+            self.scheme.ofdm_symbol_energies(transmission.grid),
+        )
+        check_shape(
+            scheme,
+            "ofdm_symbol_energies' result",
+            powers,
+            users=len(active),
+            symbols=transmission.grid.shape[1],
+        )
         # Real values are padded with zeros, which have no energy wherever a scheme puts them.
-        if load is not None and load.rows is not None and scheme.source.discrete:
-            powers = jnp.where(load.rows[None], powers, 0)
-        ofdm_symbols = powers.sum(1) + (scheme._training_energy(blocks) if load is None else load.training)
+        if padding.sent_rows is not None and scheme.source.discrete:
+            powers = jnp.where(padding.sent_rows[None], powers, 0)
+        training = scheme.frame_training_energy(blocks) if padding.training is None else padding.training
+        ofdm_symbols = powers.sum(1) + training
         seconds = jnp.where(active, ofdm_symbols, 0) * (ofdm.symbol_samples / ofdm.sample_rate_hz)
         return self.driven(self.driven(seconds))
 
@@ -168,16 +245,22 @@ class Air:
         )
 
 
-def _load_of(scheme: RadioScheme, packing: Packing, frame: Int[Array, ""]) -> Load | None:
-    """None if the round has no padding at all."""
+def _padding_of(scheme: RadioScheme, packing: Packing, frame: Int[Array, ""]) -> Padding:
     if packing.values == packing.frames * packing.blocks * packing.block_values:
-        return None
+        return _NO_PADDING
     vectors = packing.pack(jnp.ones(packing.values, bool))[frame, :, :: packing.vector_size]
     symbols = packing.fill(vectors[..., None].repeat(packing.symbols_per_value, 2))
     last, sizes = frame == packing.frames - 1, (packing.last_blocks, packing.blocks)
-    rows = None if packing.last_blocks == packing.blocks else scheme._rows_of(*sizes) | ~last
-    short, whole = map(scheme._training_energy, sizes)
-    return Load(symbols, rows, jnp.where(last, short, whole))
+    rows = None if packing.last_blocks == packing.blocks else _rows_of(scheme, *sizes) | ~last
+    short, whole = map(scheme.frame_training_energy, sizes)
+    return Padding(symbols, rows, jnp.where(last, short, whole))
+
+
+def _rows_of(scheme: RadioScheme, first: int, blocks: int) -> Bool[np.ndarray, " symbols"]:
+    """The OFDM symbols that carry the `first` blocks of a frame of so many `blocks`."""
+    if scheme.tdma_turn is not None:
+        return np.tile(_rows_of(scheme.tdma_turn, first, blocks), scheme.users)
+    return np.arange(scheme.data_symbols(blocks)) < scheme.data_symbols(first)
 
 
 def _superposed(
@@ -187,14 +270,3 @@ def _superposed(
     if gains.shape[1] == 1:
         return (gains * sent[:, None]).sum(0)
     return jax.lax.map(lambda antenna: (gains[:, antenna] * sent).sum(0), jnp.arange(gains.shape[1]))
-
-
-def _checked(scheme: Scheme, reception: Any, symbols: Symbols) -> Reception:
-    if not isinstance(reception, Reception):
-        raise UsageError(f"The receiver of {type(scheme).__name__} must return a Reception.")
-    users, blocks, block_size = symbols.shape
-    check_shape(scheme, "Reception.sums", reception.sums, blocks=blocks, block_size=block_size)
-    check_shape(scheme, "Reception.senders", reception.senders, users=users)
-    check_shape(scheme, "Reception.trusted", reception.trusted, blocks=blocks)
-    check_real(scheme, "Reception.sums", reception.sums)
-    return reception

@@ -1,4 +1,4 @@
-"""What may stand in for the SNR: Eb/N0, or a device's power and the noise in dBm."""
+"""What may be given in place of the SNR: Eb/N0, or a device's power and the noise in dBm."""
 
 import math
 from collections.abc import Mapping
@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel.noise import ebn0_to_snr_db, to_total_db
+from aircomp_jax.schemes.interface import as_radio_scheme
 
 if TYPE_CHECKING:
     from aircomp_jax.link._link import Link
 
-STAND_INS = ("ebn0_db", "power_dbm")
+SNR_ALTERNATIVES = ("ebn0_db", "power_dbm")
 _LOSS_AT_ONE_METRE_DB = 30.0
 BUDGET = {
     "ebn0_db": "In place of --snr_db: a device's energy per source bit over N0, in dB. Only data "
@@ -26,10 +27,10 @@ _LONG_FRAME_BLOCKS = 48
 """So many blocks fill whole OFDM symbols."""
 
 
-def stand_in(settings: Mapping[str, Any]) -> str:
-    """Which of snr_db and `STAND_INS` the `settings` give, if they fit together."""
+def level_name(settings: Mapping[str, Any]) -> str:
+    """Which of snr_db and `SNR_ALTERNATIVES` the `settings` give, if they fit together."""
     given = {name for name, value in settings.items() if value is not None}
-    levels = [name for name in ("snr_db", *STAND_INS) if name in given]
+    levels = [name for name in ("snr_db", *SNR_ALTERNATIVES) if name in given]
     if len(levels) > 1:
         raise UsageError(f"--{levels[1]} stands in for --{levels[0]}; give one of them.")
     if "power_dbm" not in given:
@@ -43,15 +44,15 @@ def stand_in(settings: Mapping[str, Any]) -> str:
 
 
 def snr_offset_db(link: "Link", level: str, budget: Mapping[str, Any]) -> float:
-    """What to add to a `level`, which is snr_db or one of `STAND_INS`, to get the link's SNR."""
+    """What to add to a `level`, which is snr_db or one of `SNR_ALTERNATIVES`, to get the link's SNR."""
     if level == "ebn0_db":
         users, bits = link.scheme.users, _bits_per_use(link.scheme)
         # A cell turns a scheme down until its peak keeps the limit, and Eb is what it then radiates.
-        turned_down = 1.0 if link.cell is None else float(link.scheme._on_air()._peak_power)
+        turned_down = 1.0 if link.cell is None else float(as_radio_scheme(link.scheme).max_frame_power)
         return float(ebn0_to_snr_db(0, bits * turned_down, users)) - to_total_db(users, link.snr_per)
     if level == "snr_db":
         return 0.0
-    ring, loss_db = None if link.cell is None else link.cell._ring, budget.get("reference_loss_db")
+    ring, loss_db = None if link.cell is None else link.cell.annulus, budget.get("reference_loss_db")
     if ring is None:
         return -(loss_db or 0) - budget["noise_dbm"]
     loss_db = _LOSS_AT_ONE_METRE_DB if loss_db is None else loss_db
@@ -60,10 +61,13 @@ def snr_offset_db(link: "Link", level: str, budget: Mapping[str, Any]) -> float:
 
 def _bits_per_use(scheme: Any) -> float:
     """A device's source bits on one data subcarrier."""
-    if scheme.default_channel is None or scheme.source._symbol_bits is None:
+    if scheme.default_channel is None or scheme.source.information_bits_per_symbol is None:
         raise UsageError(
             f"This {scheme.name} link sends no bits on the air, so it has no Eb/N0; give snr_db."
         )
     ofdm_symbols = scheme.data_symbols(2 * _LONG_FRAME_BLOCKS) - scheme.data_symbols(_LONG_FRAME_BLOCKS)
-    bits = _LONG_FRAME_BLOCKS * scheme.block_size * scheme.source._symbol_bits
+    bits = _LONG_FRAME_BLOCKS * scheme.block_size * scheme.source.information_bits_per_symbol
     return bits / (ofdm_symbols * len(scheme.ofdm.subcarriers))
+
+
+stand_in, STAND_INS = level_name, SNR_ALTERNATIVES  # MERGE: remove

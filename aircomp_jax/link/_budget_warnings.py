@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from aircomp_jax.schemes.interface import as_radio_scheme
+
 if TYPE_CHECKING:
     from aircomp_jax.link._link import Link
 
@@ -42,7 +44,7 @@ def warn_of_budget(link: "Link", settings: Mapping[str, Any]) -> None:
 
 def _listed_gains_db(link: "Link") -> np.ndarray | None:
     """Of the devices that have a path, if the user gave them."""
-    if link.cell is None or link.cell._ring is not None:
+    if link.cell is None or link.cell.annulus is not None:
         return None
     gain_db = np.asarray(link.cell.gain_db)
     return gain_db[np.isfinite(gain_db)] if np.isfinite(gain_db).any() else None
@@ -92,7 +94,7 @@ def _of_path(link: "Link", loss_db: float | None, margins_db: np.ndarray) -> Ite
 
 
 def _of_noise(link: "Link", noise_dbm: float) -> Iterator[str]:
-    ofdm = link.scheme._on_air().ofdm
+    ofdm = as_radio_scheme(link.scheme).ofdm
     band_hz = len(ofdm.subcarriers) * ofdm.sample_rate_hz / ofdm.fft_size
     floor_dbm = _THERMAL_DBM_PER_HZ + 10 * math.log10(band_hz)
     floor = f"the thermal noise in this band of {band_hz / 1e6:.3g} MHz, {floor_dbm:.1f} dBm"

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from aircomp_jax.link._aggregation import Aggregate, Payload, Send, carry_frame, mean_of
+from aircomp_jax.link._aggregation import Aggregate, ScaledUpdates, Send, carry_frame, mean_of
+from aircomp_jax.link._effective_channel import with_effective_channel
 from aircomp_jax.link._feedback import contracted
 from aircomp_jax.link._frame_loops import in_turn, reporting, side_by_side
 from aircomp_jax.link._round import Channels
 from aircomp_jax.schemes.interface import Scheme
 from aircomp_jax.sources._packing import Packing
+from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages._streams import Stream
 
 
@@ -61,17 +63,22 @@ class Uplink:
     def carry(self, key: PRNGKeyArray, senders: Senders) -> Carried:
         """The mean of all `senders`, who share one range for each tensor."""
         scheme, (tensors, active, factors, channels) = self.scheme, senders
-        if scheme.source._rotates and not (self.feeds_back or scheme._separates):
+        if isinstance(scheme.source, RotatedQuantiser) and not (
+            self.feeds_back or scheme.decodes_each_device
+        ):
             rows = jnp.where(active[:, None], tensors, 0)
-            tensors = scheme.source._dithered(Stream.DITHER(key), rows)  # type: ignore[attr-defined]
-        payload = Payload.of(scheme, self.packing, key, tensors, active, self.feeds_back)
-        each = functools.partial(carry_frame, payload, self.send, self.aggregation, key, channels)
-        each, frames = reporting(each, self.on_frame), payload.frames()
+            tensors = scheme.source.dithered(Stream.DITHER(key), rows)
+        scaled = ScaledUpdates.of(scheme, self.packing, key, tensors, active, self.feeds_back)
+        each = functools.partial(carry_frame, scaled, self.send, self.aggregation, key, channels)
+        each, frames = reporting(each, self.on_frame), scaled.frames()
         sums = (in_turn(each) if self.on_host else side_by_side(each, len(frames[0])))(frames)
-        result = mean_of(payload, sums, tensors)
-        assert result._heard is not None
-        mean = result.mean if factors is None else result._heard.reweighted(result.mean, factors)
-        delivered = payload.quantised(key) if self.echoes else None
+        result = mean_of(scaled, sums, tensors)
+        mean, rescaling = result.mean, jnp.ones(self.packing.values)
+        if factors is not None:
+            assert result._heard is not None
+            mean, rescaling = (result._heard.reweighted(each, factors) for each in (mean, rescaling))
+        result = with_effective_channel(result, scaled, sums, factors, rescaling)
+        delivered = scaled.quantised(key) if self.echoes else None
         if self.feeds_back and delivered is not None:
             mean, delivered = contracted(scheme.source, tensors, active, mean, delivered)
         return Carried(dataclasses.replace(result, mean=mean), delivered)

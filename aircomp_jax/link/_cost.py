@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 from aircomp_jax.link._chain import Chain
 from aircomp_jax.link._feedback import feedback_bits
 from aircomp_jax.link._round import holds_fading
-from aircomp_jax.schemes.interface import Cost
+from aircomp_jax.schemes.interface import Cost, as_radio_scheme
+from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages._checked import checked_side_bits
 from aircomp_jax.stages._streams import SEED_BITS
 from aircomp_jax.stages._updates import count_values
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def cost_of(link: "Link", updates: PyTree) -> Cost:
-    scheme, chain = link.scheme._on_air(), Chain.of(link)
+    scheme, chain = as_radio_scheme(link.scheme), Chain.of(link)
     *got, sent = chain.shapes(updates)
     (devices, values), tensors = count_values(sent), len(jax.tree.leaves(sent))
     packing, groups = link._packing_of_all(values), -(-devices // scheme.users)
@@ -30,7 +31,9 @@ def cost_of(link: "Link", updates: PyTree) -> Cost:
 
     # Each device reports its range, and the server announces the common one, if there is one.
     source, announcements = scheme.source, 1 if link.combine is None else groups
-    common_ranges = 0 if source._rotates and scheme._separates else announcements
+    common_ranges = (
+        0 if isinstance(source, RotatedQuantiser) and scheme.decodes_each_device else announcements
+    )
     side_bits = source.range_bits * tensors * (devices + common_ranges) + source.side_bits * announcements
     side_bits += over_frames(scheme.side_bits)
     side_bits += sum(
@@ -40,7 +43,7 @@ def cost_of(link: "Link", updates: PyTree) -> Cost:
         side_bits += SEED_BITS  # It says who is in which group.
     if chain.feeds_back:
         side_bits += feedback_bits(source, devices, tensors, announcements)
-    if scheme._designs:
+    if scheme.needs_gain_reports:
         population = scheme.users if link.cell is None else link.cell.devices
         reports, answers = design_bits(scheme.users, link.channel.antennas, bands(link, population))
         side_bits += groups * (
@@ -59,6 +62,6 @@ def bands(link: "Link", devices: int) -> int:
     """The gains to an antenna that a device has to report: one if its channel is flat."""
 
     def known(channel: Any) -> Any:
-        return channel.draw(jax.random.key(0), devices, link.scheme._on_air().ofdm, 1)._known_bands
+        return channel.draw(jax.random.key(0), devices, as_radio_scheme(link.scheme).ofdm, 1).known_gains
 
     return jax.eval_shape(known, link.channel).shape[3]

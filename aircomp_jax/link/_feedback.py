@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from aircomp_jax.sources import Source
+from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages import Stage
 from aircomp_jax.transceiver._precoding import NUMBER_BITS
 
@@ -37,7 +38,7 @@ def feedback_bits(source: Source, devices: int, tensors: int, announcements: int
 
 
 def _needs_gain(source: Source) -> bool:
-    return not (source._contracts or source._rotates or source.majority)
+    return not (source.is_contractive or isinstance(source, RotatedQuantiser) or source.majority)
 
 
 def _scaled_ballots(

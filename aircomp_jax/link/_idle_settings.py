@@ -3,16 +3,18 @@
 import warnings
 from typing import TYPE_CHECKING
 
+from aircomp_jax.schemes.interface import as_radio_scheme
+
 if TYPE_CHECKING:
     from aircomp_jax.link._link import Link
 
 
 def warn_of_idle(link: "Link") -> None:
     """Of what no use of a `link` on the air would read."""
-    scheme = link.scheme._on_air()
-    for name, reason in scheme._idle_settings(link.csi == "perfect"):
+    scheme = as_radio_scheme(link.scheme)
+    for name, reason in scheme.unused_settings(link.csi == "perfect"):
         _warn(name, reason)
-    if link.aggregation != "soft" and not scheme._checks_blocks:
+    if link.aggregation != "soft" and not scheme.checks_blocks:
         _warn("aggregation", f"this {scheme.name} receiver has no check by which to doubt a block")
 
 
@@ -24,7 +26,7 @@ def warn_of_idle_in_round(link: "Link") -> None:
     if (
         channel is not None
         and channel.csi_age
-        and not scheme._on_air().device_csi
+        and not as_radio_scheme(scheme).device_csi
         and link._population is None
     ):
         _warn("csi_age", f"these {scheme.name} devices know no channel, and no scheduler reads it")

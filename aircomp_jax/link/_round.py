@@ -11,6 +11,7 @@ from aircomp_jax.channel._cell import Cell
 from aircomp_jax.channel._fading import HeldFading, PathGains, draw_paths
 from aircomp_jax.channel._levels import Levels, Scale
 from aircomp_jax.link._state import count_gains, keeps_fading, next_state, own_rows, require_gains_fit
+from aircomp_jax.schemes.interface import as_radio_scheme
 from aircomp_jax.stages._streams import Stream
 
 if TYPE_CHECKING:
@@ -66,13 +67,13 @@ def holds_fading(link: "Link") -> bool:
 
 def levels_of(link: "Link", cell: Any) -> Levels | None:
     return cell and scale_of(link).levels(
-        cell, link.power_control == "slow", link.scheme._on_air()._peak_power
+        cell, link.power_control == "slow", as_radio_scheme(link.scheme).max_frame_power
     )
 
 
 def scale_of(link: "Link") -> Scale:
     assert link.cell is not None
-    scheme = link.scheme._on_air()
+    scheme = as_radio_scheme(link.scheme)
     return Scale.of(
         link.cell, link.power_control == "slow", scheme.device_csi, link.noise_power / scheme.users
     )
@@ -107,9 +108,12 @@ def _fresh_gains(
     link: "Link", key: PRNGKeyArray, population: int, devices: Int[Array, " rows"] | None, rows: int
 ) -> PathGains:
     """A large population's fading would not fit in memory, so there each row draws its own."""
-    fading, antennas = link.channel.fading._for_band(link.scheme._on_air().ofdm), link.channel.antennas
+    fading, antennas = (
+        link.channel.fading.for_numerology(as_radio_scheme(link.scheme).ofdm),
+        link.channel.antennas,
+    )
     gains = count_gains(fading, population, antennas)
-    if gains <= _DRAWN_AT_ONCE or not fading._devices_alike:
+    if gains <= _DRAWN_AT_ONCE or not fading.iid_across_devices:
         require_gains_fit(gains, "A round's fading")
         return _rows_of(draw_paths(fading, key, population, antennas)[0], devices, rows)
     require_gains_fit(gains // population * rows, "A round's fading")
@@ -127,18 +131,18 @@ def _rows_of(parts: Any, devices: Int[Array, " rows"] | None, rows: int) -> Any:
 def trial_channels(link: "Link", cell: Cell, key: PRNGKeyArray) -> Channels:
     """New places on a ring. A cell that has more devices than send at once gives a random few."""
     users, key = link.scheme.users, Stream.PLACES(key)
-    cell = cell._placed(key, cell.devices if jnp.ndim(cell.max_power) else users)
+    cell = cell.redrawn(key, cell.devices if jnp.ndim(cell.max_power) else users)
     devices = None if cell.devices == users else jax.random.permutation(Stream.PLACES(key), cell.devices)
     return Channels(None, levels_of(link, cell)).of(devices, users)
 
 
 def known_gains(link: "Link", key: PRNGKeyArray, state: Any) -> Complex[Array, "population antennas bands"]:
     """What the devices know in the round of `key`, times √(P / N0). One band stands for a flat channel."""
-    scheme, population = link.scheme._on_air(), _population(link, state)
+    scheme, population = as_radio_scheme(link.scheme), _population(link, state)
     channels, _ = round_channels(link, key, state, None, population)
-    known = link.channel._draw(key, population, scheme.ofdm, 1, channels.fading)._known_bands[:, :, 0]
+    known = link.channel._draw(key, population, scheme.ofdm, 1, channels.fading).known_gains[:, :, 0]
     require_gains_fit(known.size, "What the scheduler reads")
     known = known * jax.lax.rsqrt(link._air.noise_power)
     if channels.levels is None:
         return known
-    return known * (channels.levels.path * channels.levels.drive * scheme._peak_power**0.5)[:, None, None]
+    return known * (channels.levels.path * channels.levels.drive * scheme.max_frame_power**0.5)[:, None, None]

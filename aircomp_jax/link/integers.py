@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 from aircomp_jax._core.eager import compiled_once
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._link import Link
+from aircomp_jax.sources import Quantiser
 from aircomp_jax.sources._digits import digit_count, from_digit_sums, to_digits
 from aircomp_jax.sources._packing import Packing
 
@@ -50,7 +51,7 @@ def sum_integers(link: Link, key: PRNGKeyArray, values: UInt32[Array, "users val
     """
     scheme = link.scheme
     source: Any = scheme.source
-    if not source._even_levels:
+    if not isinstance(source, Quantiser):
         raise UsageError(f"This {scheme.name} link sends no digits; use ldpc, conv or lattice.")
     if values.dtype != jnp.uint32 or values.ndim != 2 or len(values) != scheme.users or not values.size:
         raise UsageError(

@@ -6,6 +6,7 @@ from jaxtyping import Array, Complex, Float, Num, PRNGKeyArray
 
 from aircomp_jax.link._link import Link
 from aircomp_jax.modem.pmepr import OVERSAMPLING, pmepr_db
+from aircomp_jax.schemes.interface import as_radio_scheme
 
 __all__ = ["data_waveforms", "frame_pmepr_db"]
 
@@ -25,7 +26,7 @@ def data_waveforms(
     >>> jax.eval_shape(data_waveforms, link, jax.random.key(0)).shape  # 1296 / 48 OFDM symbols of 80 samples.
     (2, 2160)
     """
-    scheme = link.scheme._on_air()
+    scheme = as_radio_scheme(link.scheme)
     source_key, air_key = jax.random.split(key)
     if symbols is None:
         blocks = link.frame_blocks or scheme.max_frame_blocks
@@ -54,4 +55,4 @@ def frame_pmepr_db(
     6.02
     """
     waveforms = data_waveforms(link, key, symbols)
-    return pmepr_db(waveforms, link.scheme._on_air().ofdm, oversampling)
+    return pmepr_db(waveforms, as_radio_scheme(link.scheme).ofdm, oversampling)

@@ -13,7 +13,6 @@ from aircomp_jax.channel._filters import PRECURSOR
 from aircomp_jax.modem.dft_s_ofdm import contiguous_ofdm
 from aircomp_jax.modem.ofdm import Ofdm
 from aircomp_jax.schemes.interface import RadioScheme, Reception
-from aircomp_jax.transceiver._beamforming import combined
 
 _MAX_FFT_SIZE = 16_384
 _MAX_FRAME_SAMPLES = 2**24
@@ -27,7 +26,7 @@ class TriggeredScheme(RadioScheme):
     """A scheme whose receiver never uses the channel, so that perfect CSI only spares it the samples."""
 
     default_channel: ClassVar[Any] = "epa"
-    _receives_antennas: ClassVar[bool] = True
+    receives_antenna_samples: ClassVar[bool] = True
     _reads_noise: ClassVar[bool] = False
     """Whether the receiver needs N0. On samples it measures that between and beside the subcarriers."""
 
@@ -41,12 +40,12 @@ class TriggeredScheme(RadioScheme):
         return max(1, min(wanted, _MAX_FRAME_SAMPLES // (self.users * self.ofdm.symbol_samples)))
 
     @property
-    def _checks_blocks(self) -> bool:
+    def checks_blocks(self) -> bool:
         """It doubts only a block on which every device was truncated."""
         return getattr(self, "precoding", None) == "inversion" and not self.source.majority
 
     @property
-    def _early_samples(self) -> int:
+    def fft_advance_samples(self) -> int:
         return min(PRECURSOR, self.ofdm.prefix // 4)
 
     def receive(
@@ -57,11 +56,11 @@ class TriggeredScheme(RadioScheme):
             raise UsageError(
                 f"{blocks} blocks take {length:,} samples, not an array of shape {samples.shape}."
             )
-        grid = ofdm.demodulate(samples[..., :length], self._early_samples)
+        grid = ofdm.demodulate(samples[..., :length], self.fft_advance_samples)
         if self._reads_noise:
             bins = set(range(ofdm.fft_size)) - {column % ofdm.fft_size for column in ofdm.subcarriers}
             empty = dataclasses.replace(ofdm, subcarriers=tuple(sorted(bins - {0})))  # Radios leak at DC.
-            noise_power = power(empty.demodulate(samples[..., :length], self._early_samples)).mean()
+            noise_power = power(empty.demodulate(samples[..., :length], self.fft_advance_samples)).mean()
         return self._detect_array(grid.reshape(-1, *grid.shape[-2:]), noise_power, announced)
 
     def receive_array(
@@ -83,11 +82,16 @@ class UncodedScheme(TriggeredScheme):
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
         """Decides from the received `grid`, and what the devices have `announced`."""
 
+    def _combine(
+        self, grid: Complex[Array, "antennas symbols subcarriers"], announced: Any
+    ) -> Complex[Array, "symbols subcarriers"]:
+        return grid[0]
+
     def _detect_array(
         self, grid: Complex[Array, "antennas symbols subcarriers"], noise_power: Any, announced: Any
     ) -> Reception:
-        self._require_antennas(len(grid))
-        return self.detect(combined(grid, announced)[0], announced)
+        self.check_antennas(len(grid))
+        return self.detect(self._combine(grid, announced), announced)
 
     def receive_grid(
         self,
@@ -97,7 +101,7 @@ class UncodedScheme(TriggeredScheme):
         blocks: int,
         announced: Any = None,
     ) -> Reception:
-        return self.detect(combined(grid[None], announced)[0], announced)
+        return self.detect(self._combine(grid[None], announced), announced)
 
 
 @pytree

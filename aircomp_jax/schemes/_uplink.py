@@ -60,8 +60,13 @@ class UplinkScheme(Quantised, RadioScheme):
     def data_symbols(self, blocks: int) -> int:
         return self.training_symbols - (-blocks * self.block_uses // uplink.DATA_SUBCARRIERS)
 
+    @property
+    def scatters_pilots(self) -> bool:
+        """Whether the pilots go to the devices in a pseudo-random order."""
+        return False
+
     def transmit(self, transmission: Transmission) -> Complex[Array, "users samples"]:
-        return uplink.transmit(transmission.grid, self._scattered_pilots)
+        return uplink.transmit(transmission.grid, self.scatters_pilots)
 
     def scrambled(self, digits: Int[Array, "users blocks k"]) -> Int[Array, "users blocks k"]:
         """Mirrors the same half of every device's `digits`. Runs of equal digits would make peaks."""
@@ -92,11 +97,11 @@ class UplinkScheme(Quantised, RadioScheme):
         stream = grid.reshape(*grid.shape[:-2], -1)[..., : blocks * self.block_uses]
         return _shuffled(stream.reshape(*grid.shape[:-2], blocks, -1), np.argsort(self._interleaver))
 
-    def _training_energy(self, blocks: int) -> float:
+    def frame_training_energy(self, blocks: int) -> float:
         return uplink.training_energy(self.users, self.data_symbols(blocks))
 
     @property
-    def _peak_power(self) -> Any:
+    def max_frame_power(self) -> Any:
         return self._with_training(1.0)
 
     def _with_training(self, data_power: Any) -> Any:

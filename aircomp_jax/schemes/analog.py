@@ -6,18 +6,17 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Num, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Num, PRNGKeyArray
 
-from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import Scalar, marked, option, pytree
 from aircomp_jax.channel.noise import random_phasors
 from aircomp_jax.frames._uplink import DATA_SUBCARRIERS, MAX_SYMBOLS
 from aircomp_jax.modem._constellations import from_iq, to_iq
-from aircomp_jax.schemes._aligning import Aligning, precoding_option, truncation_option
+from aircomp_jax.schemes._precoded import Precoded, precoding_option, truncation_option
 from aircomp_jax.schemes._uncoded import UncodedScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.sources._reals import NormScaled
-from aircomp_jax.transceiver._beamforming import Beamformed
+from aircomp_jax.transceiver import Csit
 from aircomp_jax.transceiver._precoding import NUMBER_BITS, power_control_bits
 
 __all__ = ["Analog", "NormScaled", "equal_airtime_repeats"]
@@ -36,7 +35,7 @@ def equal_airtime_repeats(bits: int = 8, code_rate: float = 0.5) -> int:
 
 
 @pytree
-class Analog(Aligning, UncodedScheme):
+class Analog(Precoded, UncodedScheme):
     """Broadband analog aggregation with the power scaled to the updates' norm, on the uplink's numerology.
 
     A block's repeats follow one another, each moved along the band so that it meets other gains.
@@ -98,40 +97,43 @@ class Analog(Aligning, UncodedScheme):
 
     def side_bits(self, blocks: int) -> int:
         if self.device_csi:
-            return self._alignment_bits + self._designs * NUMBER_BITS * self.users  # Each device's mean.
+            means = NUMBER_BITS * self.users if self.needs_gain_reports else 0
+            return self._alignment_bits + means
         return power_control_bits(self.users) + self.users
 
     @property
     def _averaged_repeats(self) -> int:
         return 1 if self.genie else self.repeats
 
-    def _best_truncation(self, noise_power: Float[Array, ""]) -> Any:
+    def _default_truncation(self, noise_power: Float[Array, ""] | None) -> ArrayLike:
         """On Rayleigh fading the NMSE is about g + E1(g) / SNR, which is least near g = 1 / SNR."""
+        if noise_power is None:
+            return 0.0
         return jnp.minimum(noise_power / (self.users * self._averaged_repeats), _MAX_CHOSEN_TRUNCATION)
 
-    def modulate(
+    def _modulate(
         self,
         key: PRNGKeyArray,
         symbols: Num[Array, "users blocks block_size"],
         active: Bool[Array, " users"],
-        knowledge: Complex[Array, "users #symbols subcarriers"] | None,
+        csit: Csit,
     ) -> Transmission:
-        if self._designs:
-            own = None if self._load is None else self._load.symbols[None]
-            means = symbols.mean((1, 2), keepdims=True, where=own)
-            centred = symbols - means if own is None else jnp.where(own, symbols - means, 0)
-            grid, design = self._aligned(self._grid(centred), active, knowledge)
-            # A design's MSE is that of wᴴy as it stands, so nobody stands in for a silent device.
+        if self.needs_gain_reports:
+            real = None if csit.real_symbols is None else csit.real_symbols[None]
+            means = jnp.mean(symbols, (1, 2), keepdims=True, where=real)
+            centred = symbols - means if real is None else jnp.where(real, symbols - means, 0)
+            grid, design = self._precode(self._grid(centred), active, csit)
+            # A design's MSE is that of wᴴy as it stands, so the sum is not scaled up for a silent device.
             heard = jnp.broadcast_to(active[:, None, None], design.heard.shape)
             offset = jnp.where(active, means[:, 0, 0], 0).sum()
             return Transmission(grid, dataclasses.replace(design, heard=heard, offset=offset))
         grid = self._grid(symbols)
         if self.device_csi:
-            return Transmission(*self._aligned(grid, active, knowledge))
+            return Transmission(*self._precode(grid, active, csit))
         # Inverting a unit gain only sets the power, and rotates the phase.
         shape = (self.users, 1, DATA_SUBCARRIERS)
         phases = random_phasors(key, shape) if self.precoding == "random" else jnp.ones(shape, grid.dtype)
-        return Transmission(*self._aligned(grid, active, phases, truncation=0.0))
+        return Transmission(*dataclasses.replace(csit, knowledge=phases).invert(grid, active))
 
     def _grid(self, symbols: Num[Array, "users blocks block_size"]) -> Complex[Array, "users symbols 48"]:
         return to_iq(symbols)[..., self._columns()].reshape(self.users, -1, DATA_SUBCARRIERS)
@@ -141,30 +143,52 @@ class Analog(Aligning, UncodedScheme):
 
         `Reception.estimates` holds the sums as each repeat alone has them: [repeats, blocks, symbols].
         """
-        if announced is None:
-            raise UsageError("The analog receiver needs the frame's announced amplitude and senders.")
+        self._alignment(announced)
         heard = jnp.broadcast_to(announced.heard.sum(0), grid.shape)
         copies, heard = self._by_repeat(grid / announced.amplitude), self._by_repeat(heard)
 
         def scale_to_all(partial: Array, heard: Array) -> Array:
             # On each subcarrier, the sum is scaled by K over the number of devices above the threshold.
             sums = from_iq(partial * jnp.where(heard > 0, announced.senders.sum() / jnp.maximum(heard, 1), 0))
-            return sums + announced.offset if isinstance(announced, Beamformed) else sums
+            return sums + announced.offset if self.needs_gain_reports else sums
 
         sums = scale_to_all(jnp.where(heard > 0, copies, 0).sum(0), heard.sum(0))
         trusted = heard.any((0, 2))
         alone, shares = scale_to_all(copies, heard), self._shares(announced, sums.shape)
-        return Reception(sums, announced.senders, trusted, estimates=alone, _shares=shares)
+        return Reception(sums, announced.senders, trusted, estimates=alone, shares=shares)
 
     def _shares(self, announced: Any, shape: tuple[int, ...]) -> Float[Array, "users blocks symbols"] | None:
         """A device counts in a sum by the repeats on which it was not truncated."""
-        if self.genie or self._designs or not self.device_csi:
+        if self.genie or self.needs_gain_reports or not self.device_csi:
             return None
         users, ofdm_symbols, subcarriers = announced.heard.shape
         heard = jnp.broadcast_to(announced.heard, (users, max(ofdm_symbols, self.repeats), subcarriers))
         copies = jax.vmap(self._by_repeat)(heard).sum(1)
         shares = copies * announced.senders.sum() / jnp.maximum(copies.sum(0, keepdims=True), 1)
         return jnp.broadcast_to(shares.repeat(_VALUES_PER_USE, axis=2), (users, *shape))
+
+    def effective_channel(
+        self, gains: Complex[Array, "users antennas #symbols subcarriers"], announced: Any, csit: Csit
+    ) -> tuple[Float[Array, "users #blocks block_size"], Float[Array, "#blocks block_size"]] | None:
+        """What the true `gains` make of each value over its repeats, given `announced` and `csit`.
+
+        A phase error also mixes the two values of a subcarrier, which neither result counts. Under a design
+        a device's gain applies to its values less their mean, since that goes by the control link.
+        """
+        if self.genie or self.precoding == "random":
+            return None
+        knowledge = jnp.ones((self.users, 1, DATA_SUBCARRIERS)) if csit.knowledge is None else csit.knowledge
+        arriving = announced.equivalent_gains(gains, knowledge).real / announced.amplitude
+        noise = csit.noise_power * announced.noise_gain / (_VALUES_PER_USE * announced.amplitude**2)
+        heard = announced.heard.sum(0)
+        shape = max(arriving.shape[1], self.repeats), DATA_SUBCARRIERS
+
+        def over_repeats(part: Array) -> Array:
+            part = jnp.broadcast_to(jnp.where(heard > 0, part, 0), shape)
+            return self._by_repeat(part).sum(0).repeat(_VALUES_PER_USE, axis=1)
+
+        scale = announced.senders.sum() / jnp.maximum(over_repeats(heard), 1)
+        return jax.vmap(over_repeats)(arriving) * scale[None], over_repeats(noise) * scale**2
 
     def ask_genie(self, reception: Reception, truth: Num[Array, "blocks symbols"]) -> Reception:
         errors = jnp.sum((reception.estimates - truth[None]) ** 2, (1, 2))

@@ -46,8 +46,8 @@ class CodedScheme(UplinkScheme):
     """
 
     default_channel: ClassVar[str] = "testbed"
-    _protocol: ClassVar[str | None] = "trigger"
-    _receives_antennas: ClassVar[bool] = True
+    radio_protocol: ClassVar[str | None] = "trigger"
+    receives_antenna_samples: ClassVar[bool] = True
 
     dither: bool = option(
         "Turn each device's points by a known phase sequence of its own, so that no two stay aligned.",
@@ -90,7 +90,7 @@ class CodedScheme(UplinkScheme):
     def receive(
         self, samples: Complex[Array, "*antennas samples"], blocks: int, announced: Any = None
     ) -> Reception:
-        seen = observe_array(samples, self.users, self.data_symbols(blocks), self._scattered_pilots)
+        seen = observe_array(samples, self.users, self.data_symbols(blocks), self.scatters_pilots)
         return dataclasses.replace(self._decide_estimated(seen, blocks), estimates=seen.estimates)
 
     def receive_array(
@@ -104,7 +104,7 @@ class CodedScheme(UplinkScheme):
         return self._decide(grid, gains, noise_power, (gains[:, :, 0] != 0).any((1, 2)), blocks)
 
     @property
-    def _soft(self) -> bool:
+    def gives_posterior(self) -> bool:
         """Whether the decoder gives a posterior, and so can have a gradient."""
         return True
 
@@ -119,9 +119,9 @@ class CodedScheme(UplinkScheme):
         return self.users * self._rails
 
     @property
-    def _peak_power(self) -> Any:
+    def max_frame_power(self) -> Any:
         if self.device_power is None:
-            return super()._peak_power
+            return super().max_frame_power
         return self._with_training(power(self.precoded(jnp.ones((self.users, 1, 1)))).max())
 
     def side_bits(self, blocks: int) -> int:
@@ -164,7 +164,7 @@ class CodedScheme(UplinkScheme):
             log_likelihoods, _ = jax.lax.scan(
                 lambda sum, each: (sum + demap(*each), None), log_likelihoods, others
             )
-        if self._separates:
+        if self.decodes_each_device:
             own = separate_likelihoods(log_likelihoods - log_likelihoods.max(1, keepdims=True))
             return self._add_streams(self.decode(own.reshape(-1, *own.shape[2:])), senders)
         decision = self.decode(log_likelihoods)
@@ -183,7 +183,7 @@ class CodedScheme(UplinkScheme):
         bits, chances = jax.tree.map(lambda part: part.reshape(*part.shape[:-2], -1), (bits, chances))
         words = Decision(bits, chances, trusted.all((2, 3)), iterations.max((2, 3)))
         devices = jax.vmap(self.unscrambled)(words, senders[:, None])
-        total = dataclasses.replace(added(devices), iterations=words.iterations.max(0), _devices=devices)
+        total = dataclasses.replace(added(devices), iterations=words.iterations.max(0), per_device=devices)
         if devices.posterior is None:
             return total
         ones = devices.posterior[:, :, 1] * senders[:, None, None]

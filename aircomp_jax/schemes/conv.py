@@ -18,6 +18,7 @@ from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.viterbi import separate_viterbi, viterbi
 from aircomp_jax.schemes._modulation import Modulated
 from aircomp_jax.schemes.coded import CodedScheme
+from aircomp_jax.sources._rotated import RotatedQuantiser
 
 __all__ = ["Conv"]
 
@@ -95,7 +96,7 @@ class Conv(Modulated, CodedScheme, HasDefaults):
             require_tiny(self.code, self._streams)
         else:
             streams = 1 if self.decoder == "separate" else self._streams
-            plan_search(self.code, streams, self.states, self._soft)
+            plan_search(self.code, streams, self.states, self.gives_posterior)
 
     @property
     def code(self) -> ConvolutionalCode:
@@ -116,12 +117,12 @@ class Conv(Modulated, CodedScheme, HasDefaults):
         return self.code.n
 
     @property
-    def _soft(self) -> bool:
+    def gives_posterior(self) -> bool:
         return self.decoder in ("bcjr", "reduced_bcjr")
 
     @property
-    def _separates(self) -> bool:
-        return self.decoder == "separate" and (self._rails > 1 or self.source._rotates)
+    def decodes_each_device(self) -> bool:
+        return self.decoder == "separate" and (self._rails > 1 or isinstance(self.source, RotatedQuantiser))
 
     def encode(self, source: Int[Array, "users blocks k"]) -> Int[Array, "users blocks n"]:
         return self.code.encode(source)
@@ -131,7 +132,7 @@ class Conv(Modulated, CodedScheme, HasDefaults):
             return separate_viterbi(self.code, log_likelihoods)
         if self.decoder == "exhaustive":
             return exhaustive(self.code, log_likelihoods, qpsk=self._rails > 1)
-        return (bcjr if self._soft else viterbi)(
+        return (bcjr if self.gives_posterior else viterbi)(
             self.code, log_likelihoods, self.states, qpsk=self._rails > 1
         )
 

@@ -34,7 +34,7 @@ class FskVote(EnergyVote):
     """
 
     name: ClassVar[str] = "fsk_vote"
-    _protocol: ClassVar[str | None] = "voting"
+    radio_protocol: ClassVar[str | None] = "voting"
 
     downlink: bool = marked(
         option(
@@ -63,10 +63,10 @@ class FskVote(EnergyVote):
         return power(grid)
 
     @property
-    def _has_downlink(self) -> bool:
+    def broadcasts_majority(self) -> bool:
         return self.downlink
 
-    def _server(self) -> "FskVote":
+    def downlink_scheme(self) -> "FskVote":
         return dataclasses.replace(self, users=1, absentee_threshold=0.0, votes_for=None)
 
 

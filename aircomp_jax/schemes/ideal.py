@@ -1,4 +1,4 @@
-"""An error-free link: the yardstick of every other."""
+"""An error-free link: the benchmark for every other."""
 
 from typing import ClassVar
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Num, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.extensible import overrides
 from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax.schemes._quantised import Quantised
 from aircomp_jax.schemes.interface import EmulatedScheme, Reception
@@ -52,7 +53,7 @@ class Ideal(Quantised, EmulatedScheme):
         return 1024
 
     @property
-    def _ignores_snr(self) -> bool:
+    def ignores_snr(self) -> bool:
         return True
 
     def emulate(
@@ -62,4 +63,8 @@ class Ideal(Quantised, EmulatedScheme):
         active: Bool[Array, " users"],
         snr_db: Float[Array, ""],
     ) -> Reception:
-        return Reception(self.source.truth(symbols, active), active, jnp.ones(symbols.shape[1], bool))
+        sums, trusted = self.source.truth(symbols, active), jnp.ones(symbols.shape[1], bool)
+        if self.source.discrete or overrides(self, Ideal, "emulate"):  # A subclass may change the sums.
+            return Reception(sums, active, trusted)
+        gains = jnp.asarray(active, float)[:, None, None]
+        return Reception(sums, active, trusted, gains=gains, noise_variance=jnp.zeros((1, 1)))

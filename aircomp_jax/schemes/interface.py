@@ -3,26 +3,30 @@
 import abc
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax._core.extensible import Named, overrides
+from aircomp_jax._core.extensible import Named, latest_of, overrides
 from aircomp_jax._core.fusion import power
-from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax._core.pytree import Scalar, option, pytree
 from aircomp_jax._io.notebook import html_table
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.modem.ofdm import Ofdm
 from aircomp_jax.sources import Source
+from aircomp_jax.transceiver import Csit
 
 __all__ = ["Cost", "EmulatedScheme", "RadioScheme", "Reception", "Scheme", "Transmission"]
 
 MAX_USERS = 1024
+
+
+def _keyword() -> Any:
+    return dataclasses.field(default=None, kw_only=True, repr=False)
 
 
 @pytree
@@ -36,6 +40,14 @@ class Reception:
         posterior: P(sum = level), from a decoder that has it.
         iterations: decoder passes over each block.
         estimates: diagnostics of the receiver's own, which the link does not read.
+        shares: how much each device counts in each sum, where the receiver scales a sum up to make good the
+            truncated devices. They add up to the number of senders. A weighted mean needs them.
+        per_device: from a scheme that `decodes_each_device`, their one-user receptions, stacked.
+        gains, noise_variance: the effective channel, if the scheme can say: `sums` is Σ gain × symbol over
+            the devices, plus noise of this variance. See `RadioScheme.effective_channel`.
+        energy: what each device radiated, in seconds at a power of 1. The link fills it in.
+
+    In `shares`, `gains` and `noise_variance`, the axes of blocks and of symbols may have length 1.
 
     >>> import aircomp_jax as air, numpy as np
     >>> air.Reception(sums=np.zeros((1, 96)), senders=np.ones(4, bool), trusted=np.ones(1, bool)).posterior
@@ -47,16 +59,13 @@ class Reception:
     posterior: Float[Array, "blocks levels symbols"] | None = None
     iterations: Int[Array, " blocks"] | None = None
     estimates: Any = None
-    # How much of each sum is each sender's, where some stand in for others. It adds up to their number.
-    _shares: Float[Array, "users blocks symbols"] | None = dataclasses.field(
-        default=None, kw_only=True, repr=False
-    )
-    # Each device's own reception, stacked, from a scheme that `_separates` them.
-    _devices: "Reception | None" = dataclasses.field(default=None, kw_only=True, repr=False)
+    shares: Float[Array, "users #blocks #symbols"] | None = _keyword()
+    per_device: "Reception | None" = _keyword()
+    gains: Float[Array, "users #blocks #symbols"] | None = _keyword()
+    noise_variance: Float[Array, "#blocks #symbols"] | None = _keyword()
+    energy: Float[Array, " users"] | None = _keyword()
     # The blocks that would be trusted, were it not for a scheduled device that the receiver missed.
-    _partial: Bool[Array, " blocks"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
-    # The simulated air's own bookkeeping; see `Aggregate.energy`.
-    _energy: Float[Array, " users"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    _partial: Bool[Array, " blocks"] | None = _keyword()
 
 
 @pytree
@@ -74,20 +83,6 @@ class Transmission:
 
     grid: Complex[Array, "users symbols subcarriers"]
     announced: Any = None
-
-
-class Load(NamedTuple):
-    """What of a frame is an update's own. The rest is padding, which keeps a round's frames equal.
-
-    Attributes:
-        symbols: the source symbols that stand for values.
-        rows: the OFDM symbols that would be sent, and that take airtime; None if all are.
-        training: what a device spends beside them; see `RadioScheme._training_energy`.
-    """
-
-    symbols: Bool[Array, "blocks block_size"]
-    rows: Bool[Array, " symbols"] | None
-    training: Float[Array, ""]
 
 
 @pytree
@@ -127,6 +122,7 @@ class Scheme(Named, abc.ABC):
         uses_error_feedback: whether a link has `error_feedback` unless it is switched off.
         right_on_average: whether its sums scatter round the true ones even without noise, as those of an
             energy detector do. `check_scheme` then averages many rounds.
+        radio_protocol: the protocol that can carry it on radios: "voting", "trigger" or None.
 
     >>> import aircomp_jax as air
     >>> scheme = air.Ldpc(users=2)
@@ -137,8 +133,7 @@ class Scheme(Named, abc.ABC):
     default_channel: ClassVar[Any] = None
     uses_error_feedback: ClassVar[bool] = False
     right_on_average: ClassVar[bool] = False
-    _protocol: ClassVar[str | None] = None
-    """What carries it on radios: "voting" or "trigger"."""
+    radio_protocol: ClassVar[str | None] = None
 
     users: int = option("Devices that transmit at once.", default=4, low=1, high=MAX_USERS)
 
@@ -163,32 +158,35 @@ class Scheme(Named, abc.ABC):
         return self.max_frame_blocks
 
     @property
-    def _ignores_snr(self) -> bool:
+    def ignores_snr(self) -> bool:
         """Whether every SNR gives the same result, so that the commands must not report one."""
         return False
 
     @property
-    def _separates(self) -> bool:
-        """Whether its receptions hold each device's own word, which the link then weighs and adds itself."""
+    def decodes_each_device(self) -> bool:
+        """Whether it fills `Reception.per_device`. A lost word then does not spoil the other devices'."""
         return False
 
     @property
-    def _has_downlink(self) -> bool:
-        """Whether training sends the aggregate back over the air."""
+    def broadcasts_majority(self) -> bool:
+        """Whether training sends the majority back over the air, with `downlink_scheme`."""
         return False
 
-    def _server(self) -> "RadioScheme":
-        """The one-user scheme with which the server sends the aggregate back."""
+    def downlink_scheme(self) -> "RadioScheme":
+        """The one-user scheme with which the server sends a majority back."""
         raise UsageError(f"The FSK downlink belongs to fsk_vote, not to {self.name}.")
 
-    def _on_air(self) -> "RadioScheme":
-        """Itself, for what needs a waveform."""
-        raise UsageError(f"The {self.name} scheme has no samples and no waveform; choose one that has.")
+    _ignores_snr = property(lambda self: self.ignores_snr)  # MERGE: remove
+    _separates = property(lambda self: self.decodes_each_device)  # MERGE: remove
+    _has_downlink = property(lambda self: self.broadcasts_majority)  # MERGE: remove
+    _protocol = property(lambda self: self.radio_protocol)  # MERGE: remove
+    _server = property(lambda self: self.downlink_scheme)  # MERGE: remove
+    _on_air = property(lambda self: lambda: as_radio_scheme(self))  # MERGE: remove
 
 
 @pytree
 class EmulatedScheme(Scheme):
-    """A scheme that stands in for a radio link and has no samples. Only `users` is its own field.
+    """A scheme that emulates a radio link and has no samples. Only `users` is its own field.
 
     >>> import aircomp_jax as air
     >>> isinstance(air.Ideal(), EmulatedScheme)
@@ -196,7 +194,7 @@ class EmulatedScheme(Scheme):
     """
 
     def check_snr(self, total_snr_db: float) -> None:
-        """Refuses a `total_snr_db` that the scheme cannot stand in for."""
+        """Refuses a `total_snr_db` that the scheme cannot emulate."""
 
     @abc.abstractmethod
     def emulate(
@@ -215,11 +213,14 @@ class RadioScheme(Scheme):
 
     A subclass gives `source`, `block_size`, `modulate` and a receiver: `receive_grid` for perfect CSI,
     `receive_array` for that with several antennas, and `receive` if it also works on samples.
+    One that precodes gives `modulate_with_csit` in place of `modulate`.
 
     Attributes:
         users: devices that transmit at once.
         search_samples: `receive` finds a frame that begins anywhere in so many samples.
             With 0, the server's trigger sets the time.
+        receives_antenna_samples: whether `receive` also takes [antennas, samples]. A subclass that replaces
+            `receive` must set it again.
 
     >>> import aircomp_jax as air, jax.numpy as jnp
     >>> class Plain(air.RadioScheme):
@@ -234,8 +235,9 @@ class RadioScheme(Scheme):
 
     default_channel: ClassVar[Any] = "awgn"
     search_samples: ClassVar[int] = 0
-    _RECEIVERS: ClassVar[tuple[str, ...]] = ("receive_grid", "detect")
-    """Methods that see one antenna, so that a subclass which has its own cannot serve several."""
+    receives_antenna_samples: ClassVar[bool] = False
+    _RECEIVERS: ClassVar[tuple[str, ...]] = ("receive_array", "_detect_array", "receive_grid", "detect")
+    """The last two see one antenna, so a subclass that replaces only those cannot serve several."""
 
     @property
     def ofdm(self) -> Ofdm:
@@ -251,6 +253,16 @@ class RadioScheme(Scheme):
     def device_csi(self) -> bool:
         """Whether `modulate` needs the devices' knowledge of their channels."""
         return False
+
+    @property
+    def needs_gain_reports(self) -> bool:
+        """Whether the server designs powers and a beam from reported gains. The link counts those bits."""
+        return False
+
+    @property
+    def checks_blocks(self) -> bool:
+        """Whether its receiver can distrust a block, so that a link's `aggregation` has an effect."""
+        return True
 
     @property
     def power_is_limit(self) -> bool:
@@ -275,6 +287,31 @@ class RadioScheme(Scheme):
         """Samples before the first data symbol."""
         return 0
 
+    @property
+    def fft_advance_samples(self) -> int:
+        """How far into the prefix `receive` opens its FFT windows, if it does not track a carrier offset."""
+        return 0
+
+    @property
+    def tdma_turn(self) -> "RadioScheme | None":
+        """If the devices take turns, one empty OFDM symbol apart, the one-user scheme of a turn."""
+        return None
+
+    @property
+    def max_frame_power(self) -> Scalar:
+        """The largest mean power that a device has while it sends. A cell turns all devices down by that."""
+        return 1.0
+
+    def frame_training_energy(self, blocks: int) -> float:
+        """A device's energy on preambles and pilots for `blocks` blocks, in OFDM symbols of unit power."""
+        return self.preamble_samples / self.ofdm.symbol_samples
+
+    def ofdm_symbol_energies(
+        self, grid: Complex[Array, "users symbols subcarriers"]
+    ) -> Float[Array, "users symbols"]:
+        """The energy of each OFDM symbol of `grid`, with its prefix, over that of one at unit power."""
+        return power(grid).mean(2)
+
     def data_symbols(self, blocks: int) -> int:
         """OFDM symbols that carry `blocks` blocks."""
         return blocks
@@ -285,44 +322,30 @@ class RadioScheme(Scheme):
 
     def side_bits(self, blocks: int) -> int:
         """Size of `Transmission.announced` in a frame of `blocks` blocks: by default that of its arrays."""
-        leaves = jax.tree.leaves(self._announced_shapes(blocks))
+        leaves = jax.tree.leaves(announced_shapes(self, blocks))
         return sum(leaf.size * (1 if leaf.dtype == bool else 8 * leaf.dtype.itemsize) for leaf in leaves)
-
-    def _announced_shapes(self, blocks: int) -> Any:
-        def announce(key: PRNGKeyArray) -> Any:
-            knowledge = (
-                jnp.ones((self.users, 1, len(self.ofdm.subcarriers)), complex) if self.device_csi else None
-            )
-            symbols = self.source.draw(key, (self.users, blocks, self.block_size))
-            return (
-                self.at_noise(jnp.ones(()))
-                .modulate(key, symbols, jnp.ones(self.users, bool), knowledge)
-                .announced
-            )
-
-        return jax.eval_shape(lambda: announce(jax.random.key(0)))
 
     def on_channel(self, channel: Channel) -> Self:
         """The scheme with the defaults that depend on the `channel` filled in."""
         return self
 
-    def _idle_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
-        """Each of its settings that was given and has no effect, with the reason."""
-        yield from ()
-
-    @property
-    def _checks_blocks(self) -> bool:
-        """Whether its receiver can doubt a block that it heard, so that `aggregation` has a choice."""
-        return True
-
-    def _in_cell(self) -> Self:
+    def with_cell_defaults(self) -> Self:
         """The scheme with the defaults that suit devices of unequal path loss."""
         return self
+
+    def unused_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
+        """Its settings that have no effect with this `perfect_csi`, each with the reason. The link warns."""
+        yield from ()
 
     def check_channel(self, channel: Channel) -> None:
         """Refuses, or warns of, a `channel` that does not suit the scheme."""
 
-    @abc.abstractmethod
+    def check_antennas(self, antennas: int) -> None:
+        """Refuses several `antennas`, unless the scheme's latest receiver is a `receive_array`."""
+        arrays = {"receive_array", "_detect_array"} & latest_of(self, *self._RECEIVERS)
+        if antennas > 1 and not (arrays and overrides(self, RadioScheme, "receive_array")):
+            raise self._has_one_antenna()
+
     def modulate(
         self,
         key: PRNGKeyArray,
@@ -339,6 +362,24 @@ class RadioScheme(Scheme):
             knowledge: their gains to the first antenna, as they know them; None unless `device_csi`.
                 In a cell they include the path loss and the power that each device has.
         """
+        if not overrides(self, RadioScheme, "modulate_with_csit"):
+            raise UsageError(f"{type(self).__name__} needs a method modulate or modulate_with_csit.")
+        return self.modulate_with_csit(key, symbols, active, Csit(knowledge))
+
+    def modulate_with_csit(
+        self,
+        key: PRNGKeyArray,
+        symbols: Num[Array, "users blocks block_size"],
+        active: Bool[Array, " users"],
+        csit: Csit,
+    ) -> Transmission:
+        """What a link calls: `modulate` of `key`, `symbols` and `active`, with the whole `csit`.
+
+        That has the noise, the gains to all antennas, a cell's power limits and the frame's padding, and it
+        can invert the channels or apply a beamformer.
+        """
+        scheme = self if csit.noise_power is None else self.at_noise(csit.noise_power)
+        return scheme.modulate(key, symbols, active, csit.knowledge)
 
     def transmit(self, transmission: Transmission) -> Complex[Array, "users samples"]:
         """Every device's whole frame of samples, from its `transmission`."""
@@ -384,89 +425,74 @@ class RadioScheme(Scheme):
 
         `noise_power` is that of each antenna; `blocks` and `announced` are as there.
         """
-        self._require_antennas(len(grid), served=False)
+        if len(grid) > 1:
+            raise self._has_one_antenna()
         return self.receive_grid(grid[0], gains[:, 0], noise_power, blocks, announced)
 
-    def _require_antennas(self, antennas: int, served: bool = True) -> None:
-        """Refuses several antennas unless `receive_array` is the scheme's latest word on receiving."""
-        arrays = {"receive_array", "_detect_array"}
-        latest = next(kind for kind in type(self).__mro__ if {*arrays, *self._RECEIVERS} & vars(kind).keys())
-        if antennas > 1 and not (served and latest is not RadioScheme and arrays & vars(latest).keys()):
-            raise UsageError(
-                f"The {self.name} scheme receives on one antenna; leave antennas out, or choose a scheme "
-                "that has a method receive_array, such as ldpc."
-            )
+    def _has_one_antenna(self) -> UsageError:
+        return UsageError(
+            f"The {self.name} scheme receives on one antenna; leave antennas out, or choose a scheme "
+            "that has a method receive_array, such as ldpc."
+        )
 
-    @property
-    def _grid_only(self) -> bool:
-        return not overrides(self, RadioScheme, "receive")
+    def announced_with_perfect_csi(self, announced: Any, csit: Csit) -> Any:
+        """What a receiver with perfect CSI gets in place of `announced`.
 
-    @property
-    def _samples_of_antennas(self) -> bool:
-        """Whether `receive` takes [antennas, samples]. Only the class that defines it can say so."""
-        owner = next(kind for kind in type(self).__mro__ if "receive" in vars(kind))
-        return bool(vars(owner).get("_receives_antennas"))
-
-    @property
-    def _scattered_pilots(self) -> bool:
-        """On the uplink frame: whether the pilots go to the devices in a pseudo-random order."""
-        return False
-
-    @property
-    def _one_turn(self) -> "RadioScheme":
-        """The scheme of the devices that send at the same time."""
-        return self
-
-    def _on_air(self) -> "RadioScheme":
-        return self
-
-    @property
-    def _early_samples(self) -> int:
-        """How far into the prefix `receive` opens its FFT windows, if it does not track a carrier offset."""
-        return 0
-
-    @property
-    def _peak_power(self) -> Any:
-        """The most power that a device has in its frame. A cell turns all devices down by that."""
-        return 1.0
-
-    def _training_energy(self, blocks: int) -> float:
-        """What a device spends beside its grid in a frame, in OFDM symbols of unit power."""
-        return self.preamble_samples / self.ofdm.symbol_samples
-
-    def _symbol_energies(
-        self, grid: Complex[Array, "users symbols subcarriers"]
-    ) -> Float[Array, "users symbols"]:
-        """Of each OFDM symbol, over that of one at unit power. A prefix is taken to have the same power."""
-        return power(grid).mean(2)
-
-    def _rows_of(self, first: int, blocks: int) -> Bool[np.ndarray, " symbols"]:
-        """The OFDM symbols that carry the `first` blocks of a frame of so many `blocks`."""
-        return np.arange(self.data_symbols(blocks)) < self.data_symbols(first)
-
-    def _with_edge(self, at_edge: Float[Array, " users"]) -> Self:
-        """The scheme in a cell, from whose edge each device would arrive with this power."""
-        return self
-
-    def _knowing(
-        self, gains: Complex[Array, "users antennas #symbols bands"], max_power: Any, load: Load | None
-    ) -> Self:
-        """The scheme once it knows the `gains` to all antennas, a cell's `max_power`, and any padding."""
-        return self
-
-    @property
-    def _designs(self) -> bool:
-        """Whether powers and a beam are designed for it, from gains that the devices report."""
-        return False
-
-    def _with_perfect_csi(
-        self, announced: Any, knowledge: Complex[Array, "users #symbols subcarriers"]
-    ) -> Any:
-        """What `receive_grid` is told. A precoder is part of the channel that a receiver has to know."""
+        A precoder is part of the channel that it has to know, so it may add what the devices' `csit` was.
+        """
         return announced
+
+    def effective_channel(
+        self, gains: Complex[Array, "users antennas #symbols subcarriers"], announced: Any, csit: Csit
+    ) -> tuple[Float[Array, "users #blocks #block_size"], Float[Array, "#blocks #block_size"]] | None:
+        """`Reception.gains` and `Reception.noise_variance`, or None if the receiver is not linear.
+
+        The simulator asks only on a link without carrier offsets, Doppler and amplifiers, and not of a
+        subclass that has replaced the transmitter or the receiver.
+
+        Args:
+            gains: the true channel, which the receiver itself need not know.
+            announced, csit: those of the frame. `csit` has the noise power.
+        """
+        return None
+
+    _in_cell = property(lambda self: self.with_cell_defaults)  # MERGE: remove
+    _require_antennas = property(lambda self: self.check_antennas)  # MERGE: remove
+    _grid_only = property(lambda self: is_grid_only(self))  # MERGE: remove
+    _samples_of_antennas = property(lambda self: takes_antenna_samples(self))  # MERGE: remove
 
     def waveforms(
         self, transmission: Transmission, active: Bool[Array, " users"]
     ) -> Complex[Array, "users samples"]:
         """`transmit` for a `transmission`, with silence from devices that are not `active`."""
         return jnp.where(active[:, None], self.transmit(transmission), 0)
+
+
+def as_radio_scheme(scheme: Scheme) -> RadioScheme:
+    """`scheme` itself, for what needs a waveform."""
+    if not isinstance(scheme, RadioScheme):
+        raise UsageError(f"The {scheme.name} scheme has no samples and no waveform; choose one that has.")
+    return scheme
+
+
+def is_grid_only(scheme: RadioScheme) -> bool:
+    return not overrides(scheme, RadioScheme, "receive")
+
+
+def takes_antenna_samples(scheme: RadioScheme) -> bool:
+    said = "receives_antenna_samples" in latest_of(scheme, "receive", "receives_antenna_samples")
+    return said and scheme.receives_antenna_samples
+
+
+def announced_shapes(scheme: RadioScheme, blocks: int) -> Any:
+    """Those of `Transmission.announced` in a frame of so many `blocks`."""
+
+    def announce(key: PRNGKeyArray) -> Any:
+        csit = Csit(noise_power=jnp.ones(()))
+        if scheme.device_csi:
+            gains = jnp.ones((scheme.users, 1, 1, len(scheme.ofdm.subcarriers)), complex)
+            csit = dataclasses.replace(csit, knowledge=gains[:, 0], gains=gains)
+        symbols = scheme.source.draw(key, (scheme.users, blocks, scheme.block_size))
+        return scheme.modulate_with_csit(key, symbols, jnp.ones(scheme.users, bool), csit).announced
+
+    return jax.eval_shape(lambda: announce(jax.random.key(0)))

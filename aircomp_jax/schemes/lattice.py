@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
 from aircomp_jax._core.defaults import Defaults, HasDefaults, with_default
 from aircomp_jax._core.errors import UsageError
@@ -24,13 +24,13 @@ from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.frames._aligned import common_gain
 from aircomp_jax.frames._uplink_receiver import observe
 from aircomp_jax.modem import _lattice as lattice
-from aircomp_jax.schemes._aligning import Aligning, precoding_option, truncation_option
+from aircomp_jax.schemes._precoded import Precoded, precoding_option, truncation_option
 from aircomp_jax.schemes._uplink import UplinkScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.schemes.ldpc import LdpcOptions
 from aircomp_jax.sources import Source
-from aircomp_jax.transceiver._beamforming import Beamformed, combined, noise_gain
-from aircomp_jax.transceiver._precoding import Alignment, inverse_gains, precode, usable
+from aircomp_jax.transceiver import Csit
+from aircomp_jax.transceiver._precoding import Alignment, precode, usable
 
 __all__ = ["Lattice"]
 
@@ -46,11 +46,18 @@ _MAX_PRECISION = 1e3
 class _KnownAlignment(Alignment):
     """What a receiver with perfect CSI knows: also the gains that the devices divided by."""
 
-    knowledge: Complex[Array, "users #symbols 48"]
+    knowledge: Complex[Array, "users #symbols 48"] | None
+
+    def equivalent_gains(
+        self,
+        gains: Complex[Array, "users antennas symbols 48"],
+        knowledge: Complex[Array, "users #symbols 48"] | None = None,
+    ) -> Complex[Array, "users symbols 48"]:
+        return super().equivalent_gains(gains, self.knowledge)
 
 
 @pytree
-class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
+class Lattice(Precoded, LdpcOptions, UplinkScheme, HasDefaults):
     """Devices send digits in `base`, coded over Z_modulus. The cost of decoding grows with the modulus.
 
     Attributes:
@@ -81,7 +88,7 @@ class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
     default_channel: ClassVar[str] = "aligned"
     training_symbols: ClassVar[int] = 1
     _whole_sums: ClassVar[bool] = True
-    _receives_antennas: ClassVar[bool] = True
+    receives_antenna_samples: ClassVar[bool] = True
 
     base: int = option("The base p of the digits.", default=2, low=2, high=256)
     modulus: int | None = option(
@@ -185,26 +192,28 @@ class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
         inverts = not channel.fading._aligned or channel.device_csi_error_db is not None
         return with_default(self, "precoding", "inversion" if inverts else "none")
 
-    def _idle_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
+    def unused_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
         if self.modulus and not self.coded and self.decoder == "direct":
             yield "modulus", "without the code only decoder=modulo reads it"
         if self.code_seed and self.q == 2:
             yield "code_seed", "a binary code has no coefficients to pick"
 
-    def _in_cell(self) -> Self:
+    def with_cell_defaults(self) -> Self:
         return with_default(self, "precoding", "inversion")
 
-    def _best_truncation(self, noise_power: Float[Array, ""]) -> Any:
+    def _default_truncation(self, noise_power: Float[Array, ""] | None) -> ArrayLike:
         """It spends spare SNR on deeper fades: a fixed truncation erases whole frames of a flat channel."""
+        if noise_power is None:
+            return _ERASED_SHARE / self.users
         spare = jnp.minimum(noise_power / (_WATERFALL_NOISE * self._spacing**2), 1)
         return spare * _ERASED_SHARE / self.users
 
-    def modulate(
+    def _modulate(
         self,
         key: PRNGKeyArray,
         symbols: Int[Array, "users blocks k"],
         active: Bool[Array, " users"],
-        knowledge: Complex[Array, "users #symbols 48"] | None,
+        csit: Csit,
     ) -> Transmission:
         coordinates = self.scrambled(symbols)
         if self.coded:
@@ -218,23 +227,26 @@ class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
         grid = grid * _signs(grid.shape[1])[None]
         if not self.device_csi:
             return Transmission(grid)
-        if self._designs:
-            return Transmission(*self._aligned(grid, active, knowledge))
-        truncation = self._truncation(_ERASED_SHARE / self.users)
-        served = (usable(knowledge, active, truncation) | ~active[:, None, None]).all(0, keepdims=True)
-        heard = served & active[:, None, None]
-        return Transmission(*precode(grid, active, jnp.asarray(knowledge), heard, self._limited, self._rows))
+        if self.needs_gain_reports:
+            return Transmission(*self._precode(grid, active, csit))
+        served = usable(csit.knowledge, active, self._threshold(csit)) | ~active[:, None, None]
+        heard, limited = served.all(0, keepdims=True) & active[:, None, None], csit.max_power is not None
+        return Transmission(
+            *precode(grid, active, jnp.asarray(csit.knowledge), heard, limited, csit.sent_rows)
+        )
 
     def receive(
         self, samples: Complex[Array, "*antennas samples"], blocks: int, announced: Alignment | None = None
     ) -> Reception:
         served = self._served(announced)
-        seen = observe(samples, self.users, self.data_symbols(blocks), announced)
+        seen = observe(
+            samples, self.users, self.data_symbols(blocks), announced if self.needs_gain_reports else None
+        )
         if self.device_csi and announced is not None:
             # Preambles are not precoded, so a near device's can hide that of a far one which is in the sum.
             seen = seen._replace(senders=jnp.asarray(announced.senders))
         gain = common_gain(seen, _signs(1)[0] * served[0]) * served
-        noise_power = seen.noise_power * noise_gain(announced)
+        noise_power = seen.noise_power * self._noise_gain(announced)
         reception = self._decide(seen.data, gain, noise_power, seen.senders, blocks)
         return dataclasses.replace(reception, estimates=seen.estimates)
 
@@ -256,25 +268,19 @@ class Lattice(Aligning, LdpcOptions, UplinkScheme, HasDefaults):
         blocks: int,
         announced: Any = None,
     ) -> Reception:
-        self._require_antennas(len(grid))
+        self.check_antennas(len(grid))
         senders, served = (gains[:, :, 0] != 0).any((1, 2)), self._served(announced)
-        grid, gains = combined(grid, announced)[0], jax.vmap(combined, (0, None))(gains, announced)[:, 0]
-        noise_power = noise_power * noise_gain(announced)
-        if isinstance(announced, Beamformed):
-            gains = gains * announced.precoders
-        elif isinstance(announced, _KnownAlignment):
-            gains = gains * announced.amplitude * inverse_gains(announced.knowledge, announced.heard)
-        elif self.device_csi:
-            gains = jnp.broadcast_to(announced.amplitude * announced.heard, gains.shape)
+        grid, noise_power = self._combine(grid, announced), noise_power * self._noise_gain(announced)
+        gains = announced.equivalent_gains(gains) if self.device_csi else gains[:, 0]
         gain = gains.sum(0) / jnp.maximum(senders.sum(), 1)
         # A device's deviation from the common gain carries its points in as interference.
         strays = power(jnp.where(senders[:, None, None], gains - gain[None], 0)).sum(0)
         return self._decide(grid, gain * served, noise_power + strays * self._variance, senders, blocks)
 
-    def _with_perfect_csi(self, announced: Any, knowledge: Complex[Array, "users #symbols 48"]) -> Any:
-        if self._designs or not isinstance(announced, Alignment):
+    def announced_with_perfect_csi(self, announced: Any, csit: Csit) -> Any:
+        if self.precoding != "inversion" or announced is None:
             return announced
-        return _KnownAlignment(announced.amplitude, announced.heard, announced.senders, knowledge)
+        return _KnownAlignment(announced.amplitude, announced.heard, announced.senders, csit.knowledge)
 
     @property
     def _spacing(self) -> float:

@@ -26,6 +26,7 @@ from aircomp_jax.schemes._cancelling import decode_estimated, decode_known
 from aircomp_jax.schemes._modulation import Modulated
 from aircomp_jax.schemes.coded import CodedScheme
 from aircomp_jax.schemes.interface import Reception
+from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.transceiver._precoding import amplitudes
 
 __all__ = ["Ldpc", "LdpcOptions"]
@@ -177,7 +178,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
                 stacklevel=2,
             )
 
-    def _idle_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
+    def unused_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
         if perfect_csi and self.reestimations is not None:
             yield "reestimations", "with csi=perfect nothing is estimated"
 
@@ -224,16 +225,18 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
         return self.decoder == "iterative"
 
     @property
-    def _separates(self) -> bool:
-        return self._iterative or (self.decoder == "separate" and (self._rails > 1 or self.source._rotates))
+    def decodes_each_device(self) -> bool:
+        return self._iterative or (
+            self.decoder == "separate" and (self._rails > 1 or isinstance(self.source, RotatedQuantiser))
+        )
 
     @property
-    def _scattered_pilots(self) -> bool:
+    def scatters_pilots(self) -> bool:
         return self._iterative and self.users > MAX_USERS
 
     @property
     def _cancellation(self) -> Cancellation:
-        return Cancellation(self.ldpc_code, self.bp_schedule, own_signs=self._scattered_pilots)
+        return Cancellation(self.ldpc_code, self.bp_schedule, own_signs=self.scatters_pilots)
 
     def _decide(
         self, grid: Array, gains: Array, noise_power: Array, senders: Array, blocks: int
@@ -263,7 +266,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
             planes = self.bit_planes
             shares = np.bincount(planes, minlength=len(self.bit_power)) / len(planes)
             values = values * amplitudes(self.bit_power, shares)[planes][None, None]
-        if self._scattered_pilots:
+        if self.scatters_pilots:
             # Cancellation takes the streams to be independent, and devices' updates are often alike.
             flips = shared_words("device signs", self.users * self.block_uses) & 1
             values = values * bpsk(flips.reshape(self.users, 1, -1)).astype(np.float32)

@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Array, Bool, Complex, Float, Num, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Num, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import power
 from aircomp_jax._core.pytree import Scalar, option, pytree
 from aircomp_jax._core.sequences import shared_words
 from aircomp_jax.channel._channel import Channel
-from aircomp_jax.schemes._aligning import Aligning, precoding_option, stand_ins, truncation_option
+from aircomp_jax.schemes._precoded import Precoded, precoding_option, truncation_option
 from aircomp_jax.schemes._uncoded import TriggeredScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.sources import Source
 from aircomp_jax.sources._codebook import Codebook
-from aircomp_jax.transceiver._beamforming import combined, noise_gain
+from aircomp_jax.transceiver import Csit
 
 __all__ = ["MdAirComp"]
 
@@ -31,7 +31,7 @@ _MAX_COUNTS = 2**17
 
 
 @pytree
-class MdAirComp(Aligning, TriggeredScheme):
+class MdAirComp(Precoded, TriggeredScheme):
     """A device sends the sequence of its vector's nearest centroid, and the server counts each sequence.
 
     A sequence runs along time on one subcarrier, so a block is 48 vectors. Devices invert their channel to
@@ -45,7 +45,7 @@ class MdAirComp(Aligning, TriggeredScheme):
         iterations: of the message passing that recovers the counts.
         precoding: "inversion" of the channel, "uniform_forcing", or an unbiased function like that.
         truncation: with inversion, a device is silent where its power gain |h|² is below this, and the
-            others stand in for it. The default is the authors' 0.14², or N0 if that is less.
+            sum of the others is scaled up. The default is the authors' 0.14², or N0 if that is less.
 
     >>> import aircomp_jax as air
     >>> link = air.Link(air.MdAirComp())
@@ -93,28 +93,28 @@ class MdAirComp(Aligning, TriggeredScheme):
 
     def check_channel(self, channel: Channel) -> None:
         """Refuses a `channel` that changes within a sequence."""
-        if channel._changes_every_symbol(self.users, self.ofdm):
+        if channel.changes_every_symbol(self.users, self.ofdm):
             raise UsageError(
                 f"The {channel.name} channel changes within a sequence of md_aircomp; choose flat."
             )
 
-    def modulate(
+    def _modulate(
         self,
         key: PRNGKeyArray,
         symbols: Num[Array, "users blocks block_size"],
         active: Bool[Array, " users"],
-        knowledge: Complex[Array, "users #symbols subcarriers"] | None,
+        csit: Csit,
     ) -> Transmission:
         indices = symbols.reshape(*symbols.shape[:2], -1, self.centroids).argmax(3)
         grid = jnp.asarray(self._sequences.T)[indices].swapaxes(2, 3)
-        return Transmission(*self._aligned(grid.reshape(self.users, -1, grid.shape[3]), active, knowledge))
+        return Transmission(*self._precode(grid.reshape(self.users, -1, grid.shape[3]), active, csit))
 
     def _detect_array(
         self, grid: Complex[Array, "antennas symbols subcarriers"], noise_power: Any, announced: Any
     ) -> Reception:
-        heard, shares = (part[..., 0, :] for part in stand_ins(announced))
-        grid = combined(grid, announced) / announced.amplitude
-        noise_power = jnp.broadcast_to(noise_power * noise_gain(announced)[0], heard.shape)
+        heard, shares = self._alignment(announced).heard.sum(0, dtype=float)[0], announced.shares[:, 0]
+        grid = (announced.combine(grid)[None] if self.needs_gain_reports else grid) / announced.amplitude
+        noise_power = jnp.broadcast_to(noise_power * self._noise_gain(announced)[0], heard.shape)
         received = jnp.moveaxis(grid.reshape(len(grid), -1, self.sequence_length, len(heard)), 3, 0)
 
         def on_subcarrier(own: tuple[Array, Array, Array]) -> Array:
@@ -125,10 +125,10 @@ class MdAirComp(Aligning, TriggeredScheme):
         counts = jax.lax.map(on_subcarrier, known) * shares.max(0)[:, None, None]
         sums = counts.swapaxes(0, 1).reshape(-1, self.block_size)
         shares = jnp.broadcast_to(shares.repeat(self.centroids, 1)[:, None], (self.users, *sums.shape))
-        return Reception(sums, announced.senders, jnp.broadcast_to(heard.any(), len(sums)), _shares=shares)
+        return Reception(sums, announced.senders, jnp.broadcast_to(heard.any(), len(sums)), shares=shares)
 
-    def _best_truncation(self, noise_power: Float[Array, ""]) -> Any:
-        return jnp.minimum(noise_power, _AUTHORS_TRUNCATION)
+    def _default_truncation(self, noise_power: Float[Array, ""] | None) -> ArrayLike:
+        return 0.0 if noise_power is None else jnp.minimum(noise_power, _AUTHORS_TRUNCATION)
 
     @property
     def _sequences(self) -> Complex[np.ndarray, "length centroids"]:

@@ -2,14 +2,15 @@
 
 from typing import Any, ClassVar
 
-from jaxtyping import Array, Bool, Complex, Num, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Num, PRNGKeyArray
 
 from aircomp_jax._core.pytree import Scalar, pytree
 from aircomp_jax.modem._constellations import from_iq, qpsk
-from aircomp_jax.schemes._aligning import Aligning, precoding_option, truncation_option
+from aircomp_jax.schemes._precoded import Precoded, precoding_option, truncation_option
 from aircomp_jax.schemes._uncoded import WidebandScheme
 from aircomp_jax.schemes._votes import VoteScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
+from aircomp_jax.transceiver import Csit
 from aircomp_jax.transceiver._precoding import power_control_bits
 
 __all__ = ["Obda"]
@@ -18,7 +19,7 @@ _PAPER_TRUNCATION = 0.2
 
 
 @pytree
-class Obda(Aligning, VoteScheme, WidebandScheme):
+class Obda(Precoded, VoteScheme, WidebandScheme):
     """Two votes form a QPSK symbol, and the server takes the signs of what the air has added.
 
     Attributes:
@@ -56,22 +57,23 @@ class Obda(Aligning, VoteScheme, WidebandScheme):
         return self.max_frame_blocks
 
     def side_bits(self, blocks: int) -> int:
-        return super().side_bits(blocks) + (self.precoding == "inversion") * power_control_bits(self.users)
+        power_control = power_control_bits(self.users) if self.precoding == "inversion" else 0
+        return super().side_bits(blocks) + power_control
 
-    def _best_truncation(self, noise_power: Any) -> Any:
+    def _default_truncation(self, noise_power: Float[Array, ""] | None) -> ArrayLike:
         return _PAPER_TRUNCATION
 
-    def modulate(
+    def _modulate(
         self,
         key: PRNGKeyArray,
         symbols: Num[Array, "users blocks block_size"],
         active: Bool[Array, " users"],
-        knowledge: Complex[Array, "users #symbols subcarriers"] | None,
+        csit: Csit,
     ) -> Transmission:
         if not self.device_csi:
             return Transmission(qpsk(symbols), announced=active)
-        grid, alignment = self._aligned(qpsk(symbols), active, knowledge, self._truncation(_PAPER_TRUNCATION))
-        return Transmission(grid, announced=alignment if self._designs else active)
+        grid, alignment = self._precode(qpsk(symbols), active, csit)
+        return Transmission(grid, announced=alignment if self.needs_gain_reports else active)
 
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
-        return self.decide(from_iq(grid), announced.senders if self._designs else announced)
+        return self.decide(from_iq(grid), announced.senders if self.needs_gain_reports else announced)

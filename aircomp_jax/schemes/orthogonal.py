@@ -19,6 +19,7 @@ from aircomp_jax.schemes.conv import Conv
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Transmission
 from aircomp_jax.schemes.ldpc import Ldpc, LdpcOptions
 from aircomp_jax.sources import Source
+from aircomp_jax.sources._rotated import RotatedQuantiser
 
 __all__ = ["Orthogonal"]
 
@@ -56,7 +57,7 @@ class Orthogonal(Quantised, Modulated, LdpcOptions, RadioScheme):
     name: ClassVar[str] = "orthogonal"
     default_channel: ClassVar[str] = CodedScheme.default_channel
     search_samples: ClassVar[int] = CodedScheme.search_samples
-    _receives_antennas: ClassVar[bool] = True
+    receives_antenna_samples: ClassVar[bool] = True
 
     coding: str = marked(
         option("The scheme whose code each device uses: ldpc or conv.", default="ldpc"),
@@ -98,22 +99,19 @@ class Orthogonal(Quantised, Modulated, LdpcOptions, RadioScheme):
         return self.single.max_frame_blocks
 
     @property
-    def _separates(self) -> bool:
-        return self.source._rotates
+    def decodes_each_device(self) -> bool:
+        return isinstance(self.source, RotatedQuantiser)
 
     @property
-    def _one_turn(self) -> RadioScheme:
+    def tdma_turn(self) -> RadioScheme:
         return self.single
 
     @property
-    def _peak_power(self) -> Any:
-        return self.users * self.single._peak_power
+    def max_frame_power(self) -> Any:
+        return self.users * self.single.max_frame_power
 
-    def _rows_of(self, first: int, blocks: int) -> Bool[np.ndarray, " symbols"]:
-        return np.tile(self.single._rows_of(first, blocks), self.users)
-
-    def _training_energy(self, blocks: int) -> float:
-        return self.users * self.single._training_energy(blocks)
+    def frame_training_energy(self, blocks: int) -> float:
+        return self.users * self.single.frame_training_energy(blocks)
 
     @property
     def preamble_samples(self) -> int:
@@ -181,4 +179,4 @@ class Orthogonal(Quantised, Modulated, LdpcOptions, RadioScheme):
         return grid.reshape(self.users, self.users, -1, grid.shape[-1])[devices, devices]
 
     def _added(self, turns: Reception) -> Reception:
-        return dataclasses.replace(added(turns), _devices=turns if self._separates else None)
+        return dataclasses.replace(added(turns), per_device=turns if self.decodes_each_device else None)

@@ -99,7 +99,7 @@ class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
             )
         elif not isinstance(channel.delay_ns, jax.core.Tracer):
             bin_ns = 1e9 / (self.subcarriers * self.spacing_hz)
-            needed_ns = _EXCESS_DELAY_IN_RMS_SPREADS * 1e9 * channel.fading._rms_delay_s()
+            needed_ns = _EXCESS_DELAY_IN_RMS_SPREADS * 1e9 * channel.profile_delay_spread_s
             needed_ns += 0 if channel.delay_ns is None else np.max(channel.delay_ns)
             if self.gap_size * bin_ns < needed_ns:
                 warnings.warn(
@@ -116,10 +116,10 @@ class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
         bins = bins.reshape(*phasors.shape[:2], -1)
         return spread(jnp.pad(bins, [(0, 0), (0, 0), (0, self.subcarriers - bins.shape[-1])]))
 
-    def _symbol_energies(
+    def ofdm_symbol_energies(
         self, grid: Complex[Array, "users symbols subcarriers"]
     ) -> Float[Array, "users symbols"]:
-        """The prefix repeats the last bins, of which more than their share may be empty."""
+        """The prefix repeats the last bins of `grid`, of which more than their share may be empty."""
         samples = self.ofdm.modulate(grid).reshape(*grid.shape[:2], -1)
         return power(samples).mean(2) * (self.fft_size / self.subcarriers)
 

@@ -4,15 +4,16 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import Scalar, option, pytree
-from aircomp_jax.schemes._aligning import Aligning, precoding_option, stand_ins, truncation_option
+from aircomp_jax.schemes._precoded import Precoded, precoding_option, truncation_option
 from aircomp_jax.schemes._quantised import Quantised
 from aircomp_jax.schemes._uncoded import UncodedScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.sources import Source
+from aircomp_jax.transceiver import Csit
 from aircomp_jax.transceiver._precoding import Alignment, mean_powers, power_control_bits
 
 __all__ = ["SumComp"]
@@ -23,7 +24,7 @@ _SCATTER = 1.03
 
 
 @pytree
-class SumComp(Aligning, Quantised, UncodedScheme):
+class SumComp(Precoded, Quantised, UncodedScheme):
     """Level i + q r goes on the point Δ((i - (q - 1)/2) + j(r - (q - 1)/2)), with Δ² = 6 / (q² - 1).
 
     The server rounds each axis to the sums that K devices can reach, and takes I + q R. There is no code.
@@ -34,7 +35,7 @@ class SumComp(Aligning, Quantised, UncodedScheme):
             of 16 levels in place of both.
         precoding: "inversion" of the channel, "none", "uniform_forcing", or an unbiased function like that.
         truncation: with inversion, a device is silent where its power gain |h|² is below this, and the
-            others stand in for it. The default is N0 / users, and at most 0.2.
+            sum of the others is scaled up. The default is N0 / users, and at most 0.2.
 
     >>> import aircomp_jax as air
     >>> scheme = air.SumComp(users=10, bits=6)
@@ -73,39 +74,39 @@ class SumComp(Aligning, Quantised, UncodedScheme):
     def side_bits(self, blocks: int) -> int:
         return self._alignment_bits if self.device_csi else power_control_bits(self.users) + self.users
 
-    def modulate(
+    def _modulate(
         self,
         key: PRNGKeyArray,
         symbols: Int[Array, "users blocks block_size"],
         active: Bool[Array, " users"],
-        knowledge: Complex[Array, "users #symbols subcarriers"] | None,
+        csit: Csit,
     ) -> Transmission:
         centre = (self.side - 1) / 2
         grid = self._spacing * ((symbols % self.side - centre) + 1j * (symbols // self.side - centre))
         if self.device_csi:
-            return Transmission(*self._aligned(grid, active, knowledge))
+            return Transmission(*self._precode(grid, active, csit))
         heard = jnp.broadcast_to(active[:, None, None], (self.users, 1, self.block_size))
         # The points have unit power only if all levels are equally likely. Updates may favour the corners.
-        needs = jnp.where(active, mean_powers(grid, self._rows), 0)
-        needed = needs.max() if self._limited else needs.sum() / jnp.maximum(active.sum(), 1)
+        needs = jnp.where(active, mean_powers(grid, csit.sent_rows), 0)
+        needed = needs.sum() / jnp.maximum(active.sum(), 1) if csit.max_power is None else needs.max()
         amplitude = jax.lax.rsqrt(jnp.maximum(needed / _SCATTER, 1))
         return Transmission(grid * amplitude, Alignment(amplitude, heard, active))
 
     def detect(self, grid: Complex[Array, "symbols subcarriers"], announced: Any) -> Reception:
         """The sums of levels in the received `grid`, from the amplitude and senders that were `announced`."""
-        heard, shares = stand_ins(announced)
+        heard, shares = self._alignment(announced).heard.sum(0, dtype=float), announced.shares
         points, top = grid / (announced.amplitude * self._spacing), heard * (self.side - 1)
         low, high = (jnp.clip(jnp.round(axis + top / 2), 0, top) for axis in (points.real, points.imag))
         middle = announced.senders.sum() * (self.side**2 - 1) / 2  # It decodes to zero.
         sums = jnp.where(heard > 0, (low + self.side * high) * shares.max(0), middle)
         trusted = jnp.broadcast_to(heard.any(1), len(grid))
         return Reception(
-            sums, announced.senders, trusted, _shares=jnp.broadcast_to(shares, (self.users, *sums.shape))
+            sums, announced.senders, trusted, shares=jnp.broadcast_to(shares, (self.users, *sums.shape))
         )
 
     @property
     def _spacing(self) -> float:
         return (6 / (self.side**2 - 1)) ** 0.5
 
-    def _best_truncation(self, noise_power: Float[Array, ""]) -> Any:
-        return jnp.minimum(noise_power / self.users, _MAX_CHOSEN_TRUNCATION)
+    def _default_truncation(self, noise_power: Float[Array, ""] | None) -> ArrayLike:
+        return 0.0 if noise_power is None else jnp.minimum(noise_power / self.users, _MAX_CHOSEN_TRUNCATION)

@@ -100,7 +100,7 @@ class Table(Quantised, EmulatedScheme):
         return self.table.curve(self.users, self.table_curve or "")
 
     @property
-    def _ignores_snr(self) -> bool:
+    def ignores_snr(self) -> bool:
         return self.table is None
 
     def check_snr(self, total_snr_db: float) -> None:

@@ -57,11 +57,11 @@ class Codebook(Source):
         return 2 * _NUMBER_BITS * self.centroids.size
 
     @property
-    def _symbol_bits(self) -> float:
+    def information_bits_per_symbol(self) -> float:
         return float(np.log2(len(self.centroids)) / len(self.centroids))
 
     @property
-    def _contracts(self) -> bool:
+    def is_contractive(self) -> bool:
         return bool(np.log2(len(self.centroids)) / self.vector_size >= _SAFE_BITS_PER_VALUE)
 
     def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:

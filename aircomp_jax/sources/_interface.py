@@ -34,10 +34,6 @@ class Source(Extensible, abc.ABC):
     range_bits: ClassVar[int] = 32
     majority: ClassVar[bool] = False
     discrete: ClassVar[bool] = True
-    _even_levels: ClassVar[bool] = False
-    """Whether symbols are the digits of evenly spaced levels, whose expected sums decode to the mean."""
-    _rotates: ClassVar[bool] = False
-    """Whether the link rotates the whole update first, and hands it over as one tensor."""
 
     @property
     def vector_size(self) -> int:
@@ -98,19 +94,21 @@ class Source(Extensible, abc.ABC):
         return _scoring.exact_aggregate(self, values, count)
 
     @property
-    def _symbol_bits(self) -> float | None:
+    def information_bits_per_symbol(self) -> float | None:
         """The information in one symbol, for Eb/N0; None for a real number."""
         return math.log2(getattr(self, "base", 2)) if self.discrete else None
 
-    def _for_whole_numbers(self) -> "Source":
+    def for_integer_updates(self) -> "Source":
         """The source for updates of an integer type, such as ballots, whose zeros must stay zeros."""
         return self
 
-    def _for_error_feedback(self) -> "Source":
+    def for_error_feedback(self) -> "Source":
         """The source for values that hold a residual, and whose rounding errors will be sent later."""
         return self
 
     @property
-    def _contracts(self) -> bool:
-        """Whether that source's error is known to be smaller than its input, so that residuals die away."""
+    def is_contractive(self) -> bool:
+        """Whether `for_error_feedback` errs by less than its input. Otherwise the link scales its output."""
         return False
+
+    _rotates = property(lambda self: hasattr(self, "common_variance"))  # MERGE: remove

@@ -31,7 +31,7 @@ class BalancedNumerals(Source):
         return super().errors(jnp.round(sums), truth)
 
     @property
-    def _contracts(self) -> bool:
+    def is_contractive(self) -> bool:
         return True
 
     @property

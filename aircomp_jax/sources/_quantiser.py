@@ -1,7 +1,5 @@
 """The uniform quantiser."""
 
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,8 +26,6 @@ class Quantiser(Source):
     [-2.0, 2.0]
     """
 
-    _even_levels: ClassVar[bool] = True
-
     bits: int = static(default=8)
     base: int = static(default=2)
 
@@ -54,14 +50,14 @@ class Quantiser(Source):
         """The relative chances of the levels from zero outwards, for Laplace values of these `scales`."""
         return np.exp(-np.arange(2 ** (self.bits - 1))[None] * self.step / scales[:, None])
 
-    def _for_whole_numbers(self) -> Source:
+    def for_integer_updates(self) -> Source:
         return _MidTread(self.bits, self.base) if type(self) is Quantiser and self.bits > 1 else self
 
-    def _for_error_feedback(self) -> Source:
+    def for_error_feedback(self) -> Source:
         return _HalfSign(1, self.base) if type(self) is Quantiser and self.bits == 1 else self
 
     @property
-    def _contracts(self) -> bool:
+    def is_contractive(self) -> bool:
         return type(self) is Quantiser
 
     def encode(self, key: PRNGKeyArray, values: Float[Array, "*shape"]) -> Int[Array, "*shape symbols"]:
@@ -69,6 +65,13 @@ class Quantiser(Source):
         below = jnp.floor(position)
         level = below + (jax.random.uniform(key, values.shape) < position - below)
         return to_digits(jnp.clip(level, 0, self._top_level).astype(jnp.uint32), self.bits, self.base)
+
+    def draw(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Num[Array, "users blocks symbols"]:
+        """Uniform digits of this `shape`, as in the papers, drawn with `key`."""
+        if self.base > 2:
+            return jax.random.randint(key, shape, 0, self.base)
+        words = jax.random.bits(key, (*shape[:-1], -(-shape[-1] // 32)), jnp.uint32)
+        return to_digits(words, 32, 2).reshape(*shape[:-1], -1)[..., : shape[-1]]
 
     def decode(self, sums: Num[Array, "*shape symbols"], senders: Int[Array, ""]) -> Float[Array, "*shape"]:
         places = jnp.broadcast_to(float(self.base) ** np.arange(self.symbols_per_value), sums.shape)

@@ -27,7 +27,7 @@ class Reals(Source):
         return sums[..., 0]
 
     @property
-    def _contracts(self) -> bool:
+    def is_contractive(self) -> bool:
         return type(self).encode is Reals.encode
 
 

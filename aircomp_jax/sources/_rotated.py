@@ -1,7 +1,7 @@
-"""The quantiser for values that a random rotation has made Gaussian; `link/_rotation.py` does that."""
+"""The quantiser for values that a random rotation has made Gaussian, which a link does for it first."""
 
 import functools
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,6 @@ class RotatedQuantiser(Quantiser):
     undoes that, which leaves an NMSE of D / (1 - D).
     """
 
-    _rotates: ClassVar[bool] = True
-
     @property
     def distortion(self) -> float:
         """D, the mean squared error of rounding a unit Gaussian."""
@@ -45,9 +43,9 @@ class RotatedQuantiser(Quantiser):
         # Dividing by the peak first keeps the squares inside single precision.
         peak, rows = super().agree_range(tensors), jnp.maximum((tensors != 0).any(1).sum(), 1)
         variances = ((tensors / jnp.where(peak > 0, peak, 1)) ** 2).mean(1)
-        return self._reach * peak * jnp.sqrt(self._common_variance(variances, rows))
+        return self._reach * peak * jnp.sqrt(self.common_variance(variances, rows))
 
-    def _common_variance(self, variances: Float[Array, " devices"], senders: Any) -> Float[Array, ""]:
+    def common_variance(self, variances: Float[Array, " devices"], senders: Any) -> Float[Array, ""]:
         """σ² for so many `senders` with these `variances`; the others' are zero."""
         mean = variances.sum() / senders
         if self.bits <= COARSE_BITS:
@@ -56,11 +54,11 @@ class RotatedQuantiser(Quantiser):
             mean, _OF_LARGEST**2 * variances.max()
         )
 
-    def _dithered(
+    def dithered(
         self, key: PRNGKeyArray, rows: Float[Array, "devices values"]
     ) -> Float[Array, "devices values"]:
         """`rows` for a common σ. One that is small beside a step would round to its signs, and so count for
-        too much; a uniform dither of one step makes its rounding unbiased."""
+        too much; a uniform dither of one step, drawn with `key`, makes its rounding unbiased."""
         if self.bits <= COARSE_BITS:
             return rows
         still = jax.lax.stop_gradient(rows)
@@ -84,6 +82,8 @@ class RotatedQuantiser(Quantiser):
     def _magnitudes(self, scales: Float[np.ndarray, " scales"]) -> Float[np.ndarray, "scales half"]:
         beyond = scipy.special.ndtr(-np.arange(2 ** (self.bits - 1)) * _best_spacing(self.bits)[0])
         return np.tile(-np.diff(beyond, append=0), (len(scales), 1))
+
+    _common_variance = common_variance  # MERGE: remove
 
 
 @functools.cache

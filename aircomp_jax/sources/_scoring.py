@@ -6,19 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Num, PRNGKeyArray
 
-from aircomp_jax.sources._digits import to_digits
 from aircomp_jax.sources._packing import Packing
 
 
 def random_symbols(
     source: Any, key: PRNGKeyArray, shape: tuple[int, ...]
 ) -> Num[Array, "users blocks symbols"]:
-    """Uniform digits or votes, as in the papers, or else the symbols of uniform values."""
-    if source._even_levels and source.base > 2:
-        return jax.random.randint(key, shape, 0, source.base)
-    if source._even_levels:
-        words = jax.random.bits(key, (*shape[:-1], -(-shape[-1] // 32)), jnp.uint32)
-        return to_digits(words, 32, 2).reshape(*shape[:-1], -1)[..., : shape[-1]]
+    """Uniform votes, as in the papers, or else the symbols of uniform values."""
     if hasattr(source, "votes_for"):
         if source.votes_for is None:
             return jax.random.rademacher(key, shape, int)

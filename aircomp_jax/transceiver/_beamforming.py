@@ -30,6 +30,22 @@ class Beamformed(Alignment):
     precoders: Complex[Array, "users 1 #subcarriers"]
     offset: Float[Array, ""]
 
+    @property
+    def noise_gain(self) -> Float[Array, "1 #subcarriers"]:
+        return power(self.beams).sum(0)
+
+    def combine(
+        self, grid: Complex[Array, "antennas symbols subcarriers"]
+    ) -> Complex[Array, "symbols subcarriers"]:
+        return (self.beams.conj() * grid).sum(0)
+
+    def equivalent_gains(
+        self,
+        gains: Complex[Array, "users antennas symbols subcarriers"],
+        knowledge: Complex[Array, "users #symbols subcarriers"] | None = None,
+    ) -> Complex[Array, "users symbols subcarriers"]:
+        return jax.vmap(self.combine)(gains) * self.precoders
+
 
 def design_bits(users: int, antennas: int, bands: int) -> tuple[int, int]:
     """Each device's report of its gains; and for each frame, its report of its RMS and the answer b."""
@@ -73,23 +89,6 @@ def beamform(
     return grid * precoders, Beamformed(
         jnp.ones(()), heard, active, beams.T[:, None], precoders, jnp.zeros(())
     )
-
-
-def combined(
-    grid: Complex[Array, "antennas symbols subcarriers"], announced: Any
-) -> Complex[Array, "streams symbols subcarriers"]:
-    """wᴴy as the one stream if beams were `announced`; otherwise `grid` as it is."""
-    if not isinstance(announced, Beamformed):
-        return grid
-    return (announced.beams.conj() * grid).sum(0, keepdims=True)
-
-
-def noise_gain(announced: Any) -> Float[Array, "1 #subcarriers"]:
-    """The factor on N0 in what is `combined`."""
-    if not isinstance(announced, Beamformed):
-        return jnp.ones((1, 1))
-    gain = power(announced.beams).sum(0)
-    return jnp.where(gain > 0, gain, 1)
 
 
 def _batch(bands: int) -> int | None:

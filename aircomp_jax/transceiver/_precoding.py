@@ -25,11 +25,46 @@ class Alignment:
         amplitude: the gain with which every symbol that is sent should arrive.
         heard: where each device sends.
         senders: the devices that take part, even if all their subcarriers are truncated.
+
+    >>> import numpy as np
+    >>> alignment = Alignment(np.ones(()), np.array([[[True, True]], [[True, False]]]), np.ones(2, bool))
+    >>> alignment.shares.tolist()  # The first device counts twice where the second is truncated.
+    [[[1.0, 2.0]], [[1.0, 0.0]]]
     """
 
     amplitude: Float[Array, ""]
     heard: Bool[Array, "users #symbols subcarriers"]
     senders: Bool[Array, " users"]
+
+    @property
+    def shares(self) -> Float[Array, "users #symbols subcarriers"]:
+        """How much each device counts in a sum that is scaled up to make good the truncated devices."""
+        return self.heard * (self.senders.sum() / jnp.maximum(self.heard.sum(0, dtype=float), 1))[None]
+
+    @property
+    def noise_gain(self) -> Float[Array, "1 #subcarriers"]:
+        """The factor on N0 in what `combine` gives."""
+        return jnp.ones((1, 1))
+
+    def combine(
+        self, grid: Complex[Array, "antennas symbols subcarriers"]
+    ) -> Complex[Array, "symbols subcarriers"]:
+        """The signal in which the devices are aligned: the first antenna of `grid`, or wᴴy behind a beam."""
+        return grid[0]
+
+    def equivalent_gains(
+        self,
+        gains: Complex[Array, "users antennas symbols subcarriers"],
+        knowledge: Complex[Array, "users #symbols subcarriers"] | None = None,
+    ) -> Complex[Array, "users symbols subcarriers"]:
+        """From each device's unprecoded grid to what `combine` gives.
+
+        The channel has these true `gains`, and the devices precoded with this `knowledge` of it.
+        Without that, their inversion is taken to be exact.
+        """
+        if knowledge is None:
+            return jnp.broadcast_to(self.amplitude * self.heard, gains[:, 0].shape)
+        return gains[:, 0] * self.amplitude * inverse_gains(knowledge, self.heard)
 
 
 def power_control_bits(users: int) -> int:

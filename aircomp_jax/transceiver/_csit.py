@@ -1,0 +1,81 @@
+"""What the devices know as they modulate a frame, and the precoding that they can do with it."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.pytree import pytree
+from aircomp_jax.transceiver._beamforming import beamform
+from aircomp_jax.transceiver._precoding import Alignment, invert
+from aircomp_jax.transceiver._problem import Transceiver
+
+
+@pytree
+class Csit:
+    """What the devices know of their channels, their power and the frame, for `modulate_with_csit`.
+
+    A scheme's grid is in units of each device's power limit, which the link applies.
+
+    Attributes:
+        knowledge: each device's gain to the first antenna, with its path loss and its power limit.
+            None unless the scheme has `device_csi`.
+        noise_power: N0 on each antenna's subcarriers.
+        gains: to all antennas, with the path loss but without the power limit. A flat channel has one band,
+            and any other has one for each subcarrier. None unless the scheme has `device_csi`.
+        max_power: each device's limit in a cell. Outside one it is None, and the devices' mean power is 1.
+        edge_power: in a cell, the power with which each device would arrive from the edge.
+        real_symbols: the source symbols that stand for values and are no padding; None if all do.
+        sent_rows: the OFDM symbols that are sent, over which a mean power is taken; None if all are.
+
+    >>> import numpy as np
+    >>> csit = Csit(knowledge=np.array([[[2, 0.1]]], complex))
+    >>> grid, alignment = csit.invert(np.ones((1, 1, 2), complex), np.array([True]), threshold=0.2)
+    >>> alignment.heard.tolist()
+    [[[True, False]]]
+    """
+
+    knowledge: Complex[Array, "users #symbols subcarriers"] | None = None
+    noise_power: Float[Array, ""] | None = None
+    gains: Complex[Array, "users antennas #symbols bands"] | None = None
+    max_power: Float[Array, " users"] | None = None
+    edge_power: Float[Array, " users"] | None = None
+    real_symbols: Bool[Array, "blocks block_size"] | None = None
+    sent_rows: Bool[Array, " symbols"] | None = None
+
+    def threshold(self, truncation: ArrayLike) -> ArrayLike:
+        """The `threshold` of `invert` for a `truncation` of the power gain, which is 1 at a cell's edge."""
+        return truncation if self.edge_power is None else truncation * self.edge_power[:, None, None]
+
+    def invert(
+        self,
+        grid: Complex[Array, "users symbols subcarriers"],
+        active: Bool[Array, " users"],
+        threshold: ArrayLike = 0.0,
+    ) -> tuple[Complex[Array, "users symbols subcarriers"], Alignment]:
+        """Truncated channel inversion: `grid` as the `active` devices send it, and what they announce.
+
+        A device is silent where |knowledge|² is below `threshold`. The others arrive with one amplitude,
+        which is as large as their power allows.
+        """
+        return invert(grid, active, self.knowledge, threshold, self.max_power is not None, self.sent_rows)
+
+    def beamform(
+        self,
+        grid: Complex[Array, "users symbols subcarriers"],
+        active: Bool[Array, " users"],
+        design: Callable[..., Transceiver],
+    ) -> tuple[Complex[Array, "users symbols subcarriers"], Alignment]:
+        """`grid` as the `active` devices send it under a transceiver `design`, and what they announce.
+
+        The design is a function such as `uniform_forcing`. It sees the gains at the start of the frame.
+        """
+        if self.noise_power is None or self.knowledge is None:
+            raise UsageError(
+                "A design needs the channels and the noise: set device_csi = True, and outside a link "
+                "call at_noise(N0).modulate with both."
+            )
+        gains = jnp.asarray(self.knowledge)[:, None] if self.gains is None else self.gains
+        max_power = jnp.ones(len(grid)) if self.max_power is None else self.max_power
+        return beamform(design, grid, active, gains[:, :, 0], self.noise_power, max_power, self.sent_rows)
