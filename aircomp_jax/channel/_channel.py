@@ -307,7 +307,7 @@ class Channel(HasDefaults):
         self, key: PRNGKeyArray, measured: _Faded, ofdm: Ofdm, held: HeldFading | None
     ) -> Complex[Array, "users antennas #symbols subcarriers"]:
         gains, paths = measured
-        knowledge = jnp.ones_like(gains) if self._model._aligned else gains
+        knowledge = jnp.ones_like(gains) if self._model.arrives_aligned else gains
         if paths is not None:
             taps = _filters(*paths, jnp.zeros(len(gains)), 0)
             knowledge = frequency_response(taps, ofdm.frequencies)[:, :, None]

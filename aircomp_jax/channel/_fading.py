@@ -45,6 +45,7 @@ class Fading(Named):
             block as a realisation of its own.
         iid_across_devices: whether devices fade independently and by one law, so that a round of a large
             population may draw only its own devices.
+        arrives_aligned: whether devices take their gain to be 1, and so have nothing to invert.
 
     >>> import aircomp_jax as air
     >>> from aircomp_jax.channel.noise import complex_normal
@@ -57,8 +58,7 @@ class Fading(Named):
 
     memoryless: ClassVar[bool] = False
     iid_across_devices: ClassVar[bool] = False
-    _aligned: ClassVar[bool] = False
-    """Whether devices take their gain to be 1, and so have nothing to invert."""
+    arrives_aligned: ClassVar[bool] = False
     _impairments: ClassVar[Mapping[str, float]] = {}
     """Defaults for the fields of a `Channel` that has this fading."""
 

@@ -26,7 +26,7 @@ class Aligned(Fading):
 
     name: ClassVar[str] = "aligned"
     memoryless: ClassVar[bool] = True
-    _aligned: ClassVar[bool] = True
+    arrives_aligned: ClassVar[bool] = True
 
     phase_deg: Scalar = 0.0
 

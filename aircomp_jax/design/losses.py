@@ -27,7 +27,7 @@ _EQUIVOCATION_SYMBOLS = 32
 
 
 def sum_log_loss(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
-    """The mean of -ln P(the true sum) under the decoder's posterior: a smooth stand-in for the error rate.
+    """The mean of -ln P(the true sum) under the decoder's posterior: a smooth proxy for the error rate.
 
     The `link`'s decoder must give a posterior. `key` draws the symbols, the channel and the noise.
 

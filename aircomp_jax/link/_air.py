@@ -30,7 +30,7 @@ _SIGNAL_PATH = (
     *("modulate", "modulate_with_csit", "transmit", "waveforms"),
     *("receive", "receive_grid", "receive_array", "detect", "genie"),
 )
-"""A subclass that replaces one of these does not have its parent's `effective_channel`."""
+"""A subclass that replaces one of these does not have its parent's `report_effective_channel`."""
 
 
 class Padding(NamedTuple):
@@ -208,11 +208,13 @@ class Air:
         """The fields of a `Reception` for it, or none."""
         scheme, channel = self.scheme, self.channel
         leaks = any(each is not None for each in (realisation.cfo, channel.doppler_hz, channel.backoff_db))
-        if leaks or "effective_channel" not in latest_of(scheme, "effective_channel", *_SIGNAL_PATH):
+        if leaks or "report_effective_channel" not in latest_of(
+            scheme, "report_effective_channel", *_SIGNAL_PATH
+        ):
             return {}
         # One row serves a channel that holds for the frame, which makes this cheap.
         gains = self._true_gains(realisation, active, realisation.gains.shape[-2])
-        found = scheme.effective_channel(gains, transmission.announced, csit)
+        found = scheme.report_effective_channel(gains, transmission.announced, csit)
         return {} if found is None else checked_effective_channel(scheme, found, symbols)
 
     def _energy(

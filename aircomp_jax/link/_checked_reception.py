@@ -30,12 +30,12 @@ def checked_reception(scheme: Scheme, reception: Any, symbols: Symbols) -> Recep
 
 
 def checked_effective_channel(
-    scheme: Scheme, found: Any, symbols: Symbols, source: str = "effective_channel's "
+    scheme: Scheme, found: Any, symbols: Symbols, source: str = "report_effective_channel's "
 ) -> dict[str, Array]:
     """As fields of a `Reception`. Messages name their `source`."""
     if not isinstance(found, tuple | list) or len(found) != 2:
         raise UsageError(
-            f"{type(scheme).__name__}.effective_channel must return gains and a noise variance, or None."
+            f"{type(scheme).__name__}.report_effective_channel must return gains and a noise variance, or None."
         )
     (gains, variance), (users, blocks, block_size) = found, symbols.shape
     axes = {"blocks": {1, blocks}, "block_size": {1, block_size}}

@@ -102,14 +102,14 @@ class Precoded(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
                 "choose flat, or precoding=inversion."
             )
 
-    def check_antennas(self, antennas: int) -> None:
+    def check_antenna_count(self, antennas: int) -> None:
         """Refuses several `antennas` without a beam."""
         if antennas > 1 and not (self.needs_gain_reports or self._inverts_to_first_antenna):
             raise UsageError(
                 f"Without a beam the {self.name} scheme receives on one antenna; give "
                 "precoding=uniform_forcing, or leave antennas out."
             )
-        super().check_antennas(antennas)
+        super().check_antenna_count(antennas)
 
     def _modulate(self, key: PRNGKeyArray, symbols: Array, active: Array, csit: Csit) -> Transmission:
         raise NotImplementedError

@@ -90,7 +90,7 @@ class UncodedScheme(TriggeredScheme):
     def _detect_array(
         self, grid: Complex[Array, "antennas symbols subcarriers"], noise_power: Any, announced: Any
     ) -> Reception:
-        self.check_antennas(len(grid))
+        self.check_antenna_count(len(grid))
         return self.detect(self._combine(grid, announced), announced)
 
     def receive_grid(

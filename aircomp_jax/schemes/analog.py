@@ -167,7 +167,7 @@ class Analog(Precoded, UncodedScheme):
         shares = copies * announced.senders.sum() / jnp.maximum(copies.sum(0, keepdims=True), 1)
         return jnp.broadcast_to(shares.repeat(_VALUES_PER_USE, axis=2), (users, *shape))
 
-    def effective_channel(
+    def report_effective_channel(
         self, gains: Complex[Array, "users antennas #symbols subcarriers"], announced: Any, csit: Csit
     ) -> tuple[Float[Array, "users #blocks block_size"], Float[Array, "#blocks block_size"]] | None:
         """What the true `gains` make of each value over its repeats, given `announced` and `csit`.

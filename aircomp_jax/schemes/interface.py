@@ -44,7 +44,7 @@ class Reception:
             truncated devices. They add up to the number of senders. A weighted mean needs them.
         per_device: from a scheme that `decodes_each_device`, their one-user receptions, stacked.
         gains, noise_variance: the effective channel, if the scheme can say: `sums` is Σ gain × symbol over
-            the devices, plus noise of this variance. See `RadioScheme.effective_channel`.
+            the devices, plus noise of this variance. See `RadioScheme.report_effective_channel`.
         energy: what each device radiated, in seconds at a power of 1. The link fills it in.
 
     In `shares`, `gains` and `noise_variance`, the axes of blocks and of symbols may have length 1.
@@ -340,7 +340,7 @@ class RadioScheme(Scheme):
     def check_channel(self, channel: Channel) -> None:
         """Refuses, or warns of, a `channel` that does not suit the scheme."""
 
-    def check_antennas(self, antennas: int) -> None:
+    def check_antenna_count(self, antennas: int) -> None:
         """Refuses several `antennas`, unless the scheme's latest receiver is a `receive_array`."""
         arrays = {"receive_array", "_detect_array"} & latest_of(self, *self._RECEIVERS)
         if antennas > 1 and not (arrays and overrides(self, RadioScheme, "receive_array")):
@@ -442,7 +442,7 @@ class RadioScheme(Scheme):
         """
         return announced
 
-    def effective_channel(
+    def report_effective_channel(
         self, gains: Complex[Array, "users antennas #symbols subcarriers"], announced: Any, csit: Csit
     ) -> tuple[Float[Array, "users #blocks #block_size"], Float[Array, "#blocks #block_size"]] | None:
         """`Reception.gains` and `Reception.noise_variance`, or None if the receiver is not linear.
@@ -457,7 +457,7 @@ class RadioScheme(Scheme):
         return None
 
     _in_cell = property(lambda self: self.with_cell_defaults)  # MERGE: remove
-    _require_antennas = property(lambda self: self.check_antennas)  # MERGE: remove
+    _require_antennas = property(lambda self: self.check_antenna_count)  # MERGE: remove
     _grid_only = property(lambda self: is_grid_only(self))  # MERGE: remove
     _samples_of_antennas = property(lambda self: takes_antenna_samples(self))  # MERGE: remove
 

@@ -189,7 +189,7 @@ class Lattice(Precoded, LdpcOptions, UplinkScheme, HasDefaults):
         return self._alignment_bits if self.device_csi else 0
 
     def on_channel(self, channel: Channel) -> Self:
-        inverts = not channel.fading._aligned or channel.device_csi_error_db is not None
+        inverts = not channel.fading.arrives_aligned or channel.device_csi_error_db is not None
         return with_default(self, "precoding", "inversion" if inverts else "none")
 
     def unused_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
@@ -268,7 +268,7 @@ class Lattice(Precoded, LdpcOptions, UplinkScheme, HasDefaults):
         blocks: int,
         announced: Any = None,
     ) -> Reception:
-        self.check_antennas(len(grid))
+        self.check_antenna_count(len(grid))
         senders, served = (gains[:, :, 0] != 0).any((1, 2)), self._served(announced)
         grid, noise_power = self._combine(grid, announced), noise_power * self._noise_gain(announced)
         gains = announced.equivalent_gains(gains) if self.device_csi else gains[:, 0]

@@ -40,7 +40,7 @@ class Inverting(air.RadioScheme):
         shares = announced.shares.repeat(2, axis=2)
         return air.Reception(sums, announced.senders, jnp.full(blocks, announced.heard.any()), shares=shares)
 
-    def effective_channel(self, gains, announced, csit):
+    def report_effective_channel(self, gains, announced, csit):
         scale = announced.shares.max(0) / announced.amplitude
         gains = announced.equivalent_gains(gains, csit.knowledge).real * scale[None]
         return gains.repeat(2, axis=2), (csit.noise_power / 2 * scale**2).repeat(2, axis=1)
@@ -221,13 +221,15 @@ def test_shares_of_another_frame_are_left_out_with_a_warning():
 
 def test_a_wrong_effective_channel_or_no_transmitter_is_named():
     class Single(Inverting):
-        def effective_channel(self, gains, announced, csit):
+        def report_effective_channel(self, gains, announced, csit):
             return gains
 
     class Mute(air.RadioScheme):
         source, block_size = air.Reals(), 48
 
-    with pytest.raises(air.UsageError, match=r"Single.effective_channel must return gains and a noise"):
+    with pytest.raises(
+        air.UsageError, match=r"Single.report_effective_channel must return gains and a noise"
+    ):
         trace(Single(users=3))
     with pytest.raises(air.UsageError, match="Mute needs a method modulate"):
         trace(Mute(users=3))
