@@ -26,7 +26,7 @@ class Aligned(Fading):
 
     name: ClassVar[str] = "aligned"
     memoryless: ClassVar[bool] = True
-    _aligned: ClassVar[bool] = True
+    arrives_aligned: ClassVar[bool] = True
 
     phase_deg: Scalar = 0.0
 
@@ -49,7 +49,7 @@ class BlockFading(Fading):
     """
 
     name: ClassVar[str] = "flat"
-    _devices_alike: ClassVar[bool] = True
+    iid_across_devices: ClassVar[bool] = True
 
     rician_k_db: Scalar | None = None
 
