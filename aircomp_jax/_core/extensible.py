@@ -3,7 +3,6 @@
 A class becomes a pytree at its first use and not as it is defined, since a decorator may still follow.
 """
 
-import abc
 import copy
 import dataclasses
 import functools
@@ -99,7 +98,7 @@ class Named(Extensible):
         name = _ClassName()
 
 
-class Frozen(Named, abc.ABC):
+class Frozen(Named):
     """For new base classes, where a late assignment is an error. Released ones can only warn."""
 
     _where_state_belongs: ClassVar[str] = "Keep what must last in its memory"

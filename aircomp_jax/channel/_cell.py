@@ -163,10 +163,6 @@ class Cell:
         """With positions that `key` draws for so many `devices`, if it is from `ring`; otherwise as it is."""
         return self if self.annulus is None else self.annulus.place(key, devices, self.max_power, type(self))
 
-    _ring = property(lambda self: self.annulus)  # MERGE: remove
-    _on = staticmethod(Ring.place)  # MERGE: remove
-    _placed = redrawn  # MERGE: remove
-
 
 def _as_array(name: str, values: Any) -> Any:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):

@@ -99,8 +99,6 @@ class Fading(Named):
         """The model whose `paths` a scheme on the subcarriers of `ofdm` draws."""
         return self
 
-    _for_band = property(lambda self: self.for_numerology)  # MERGE: remove
-
     def _on_band(self, gains: PathGains, delays: np.ndarray, ofdm: Ofdm) -> PathGains:
         """Paths as a scheme on these subcarriers meets them. Here `delays` are in samples."""
         return gains

@@ -192,7 +192,7 @@ def refuse_unused(names: Iterable[str], who: str) -> None:
 
 
 def warn_of_unused_snr(schemes: Iterable[Scheme]) -> None:
-    for name in dict.fromkeys(scheme.name for scheme in schemes if scheme._ignores_snr):
+    for name in dict.fromkeys(scheme.name for scheme in schemes if scheme.ignores_snr):
         warnings.warn(f"--snr_db has no effect on this {name} link, which has no noise.", stacklevel=2)
 
 

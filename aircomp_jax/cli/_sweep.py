@@ -27,7 +27,7 @@ from aircomp_jax.cli._flags import (
 from aircomp_jax.cli._lists import parse_list
 from aircomp_jax.cli._names import axis_name
 from aircomp_jax.cli._parsing import with_choices
-from aircomp_jax.link._budget import stand_in
+from aircomp_jax.link._budget import level_name
 from aircomp_jax.link._grid import LinkGrid
 from aircomp_jax.report._sweep_table import format_sweep
 from aircomp_jax.report.sweep_folder import _record
@@ -90,7 +90,7 @@ def plan_of(settings: dict[str, Any], seed: int, stopping: Stopping) -> SweepPla
     refuse_unused(
         (name for name in _TRAINING_ONLY if name in settings), "A sweep sends random symbols, so it"
     )
-    level = stand_in({name: value for name, value in settings.items() if name != "snr_per"})
+    level = level_name({name: value for name, value in settings.items() if name != "snr_per"})
     levels = settings.get(level) or parse_list(level, _DEFAULT_SNR_DB)
     lists = as_lists(settings | {level: levels[:1]})
     if level == "power_dbm":

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from aircomp_jax._compat import known_to_jax
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax._core.extensible import Named
+from aircomp_jax._core.extensible import Frozen
 from aircomp_jax._core.pytree import check_options, marked, option, options_of, pytree
 from aircomp_jax.schemes.interface import Scheme
 
@@ -73,7 +73,7 @@ class Server:
 
 
 @pytree
-class Rule(Named):
+class Rule(Frozen):
     """A learning algorithm: how devices train, what they send, and what the server does with the mean.
 
     As it stands it is federated averaging with plain SGD, so a subclass gives only what differs. Annotated
@@ -99,6 +99,9 @@ class Rule(Named):
     """
 
     sends_values: ClassVar[bool] = True
+    _where_state_belongs: ClassVar[str] = (
+        "Keep what must last in its memory (see init_device and init_server)"
+    )
 
     learning_rate: float = rate_option(0.1)
     local_steps: int = option("Steps that a device takes per round.", default=20, low=1, high=MAX_LOCAL_STEPS)

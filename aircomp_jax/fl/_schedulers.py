@@ -16,6 +16,7 @@ from aircomp_jax._core.fusion import power
 from aircomp_jax.link._cost import bands
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._round import known_gains
+from aircomp_jax.schemes.interface import as_radio_scheme
 from aircomp_jax.transceiver._precoding import NUMBER_BITS
 from aircomp_jax.transceiver._selection import Selection
 
@@ -99,7 +100,9 @@ def schedule(
         own = functools.partial(mse_cap, cap_db=cap_db) if scheduler == "mse_cap" else SCHEDULERS[scheduler]
         return own(keys[0], gains, count, memory)
     if link.channel is not None:
-        gains = jnp.broadcast_to(gains, (*gains.shape[:2], len(link.scheme._on_air().ofdm.subcarriers)))
+        gains = jnp.broadcast_to(
+            gains, (*gains.shape[:2], len(as_radio_scheme(link.scheme).ofdm.subcarriers))
+        )
     return _checked(scheduler, scheduler(keys[0], gains, count, memory), count, memory)
 
 

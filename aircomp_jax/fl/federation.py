@@ -334,7 +334,7 @@ class Federation:
                 f"On {link.scheme.name}, {self.rule.name} takes signs before any stages could see the "
                 "gradients. Use a scheme that votes, such as fsk_vote."
             )
-        if self.own_models != link.scheme._has_downlink:
+        if self.own_models != link.scheme.broadcasts_majority:
             raise UsageError("own_models and a scheme with downlink=True go together; set both or neither.")
         if {leaf.shape[:1] for leaf in jax.tree.leaves(data)} != {shards.order.shape}:
             raise UsageError(f"Every array of data must list the {len(shards.order)} examples of the shards.")

@@ -11,11 +11,13 @@ import optax
 from jaxtyping import PyTree
 
 from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.extensible import Extensible
 from aircomp_jax._core.pytree import option, pytree, static
 from aircomp_jax.fl._rule import MAX_BATCH_SIZE as MAX_BATCH_SIZE
 from aircomp_jax.fl._rule import MAX_LOCAL_STEPS as MAX_LOCAL_STEPS
 from aircomp_jax.fl._rule import Device, Rule, Server, batch_size_option, rate_option
 from aircomp_jax.schemes.interface import Scheme
+from aircomp_jax.sources._rotated import RotatedQuantiser
 
 __all__ = ["Device", "FedAvg", "Rule", "Server", "SignSGD"]
 
@@ -44,6 +46,7 @@ class FedAvg(Rule):
     """
 
     name = "fedavg"
+    _object_to_assignment = Extensible._object_to_assignment  # Its subclasses were free to assign.
 
     server_learning_rate: float = rate_option(1.0, "Factor on the mean update at the server.")
     optimizer: Optimizer | optax.GradientTransformation = static(default=optax.sgd)
@@ -74,7 +77,7 @@ class FedAvg(Rule):
     def check_scheme(self, scheme: Scheme) -> None:
         """Refuses a `scheme` that cannot carry a mean."""
         super().check_scheme(scheme)
-        if scheme.source._rotates and self.payload == "weights":
+        if isinstance(scheme.source, RotatedQuantiser) and self.payload == "weights":
             raise UsageError(
                 "quantiser=rotated has no use with payload=weights: a lost block would shrink the whole "
                 "model. Send updates."
@@ -114,6 +117,7 @@ class SignSGD(Rule):
 
     name = "signsgd"
     sends_values: ClassVar[bool] = False
+    _object_to_assignment = Extensible._object_to_assignment  # Its subclasses were free to assign.
 
     learning_rate: float = rate_option(0.001)
     batch_size: int = batch_size_option(100)

@@ -68,6 +68,3 @@ def _bits_per_use(scheme: Any) -> float:
     ofdm_symbols = scheme.data_symbols(2 * _LONG_FRAME_BLOCKS) - scheme.data_symbols(_LONG_FRAME_BLOCKS)
     bits = _LONG_FRAME_BLOCKS * scheme.block_size * scheme.source.information_bits_per_symbol
     return bits / (ofdm_symbols * len(scheme.ofdm.subcarriers))
-
-
-stand_in, STAND_INS = level_name, SNR_ALTERNATIVES  # MERGE: remove

@@ -147,12 +147,14 @@ def _cell(given: Settings, users: int, template: Cell | None) -> Cell | None:
     if "gain_db" in given:
         if others := [name for name in given if name not in options_of(Cell)]:
             raise UsageError(f"--gain_db gives the gains itself; leave out --{others[0]}.")
-        return _with_only(template if template and template._ring is None else Cell, options_of(Cell), given)
+        return _with_only(
+            template if template and template.annulus is None else Cell, options_of(Cell), given
+        )
     if "cell_radius_m" in given:
         max_power = given.pop("max_power", 1.0)
         devices = max(users, template.devices if template else 0)
         devices = devices if np.size(max_power) == 1 else np.size(max_power)
-        return Cell._on(Ring(**given), jax.random.key(0), devices, max_power)
+        return Ring(**given).place(jax.random.key(0), devices, max_power)
     if given:
         raise UsageError(f"--{next(iter(given))} needs a cell: give --cell_radius_m.")
     return None

@@ -15,6 +15,7 @@ from aircomp_jax._core.extensible import overrides, pin_untraceable
 from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._heard import _HeardRotated
 from aircomp_jax.link._weights import Weigh
+from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages import Mask, Received, Rotate, Round, Stage
 from aircomp_jax.stages._checked import (
     check_methods,
@@ -66,9 +67,9 @@ def checked_stages(link: "Link") -> tuple[Stage, ...]:
             raise UsageError(f"stages must be a list of subclasses of air.Stage, and not have {stage!r:.60}.")
         check_methods(stage, behind_feedback=any(each.feeds_back for each in stages[:at]))
         pin_untraceable(stage, _try_out)
-    if link.keep < 1 and source.discrete and not (source._rotates or source.majority):
+    if link.keep < 1 and source.discrete and not (isinstance(source, RotatedQuantiser) or source.majority):
         raise UsageError(f"keep needs quantiser=rotated on this {scheme.name} link, since it sums digits.")
-    if link.keep < 1 and scheme._has_downlink:
+    if link.keep < 1 and scheme.broadcasts_majority:
         raise UsageError("keep has no use with downlink, which would fill the mask with random votes.")
     if link.error_feedback and not source.discrete and link.keep == 1:
         raise UsageError(
@@ -193,12 +194,12 @@ class Chain:
 
 
 def _built_in(link: "Link", weighted: bool) -> Iterator[Stage]:
-    source: Any = link.scheme.source
+    source = link.scheme.source
     if weighted:
         yield Weigh()
     if feeds_back(link):
         yield FeedbackAfterWeights()
-    if source._rotates:
+    if isinstance(source, RotatedQuantiser):
         yield RotateToQuantise(link.keep, source.distortion)
     elif link.keep < 1:  # A rotated ballot is no vote.
         yield Mask(link.keep) if source.majority else Rotate(link.keep)

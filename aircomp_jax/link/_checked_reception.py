@@ -35,7 +35,8 @@ def checked_effective_channel(
     """As fields of a `Reception`. Messages name their `source`."""
     if not isinstance(found, tuple | list) or len(found) != 2:
         raise UsageError(
-            f"{type(scheme).__name__}.report_effective_channel must return gains and a noise variance, or None."
+            f"{type(scheme).__name__}.report_effective_channel must return gains and a noise variance, "
+            "or None."
         )
     (gains, variance), (users, blocks, block_size) = found, symbols.shape
     axes = {"blocks": {1, blocks}, "block_size": {1, block_size}}

@@ -11,7 +11,7 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._cell import Ring
 from aircomp_jax.channel._channel import Channel
-from aircomp_jax.link._budget import BUDGET, stand_in
+from aircomp_jax.link._budget import BUDGET, level_name
 from aircomp_jax.link._build import build_link, checked_scheme
 from aircomp_jax.link._fields import CELL_FIELDS, Lists, Settings, chosen_settings, scheme_fields
 from aircomp_jax.link._link import Link
@@ -99,7 +99,7 @@ class LinkGrid:
         if link.cell is None:
             foreign = set(CELL_FIELDS) if any(other and other.cell for _, other in self._templates) else set()
         else:
-            foreign = set(options_of(Ring)) if link.cell._ring is None else {"gain_db"}
+            foreign = set(options_of(Ring)) if link.cell.annulus is None else {"gain_db"}
         claim = usable(scheme, {"channel": [link.channel], **lists})
         return {name: values for name, values in claim.items() if name in lists and name not in foreign}
 
@@ -187,7 +187,7 @@ def lists_of(vary: Mapping[str, Any] | None) -> dict[str, list[Any]]:
 
 
 def _budget(changes: Settings) -> Settings:
-    stand_in(changes)  # Refuses those that do not fit together.
+    level_name(changes)  # Refuses those that do not fit together.
     return {name: changes[name] for name in BUDGET if name in changes}
 
 
@@ -196,9 +196,9 @@ def _settings(link: Link, scheme: Scheme, channel: Channel | None) -> Settings:
     settings = chosen_settings(link, options_of(Link)) | chosen_settings(scheme, scheme_fields(scheme))
     if channel is not None and not (channel is link.channel and "channel" in link._filled):
         settings |= chosen_settings(channel, options_of(Channel))
-    for part in filter(None, (link.cell, link.cell and link.cell._ring)):
+    for part in filter(None, (link.cell, link.cell and link.cell.annulus)):
         settings |= chosen_settings(part, options_of(part))
-    if link.cell and link.cell._ring:
+    if link.cell and link.cell.annulus:
         del settings["gain_db"]
     return settings
 

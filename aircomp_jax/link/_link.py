@@ -55,7 +55,16 @@ from aircomp_jax.link._weights import (
     warn_of_erased_weights,
     weighed,
 )
-from aircomp_jax.schemes.interface import Cost, RadioScheme, Reception, Scheme, Transmission
+from aircomp_jax.schemes.interface import (
+    Cost,
+    RadioScheme,
+    Reception,
+    Scheme,
+    Transmission,
+    as_radio_scheme,
+    is_grid_only,
+    takes_antenna_samples,
+)
 from aircomp_jax.sources._packing import Packing
 from aircomp_jax.stages import Stage
 from aircomp_jax.stages._share import count_kept, require_share
@@ -190,7 +199,7 @@ class Link(HasDefaults):
             vars(self).update(error_feedback=None)
         check_cell(self)
         if scheme.default_channel is not None:
-            self._settle_channel(scheme._on_air(), defaults)
+            self._settle_channel(as_radio_scheme(scheme), defaults)
             warn_of_idle(self)
         elif self.channel is not None or self.csi is not None:
             raise UsageError(f"The {scheme.name} scheme has no samples, so it takes no channel or csi.")
@@ -202,12 +211,12 @@ class Link(HasDefaults):
         if self.channel is None:
             defaults.fill(channel=_as_channel(scheme.default_channel))
         channel = _as_channel(self.channel)
-        scheme._require_antennas(channel.antennas)
-        defaults.fill(csi="perfect" if channel.grid_only or scheme._grid_only else "estimated")
+        scheme.check_antenna_count(channel.antennas)
+        defaults.fill(csi="perfect" if channel.grid_only or is_grid_only(scheme) else "estimated")
         if self.csi == "estimated" and (obstacle := _why_no_samples(scheme, channel)):
             raise UsageError(f"{obstacle}; use csi=perfect.")
         scheme = scheme.on_channel(channel)
-        scheme = scheme if self.cell is None else scheme._in_cell()
+        scheme = scheme if self.cell is None else scheme.with_cell_defaults()
         if channel.device_csi_error_db is not None and not scheme.device_csi:
             raise UsageError(f"device_csi_error_db has no use: these {scheme.name} devices know no channel.")
         scheme.check_channel(channel)
@@ -428,7 +437,7 @@ class Link(HasDefaults):
     @property
     def _air(self) -> Air:
         """In a cell, that of its first devices."""
-        scheme, noise_power, held = self.scheme._on_air(), self.noise_power, Channels()
+        scheme, noise_power, held = as_radio_scheme(self.scheme), self.noise_power, Channels()
         if self.cell is not None:
             noise_power = jnp.maximum(noise_power * 10 ** (-scale_of(self).unit_db / 10), MIN_NOISE_POWER)
             first = jnp.minimum(jnp.arange(scheme.users), self.cell.devices - 1)
@@ -485,8 +494,8 @@ def _as_channel(channel: Any) -> Channel:
 def _why_no_samples(scheme: RadioScheme, channel: Channel) -> str | None:
     if channel.grid_only:
         return f"The {channel.name} channel exists only on the grid"
-    if scheme._grid_only:
+    if is_grid_only(scheme):
         return f"The {scheme.name} scheme has no method receive, so it exists only on the grid"
-    if channel.antennas > 1 and not scheme._samples_of_antennas:
+    if channel.antennas > 1 and not takes_antenna_samples(scheme):
         return f"The method receive of {scheme.name} takes the samples of one antenna"
     return None

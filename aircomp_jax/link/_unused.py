@@ -13,6 +13,7 @@ from aircomp_jax.link._budget import BUDGET
 from aircomp_jax.link._build import build_link
 from aircomp_jax.link._fields import CELL_FIELDS, SHARED_NAMES, Lists, Settings, fading_fields, scheme_fields
 from aircomp_jax.link._link import Link, _as_channel
+from aircomp_jax.schemes.interface import as_radio_scheme
 
 _LDPC_DECODING = ("schedule", "iterations", "stop_early")
 _SWITCHED_OFF: tuple[tuple[str, Callable[[Any], bool], tuple[str, ...]], ...] = (
@@ -162,7 +163,7 @@ def _refused(given: Settings, bare: Settings, template: Link | None) -> Iterator
             return  # It is refused in any case, and will say why.
     if "antennas" in given and link.channel is not None:
         try:
-            link.scheme._on_air()._require_antennas(2)
+            as_radio_scheme(link.scheme).check_antenna_count(2)
         except UsageError:
             yield "antennas"
     refused = [name for name in _PROBES if name in given and built(bare | {name: _PROBES[name]}) is None]

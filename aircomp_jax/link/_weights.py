@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._aggregation import Aggregate, nmse_of
 from aircomp_jax.schemes.interface import Scheme
-from aircomp_jax.sources._rotated import COARSE_BITS
+from aircomp_jax.sources._rotated import COARSE_BITS, RotatedQuantiser
 from aircomp_jax.stages import Round, Stage
 from aircomp_jax.stages._updates import active_rows, live_weights, weight_factors
 
@@ -69,15 +69,19 @@ def unless_nobody(nmse: Float[Array, ""], weights: Any, active: Bool[Array, " de
 
 def warn_of_erased_weights(scheme: Scheme, weights: Any) -> None:
     """Devices that must share one σ lose their weights to few levels, or else pay for them in noise."""
-    source: Any = scheme.source
-    if not source._rotates or scheme._separates or isinstance(weights, jax.core.Tracer):
+    source = scheme.source
+    if (
+        not isinstance(source, RotatedQuantiser)
+        or scheme.decodes_each_device
+        or isinstance(weights, jax.core.Tracer)
+    ):
         return
     weights = np.asarray(weights, float).ravel()
     if not weights.any() or weights.min() >= _EQUAL_WEIGHTS * weights.max():
         return
     # All devices round as coarsely as suits the heaviest.
     variances = (weights / weights.max()) ** 2
-    excess = source._common_variance(variances, len(weights)) / variances.mean()
+    excess = source.common_variance(variances, len(weights)) / variances.mean()
     nmse = excess * source.distortion / (1 - source.distortion)
     if source.bits <= COARSE_BITS:
         harm = "erases much of that"

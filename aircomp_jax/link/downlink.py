@@ -33,7 +33,7 @@ def broadcast(link: Link, key: PRNGKeyArray, votes: PyTree, devices: int) -> PyT
     >>> broadcast(link, jax.random.key(0), np.array([0.3, -2.0]), devices=2).tolist()
     [[1.0, -1.0], [1.0, -1.0]]
     """
-    server, users = link.scheme._server(), link.scheme.users
+    server, users = link.scheme.downlink_scheme(), link.scheme.users
     snr_db = link.snr_db - (to_total_db(users, "user") - to_total_db(users, link.snr_per))
     channel = dataclasses.replace(link.channel, antennas=1, correlation=None, csi_age=0)
     one_way: dict[str, Any] = {"cell": None, "power_control": "none", "_population": None}

@@ -11,7 +11,7 @@ import numpy as np
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import FADING_PARAMETERS, Channel
-from aircomp_jax.link._budget import BUDGET, snr_offset_db, stand_in
+from aircomp_jax.link._budget import BUDGET, level_name, snr_offset_db
 from aircomp_jax.link._budget_warnings import warn_of_budget
 from aircomp_jax.link._build import build_link
 from aircomp_jax.link._fields import Fields, fading_fields, link_names, prefixed, scheme_fields, stage_fields
@@ -45,8 +45,8 @@ def settings_of(link: Link) -> dict[str, Any]:
     if (cell := link.cell) is not None:
         settings |= (
             _values(cell)
-            if cell._ring is None
-            else _values(cell._ring) | {"max_power": _plain(cell.max_power)}
+            if cell.annulus is None
+            else _values(cell.annulus) | {"max_power": _plain(cell.max_power)}
         )
     return settings | _stage_settings(link, settings)
 
@@ -77,7 +77,7 @@ def link_from_settings(settings: Mapping[str, Any]) -> Link:
     >>> link_from_settings({"scheme": "conv", "channel": "flat", "cfo_hz": 100}).channel.cfo_hz
     100.0
     """
-    level = stand_in(settings)
+    level = level_name(settings)
     budget = {name: _number(name, settings[name]) for name in BUDGET if settings.get(name) is not None}
     others = {name: value for name, value in settings.items() if name not in BUDGET}
     link = build_link(others | {"snr_per": "user"} if level == "power_dbm" else others)

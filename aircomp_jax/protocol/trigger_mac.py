@@ -133,7 +133,7 @@ class TriggerNetwork(Network):
     def __init__(
         self, link: Link, server: Radio, devices: Sequence[Radio], timing: BurstTiming | None = None
     ) -> None:
-        if link.scheme._protocol != "trigger":
+        if link.scheme.radio_protocol != "trigger":
             raise UsageError(f"The trigger MAC carries ldpc and conv, not {link.scheme.name}.")
         super().__init__(link, server, devices)
         self.timing = timing or BurstTiming(reply_s=0.01)

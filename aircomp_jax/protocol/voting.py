@@ -64,7 +64,7 @@ class VotingNetwork(Network):
     """
 
     def __init__(self, link: Link, server: Radio, devices: Sequence[Radio], delay_s: float = 0.8) -> None:
-        if link.scheme._protocol != "voting":
+        if link.scheme.radio_protocol != "voting":
             raise UsageError(f"The voting protocol carries fsk_vote, not {link.scheme.name}.")
         require_integer("users, on radios,", link.scheme.users, 1, MAX_DEVICES)
         if not 2 * OPEN_S <= delay_s <= 40:
@@ -73,7 +73,7 @@ class VotingNetwork(Network):
         self.delay_s = delay_s
         users = self.scheme.users
         self._everybody = tuple(range(users))
-        self._soloist = link.scheme._server()
+        self._soloist = link.scheme.downlink_scheme()
         self._memory |= {
             "delay_s": np.full(users, delay_s),
             "attenuation_db": np.full(users, _FIRST_ATTENUATION_DB),

@@ -16,7 +16,7 @@ from aircomp_jax.protocol._network import Network
 from aircomp_jax.protocol._retiming import FREQUENCIES, MAX_DELAY
 from aircomp_jax.protocol.sync_block import Clock
 from aircomp_jax.radio._emulated_radio import EmulatedRadio, Hardware, Medium
-from aircomp_jax.schemes.interface import RadioScheme
+from aircomp_jax.schemes.interface import RadioScheme, as_radio_scheme
 
 _DC_OFFSET = 0.008 + 0.006j
 """Every receiver's, 40 dB under full scale."""
@@ -57,10 +57,10 @@ def emulated_network(link: Link, seed: int = 0, testbed: Testbed | None = None) 
     multipath, which stays as it is and is the same both ways.
     """
     scheme = link.scheme
-    if scheme._protocol == "voting":
+    if scheme.radio_protocol == "voting":
         radios = emulated_radios(link, seed, testbed or PLUTOS)
         network: Network = voting.VotingNetwork(link, radios[0], radios[1:])
-    elif scheme._protocol == "trigger":
+    elif scheme.radio_protocol == "trigger":
         radios = emulated_radios(link, seed, testbed or USRPS)
         network = trigger_mac.TriggerNetwork(link, radios[0], radios[1:])
     else:
@@ -75,10 +75,10 @@ def emulated_network(link: Link, seed: int = 0, testbed: Testbed | None = None) 
 
 def emulated_radios(link: Link, seed: int, testbed: Testbed) -> Sequence[EmulatedRadio]:
     """The server's radio, and then one for each user."""
-    scheme, random = link.scheme._on_air(), np.random.default_rng(seed)
+    scheme, random = as_radio_scheme(link.scheme), np.random.default_rng(seed)
     _check_channel(link)
     # The power of a unit symbol as it should arrive, and as it leaves.
-    if scheme._protocol == "voting":
+    if scheme.radio_protocol == "voting":
         arriving, leaving = voting.RECEIVED_POWER / scheme.users, voting.BACK_OFF**2 / scheme.users
     else:
         arriving, leaving = 10 ** (trigger_mac.TARGET_DB / 10), trigger_mac.BACK_OFF**2

@@ -43,13 +43,13 @@ def _draw_places(axes: Any, service: Service) -> None:
     gain_db = np.asarray(cell.gain_db)
     sizes = (5 + 45 * shares / max(shares.max(), 1e-9)) * min(1, 200 / cell.devices) ** 0.5
     axes.set_title("Larger dots were served more often")
-    if cell._ring is None or cell.places_m is None:
+    if cell.annulus is None or cell.places_m is None:
         axes.scatter(np.arange(cell.devices), gain_db, sizes)
         axes.set(xlabel="Device", ylabel="Mean gain (dB)")
         axes.locator_params(axis="x", integer=True)
         return
     turn = np.exp(2j * np.pi * np.linspace(0, 1, 200))
-    for radius in (cell._ring.inner_radius_m, cell._ring.cell_radius_m):
+    for radius in (cell.annulus.inner_radius_m, cell.annulus.cell_radius_m):
         axes.plot(radius * turn.real, radius * turn.imag, color="0.5", linewidth=0.6)
     dots = axes.scatter(
         *np.asarray(cell.places_m).T, sizes, gain_db, edgecolors="black", linewidths=0.3, zorder=3

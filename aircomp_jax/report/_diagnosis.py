@@ -26,7 +26,7 @@ def diagnoses(curves: Curves, link: Link, settings: Mapping[str, Any]) -> Iterat
 
 def _diagnose(history: dict[str, np.ndarray], link: Link, settings: Mapping[str, Any]) -> str | None:
     level = next(iter(settings.get(LEVELS, ())), "snr_db")
-    cleaner = [] if link.scheme._ignores_snr else [f"raise --{level}"]
+    cleaner = [] if link.scheme.ignores_snr else [f"raise --{level}"]
     cleaner += ["lower --error_rate"] if link.channel is None and settings.get("error_rate") else []
     other_channel = ["choose a channel that the scheme can survive"] if link.channel is not None else []
     if history["diverged"].any() or np.isinf(history["loss"]).any():

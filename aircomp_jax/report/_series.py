@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from aircomp_jax.link._budget import STAND_INS
+from aircomp_jax.link._budget import SNR_ALTERNATIVES
 from aircomp_jax.sweep._varied import as_cell, comparable
 
 MEASURES = {
@@ -24,7 +24,7 @@ MEASURES = {
 }
 PROGRESS = ("round", "airtime_s", "energy")
 """Measures that grow as a run goes on, and so can be a horizontal axis."""
-LEVEL_NAMES = ("snr_db", *STAND_INS)
+LEVEL_NAMES = ("snr_db", *SNR_ALTERNATIVES)
 _BARE = (
     "label",
     "folder",

@@ -7,7 +7,7 @@ from typing import Any
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.csv_reading import Record, read_csv
-from aircomp_jax.link._budget import STAND_INS
+from aircomp_jax.link._budget import SNR_ALTERNATIVES
 from aircomp_jax.link._fields import Settings
 from aircomp_jax.sweep._plan import Curve
 from aircomp_jax.sweep._varied import LEVELS, as_cell, column_of, comparable, setting
@@ -67,11 +67,13 @@ def own_parts(
     parts: list[Settings] = []
     found: Groups = {}
     for record in records:
-        columns = [name for name in record.cells if name and name not in (*measures, *STAND_INS)]
+        columns = [name for name in record.cells if name and name not in (*measures, *SNR_ALTERNATIVES)]
         part = {name.removeprefix("set_"): _value(record, name) for name in columns}
         if (number := numbers.setdefault(comparable(part), len(parts))) == len(parts):
             offsets = {
-                name: record.number("snr_db") - record.number(name) for name in STAND_INS if record.text(name)
+                name: record.number("snr_db") - record.number(name)
+                for name in SNR_ALTERNATIVES
+                if record.text(name)
             }
             parts.append(part | {LEVELS: offsets})
         found.setdefault(number, []).append(record)

@@ -3,7 +3,7 @@
 from collections.abc import Generator, Iterable, Sequence
 
 from aircomp_jax._io.progress import format_duration, format_table, live_table
-from aircomp_jax.link._budget import STAND_INS
+from aircomp_jax.link._budget import SNR_ALTERNATIVES
 from aircomp_jax.report.sweep_plot import curve_names
 from aircomp_jax.sweep._plan import Curve, SweepPlan
 from aircomp_jax.sweep.point import Point
@@ -48,7 +48,7 @@ def time_left(plan: SweepPlan, point: Point) -> str:
 
 
 def _cells(name: str, point: Point) -> list[str]:
-    level = "".join(f" ({name}={value:g})" for name, value in point.row().items() if name in STAND_INS)
+    level = "".join(f" ({name}={value:g})" for name, value in point.row().items() if name in SNR_ALTERNATIVES)
     counts = [
         name,
         f"{point.snr_db:{'.2f' if level else 'g'}}{level}",

@@ -176,13 +176,6 @@ class Scheme(Named, abc.ABC):
         """The one-user scheme with which the server sends a majority back."""
         raise UsageError(f"The FSK downlink belongs to fsk_vote, not to {self.name}.")
 
-    _ignores_snr = property(lambda self: self.ignores_snr)  # MERGE: remove
-    _separates = property(lambda self: self.decodes_each_device)  # MERGE: remove
-    _has_downlink = property(lambda self: self.broadcasts_majority)  # MERGE: remove
-    _protocol = property(lambda self: self.radio_protocol)  # MERGE: remove
-    _server = property(lambda self: self.downlink_scheme)  # MERGE: remove
-    _on_air = property(lambda self: lambda: as_radio_scheme(self))  # MERGE: remove
-
 
 @pytree
 class EmulatedScheme(Scheme):
@@ -455,11 +448,6 @@ class RadioScheme(Scheme):
             announced, csit: those of the frame. `csit` has the noise power.
         """
         return None
-
-    _in_cell = property(lambda self: self.with_cell_defaults)  # MERGE: remove
-    _require_antennas = property(lambda self: self.check_antenna_count)  # MERGE: remove
-    _grid_only = property(lambda self: is_grid_only(self))  # MERGE: remove
-    _samples_of_antennas = property(lambda self: takes_antenna_samples(self))  # MERGE: remove
 
     def waveforms(
         self, transmission: Transmission, active: Bool[Array, " users"]

@@ -110,5 +110,3 @@ class Source(Extensible, abc.ABC):
     def is_contractive(self) -> bool:
         """Whether `for_error_feedback` errs by less than its input. Otherwise the link scales its output."""
         return False
-
-    _rotates = property(lambda self: hasattr(self, "common_variance"))  # MERGE: remove

@@ -83,8 +83,6 @@ class RotatedQuantiser(Quantiser):
         beyond = scipy.special.ndtr(-np.arange(2 ** (self.bits - 1)) * _best_spacing(self.bits)[0])
         return np.tile(-np.diff(beyond, append=0), (len(scales), 1))
 
-    _common_variance = common_variance  # MERGE: remove
-
 
 @functools.cache
 def _best_spacing(bits: int) -> tuple[float, float]:

@@ -1,8 +1,6 @@
 """What every stage offers, and what it is told."""
 
-import abc
 import dataclasses
-import inspect
 from typing import Any, ClassVar
 
 import jax
@@ -10,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax._core.extensible import Named
-from aircomp_jax._core.pytree import prepare, pytree, static
+from aircomp_jax._core.extensible import Frozen
+from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax.stages._updates import count_values, device_rows, like_one_update
 
 
@@ -68,34 +66,7 @@ class Received:
         return dataclasses.replace(self, **changes)
 
 
-class _FrozenOnceBuilt(abc.ABCMeta):
-    def __call__(cls: Any, *arguments: Any, **named: Any) -> Any:
-        instance = cls.__new__(cls)
-        vars(instance)["_building"] = True
-        instance.__init__(*arguments, **named)
-        del vars(instance)["_building"]
-        return instance
-
-    @property
-    def __signature__(cls) -> inspect.Signature:
-        """`help` would otherwise show that of `__call__`."""
-        prepare(cls.__mro__)
-        return inspect.signature(cls.__init__.__get__(cls))  # type: ignore[misc]
-
-
-class _Frozen(metaclass=_FrozenOnceBuilt):
-    """Under `jit` a method gets a copy of its object, so an assignment there would be lost in silence."""
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if "_building" not in vars(self):
-            raise UsageError(
-                f"{type(self).__name__}.{name} cannot be assigned to, since a stage is frozen. Keep what "
-                "must last in its memory (see init and echo), and change a field with dataclasses.replace."
-            )
-        object.__setattr__(self, name, value)
-
-
-class Stage(_Frozen, Named):
+class Stage(Frozen):
     """Something that devices do to their updates before the quantiser, such as clipping or compression.
 
     A link calls `encode` on its stages in order, and after the air `decode` and `echo` in reverse order.
@@ -115,6 +86,7 @@ class Stage(_Frozen, Named):
     """
 
     feeds_back: ClassVar[bool] = False
+    _where_state_belongs: ClassVar[str] = "Keep what must last in its memory (see init and echo)"
 
     def init(self, values: int) -> PyTree:
         """One device's memory before the first round, for updates of so many `values`; None for no memory."""

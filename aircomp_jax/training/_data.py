@@ -88,9 +88,9 @@ def _with_metrics(plans: list[TrainingPlan], function: Callable[..., Any]) -> It
 
 def _listed_devices(link: Link) -> tuple[str, int] | None:
     """The flag that has a number for each device of the link's cell, and how many that is."""
-    if (cell := link.cell) is None or (cell._ring is not None and not np.ndim(cell.max_power)):
+    if (cell := link.cell) is None or (cell.annulus is not None and not np.ndim(cell.max_power)):
         return None
-    return "gain_db" if cell._ring is None else "max_power", cell.devices
+    return "gain_db" if cell.annulus is None else "max_power", cell.devices
 
 
 @contextlib.contextmanager

@@ -100,7 +100,7 @@ class Draft:
             rule,
             given.get("selected"),
             given["dropout"],
-            link.scheme._has_downlink,
+            link.scheme.broadcasts_majority,
             scheduler=given["scheduler"],
             mse_cap_db=given.get("mse_cap_db"),
         )
@@ -115,7 +115,7 @@ def _levels(variant: Variant, common: Common, is_only_link: bool) -> tuple[Link,
     link, level, values = variant.link, common.level, common.levels
     if level in BUDGET and level not in variant.budget:
         level, values = "snr_db", [None]
-    elif link.scheme._ignores_snr and not is_only_link:  # As a baseline it is trained once.
+    elif link.scheme.ignores_snr and not is_only_link:  # As a baseline it is trained once.
         values = values[:1]
     budget = {name: value for name, value in variant.budget.items() if name != level}
     links = [link if value is None else _at_level(link, level, value, budget) for value in values]

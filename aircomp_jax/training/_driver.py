@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.link._budget import BUDGET, stand_in
+from aircomp_jax.link._budget import BUDGET, level_name
 from aircomp_jax.link._fields import Settings
 from aircomp_jax.link._grid import Links, lists_of, templates_of
 from aircomp_jax.link.settings import _number
@@ -88,7 +88,7 @@ def _plans(links: Links, vary: Any, given: Settings, metrics: Any) -> list[Train
             f"Give {name} once, as an argument." if name in SHARED else f"{name} is given twice."
         )
     shared = {name: given.pop(name) for name in SHARED if name in given}
-    if (level := stand_in(given)) in given:
+    if (level := level_name(given)) in given:
         levels = (round(_number(level, value), 5) for value in np.ravel(given.pop(level)))
         lists[level] = list(dict.fromkeys(levels))
         if not lists[level]:

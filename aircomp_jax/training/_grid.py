@@ -9,7 +9,7 @@ from typing import Any
 
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.pytree import options_of
-from aircomp_jax.link._budget import stand_in
+from aircomp_jax.link._budget import level_name
 from aircomp_jax.link._build import ChosenStages, checked_scheme
 from aircomp_jax.link._fields import Lists, Settings, chosen_settings, class_of, link_names, prefixed
 from aircomp_jax.link._grid import LinkGrid, Template, Variant, combinations, grid_size
@@ -33,7 +33,7 @@ def plan_grid(
         metrics: a user's function.
         templates: the links to vary, if they do not come from flags.
     """
-    level = stand_in({name: values for name, values in lists.items() if name != "snr_per"})
+    level = level_name({name: values for name, values in lists.items() if name != "snr_per"})
     common = Common(level, lists.get(level, [None]), metrics, from_python=templates is not None, **shared)
     axes = _Axes(lists, shared, [link for _, link in templates or () if link])
     first_level = {level: lists[level][:1]} if level in lists else {}
@@ -153,7 +153,7 @@ def _for_training(variant: Variant) -> Variant:
         fields = {n: field for n, field in options_of(part).items() if field.metadata.get("only") == "sweep"}
         for name in chosen_settings(part, fields):
             raise UsageError(f"{name} is for sweeps: in training the gradients decide what is sent.")
-    if link.scheme._ignores_snr:
+    if link.scheme.ignores_snr:
         return Variant(label, link, {})
     return (
         Variant(label, dataclasses.replace(link, snr_per="user"), budget)

@@ -55,7 +55,7 @@ class TrainingPlan:
         if self.link.cell is None:
             return None
         key = jax.random.wrap_key_data(jnp.asarray(self._seed(repeat)), impl="threefry2x32")
-        return self.link.cell._placed(jax.random.fold_in(key, _PLACES_STREAM), self.settings["devices"])
+        return self.link.cell.redrawn(jax.random.fold_in(key, _PLACES_STREAM), self.settings["devices"])
 
     def _seed(self, repeat: int) -> np.ndarray:
         return np.array((self.settings["seed"], repeat), np.uint32)

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 
 import aircomp_jax as air
-from aircomp_jax._core.extensible import Frozen
 from tests.extending.manual import Cophased, OneBit, TwoPath
 
 
-@pytest.mark.parametrize("base", [Cophased, OneBit, TwoPath])
+@pytest.mark.parametrize("base", [Cophased, OneBit, TwoPath, air.FedAvg, air.SignSGD])
 def test_a_released_base_class_warns_only_once_the_object_is_built(base):
     class Counting(base):
         def __post_init__(self):
@@ -56,8 +55,9 @@ def test_a_subclass_may_still_have_a_metaclass():
     assert Mine(copies=3).copies == 3
 
 
-def test_a_new_base_class_refuses():
-    class Mine(Frozen):
+@pytest.mark.parametrize("base", [air.Stage, air.Rule])
+def test_a_new_base_class_refuses(base):
+    class Mine(base):
         size: int = 1
 
         def __post_init__(self):

@@ -70,7 +70,7 @@ def build(settings, population):
 def _covers_the_band(link):
     """A recording that is too narrow is refused only at its first use."""
     try:
-        with_warnings(link.channel.fading._for_band, link.scheme.ofdm)
+        with_warnings(link.channel.fading.for_numerology, link.scheme.ofdm)
     except air.UsageError:
         return False
     return True
@@ -112,7 +112,7 @@ class Structure:
     @functools.cached_property
     def numbers(self):
         """The settings whose values can change without compiling."""
-        owners = (air.Link, air.Channel, air.Cell, type(air.Cell.ring(jax.random.key(0), 1)._ring))
+        owners = (air.Link, air.Channel, air.Cell, type(air.Cell.ring(jax.random.key(0), 1).annulus))
         fields = {
             name: each
             for kind in (*owners, scheme_class(self.scheme))

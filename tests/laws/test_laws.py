@@ -209,7 +209,7 @@ def radiated(structure):
             seconds = ofdm.fft_size / len(ofdm.subcarriers) / ofdm.sample_rate_hz
             frames.append((jnp.sum(jnp.abs(samples) ** 2) * seconds, samples.shape[1]))
             trusted = jnp.ones(symbols.shape[:2], bool)
-            words = air.Reception(symbols, active[:, None], trusted) if scheme._separates else None
+            words = air.Reception(symbols, active[:, None], trusted) if scheme.decodes_each_device else None
             return air.Reception(symbols.sum(0), active, trusted[0], _devices=words)
 
         link.aggregate(key, updates, weights=weights, send=send)
