@@ -3,6 +3,7 @@
 Nothing here acts on the package's own classes. Module paths that have moved are in `_moved.py`.
 """
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -110,3 +111,40 @@ def own_local_updates(federation: "Federation", *arguments: Any) -> "LocalUpdate
     factors = weight_factors(local.sizes, local.active)
     divide = jax.vmap(lambda row, factor: row / jax.numpy.where(factor > 0, factor, 1))
     return local._replace(payload=jax.tree.map(lambda rows: divide(rows, factors), local.payload))
+
+
+def with_subclass_paths(channel: Any, faded: Any, key: Any, users: int, ofdm: Any, held: bool) -> Any:
+    """`faded` with the multipath that `key` draws from a `channel` that has its own `paths`."""
+    if not replaces(channel, "paths"):
+        return faded
+    if channel.antennas > 1 or held or channel.doppler_hz is not None:
+        raise UsageError(
+            "antennas, correlation, doppler_hz and cells need a subclass of Fading, not of Channel."
+        )
+    paths = channel.paths(key, users, ofdm)
+    return faded[0], paths and (paths[0][:, None], paths[1])
+
+
+def scheme_with(scheme: Any, **attributes: Any) -> Any:
+    """`modulate` has no argument for a frame's `Csit`, so a copy of the scheme carries that to it."""
+    changed = copy.copy(scheme)
+    vars(changed).update(attributes)
+    return changed
+
+
+def carried_csit(scheme: Any, blank: Any, knowledge: Any) -> Any:
+    """What `modulate` can know: its `knowledge`, the noise from `at_noise`, and the rest from a link."""
+    carried = vars(scheme)
+    csit = carried.get("_csit", blank)
+    noise_power = carried.get("_noise_power", csit.noise_power)
+    return dataclasses.replace(csit, knowledge=knowledge, noise_power=noise_power)
+
+
+def modulate_as_released(scheme: Any, key: Any, symbols: Any, active: Any, csit: Any) -> Any:
+    """Through a subclass's own `at_noise` and `modulate`. Only a given truncation follows the edge."""
+    if scheme.truncation is not None:
+        scheme = scheme_with(scheme, truncation=csit.threshold(scheme.truncation))
+    if csit.noise_power is not None:
+        scheme = scheme.at_noise(csit.noise_power)
+    scheme = scheme_with(scheme, _csit=dataclasses.replace(csit, edge_power=None))
+    return scheme.modulate(key, symbols, active, csit.knowledge)

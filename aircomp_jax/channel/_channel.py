@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
+from aircomp_jax._compat import with_subclass_paths
 from aircomp_jax._core.defaults import Defaults, HasDefaults
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax._core.extensible import check_shape, overrides
@@ -21,7 +22,6 @@ from aircomp_jax.channel._fading import Fading, HeldFading, PathGains, Paths, dr
 from aircomp_jax.channel._filters import PRECURSOR, delay_taps, frequency_response
 from aircomp_jax.channel._flat import Unfaded
 from aircomp_jax.channel._names import ALIASES, CHANNELS, FADINGS, recorded_fading
-from aircomp_jax.channel._released import with_subclass_paths
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.modem.ofdm import Ofdm
@@ -287,7 +287,7 @@ class Channel(HasDefaults):
         """`held` is the round's fading, which replaces the frame's own."""
         fading_key, offset_key, error_key = jax.random.split(key, 3)
         faded = self._fade(fading_key, users, ofdm, symbols, held and held.gains)
-        faded = with_subclass_paths(self, Channel, faded, fading_key, users, ofdm, held is not None)
+        faded = with_subclass_paths(self, faded, fading_key, users, ofdm, held is not None)
         measured = faded
         if held is not None and held.measured is not None:
             measured = self._fade(fading_key, users, ofdm, symbols, held.measured)

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Num, PRNGKeyArray
 
+from aircomp_jax._compat import carried_csit, modulate_as_released, scheme_with
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import overrides
 from aircomp_jax._core.pytree import marked, option
 from aircomp_jax.channel._channel import Channel
-from aircomp_jax.schemes._released import carried_csit, modulate_as_released, scheme_with
 from aircomp_jax.schemes.interface import RadioScheme, Transmission
 from aircomp_jax.transceiver import Csit
 from aircomp_jax.transceiver._designs import DESIGNS, minimum_mse
