@@ -19,8 +19,8 @@ from aircomp_jax.cli.main import main
 ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "aircomp_jax"
 ORDER = (
-    "_core _io sources stages codes modem channel transceiver decoders frames schemes link protocol fl "
-    "sweep design iq capture radio report training cli"
+    "_core _io sources stages codes modem channel transceiver decoders frames schemes link protocol "
+    "fairness fl sweep design iq capture radio report training cli"
 )
 RANKS = {folder: rank for rank, folder in enumerate(ORDER.split())}
 

@@ -7,7 +7,7 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax.channel._recorded import CHANNEL_DIGEST
 from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._workdir import require_same_settings
-from aircomp_jax.sweep._varied import LEVELS, comparable, digested
+from aircomp_jax.sweep._varied import NOTES, comparable, digested
 
 
 def with_channel_digests(folder: Path, old: Sequence[Settings], new: Sequence[Settings]) -> list[Settings]:
@@ -38,7 +38,7 @@ def require_extension(
     if not old:
         return
     names = dict.fromkeys(
-        name for part in (*new, *old) for name in part if name not in (LEVELS, CHANNEL_DIGEST)
+        name for part in (*new, *old) for name in part if name not in (*NOTES, CHANNEL_DIGEST)
     )
     fixed = [name for name in names if _is_fixed(old, name) and _is_fixed(new, name)]
     if any(map(_has_corrected_default, old)):

@@ -36,6 +36,7 @@ _BARE = (
     "rule",
     "scheduler",
     "precoding",
+    "csit",
 )
 
 
@@ -73,7 +74,7 @@ def curve_titles(settings: Sequence[Mapping[str, Any]]) -> tuple[str, list[str]]
     }
     shared.pop("label", None)
     labels = {own.get("label") for own in words}
-    # What follows from a label is not said again.
+    # What follows from a label is not said again, but for what the devices know.
     by_label = {
         name
         for own in words
@@ -84,7 +85,8 @@ def curve_titles(settings: Sequence[Mapping[str, Any]]) -> tuple[str, list[str]]
         ", ".join(
             word
             for name, word in own.items()
-            if name == "label" or (name not in shared and not ("label" in own and name in by_label))
+            if name == "label"
+            or (name not in shared and (name == "csit" or not ("label" in own and name in by_label)))
         )
         for own in words
     ]

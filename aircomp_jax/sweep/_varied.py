@@ -3,21 +3,40 @@
 A part, as `run.json` calls it, is the flat settings of one curve of a sweep, or of one checkpoint.
 """
 
+import contextlib
 import functools
 import json
+import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import Channel
+from aircomp_jax.channel._names import CHANNELS
 from aircomp_jax.channel._recorded import CHANNEL_DIGEST
+from aircomp_jax.fairness._knowledge import csit_words
+from aircomp_jax.link._build import build_link
 from aircomp_jax.link._fields import Settings, prefixed
 from aircomp_jax.link._link import Link
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
 
 LEVELS = "snr_db_over"
-"""A part's entry that holds what to add to ebn0_db or power_dbm to get the SNR. It tells no parts apart."""
+"""A part's entry that holds what to add to ebn0_db or power_dbm to get the SNR."""
+TERMS = "terms_of_link"
+"""A part's entry with facts that follow from its settings, such as `csit`, which readers cannot work out."""
+NOTES = (LEVELS, TERMS)
+"""The entries that are no settings, and tell no parts apart."""
 _LEADERS = ("scheme", "channel", "model", "dataset", "rule")
+_DECIDE_CSIT = (
+    "scheme",
+    "precoding",
+    "channel",
+    "device_csi_error_db",
+    "correlation",
+    "csi_age",
+    "doppler_hz",
+)
 _FOLLOWS = {
     "selected": ("users",),
     "devices": ("users", "selected"),
@@ -37,7 +56,7 @@ def comparable(value: Any) -> Any:
 
 def identity(part: Settings, free: Collection[str] = ()) -> Any:
     """Equal for parts that differ only in `free` settings. One that is None counts as absent."""
-    return comparable({name: value for name, value in part.items() if name not in free and name != LEVELS})
+    return comparable({name: value for name, value in part.items() if name not in free and name not in NOTES})
 
 
 def setting(part: Settings, name: str) -> Any:
@@ -60,6 +79,18 @@ def _left_out(scheme: str, on_air: bool, trains: bool) -> Settings:
     )
 
 
+def csit_of(part: Settings) -> str | None:
+    """What the devices know. Folders of earlier releases do not say, so there the link is built again."""
+    if TERMS in part:
+        return part[TERMS].get("csit")
+    # Reading results must not open a file that they name.
+    if part.get("scheme") not in SCHEMES or part.get("channel") not in CHANNELS:
+        return None
+    with contextlib.suppress(UsageError), warnings.catch_warnings(action="ignore"):
+        return csit_words(build_link({name: part.get(name) for name in _DECIDE_CSIT}))
+    return None
+
+
 def digested(name: str) -> str | None:
     """The setting whose file or data a setting is the digest of."""
     if name.endswith("_source"):
@@ -77,7 +108,7 @@ def varied_names(
     columns = {
         name: [comparable(setting(part, name)) for part in parts]
         for name in dict.fromkeys([*_LEADERS, *(name for part in parts for name in part)])
-        if name not in free and name != LEVELS and not digested(name)
+        if name not in free and name not in NOTES and not digested(name)
     }
     groups: list[Any] = [tuple(comparable(part.get(name)) for name in given) for part in parts]
     chosen = []
@@ -97,7 +128,9 @@ def varied_names(
 
 def shared_settings(parts: Sequence[Settings]) -> dict[str, Any]:
     """Every setting. One that differs between `parts` is a list, with an entry for each."""
-    columns = {name: [part.get(name) for part in parts] for part in parts for name in part if name != LEVELS}
+    columns = {
+        name: [part.get(name) for part in parts] for part in parts for name in part if name not in NOTES
+    }
     return {name: row[0] if row.count(row[0]) == len(row) else row for name, row in columns.items()}
 
 

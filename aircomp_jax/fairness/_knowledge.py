@@ -1,0 +1,18 @@
+"""What a link's devices know of their channels, in the words of tables and legends."""
+
+from aircomp_jax.link._link import Link
+from aircomp_jax.schemes.interface import as_radio_scheme
+
+
+def csit_words(link: Link) -> str | None:
+    """None for a scheme that is not on the air. All CSIT is given: no scheme pays for learning it."""
+    if link.channel is None:
+        return None
+    if not as_radio_scheme(link.scheme).device_csi:
+        return "no CSIT"
+    channel = link.channel
+    flaws = {
+        "noisy": channel.device_csi_error_db is not None,
+        "outdated": bool(channel.csi_age) or bool(channel.doppler_hz),
+    }
+    return " ".join([*([flaw for flaw, holds in flaws.items() if holds] or ["perfect"]), "CSIT"])

@@ -1,0 +1,125 @@
+"""What a round spends in time and in energy. Sweeps and training both count it here."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax.link._link import Link
+from aircomp_jax.protocol.airtime import round_airtime_s
+from aircomp_jax.schemes.interface import as_radio_scheme
+from aircomp_jax.stages._updates import count_values
+
+_WITH_PILOTS = 52 / 48
+"""Outside a cell the SNR fixes the power of the data subcarriers, and up to four pilots come on top."""
+_MAX_STEPS, _CLOSE_DB = 20, 0.005
+
+
+@dataclasses.dataclass(frozen=True)
+class Spending:
+    """All that follows from a round's shapes. Energies are in seconds at a power of 1, as a link gives them.
+
+    Attributes:
+        devices, values: the rows of a round, and the numbers in each before any stage.
+        sending_s: how long the frames of one group last.
+        air_s: the whole round on the air, with triggers and gaps.
+        use_s: the energy of one subcarrier at unit power, for one OFDM symbol without its prefix.
+        control_mbps: the control link's rate, or None if side bits are free. It carries one bit after the
+            other at a power of 1, and the round's devices share that energy equally.
+    """
+
+    devices: int
+    values: int
+    channel_uses: int
+    side_bits: int
+    bandwidth_hz: float
+    sending_s: float
+    air_s: float
+    use_s: float
+    control_mbps: float | None
+
+    @classmethod
+    def of(
+        cls, link: Link, updates: PyTree, control_mbps: float | None = None, more_side_bits: int = 0
+    ) -> "Spending":
+        """Only the shapes of `updates` are read. A scheme that is not on the air spends nothing."""
+        if control_mbps is not None and not 0 < control_mbps < math.inf:
+            raise UsageError(f"control_mbps must be a positive number, not {control_mbps}.")
+        (devices, values), cost = count_values(updates), link.cost(updates)
+        if not cost.frames:
+            return cls(devices, values, 0, more_side_bits, math.nan, 0.0, 0.0, math.nan, None)
+        ofdm, groups = as_radio_scheme(link.scheme).ofdm, -(-devices // link.scheme.users)
+        return cls(
+            devices,
+            values,
+            cost.channel_uses,
+            cost.side_bits + more_side_bits,
+            bandwidth_hz=float(ofdm.sample_rate_hz),
+            sending_s=cost.airtime_s / groups,
+            air_s=round_airtime_s(link, updates),
+            use_s=ofdm.fft_size / (ofdm.sample_rate_hz * len(ofdm.subcarriers)),
+            control_mbps=control_mbps,
+        )
+
+    @property
+    def control_s(self) -> float:
+        """The time of the side bits, which is also their energy."""
+        return 0.0 if self.control_mbps is None else self.side_bits / (1e6 * self.control_mbps)
+
+    @property
+    def airtime_s(self) -> float:
+        return self.air_s + self.control_s
+
+    def mean_power(self, radiated: float) -> float:
+        """Of a device that has `radiated` this energy, over the frames of its group."""
+        return radiated / self.sending_s if self.sending_s else math.nan
+
+    def value_snr_db(self, radiated: float, noise_power: float) -> float:
+        """The energy per value over N0, for a device that has `radiated` this much in the round."""
+        energy = radiated + self.control_s / self.devices
+        with np.errstate(divide="ignore"):
+            return float(10 * np.log10(energy / (self.use_s * self.values * noise_power)))
+
+
+def snr_for_value_snr(
+    value_snr_db: float, link: Link, spending: Spending, radiated_at: Callable[[float], float]
+) -> float:
+    """The link's `snr_db`, to 0.01 dB, at which a device spends this energy per value over N0.
+
+    `radiated_at(snr_db)` measures a device's mean energy in a round. Power control makes that depend on the
+    SNR, but by less than a decibel for each decibel, so correcting by what is missing converges.
+    """
+    snr_db = value_snr_db
+    for _ in range(_MAX_STEPS):
+        noise_power = float(dataclasses.replace(link, snr_db=snr_db).noise_power)
+        missing_db = value_snr_db - spending.value_snr_db(radiated_at(snr_db), noise_power)
+        if not math.isfinite(missing_db):
+            raise UsageError(
+                f"{link.scheme.name} radiates no energy for these values, so no SNR gives "
+                f"value_snr_db={value_snr_db:g}; give snr_db."
+            )
+        snr_db += missing_db
+        if abs(missing_db) < _CLOSE_DB:
+            break
+    return round(snr_db, 2)
+
+
+def power_over_limit(
+    link: Link, energy: Float[Array, " rows"], sending_s: Any, devices: Int[Array, " rows"] | None = None
+) -> Float[Array, ""]:
+    """The power of a round in units of its limit: each device's in a cell, else that on the senders' mean.
+
+    `energy` is the round's `Aggregate.energy`, and `devices` says who its rows are.
+    """
+    powers = energy / sending_s
+    if link.cell is None:
+        limit = jnp.clip(as_radio_scheme(link.scheme).max_frame_power, 1, _WITH_PILOTS)
+        return powers.sum() / jnp.maximum((powers > 0).sum(), 1) / limit
+    limits = jnp.broadcast_to(link.cell.max_power, (link.cell.devices,))
+    limits = limits[: len(powers)] if devices is None else limits[devices]
+    return (powers / jnp.where(limits > 0, limits, 1)).max()
