@@ -2,13 +2,15 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from aircomp_jax._core.defaults import is_default
+from aircomp_jax._core.pytree import options_of
 from aircomp_jax.fairness._spending import Spending
+from aircomp_jax.link._fields import chosen_settings
 from aircomp_jax.link._link import Link
 
 _POWER_SLACK = 1.05
@@ -22,14 +24,23 @@ class Entrant(NamedTuple):
     Attributes:
         mean_power: as measured; NaN if it is not known.
         over_limit: the mean of `power_over_limit` over its rounds, likewise.
-        chose_devices: whether the user has said how many devices a round has.
+        chosen: the terms that the user has set for it; see `chosen_terms`.
     """
 
     link: Link
     spending: Spending
     mean_power: float = math.nan
     over_limit: float = math.nan
-    chose_devices: bool = False
+    chosen: Collection[str] = ()
+
+
+def chosen_terms(template: Link | None, given: Collection[str]) -> set[str]:
+    """Which of channel, users and csi a user has set: among the `given` settings, or on a link."""
+    chosen = {"channel", "users", "csi"} & {*given}
+    if template is not None:
+        chosen |= {name for name in ("channel", "csi") if not is_default(template, name)}
+        chosen |= chosen_settings(template.scheme, options_of(template.scheme)).keys() & {"users"}
+    return chosen
 
 
 def warn_of_unfairness(entrants: Sequence[Entrant], level: str) -> None:
@@ -70,23 +81,24 @@ def _unequal_terms(entrants: Sequence[Entrant], level: str) -> Iterator[str]:
     """A list that goes to every scheme gives each the same values, and so is no difference."""
     schemes = _by_scheme(entrants)
 
-    def differing(term: Callable[[Entrant], Any]) -> str | None:
-        values = {name: sorted({str(term(entrant)) for entrant in own}) for name, own in schemes.items()}
-        return _listed({name: "/".join(own) for name, own in values.items()})
+    def differing(name: str, term: Callable[[Entrant], Any]) -> str | None:
+        if all(name in entrant.chosen for entrant in entrants):
+            return None
+        values = {scheme: sorted({str(term(entrant)) for entrant in own}) for scheme, own in schemes.items()}
+        return _listed({scheme: "/".join(own) for scheme, own in values.items()})
 
-    links = [entrant.link for entrant in entrants]
-    if any(is_default(link, "channel") for link in links):
-        if found := differing(lambda entrant: entrant.link.channel.name):
-            yield f"The channels differ ({found}): give --channel."
-        if found := differing(lambda entrant: entrant.link.channel.antennas):
-            yield f"The server's antennas differ ({found}): give --antennas."
-    if found := differing(lambda entrant: f"{entrant.spending.bandwidth_hz / 1e6:.3g} MHz"):
-        yield f"The bandwidths differ ({found}): no flag sets them, so multiply each airtime by its own."
-    chosen = all(entrant.chose_devices for entrant in entrants)
-    if not chosen and (found := differing(lambda entrant: entrant.spending.devices)):
+    if found := differing("channel", lambda entrant: entrant.link.channel.name):
+        yield f"The channels differ ({found}): give --channel."
+    if found := differing("channel", lambda entrant: entrant.link.channel.antennas):
+        yield f"The server's antennas differ ({found}): give --antennas."
+    if found := differing("bandwidth", lambda entrant: f"{entrant.spending.bandwidth_hz / 1e6:.3g} MHz"):
+        yield (
+            f"The bandwidths differ ({found}): no flag sets them, so compare airtime times bandwidth, or "
+            "leave the wider ones out of --scheme."
+        )
+    if found := differing("users", lambda entrant: entrant.spending.devices):
         yield f"The numbers of devices differ ({found}): give --users."
-    chosen = not any(is_default(link, "csi") for link in links)
-    if not chosen and (found := differing(lambda entrant: entrant.link.csi)):
+    if found := differing("csi", lambda entrant: entrant.link.csi):
         yield f"The receivers' CSI differs ({found}): give --csi=perfect."
     if level in ("snr_db", "power_dbm") and (found := _unequal_powers(schemes)):
         yield f"The radiated powers differ ({found}): give --value_snr_db in place of --{level}."
