@@ -58,7 +58,8 @@ def check_scheme(
 
 def _require(condition: Any, link: Link, fault: str) -> None:
     if not condition:
-        raise AssertionError(f"{link.scheme.name}{f' with {link.csi} CSI' * bool(link.csi)}: {fault}.")
+        csi = f" with {link.csi} CSI" if link.csi else ""
+        raise AssertionError(f"{link.scheme.name}{csi}: {fault}.")
 
 
 def _quick_jit(function: Callable[..., Any], **keywords: Any) -> Any:

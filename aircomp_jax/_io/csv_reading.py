@@ -80,7 +80,7 @@ def read_csv(path: str | os.PathLike[str], required: Collection[str]) -> list[Re
     lines = read_text(path).split("\n")
     start, delimiter, header = _find_header(lines[:_HEADER_WITHIN_LINES], required)
     if missing := [name for name in required if name not in header]:
-        found = f" Its line {start} has no {' or '.join(missing)}." * (len(missing) < len(required))
+        found = f" Its line {start} has no {' or '.join(missing)}." if len(missing) < len(required) else ""
         raise UsageError(f"{path} is not a CSV table with the columns {', '.join(required)}.{found}")
     if twice := [name for name, count in collections.Counter(header).items() if name and count > 1]:
         raise UsageError(f"{path} has two columns named {twice[0]}; remove one.")

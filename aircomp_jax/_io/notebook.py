@@ -47,7 +47,7 @@ def html_table(rows: Sequence[Mapping[str, Any]]) -> str:
 
     header = list(rows[0]) if rows else []
     body = "".join(line("td", map(row.get, header)) for row in rows[:_MOST_ROWS])
-    more = f"<p>and {len(rows) - _MOST_ROWS:,} more rows</p>" * (len(rows) > _MOST_ROWS)
+    more = f"<p>and {len(rows) - _MOST_ROWS:,} more rows</p>" if len(rows) > _MOST_ROWS else ""
     return f'<table class="tex2jax_ignore mathjax_ignore">{line("th", header)}{body}</table>{more}'
 
 

@@ -87,7 +87,9 @@ def uplink_traffic(link: Link, blocks: int, active: np.ndarray, seed: int) -> Tr
             arriving = np.pad(arriving, triggered_frames.LEAD) + np.pad(server, (0, _ECHO_SAMPLES))
         return Burst(sent, arriving, {"sums": sums, "senders": active}, announced)
 
-    names = [f"device_{device}" for device in range(scheme.users)] + ["trigger"] * is_triggered(scheme)
+    names = [f"device_{device}" for device in range(scheme.users)] + (
+        ["trigger"] if is_triggered(scheme) else []
+    )
     power = scheme.users * _occupancy(scheme.ofdm)
     return Traffic(scheme.ofdm, names, power, float(link.noise_power), burst, link.channel.antennas)
 
@@ -156,7 +158,7 @@ def spaced(frames: Iterable[tuple[np.ndarray, int]], gap: int, antennas: int = 1
 
     Each comes with its length; whatever runs on past that is added to what follows.
     """
-    columns = (antennas,) * (antennas > 1)
+    columns = (antennas,) if antennas > 1 else ()
     echo, piece = np.zeros((0, *columns), np.complex64), _SILENCE_BLOCK // antennas
 
     def advance(samples: np.ndarray, count: int) -> np.ndarray:

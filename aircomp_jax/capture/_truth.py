@@ -74,7 +74,9 @@ class Truth:
         return dataclasses.replace(frame, fields={**frame.fields, **scores})
 
     def summary(self) -> str:
-        analog = f" nmse {self.squared_error / (self.energy or 1):.3g}." * (self.sums.dtype.kind == "f")
+        analog = (
+            f" nmse {self.squared_error / (self.energy or 1):.3g}." if self.sums.dtype.kind == "f" else ""
+        )
         return (
             f"error_rate {self.errors / max(self.symbols, 1):.3g}: {self.errors:,} of {self.symbols:,} sums "
             f"and {self.block_errors:,} of {self.blocks:,} blocks wrong, in {self.frames:,} frames found "

@@ -73,7 +73,9 @@ def find_frames(
     step = rate_hz / native_hz
 
     def prepared(blocks: Iterable[np.ndarray], antenna: int = 0) -> Iterator[np.ndarray]:
-        name = f"channel {placement.rx_channel + antenna} of " * (kind.antennas > 1) + str(recording.path)
+        name = str(recording.path)
+        if kind.antennas > 1:
+            name = f"channel {placement.rx_channel + antenna} of {name}"
         blocks = _cleaned(blocks, name, recording.length, placement, (lambda _: None) if antenna else observe)
         return resample(shift_frequency(blocks, -placement.offset_hz / rate_hz), step)
 
@@ -109,8 +111,11 @@ def _warn_of_channels(recording: Recording) -> None:
         warn(
             f"{recording.path} is read as {recording.channels} channels of {recording.length:,} samples, and "
             "only the first is decoded; see --rx_channel, and for uplink frames --antennas."
-            + " If they are buffers that follow each other, give --join_buffers."
-            * isinstance(recording, _MaybeBuffers)
+            + (
+                " If they are buffers that follow each other, give --join_buffers."
+                if isinstance(recording, _MaybeBuffers)
+                else ""
+            )
         )
 
 

@@ -52,7 +52,7 @@ def read_alist(path: str | os.PathLike[str]) -> MatrixCode:
 def _entry(word: str, line: int) -> int:
     number = _dense_text.whole_number(word)
     if number is None or number < 0:
-        hint = " Expand a base matrix of shifts to zeros and ones." * (number == -1)
+        hint = " Expand a base matrix of shifts to zeros and ones." if number == -1 else ""
         raise UsageError(f"Line {line} has {word[:20]!r}, which is not a whole number from 0 up.{hint}")
     return number
 

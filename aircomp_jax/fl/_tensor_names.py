@@ -61,7 +61,7 @@ def _suggestion(pattern: Any, paths: Collection[Path]) -> str:
 def listed(paths: Iterable[Path], most: int = 3) -> str:
     """The first few names, for a message."""
     names = [name_of(path) or "the array" for path in paths]
-    return ", ".join(names[:most]) + ", ..." * (len(names) > most)
+    return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
 
 
 def statistics(tree: Any, paths: Collection[Path]) -> set[Path]:

@@ -38,7 +38,7 @@ def _array_recording(
     is_complex = dtype.kind == "c"
     unfit = UsageError(
         f"{path} holds {dtype} of shape {shape}; save a complex vector, or I and Q as two columns."
-        + " If it holds buffers that follow each other, give --join_buffers." * (len(sizes) > 1)
+        + (" If it holds buffers that follow each other, give --join_buffers." if len(sizes) > 1 else "")
     )
     if dtype.kind not in "cfiu" or len(sizes) > 3 - is_complex:
         raise unfit
@@ -118,7 +118,7 @@ def _warn_of_buffers(what: str, shape: Sequence[int]) -> None:
     may_be_channels = len(shape) == 2 and min(shape) <= _MAX_CHANNELS
     warn(
         f"{what} have the shape {tuple(shape)}, and are taken for buffers that follow each other."
-        + f" If they hold channels, give --num_channels={min(shape)}." * may_be_channels
+        + (f" If they hold channels, give --num_channels={min(shape)}." if may_be_channels else "")
     )
 
 

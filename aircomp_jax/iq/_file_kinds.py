@@ -49,7 +49,11 @@ def kind_of(path: Path, has_datatype: bool, has_header: bool) -> str:
         if remedy := _REMEDIES.get(container.kind):
             raise UsageError(
                 f"{path} is {container.name}; {remedy}."
-                + " If it is raw samples after all, skip the first with --header_bytes." * has_datatype
+                + (
+                    " If it is raw samples after all, skip the first with --header_bytes."
+                    if has_datatype
+                    else ""
+                )
             )
         return container.kind
     if suffix in _PACKED:

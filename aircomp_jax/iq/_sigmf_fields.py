@@ -78,8 +78,9 @@ def warn_of_gaps(runs: Sequence[Capture], path: Path) -> None:
     """Tells where core:global_index jumps."""
     jumps = [(b.start, b.lost - a.lost) for a, b in itertools.pairwise(runs) if b.lost != a.lost]
     if gaps := [(start, size) for start, size in jumps if size > 0]:
+        plural = "s" if len(gaps) > 1 else ""
         warn(
-            f"{path} has {len(gaps):,} gap{'s' * (len(gaps) > 1)} from sample {gaps[0][0]:,} on, with "
+            f"{path} has {len(gaps):,} gap{plural} from sample {gaps[0][0]:,} on, with "
             f"{sum(size for _, size in gaps):,} samples lost (core:global_index). A frame across a gap is "
             "lost too, and `start` counts only the samples in the file."
         )

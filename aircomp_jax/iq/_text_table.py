@@ -183,7 +183,7 @@ def _usual_width(sample: Sequence[str], spelling: _Spelling) -> int:
 def _complaint(line: str, width: int, spelling: _Spelling) -> str:
     if width <= MAX_COLUMNS and len(line) < 80:
         count = width or (1 if spelling.is_complex else 2)
-        return f"should hold {count} number{'s' * (count > 1)}, not {line.strip()[:40]!r}"
+        return f"should hold {count} number{'s' if count > 1 else ''}, not {line.strip()[:40]!r}"
     if (row := spelling.numbers(line)) is not None:
         return f"should hold {width:,} numbers, not {len(row):,}"
     fields = (field[0] for field in re.finditer(r"\S+", spelling.plain(line)))
@@ -231,8 +231,11 @@ def parse_table(text: str, path: Path) -> Table:
             else:
                 raise UsageError(
                     f"Line {number} of {path} {_complaint(line, width, spelling)}; correct it."
-                    + " Raw binary samples need another extension, and --datatype."
-                    * ("\ufffd" in line or "\0" in line)
+                    + (
+                        " Raw binary samples need another extension, and --datatype."
+                        if "\ufffd" in line or "\0" in line
+                        else ""
+                    )
                 )
             if emptied > 0:
                 warn(f"Line {emptied} of {path} has only empty cells; all such lines are left out.")

@@ -98,7 +98,7 @@ def write_sigmf(
         meta_path.parent.mkdir(parents=True, exist_ok=True)
         with atomic_write(meta_path) as meta_file, atomic_write(data_path) as data_file:
             for block in samples if isinstance(samples, Iterator) else [samples]:
-                if not np.ndim(block) or np.shape(block)[1:] != (channels,) * (channels > 1):
+                if not np.ndim(block) or np.shape(block)[1:] != ((channels,) if channels > 1 else ()):
                     wanted = (
                         f"[samples, {channels}]" if channels > 1 else "a vector, unless you give channels"
                     )

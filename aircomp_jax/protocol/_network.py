@@ -192,7 +192,7 @@ class Network(abc.ABC):
         capture = captured()
         assert capture is not None
         samples = capture.whole()
-        if samples.shape[1:] != (self._antennas,) * (self._antennas > 1):
+        if samples.shape[1:] != ((self._antennas,) if self._antennas > 1 else ()):
             raise UsageError(
                 f"The link has antennas={self._antennas}, and the server's radio captures {samples.shape}."
             )

@@ -93,7 +93,7 @@ def _warn_of_unseen_labels(names: np.ndarray, train: np.ndarray, test: np.ndarra
     if not unseen.any():
         return
     strangers = names[np.unique(test[unseen])]
-    listed = ", ".join(f"{name!s:.20}" for name in strangers[:5]) + ", ..." * (len(strangers) > 5)
+    listed = ", ".join(f"{name!s:.20}" for name in strangers[:5]) + (", ..." if len(strangers) > 5 else "")
     remedy = " If the test labels are hidden, save only the training set, as x and y." if unseen.all() else ""
     warnings.warn(
         f"{unseen.sum():,} of {len(test):,} test examples have labels that training never has ({listed}), "
