@@ -1,4 +1,4 @@
-"""Subclasses that were written against a release, and that replace a method which a round no longer calls.
+"""Programs that were written against a release: their keywords, and methods that a round no longer calls.
 
 Nothing here acts on the package's own classes. Module paths that have moved are in `_moved.py`.
 """
@@ -32,6 +32,18 @@ def replaces(instance: Any, *methods: str) -> bool:
 def known_to_jax(kind: type) -> bool:
     """Whether its user has registered a class as a pytree, as a subclass of a rule once had to be."""
     return jax.tree_util.is_tree_node(kind)
+
+
+def former_keyword() -> Any:
+    """A field that only takes an argument by the name that it had in a release; see `rename_keywords`."""
+    return dataclasses.field(default=None, kw_only=True, repr=False, metadata={"hidden": True})
+
+
+def rename_keywords(instance: Any, **names: str) -> None:
+    """Moves what was given for each former keyword to the field that `names` has for it."""
+    for former, name in names.items():
+        if (value := getattr(instance, former)) is not None:
+            vars(instance).update({name: value, former: None})
 
 
 def replaces_air(link: "Link") -> bool:

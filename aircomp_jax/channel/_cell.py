@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from aircomp_jax._compat import former_keyword, rename_keywords
 from aircomp_jax._core.eager import compiled_once
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.pytree import Scalar, check_options, option, pytree
@@ -106,8 +107,10 @@ class Cell:
     )
     places_m: Float[Array, "devices 2"] | None = dataclasses.field(default=None, kw_only=True, repr=False)
     annulus: Ring | None = dataclasses.field(default=None, kw_only=True, repr=False)
+    _ring: Any = former_keyword()
 
     def __post_init__(self) -> None:
+        rename_keywords(self, _ring="annulus")
         gain_db, max_power = (_as_array(name, getattr(self, name)) for name in ("gain_db", "max_power"))
         if gain_db.ndim != 1 or not 1 <= len(gain_db) <= MAX_DEVICES:
             raise UsageError(f"gain_db must list 1 to {MAX_DEVICES:,} devices, not shape {gain_db.shape}.")

@@ -13,6 +13,7 @@ from aircomp_jax.fl._rule import Device, Rule, Server
 from aircomp_jax.stages._returned import (
     alike,
     as_memory,
+    check_overrides,
     checked_pair,
     described,
     fault,
@@ -40,6 +41,10 @@ def check_rule(rule: Any) -> None:
                 f"{type(rule).__name__}.{first} gives a memory, and nothing ever changes it. Add "
                 f"{renews}(self, {arguments}), which returns an update and the new memory."
             )
+    check_overrides(rule, Rule)
+    for name in ("on_device", "on_server"):
+        if overrides(rule, Rule, name) and not hasattr(built := getattr(rule._after(0), name)(), "update"):
+            raise fault(rule, name, "return an optimiser that is built, such as optax.adam(1e-3)", built)
     pin_untraceable(rule, _try_out)
 
 

@@ -46,7 +46,8 @@ class Aggregate:
             None if something else has taken the simulated air's place.
         gains, noise_variance: [devices] and one number, such that `mean` ≈ Σ gain × update, plus noise of
             that variance on each value. Both are means over the values, so this is exact on a flat channel.
-            They are None unless values go on the air unquantised and the scheme can report them.
+            An update is here what the last stage sends. They are None unless values go on the air
+            unquantised, the scheme can report them, and no stage has a `decode`.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> result = air.Link(air.Ideal()).aggregate(jax.random.key(0), np.array([1.0, 3.0, np.nan]))

@@ -151,6 +151,9 @@ class Chain:
             elif overrides(stage, Stage, "decode"):
                 heard = heard.mixed(values)
             mean, memories[at] = received.mean, memory._replace(server=received.server_memory)
+        if any(overrides(stage, Stage, "decode") for stage in self.stages):
+            # The air's gains and noise do not describe what a stage has made of its mean.
+            result = dataclasses.replace(result, gains=None, noise_variance=None)
         return dataclasses.replace(result, mean=mean, _heard=heard), memories
 
     def echo(self, encoded: list[Encoded], delivered: Any, memories: list[Memory]) -> list[Memory]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int, Num, PRNGKeyArray
 
+from aircomp_jax._compat import former_keyword, rename_keywords
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import Named, latest_of, overrides
 from aircomp_jax._core.fusion import power
@@ -66,6 +67,12 @@ class Reception:
     energy: Float[Array, " users"] | None = _keyword()
     # The blocks that would be trusted, were it not for a scheduled device that the receiver missed.
     _partial: Bool[Array, " blocks"] | None = _keyword()
+    _shares: Any = former_keyword()
+    _devices: Any = former_keyword()
+    _energy: Any = former_keyword()
+
+    def __post_init__(self) -> None:
+        rename_keywords(self, _shares="shares", _devices="per_device", _energy="energy")
 
 
 @pytree

@@ -14,6 +14,7 @@ from aircomp_jax.stages._interface import Received, Round, Stage
 from aircomp_jax.stages._returned import (
     alike,
     as_memory,
+    check_overrides,
     checked_bits,
     checked_pair,
     described,
@@ -27,6 +28,7 @@ from aircomp_jax.stages._updates import count_values
 def check_methods(stage: Stage, behind_feedback: bool) -> None:
     """Refuses a `stage` that lacks a method, without which it would do nothing, or the wrong thing."""
     name, has = type(stage).__name__, functools.partial(overrides, stage, Stage)
+    check_overrides(stage, Stage)
     if not any(map(has, ("encode", "decode", "echo"))):
         raise UsageError(f"{name} does nothing: give it encode(self, round, updates, memory).")
     if has("init") and not has("echo"):

@@ -1,5 +1,8 @@
-"""Checks on what a method of a stage or a rule has returned. An error names the method."""
+"""Checks on the methods of a stage or a rule, and on what they return. An error names the method."""
 
+import difflib
+import inspect
+import warnings
 from typing import Any
 
 import jax
@@ -8,6 +11,24 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.extensible import overrides
+
+
+def check_overrides(owner: object, base: type) -> None:
+    """Refuses a method that cannot take the arguments of that of `base`, and warns of a misspelt one."""
+    kind = type(owner)
+    methods = [name for name, value in vars(base).items() if inspect.isfunction(value) and name[0] != "_"]
+    for name in (name for name in methods if overrides(owner, base, name) and callable(getattr(owner, name))):
+        arguments = list(inspect.signature(getattr(base, name)).parameters)
+        try:
+            inspect.signature(getattr(owner, name)).bind(*arguments[1:])
+        except TypeError:
+            raise UsageError(f"{kind.__name__}.{name} must take ({', '.join(arguments)}).") from None
+    unused = [name for name in methods if not overrides(owner, base, name)]
+    for name, value in vars(kind).items():
+        if inspect.isfunction(value) and name[0] != "_" and not hasattr(base, name):
+            for meant in difflib.get_close_matches(name, unused, n=1, cutoff=0.85):
+                warnings.warn(f"Nothing calls {kind.__name__}.{name}; did you mean {meant}?", stacklevel=4)
 
 
 def checked_bits(owner: object, bits: Any) -> int:

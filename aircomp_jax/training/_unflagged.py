@@ -67,12 +67,30 @@ def in_python_words(error: ChangedSettingsError) -> str:
 
 
 def _code(function: Any) -> Any:
-    """A class stands for its methods too, since a factory makes different classes of one name."""
+    """A class stands for its methods and constants too, since a factory makes several of one name."""
     if not isinstance(function, type):
-        return function
+        return [function, _helpers([function])] if inspect.isfunction(function) else function
     members = (value.fget if isinstance(value, property) else value for value in vars(function).values())
     methods = (getattr(value, "__func__", value) for value in members)  # Static and class methods have one.
-    return [function, list(filter(inspect.isfunction, methods))]
+    constants = {
+        name: value
+        for name, value in vars(function).items()
+        if isinstance(value, _DATA)
+        and not name.startswith("__")
+        and name not in getattr(function, "__dataclass_fields__", ())
+    }
+    own = list(filter(inspect.isfunction, methods))
+    return [function, own, constants, _helpers(own)]
+
+
+def _helpers(functions: list[Any]) -> list[Any]:
+    """The other functions of their own files that they call, directly or not."""
+    found = list(functions)
+    for caller in found:
+        for value in map(caller.__globals__.get, _globals_read(caller.__code__)):
+            if inspect.isfunction(value) and value.__globals__ is caller.__globals__ and value not in found:
+                found.append(value)
+    return found[len(functions) :]
 
 
 def _is_users(kind: type) -> bool:

@@ -233,3 +233,9 @@ def test_a_wrong_effective_channel_or_no_transmitter_is_named():
         trace(Single(users=3))
     with pytest.raises(air.UsageError, match="Mute needs a method modulate"):
         trace(Mute(users=3))
+
+
+def test_the_keywords_of_release_0_2_still_fill_a_reception():
+    shares = jnp.ones((2, 1, 1))
+    reception = air.Reception(jnp.zeros((1, 4)), jnp.ones(2, bool), jnp.ones(1, bool), _shares=shares)
+    assert reception.shares is shares and len(jax.tree.leaves(reception)) == 4

@@ -215,3 +215,24 @@ def test_released_subclasses_of_a_federation_and_of_a_rule_still_act():
     assert state.params == pytest.approx(
         np.average(TARGETS * (1 - (1 - 0.05 * CURVATURES) ** 5), weights=SIZES)
     )
+
+
+def test_a_method_with_the_wrong_name_arguments_or_optimiser_is_named():
+    class Misspelt(air.Rule):
+        def after_aggregate(self, mean, server):
+            return mean, None
+
+    class Short(air.Rule):
+        def local_loss(self, params, batch):
+            return 0.0
+
+    class Unbuilt(air.Rule):
+        def on_server(self):
+            return optax.adam
+
+    with pytest.warns(UserWarning, match="Misspelt.after_aggregate; did you mean after_aggregation"):
+        air.Federation(jnp.vdot, Misspelt())
+    with pytest.raises(air.UsageError, match=r"local_loss must take \(self, loss, params, batch, device\)"):
+        air.Federation(jnp.vdot, Short())
+    with pytest.raises(air.UsageError, match=r"Unbuilt.on_server must return an optimiser that is built"):
+        air.Federation(jnp.vdot, Unbuilt())

@@ -185,7 +185,7 @@ def test_the_stated_energy_is_that_of_the_samples(scheme):
     def both(key):
         symbols, active = scheme.source.draw(key, (2, 8, scheme.block_size)), jnp.ones(2, bool)
         samples = link.transmitted(key, symbols, active)[0]
-        return link.send(key, symbols)._energy, (jnp.abs(samples) ** 2).sum(1) * 64 / 48 / 10e6
+        return link.send(key, symbols).energy, (jnp.abs(samples) ** 2).sum(1) * 64 / 48 / 10e6
 
     np.testing.assert_allclose(*quick_jit(both)(KEY), rtol=0.03)
 

@@ -62,6 +62,7 @@ def test_exact_sums_have_the_weights_as_gains_and_no_noise():
     [
         lambda: air.Link(air.Ideal(bits=4)),
         lambda: air.Link(air.SumComp()),
+        lambda: air.Link(air.Analog(), keep=0.5),
         lambda: analog("flat", decoder="genie"),
         lambda: analog("flat", precoding="random"),
         lambda: analog(air.Channel("flat", cfo_hz=100)),

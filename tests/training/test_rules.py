@@ -9,6 +9,7 @@ import pytest
 import aircomp_jax as air
 from aircomp_jax.cli.main import main
 from aircomp_jax.training._settings import FEDAVG_DEFAULTS
+from aircomp_jax.training._unflagged import unflagged
 from tests.cli.test_train import interrupted_after
 from tests.training.test_run_training import IDEAL, SMALL, as_text, command, folder, settings  # noqa: F401
 
@@ -179,3 +180,18 @@ def test_a_mistake_in_the_flags_is_named(flags, cause, capsys):
 def test_a_mistake_in_python_is_named(given, cause):
     with pytest.raises(air.UsageError, match=cause):
         air.run_training(IDEAL, **SMALL, **given)
+
+
+def test_python_tells_rules_apart_by_their_constants_and_helper_functions():
+    def digest(constant, factor):
+        code = {"__name__": "mine", "air": air}
+        exec(
+            f"def helper(x): return {factor} * x\n"
+            f"class Mine(air.Rule):\n  k = {constant}\n"
+            "  def after_aggregation(self, mean, server): return self.k * helper(mean), None",
+            code,
+        )
+        return unflagged(IDEAL, {}, code["Mine"]())["rule_source"]
+
+    assert digest(1.0, 2) == digest(1.0, 2)
+    assert len({digest(1.0, 2), digest(0.0, 2), digest(1.0, 3)}) == 3
