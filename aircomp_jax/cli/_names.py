@@ -8,6 +8,7 @@ _AXES = {
     "airtime": "airtime_s",
     "snr": "snr_db",
     "ebn0": "ebn0_db",
+    "value_snr": "value_snr_db",
     "bler": "block_error_rate",
 }
 

@@ -54,7 +54,7 @@ _PACKET_LINK = (
     "doppler_hz",
     "keep_levels",
 )
-_UNUSED = ("csi", "aggregation", *only_for("train"), *CELL_FLAGS)
+_UNUSED = ("csi", "aggregation", "value_snr_db", *only_for("train"), *CELL_FLAGS)
 COMMON = ("frame", "scheme", "channel", "users", "snr_db", "frames", "workdir")
 _WIFI_FLAGS = ("rate_mbps", "length", "width_mhz")
 

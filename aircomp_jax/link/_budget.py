@@ -1,4 +1,4 @@
-"""What may be given in place of the SNR: Eb/N0, or a device's power and the noise in dBm."""
+"""What may be given in place of the SNR: Eb/N0, a power and the noise in dBm, or the energy per value."""
 
 import math
 from collections.abc import Mapping
@@ -11,11 +11,13 @@ from aircomp_jax.schemes.interface import as_radio_scheme
 if TYPE_CHECKING:
     from aircomp_jax.link._link import Link
 
-SNR_ALTERNATIVES = ("ebn0_db", "power_dbm")
+SNR_ALTERNATIVES = ("ebn0_db", "power_dbm", "value_snr_db")
 _LOSS_AT_ONE_METRE_DB = 30.0
 BUDGET = {
     "ebn0_db": "In place of --snr_db: a device's energy per source bit over N0, in dB. Only data "
     "subcarriers count.",
+    "value_snr_db": "In place of --snr_db: a device's energy per value over N0, in dB, with preambles, "
+    "pilots and prefixes. Each scheme gets the SNR at which it radiates that much.",
     "power_dbm": "In place of --snr_db: one device's transmit power. It needs --noise_dbm, and implies "
     "--snr_per=user.",
     "noise_dbm": "With --power_dbm: the noise power at one antenna, in the band of the subcarriers.",
@@ -45,6 +47,11 @@ def level_name(settings: Mapping[str, Any]) -> str:
 
 def snr_offset_db(link: "Link", level: str, budget: Mapping[str, Any]) -> float:
     """What to add to a `level`, which is snr_db or one of `SNR_ALTERNATIVES`, to get the link's SNR."""
+    if level == "value_snr_db":
+        raise UsageError(
+            "--value_snr_db is calibrated on the values that are sent, so only training and sweeps with "
+            "--values take it; give --snr_db."
+        )
     if level == "ebn0_db":
         users, bits = link.scheme.users, _bits_per_use(link.scheme)
         # A cell turns a scheme down until its peak keeps the limit, and Eb is what it then radiates.

@@ -18,6 +18,7 @@ _RATES = ("error_rate", "block_error_rate", "nmse")
 _AXES = {
     "ebn0_db": "$E_b/N_0$ (dB)",
     "power_dbm": "Transmit power (dBm)",
+    "value_snr_db": "Energy per value over $N_0$ (dB)",
     "users": "Devices at once",
     "cfo_hz": "Carrier offset (Hz)",
 }

@@ -103,9 +103,10 @@ def _word(name: str, value: Any, trains: bool) -> str:
         "users": f"{text} at once" if trains else f"{text} device{plural}",
         "antennas": f"{text} antenna{plural}",
         "phase_deg": f"{text}°",
-        "csi": f"{text} CSI",
+        "csi": f"{text} CSI at the receiver",
         "snr_per": "SNR per device",
         "snr_db": f"{text} dB",
+        "value_snr_db": f"{text} dB per value",
     }
     return text if name in _BARE and text != "none" else special.get(name, f"{name}={text}")
 
