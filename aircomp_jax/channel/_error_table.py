@@ -18,7 +18,8 @@ _LEVELS = ("ebn0_db", "power_dbm", "snr_db")
 _MEASURES = (
     *(rate + end for rate in ("error_rate", "block_error_rate") for end in ("", "_low", "_high")),
     *("blocks", "block_errors", "realisations", "failed_realisations", "symbols", "symbol_errors"),
-    *("nmse", "seconds", "trusted", "iterations", "ended_by"),
+    *("nmse", "seconds", "trusted", "iterations", "ended_by", "csit"),
+    *("uses_per_value", "airtime_s", "side_bits", "bandwidth_hz", "mean_power", "value_snr_db"),
 )
 _NUMBER_COLUMNS = ("users", "phase_deg")
 NOT_SUMS_OF_BITS = ("fsk_vote", "ppm_vote", "obda", "analog", "sumcomp", "balanced", "md_aircomp")

@@ -29,7 +29,7 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_string("x", None, text, **own)
     text = (
         f"One of {', '.join(MEASURES)}, or a column of your --metrics. "
-        "Default: accuracy for training, else error_rate."
+        "Default: accuracy for training, nmse for sweeps of values, else error_rate."
     )
     absl.DEFINE_string("y", None, text, **own)
     text = f"The file to write: {', '.join(_FORMATS)}. Default: plot.png, or the next free plot-N.png."
@@ -52,7 +52,9 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         )
     path, x, y = _output(flags), axis_name(flags.x), axis_name(flags.y)
     samples = stored_samples(arguments, flags.label, x)
-    y = y or ("accuracy" if all(sample.of_training for sample in samples) else "error_rate")
+    if not y and all(sample.of_training for sample in samples):
+        y = "accuracy"
+    y = y or ("error_rate" if all("error_rate" in sample.measures for sample in samples) else "nmse")
     measured = (name for sample in samples for name in sample.measures)
     require_choice("--y", y, dict.fromkeys([*MEASURES, *measured]))
     save_plot(path, samples, x or default_x(samples), [y], title=flags.title, pdf=False)

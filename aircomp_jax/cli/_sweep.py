@@ -1,14 +1,15 @@
-"""Measures error rates against SNR or any other setting, with 95% intervals. Writes results.csv and a plot.
+"""Measures error rates or the NMSE against any setting, with 95% intervals. Writes results.csv and a plot.
 
   aircomp sweep --users=2,3 --channel=random_phase --snr_db=1:6:0.5 --workdir=runs/ldpc
   aircomp sweep --scheme=analog --channel=aligned --cfo_hz=0:400:100 --snr_db=10,20 --x=cfo_hz
+  aircomp sweep --scheme=ldpc,analog --channel=epa --values=gaussian --value_snr_db=10:30:5
 
 Any setting of the link that has one value takes a list, a,b,c, or a range, first:last:step, and every
 combination is measured. With several schemes, each takes the flags that it knows. Run the command again to
-resume it, or to add values or blocks.
+resume it, or to add points, blocks or draws. To compare schemes, give --values and --value_snr_db.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,24 +22,27 @@ from aircomp_jax.cli._flags import (
     define_link_flags,
     link_settings,
     only_for,
-    refuse_unused,
     warn_of_unused_snr,
 )
 from aircomp_jax.cli._lists import parse_list
 from aircomp_jax.cli._names import axis_name
 from aircomp_jax.cli._parsing import with_choices
+from aircomp_jax.cli._train_plugins import PluginFlags
+from aircomp_jax.cli._value_flags import ValueFlags
 from aircomp_jax.link._budget import level_name
-from aircomp_jax.link._grid import LinkGrid
 from aircomp_jax.report._sweep_table import format_sweep
 from aircomp_jax.report.sweep_folder import _record
-from aircomp_jax.report.sweep_plot import QUANTITIES
+from aircomp_jax.report.sweep_plot import QUANTITIES, VALUE_QUANTITIES
 from aircomp_jax.sweep._cluster import join_cluster, stopping_together
 from aircomp_jax.sweep._plan import SweepPlan
 from aircomp_jax.sweep._stopping import Stopping
+from aircomp_jax.sweep._value_grid import USE_VALUES
+from aircomp_jax.sweep._values import SYMBOLS
 
 USES_ALL_CORES = True
-COMMON = ("scheme", "channel", "users", "snr_db", "antennas", "x", "plot", "max_blocks", "workdir")
-_TRAINING_ONLY = only_for("train")
+COMMON = ("scheme", "channel", "users", "snr_db", "values", "antennas", "x", "plot", "max_blocks", "workdir")
+_NOT_FOR_SYMBOLS = only_for("train")
+_PLOTS = [*dict.fromkeys([*QUANTITIES, *VALUE_QUANTITIES]), "none"]
 _DEFAULT_SNR_DB = "0:12:2"
 
 
@@ -52,9 +56,9 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_string("max_blocks", str(Stopping.max_blocks), text, **own)
     text = "A curve ends with its first point at or below this error rate."
     absl.DEFINE_float("target_error_rate", None, text, **own)
-    text = f"What results.png shows: {', '.join(QUANTITIES)} or none."
+    text = f"What results.png shows: {', '.join(QUANTITIES)} or none. With --values: nmse (the default there), mse or slope."
     absl.DEFINE_string("plot", "error_rate", text, **own)
-    with_choices(flags, "plot", [*QUANTITIES, "none"])
+    with_choices(flags, "plot", _PLOTS)
     text = "The most realisations side by side on a device. It changes speed and memory, not counts."
     absl.DEFINE_integer("chunk_size", None, text, **own)
     text = "For several processes: HOST:PORT, where process 0 will listen."
@@ -63,7 +67,12 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_integer("process_id", None, "For several processes: this one's number, from 0.", **own)
     text = "The setting on the plot's horizontal axis. Default: the SNR, unless only another number varies."
     absl.DEFINE_string("x", None, text, **own)
-    define_link_flags(flags, lists=True, refused=_TRAINING_ONLY, own_snr=f"Default: {_DEFAULT_SNR_DB}.")
+    define_link_flags(flags, lists=True, refused=["downlink"], own_snr=f"Default: {_DEFAULT_SNR_DB}.")
+
+
+def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> None:
+    """Those that come after the flags of a user's scheme, channel and stages, which keep their names."""
+    vars(flags).update(plugin_flags=PluginFlags(flags, words, trains=False), value_flags=ValueFlags(flags))
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
@@ -73,9 +82,15 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
             raise UsageError("Several processes need all of --coordinator, --processes and --process_id.")
         join_cluster(*cluster)
     with stopping_together():
-        require_choice("--plot", flags.plot, [*QUANTITIES, "none"])
+        of_values = vars(flags)["value_flags"].given()
+        if not _sends_values(of_values):
+            require_choice("--plot", flags.plot, [*QUANTITIES, "none"])
+        elif flags["plot"].present:
+            require_choice("--plot", flags.plot, [*VALUE_QUANTITIES, "none"])
         counts = (_count(name, getattr(flags, name)) for name in ("min_errors", "max_blocks"))
-        plan = plan_of(link_settings(flags), flags.seed, Stopping(*counts, flags.target_error_rate))  # type: ignore[arg-type,call-arg]
+        stopping = Stopping(*counts, flags.target_error_rate)  # type: ignore[arg-type,call-arg]
+        settings = link_settings(flags) | vars(flags)["plugin_flags"].lists()
+        plan = plan_of(settings, flags.seed, stopping, of_values)
     plot = None if flags.plot == "none" else flags.plot
     points = _record(flags.workdir, plan, flags.chunk_size, None, plot, axis_name(flags.x))
     if jax.process_index() == 0:
@@ -85,17 +100,26 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         warn_of_unused_snr(link.scheme for link in plan.links.values())
 
 
-def plan_of(settings: dict[str, Any], seed: int, stopping: Stopping) -> SweepPlan:
+def plan_of(
+    settings: dict[str, Any], seed: int, stopping: Stopping, of_values: Mapping[str, Any] | None = None
+) -> SweepPlan:
     """A curve for each combination of the lists in `settings`. What no scheme can use is refused."""
-    refuse_unused(
-        (name for name in _TRAINING_ONLY if name in settings), "A sweep sends random symbols, so it"
-    )
+    of_values = of_values or {}
+    idle = [name for name in _NOT_FOR_SYMBOLS if name in settings]
+    if idle and not _sends_values(of_values):
+        remedy = "leave it out" if "downlink" in idle else f"leave it out, or {USE_VALUES}"
+        listed = ", ".join(f"--{name}" for name in idle)
+        raise UsageError(f"A sweep sends random symbols, so it has no use for {listed}; {remedy}.")
     level = level_name({name: value for name, value in settings.items() if name != "snr_per"})
     levels = settings.get(level) or parse_list(level, _DEFAULT_SNR_DB)
     lists = as_lists(settings | {level: levels[:1]})
     if level == "power_dbm":
         lists.setdefault("snr_per", ["user"])
-    return SweepPlan.of_grid(LinkGrid(lists), levels, seed, stopping, level)
+    return SweepPlan.of_lists(lists, None, of_values, levels, seed, stopping, level)
+
+
+def _sends_values(of_values: Mapping[str, Any]) -> bool:
+    return of_values.get("values", [SYMBOLS]) != [SYMBOLS]
 
 
 def _count(name: str, text: str) -> int:

@@ -38,10 +38,10 @@ class PluginFlags:
     `metrics`. Ours is then `link_NAME`.
     """
 
-    def __init__(self, flags: absl.FlagValues, words: Sequence[str]) -> None:
+    def __init__(self, flags: absl.FlagValues, words: Sequence[str], trains: bool = True) -> None:
         self._flags, taken = flags, set(of_link(flags))
         self._types: dict[str, type] = {}
-        for rule in early_values(flags, "rule", words):
+        for rule in early_values(flags, "rule", words) if trains else ():
             if isinstance(rule, type):
                 self._define_rule(rule)
         self._names = {name: prefixed("link", name, {*taken, *self._types}) for name in _HELP}
@@ -58,7 +58,8 @@ class PluginFlags:
                         message = f"--{field.name} does not set {kind.__name__}'s field; --{name} does."
                         warnings.warn(message, stacklevel=2)
         self._names["metrics"] = prefixed("link", "metrics", list(flags))
-        define_setting(flags, self._names["metrics"], Setting(str, _METRICS, "The run", takes_list=False))
+        if trains:
+            define_setting(flags, self._names["metrics"], Setting(str, _METRICS, "The run", takes_list=False))
 
     def _define_rule(self, rule: type) -> None:
         """The flags of the built-in rules serve it too."""

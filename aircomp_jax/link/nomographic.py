@@ -1,7 +1,10 @@
 """Functions of the devices' values that one sum over the air can compute (Xie et al., eq. 3)."""
 
 import dataclasses
+import functools
+import re
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +12,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from aircomp_jax._compat import take_step
-from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax.link._aggregation import Aggregate
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._weights import checked_weights, weighed
 from aircomp_jax.stages._updates import count_values, live_weights, taking_part, warn_of_clients
 
-__all__ = ["Nomographic", "euclidean_norm", "geometric_mean", "histogram", "mean", "weighted_mean"]
+__all__ = ["Nomographic", "euclidean_norm", "geometric_mean", "histogram", "maximum", "mean", "weighted_mean"]
 
 Mask = Bool[Array, " devices"]
 
@@ -42,6 +45,8 @@ class Nomographic:
     pre: Callable[[Array], Array] = static()
     post: Callable[[Array, Array], Array] = static()
     weights: Float[ArrayLike, " devices"] | None = None
+    # What a sweep measures against, if `pre` and `post` only approximate it.
+    _exact: Any = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         if self.weights is not None:
@@ -63,12 +68,7 @@ class Nomographic:
             raise UsageError(f"{link.scheme.name} finds a majority, not a sum; choose a scheme such as ldpc.")
         if active is None:
             warn_of_clients(values, link.scheme.users)
-        terms = self._terms(values)
-        active = taking_part(terms, active)
-        # Whole numbers would be taken for ballots, which get a quantiser of their own.
-        terms = jax.tree.map(lambda each: each.astype(jnp.result_type(each, float)), terms)
-        result, _ = take_step(link._without_own_feedback, key, None, terms, active, weights=self.weights)
-        return dataclasses.replace(result, mean=self.finish(result.mean, active))
+        return step_of(self, key, link._without_own_feedback, None, values, active, None)[0]
 
     def prepare(self, values: PyTree, active: Mask) -> PyTree:
         """The devices' half of `compute`: what each of the `active` hands to the link for its `values`."""
@@ -82,6 +82,50 @@ class Nomographic:
     def _terms(self, values: PyTree) -> PyTree:
         count_values(values)
         return jax.tree.map(lambda each: jax.vmap(self.pre)(jnp.asarray(each)), values)
+
+
+def step_of(
+    function: Nomographic,
+    key: PRNGKeyArray,
+    link: Link,
+    state: Any,
+    values: PyTree,
+    active: Mask | None,
+    devices: Any,
+) -> tuple[Aggregate, Any]:
+    """`Link.step`, with `function` in place of the mean."""
+    terms = function._terms(values)
+    active = taking_part(terms, active)
+    # Whole numbers would be taken for ballots, which get a quantiser of their own.
+    terms = jax.tree.map(lambda each: each.astype(jnp.result_type(each, float)), terms)
+    result, state = take_step(link, key, state, terms, active, weights=function.weights, devices=devices)
+    return dataclasses.replace(result, mean=function.finish(result.mean, active)), state
+
+
+def exact_value(function: Nomographic, values: Float[Array, "devices values"]) -> Array:
+    """What `function` stands for, computed without a link."""
+    if function._exact is not None:
+        return function._exact(values)
+    terms = function._terms(values).astype(float)
+    active = taking_part(terms, None)
+    weights = live_weights(function.weights, active)
+    total = jax.vmap(lambda row, weight: jnp.where(weight > 0, weight * row, 0))(terms, weights).sum(0)
+    return function.post(total, weights.sum())
+
+
+def needs_positive(function: Nomographic | None) -> bool:
+    return function is not None and (function.pre is jnp.log or function._exact is _largest)
+
+
+def fingerprint(function: Nomographic, devices: int, length: int) -> str:
+    """Its program and constants as text, so that a work folder can tell one of a user's from another."""
+
+    def computed(values: Array) -> Array:
+        return exact_value(dataclasses.replace(function, _exact=None), values)
+
+    program = jax.make_jaxpr(computed)(jax.ShapeDtypeStruct((devices, length), np.float32))
+    constants = [np.asarray(constant).tolist() for constant in program.consts]
+    return re.sub("0x[0-9a-f]+", "", f"{program} {constants}")
 
 
 def _identity(value: Array) -> Array:
@@ -103,6 +147,10 @@ def _root(total: Array, weight: Array) -> Array:
 
 def _square(value: Array) -> Array:
     return jnp.square(value.astype(float))
+
+
+def _largest(values: Array) -> Array:
+    return values.max(0)
 
 
 def _whole_count(total: Array, weight: Array) -> Array:
@@ -149,6 +197,32 @@ def euclidean_norm() -> Nomographic:
     return Nomographic(_square, _root)
 
 
+def maximum(power: int = 8) -> Nomographic:
+    """The largest of values that are not negative, approximated by their p-norm (Σ s_k^p)^(1/p).
+
+    That is too high by a factor of at most K^(1/p), which K equal values reach. A higher `power` p comes
+    closer, but spreads the terms over a wider range, so that noise and rounding hide the small ones.
+    A negative value counts as zero.
+
+    >>> import jax, numpy as np
+    >>> round(jax.jit(maximum().post)(maximum().pre(np.array([1.0, 2.0, 3.0])).sum(), 3).item(), 2)
+    3.01
+    """
+    require_integer("power", power, 1, 64)
+    return _p_norm(power)
+
+
+@functools.cache  # Equal functions share a compiled program.
+def _p_norm(power: int) -> Nomographic:
+    def raised(value: Array) -> Array:
+        return jnp.maximum(jnp.asarray(value, float), 0) ** power
+
+    def root(total: Array, weight: Array) -> Array:
+        return jnp.where(total > 0, jnp.where(total > 0, total, 1) ** (1 / power), 0)
+
+    return Nomographic(raised, root, _exact=_largest)
+
+
 def histogram(edges: Float[ArrayLike, " bins+1"]) -> Nomographic:
     """How many devices' values fall in each bin, on a new last axis.
 
@@ -167,3 +241,12 @@ def histogram(edges: Float[ArrayLike, " bins+1"]) -> Nomographic:
         return jax.nn.one_hot(bins, len(bounds) - 1)
 
     return Nomographic(indicate, _whole_count)
+
+
+FUNCTIONS: dict[str, Callable[[], Nomographic]] = {
+    "mean": mean,
+    "geometric_mean": geometric_mean,
+    "euclidean_norm": euclidean_norm,
+    "maximum": maximum,
+}
+"""Those that a sweep takes by name."""

@@ -3,6 +3,7 @@
 import math
 import os
 import textwrap
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -14,11 +15,11 @@ from aircomp_jax.report._plotting import curve_style, figure, literal
 from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, PROGRESS, Sample, curve_titles, is_number
 from aircomp_jax.sweep._varied import as_cell, comparable
 
-_RATES = ("error_rate", "block_error_rate", "nmse")
+_RATES = ("error_rate", "block_error_rate", "nmse", "mse")
 _AXES = {
     "ebn0_db": "$E_b/N_0$ (dB)",
     "power_dbm": "Transmit power (dBm)",
-    "value_snr_db": "Energy per value over $N_0$ (dB)",
+    "value_snr_db": MEASURES["value_snr_db"],
     "users": "Devices at once",
     "cfo_hz": "Carrier offset (Hz)",
 }
@@ -84,7 +85,8 @@ def _curves(samples: Iterable[Sample], x: str) -> Curves:
         own = {name: value for name, value in sample.settings.items() if name not in hidden}
         if x in PROGRESS and x not in sample.measures:
             raise UsageError(f"Not all of these results have {x}; choose another --x, such as snr_db.")
-        place = sample.measures["round"].value if x in PROGRESS else comparable(sample.settings.get(x))
+        progress = sample.measures["round" if sample.of_training else x].value if x in PROGRESS else None
+        place = progress if x in PROGRESS else comparable(sample.settings.get(x))
         curves.setdefault(comparable(own), (own, {}))[1][place] = sample
     return [(own, list(found.values())) for own, found in curves.values()]
 
@@ -126,7 +128,7 @@ def _draw(axes: Any, curves: Curves, x: str, y: str) -> list[Any]:
             lines.append(axes.axhline(measured[0, 0], color=style["color"], linestyle="--"))
             continue
         order = np.argsort(np.array(at, float), kind="stable")
-        band = x in PROGRESS
+        band = x in PROGRESS and own[0].of_training
         lines.append(_draw_curve(axes, np.array(at, float)[order], measured[order], style, band))
     return lines
 
@@ -137,6 +139,7 @@ def _places(samples: Iterable[Sample], x: str) -> list[Any]:
 
 def _draw_curve(axes: Any, at: np.ndarray, measured: np.ndarray, style: dict[str, Any], band: bool) -> Any:
     values, low, high = measured.T
+    high = np.where(np.isposinf(high), 10 * axes.get_ylim()[1], high)  # An open end runs off the top.
     on_log = axes.get_yscale() == "log"
     seen = np.isfinite(values) & ((values > 0) | (not on_log))
     (line,) = axes.plot(at, np.where(seen, values, np.nan), **style)
@@ -182,18 +185,35 @@ def _ticks(axes: Any, x: str, places: list[Any], samples: list[Sample]) -> list[
 
 def _scale(axes: Any, y: str, samples: list[Sample]) -> None:
     """Rates are on whole decades. The interval from one or two failures may not set the scale."""
-    uncoded = any(sample.settings.get("scheme") in NOT_SUMS_OF_BITS for sample in samples)
-    axes.set_ylabel("Error rate" if y == "error_rate" and uncoded else MEASURES.get(y, literal(y)))
+    axes.set_ylabel(_y_label(y, samples))
     if y not in _RATES:
         return
     shown = []
     for value, low, high in (sample.measures[y] for sample in samples):
-        shown += [max(low, value / 4) if value else high / 2.5, high]
+        shown += [
+            max(low, value / 4) if value else high / 2.5,
+            min(high, 10 * value) if value and y == "nmse" else high,
+        ]
     decades = np.log10([value for value in shown if 0 < value < np.inf] or [1e-3, 1])
     top = np.ceil(decades.max())
     axes.set_yscale("log")
     axes.set_ylim(10 ** min(np.floor(decades.min()), top - 1), 1.25 * 10**top)
     axes.grid(which="minor", axis="y", color="0.94")
+
+
+def _y_label(y: str, samples: list[Sample]) -> str:
+    schemes = {sample.settings.get("scheme") for sample in samples}
+    if y == "error_rate" and schemes & {*NOT_SUMS_OF_BITS}:
+        return "Error rate"
+    if y != "nmse" or not any(of_symbols := [sample.of_symbols for sample in samples]):
+        return MEASURES.get(y, literal(y))
+    if len(schemes) > 1 or not all(of_symbols):
+        warnings.warn(
+            "The NMSE of a sweep of symbols leaves out quantisation, so it flatters digital schemes. To compare "
+            "schemes, sweep with --values=gaussian, which gives the end-to-end NMSE.",
+            stacklevel=2,
+        )
+    return "NMSE without quantisation" if all(of_symbols) else "NMSE (symbols: without quantisation)"
 
 
 def _tick(place: Any) -> str:

@@ -1,6 +1,7 @@
 """Results of sweeps and of training in one form, and the names of their curves."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,7 +22,15 @@ MEASURES = {
     "airtime_s": "Airtime (s)",
     "energy": "Energy (J)",
     "round": "Round",
+    "mse": "Mean squared error",
+    "slope": "Slope",
+    "uses_per_value": "Channel uses per value",
+    "side_bits": "Side bits",
+    "bandwidth_hz": "Bandwidth (Hz)",
+    "mean_power": "Mean power",
+    "value_snr_db": "Energy per value over $N_0$ (dB)",
 }
+SWEEP_MEASURES = (*MEASURES, "draws")
 PROGRESS = ("round", "airtime_s", "energy")
 """Measures that grow as a run goes on, and so can be a horizontal axis."""
 LEVEL_NAMES = ("snr_db", *SNR_ALTERNATIVES)
@@ -58,6 +67,23 @@ class Sample:
     @property
     def of_training(self) -> bool:
         return "round" in self.measures
+
+    @property
+    def of_symbols(self) -> bool:
+        """Its NMSE then leaves out quantisation."""
+        return "error_rate" in self.measures and not self.of_training
+
+
+def with_measured_level(samples: Sequence[Sample], x: str | None) -> list[Sample]:
+    """Against value_snr_db, a sweep that had another level stands at the energy that was measured."""
+
+    def moved(sample: Sample) -> Sample:
+        level = sample.measures.get("value_snr_db", [math.nan])[0]
+        if x != "value_snr_db" or x in sample.settings or sample.of_training or math.isnan(level):
+            return sample
+        return dataclasses.replace(sample, settings={**sample.settings, x: level})
+
+    return list(map(moved, samples))
 
 
 def curve_titles(settings: Sequence[Mapping[str, Any]]) -> tuple[str, list[str]]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.csv_reading import Record
 from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._learning_curves import COLUMNS as TRAINING_COLUMNS
-from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, Measured, Sample
+from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, SWEEP_MEASURES, Sample, with_measured_level
 from aircomp_jax.report._stored_rows import by_part, own_parts, read_rows
 from aircomp_jax.report._sweep_counts import COUNTS, points_by_part, sweep_parts
 from aircomp_jax.report._train_folder import (
@@ -24,15 +23,18 @@ from aircomp_jax.report._train_folder import (
     training_parts,
 )
 from aircomp_jax.report._workdir import RUN_FILE, read_run, warn_of_other_versions
-from aircomp_jax.report.sweep_plot import _sample
+from aircomp_jax.report.sweep_plot import _sample, sample_of
 from aircomp_jax.sweep._plan import Curve
-from aircomp_jax.sweep._varied import comparable, setting, varied_names
+from aircomp_jax.sweep._value_point import TARGET, VALUE_COLUMNS
+from aircomp_jax.sweep._varied import comparable, csit_of, setting, shown_names, varied_names
 from aircomp_jax.sweep.point import COLUMNS as SWEEP_COLUMNS
+from aircomp_jax.sweep.point import COSTS
 
 MAX_FOLDERS = 1000
 _UNNAMED = (*UNNAMED, "runs", "eval_every")
 _NO_TABLES = (".json", ".npz", ".png", ".pdf", ".svg")
-_COUNTED = tuple(name for name in SWEEP_COLUMNS if name not in Curve._fields)
+_COUNTED = tuple(name for name in (*SWEEP_COLUMNS, "csit", *COSTS) if name not in Curve._fields)
+_OF_VALUES = tuple(name for name in (*VALUE_COLUMNS, TARGET) if name not in Curve._fields)
 
 Found = list[tuple[Settings, list[Sample]]]
 
@@ -46,6 +48,7 @@ def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -
         raise UsageError(f"A plot takes at most {MAX_FOLDERS:,} folders, not {len(paths):,}.")
     found = [(number, *each) for number, path in enumerate(paths) for each in _read(Path(path).expanduser())]
     names = varied_names([part for _, part, _ in found], free=_UNNAMED)
+    names += shown_names([part for _, part, _ in found])
     if x and x not in (*LEVEL_NAMES, *MEASURES):
         if all(setting(part, x) is None for _, part, _ in found):
             raise UsageError(f"--x={x} is no setting of these results; try {', '.join([*names, 'snr_db'])}.")
@@ -54,7 +57,7 @@ def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -
     folders: dict[Any, set[int]] = {}
     for number, part, own in found:
         label = ", ".join(filter(None, [labels[number] if labels else None, part.get("label")])) or None
-        for sample in own:
+        for sample in with_measured_level(own, x):
             settings = {"label": None, **sample.settings, **{name: setting(part, name) for name in names}}
             settings["label"] = label
             samples.append((number, dataclasses.replace(sample, settings=settings)))
@@ -106,11 +109,12 @@ def _read_folder(path: Path) -> Found:
 
 def _read_counts(path: Path, parts: list[Settings]) -> Found:
     found: Found = [(part, []) for part in parts]
+    csits = list(map(csit_of, parts))
     for number, point in points_by_part(path, parts):
         sample = _sample(point)
         # What a curve varies is worked out anew, among all folders.
         settings = {name: value for name, value in sample.settings.items() if name not in point.curve.varied}
-        found[number][1].append(dataclasses.replace(sample, settings=settings))
+        found[number][1].append(dataclasses.replace(sample, settings=settings | {"csit": csits[number]}))
     return found
 
 
@@ -140,7 +144,8 @@ def _trains(records: Sequence[Record]) -> bool:
 def _samples(records: list[Record], parts: Sequence[Settings] | None) -> Found:
     """Without `parts`, the table's own columns tell its curves apart."""
     trains = _trains(records)
-    columns, place = (TRAINING_COLUMNS, ("snr_db", "run", "round")) if trains else (_COUNTED, ("snr_db",))
+    of_sweep = _OF_VALUES if any("nmse_low" in record.cells for record in records[:1]) else _COUNTED
+    columns, place = (TRAINING_COLUMNS, ("snr_db", "run", "round")) if trains else (of_sweep, ("snr_db",))
     if parts is None:
         parts, found = own_parts(records, columns, place)
     else:
@@ -148,17 +153,19 @@ def _samples(records: list[Record], parts: Sequence[Settings] | None) -> Found:
     if trains:
         rows = {at: [row_of(line, parts[at].get(METRIC_COLUMNS, ())) for line in found[at]] for at in found}
         return [(parts[at], samples_of(parts[at], rows[at], ())) for at in found]
-    return [(parts[at], [_sweep_sample(parts[at], each) for each in own]) for at, own in found.items()]
+    return [
+        (parts[at], [_sweep_sample(parts[at], each, columns) for each in own]) for at, own in found.items()
+    ]
 
 
-def _sweep_sample(part: Settings, record: Record) -> Sample:
-    def number(column: str, otherwise: float = math.nan) -> float:
-        return record.number(column) if record.text(column) else otherwise
-
-    measures = {
-        name: Measured(value := number(name), number(f"{name}_low", value), number(f"{name}_high", value))
-        for name in MEASURES
-        if name in _COUNTED and name in record.cells
+def _sweep_sample(part: Settings, record: Record, columns: Sequence[str]) -> Sample:
+    stems = {name: name.removesuffix("_low").removesuffix("_high") for name in (*columns, *LEVEL_NAMES)}
+    numbers = [name for name, stem in stems.items() if stem in (*SWEEP_MEASURES, *LEVEL_NAMES, TARGET)]
+    row = {
+        name: record.number(name) if record.text(name) else None for name in numbers if name in record.cells
     }
-    levels = {name: record.number(name) for name in LEVEL_NAMES if record.text(name)}
-    return Sample({name: part.get(name) for name in ("label", *Curve._fields)} | levels, measures)
+    settings = {name: part.get(name) for name in ("label", *Curve._fields)}
+    csit = record.text("csit") or (
+        csit_of(part) if "seed" in part else None
+    )  # Only run.json has all settings.
+    return sample_of(settings | {"csit": csit}, row, columns)

@@ -18,13 +18,19 @@ from aircomp_jax.schemes._names import SCHEMES, scheme_class
 from aircomp_jax.sweep._plan import Curve, SweepPlan, curve_from_json, curve_to_json, curves_of
 from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._totals import Totals
-from aircomp_jax.sweep._varied import LEVELS, identity
-from aircomp_jax.sweep.point import Point
+from aircomp_jax.sweep._value_point import ValuePoint, value_fields
+from aircomp_jax.sweep._varied import LEVELS, identity, shown_names
+from aircomp_jax.sweep.point import COSTS, Point
 
 COUNTS = "counts.json"
-COUNTS_VERSION = 2
-"""Format 2 gives each point the number of its part in run.json, and what its curve varies."""
+COUNTS_VERSION = 3
+"""Format 2 gives each point the number of its part in run.json, and what its curve varies. Format 3 has values."""
 _EXTENDABLE = (*LEVEL_NAMES, *(field.name for field in dataclasses.fields(Stopping)))
+
+
+def counts_version(points: Sequence[Point]) -> int:
+    """Symbols stay in format 2, which earlier releases read."""
+    return COUNTS_VERSION if any(isinstance(point, ValuePoint) for point in points) else 2
 
 
 def read_counts(path: Path) -> list[tuple[int | None, Point]]:
@@ -82,6 +88,9 @@ def extended(
     free = (*_EXTENDABLE, CHANNEL_DIGEST)
     repeats = run and identity(run["settings"], free) == identity(to_plain(plan.settings()), free)
     old = [] if run is None or (repeats and "parts" not in run) else sweep_parts(run)
+    if old and bool(shown_names(old)) != bool(plan.values):
+        held = "values" if shown_names(old) else "symbols"
+        raise UsageError(f"{folder} holds a sweep of {held}. Repeat its --values or use another --workdir.")
     old = with_channel_digests(folder, old, new)
     require_extension(folder, old, new)
     parts = {identity(part): part for part in old}
@@ -92,10 +101,13 @@ def extended(
 
 
 def to_json(part: int, point: Point) -> dict[str, Any]:
-    return dataclasses.asdict(point) | {"part": part} | curve_to_json(point.curve)
+    return to_plain(point) | {"part": part} | curve_to_json(point.curve)
 
 
 def from_json(entry: dict[str, Any]) -> Point:
     curve = curve_from_json(entry)
     totals = Totals.from_dict(entry["totals"])
-    return Point(curve, float(entry["snr_db"]), totals, float(entry["seconds"]), entry["ended_by"])
+    kind, fields = (ValuePoint, value_fields(entry)) if "_sums" in entry else (Point, {})
+    for name in (name for name in (*COSTS, "_over_limit") if entry.get(name) is not None):
+        fields[name] = (int if name == "side_bits" else float)(entry[name])
+    return kind(curve, float(entry["snr_db"]), totals, float(entry["seconds"]), entry["ended_by"], **fields)

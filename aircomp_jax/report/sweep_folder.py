@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.csv_reading import read_csv
 from aircomp_jax._io.files import keep_copy
 from aircomp_jax.link._fields import Settings
@@ -20,7 +20,7 @@ from aircomp_jax.link._grid import Links
 from aircomp_jax.report._series import LEVEL_NAMES
 from aircomp_jax.report._sweep_counts import (
     COUNTS,
-    COUNTS_VERSION,
+    counts_version,
     extended,
     from_json,
     points_by_part,
@@ -30,10 +30,12 @@ from aircomp_jax.report._sweep_counts import (
 from aircomp_jax.report._sweep_table import shown_live
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._workdir import open_workdir, to_plain, warn_of_other_versions, write_json
-from aircomp_jax.report.sweep_plot import QUANTITIES, plot_sweep
+from aircomp_jax.report.sweep_plot import checked_quantity, plot_sweep
 from aircomp_jax.sweep._cluster import exchange, stopping_together
+from aircomp_jax.sweep._costs import warn_of_terms
 from aircomp_jax.sweep._plan import SweepPlan, chosen_level, curves_of
 from aircomp_jax.sweep._stopping import Stopping
+from aircomp_jax.sweep._value_point import place_of
 from aircomp_jax.sweep._varied import identity, setting
 from aircomp_jax.sweep.driver import _with_notebook_bar, advance
 from aircomp_jax.sweep.point import Point, Points
@@ -52,6 +54,14 @@ def record_sweep(
     snr_db: Any = None,
     *,
     ebn0_db: Any = None,
+    value_snr_db: Any = None,
+    values: Any = "symbols",
+    length: int | None = None,
+    draws: int | None = None,
+    value_correlation: float | None = None,
+    function: Any = None,
+    selected: int | None = None,
+    control_mbps: float | None = None,
     vary: Mapping[str, Any] | None = None,
     seed: int = 0,
     chunk_size: int | None = None,
@@ -62,17 +72,19 @@ def record_sweep(
 ) -> Points:
     """`run_sweep`, with results.csv, a plot and a live table.
 
-    Calling it again resumes, or extends to more blocks, errors, SNRs or values of a varied setting. It
+    Calling it again resumes, or extends to more blocks, errors, draws, SNRs or values of a varied setting. It
     returns all of the folder's points. Of several processes, only the first touches the folder.
 
     Args:
         workdir: the folder. It is made if it is missing.
         links: a `Link`, or a list of them, or a dict from labels to them. Their own SNRs are not used.
-        snr_db, ebn0_db, vary: as in `run_sweep`.
+        snr_db, ebn0_db, value_snr_db, vary: as in `run_sweep`.
+        values, length, draws, value_correlation, function, selected, control_mbps: likewise.
         seed: with the link and the SNR, it fixes every realisation.
         chunk_size: the most realisations side by side on a JAX device. It changes speed, not counts.
         devices: the JAX devices to use; by default all of this process's.
-        plot: what results.png shows: "error_rate", "block_error_rate" or "nmse". None draws nothing.
+        plot: what results.png shows: "error_rate", "block_error_rate" or "nmse". A sweep of values
+            shows "nmse" in place of the first, and also has "mse" and "slope". None draws nothing.
         x: the setting on its horizontal axis; by default the SNR, unless only another number varies.
         **stopping: `min_errors`, `max_blocks` and `target_error_rate`, as in `run_sweep`.
 
@@ -83,8 +95,22 @@ def record_sweep(
     (0.0, True)
     """
     with stopping_together():
-        levels, level = chosen_level(snr_db, ebn0_db)
-        plan = SweepPlan.of(links, levels, seed, Stopping(**stopping), vary=vary, level=level)
+        levels, level = chosen_level(snr_db=snr_db, ebn0_db=ebn0_db, value_snr_db=value_snr_db)
+        plan = SweepPlan.of(
+            links,
+            levels,
+            seed,
+            Stopping(**stopping),
+            vary=vary,
+            level=level,
+            values=values,
+            length=length,
+            draws=draws,
+            value_correlation=value_correlation,
+            function=function,
+            selected=selected,
+            control_mbps=control_mbps,
+        )
     return _record(workdir, plan, chunk_size, devices, plot, x)
 
 
@@ -97,8 +123,8 @@ def _record(
     x: str | None,
 ) -> Points:
     with stopping_together():
-        require_choice("plot", plot or "error_rate", QUANTITIES)
-        if x not in (None, "snr_db", plan.level) and all(
+        checked_quantity("plot", plot or "error_rate", bool(plan.values))
+        if x not in (None, "snr_db", "value_snr_db", plan.level) and all(
             setting(part, str(x)) is None for part in plan.parts
         ):
             raise UsageError(f"--x={x} is no setting of this sweep; name one that has a list of values.")
@@ -107,8 +133,9 @@ def _record(
         with contextlib.closing(shown_live(store.plan, steps) if store.folder else steps) as points:
             for point in points:
                 store.put(point)
+        store.save()
+        warn_of_terms(store.plan, store.points())
         if store.folder and plot:
-            store.save()
             plot_sweep(store.points(), store.folder / _PLOT, plot, x=x)
     return store.points()
 
@@ -150,10 +177,8 @@ class _Store:
         self.plan = dataclasses.replace(plan, links=dict(zip(planned, plan.links.values(), strict=True)))
         others = [curve for curve in curves if curve not in self.plan.links]
         self._order = {curve: place for place, curve in enumerate([*others, *self.plan.links])}
-        self._points = {
-            (curves[number], point.snr_db): dataclasses.replace(point, curve=curves[number])
-            for number, point in points
-        }
+        renamed = (dataclasses.replace(point, curve=curves[number]) for number, point in points)
+        self._points = {place_of(point): point for point in renamed}
         self._saved_at, self._save_took = time.monotonic(), 0.0
         self._changed = bool(points)  # A kill may have come between the two files.
 
@@ -165,9 +190,10 @@ class _Store:
 
     def put(self, point: Point) -> None:
         """Takes a point's newest state."""
-        if not point.totals.realisations or self._points.get((point.curve, point.snr_db)) == point:
+        before = self._points.get(place_of(point))
+        if not point.totals.realisations or (before and before == point and before.airtime_s is not None):
             return
-        self._points[point.curve, point.snr_db] = point
+        self._points[place_of(point)] = point
         self._changed = True
         wait = max(0 if point.ended_by else _SAVE_SECONDS, self._save_took / _SAVE_SHARE)
         if time.monotonic() - self._saved_at >= wait:
@@ -179,7 +205,7 @@ class _Store:
             return
         began, points = time.monotonic(), self.points()
         entries = [to_json(self._numbers[point.curve], point) for point in points]
-        write_json(self.folder / COUNTS, {"format_version": COUNTS_VERSION, "points": entries})
+        write_json(self.folder / COUNTS, {"format_version": counts_version(points), "points": entries})
         rows = [point.row() for point in points]
         write_csv(self.folder / _RESULTS, list(dict.fromkeys(name for row in rows for name in row)), rows)
         self._changed, self._saved_at = False, time.monotonic()

@@ -1,18 +1,30 @@
-"""Error rates against SNR or any other setting, with their intervals."""
+"""Error rates, or the NMSE of values, against SNR or any other setting, with their intervals."""
 
+import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from aircomp_jax._core.errors import UsageError, require_choice
+from aircomp_jax.link._budget import SNR_ALTERNATIVES
 from aircomp_jax.report._drawing import draw_samples, save_plot
-from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, Measured, Sample, curve_titles, default_x
-from aircomp_jax.sweep._plan import Curve
-from aircomp_jax.sweep.point import Point
+from aircomp_jax.report._series import (
+    MEASURES,
+    SWEEP_MEASURES,
+    Measured,
+    Sample,
+    curve_titles,
+    default_x,
+    with_measured_level,
+)
+from aircomp_jax.sweep._plan import Curve, curve_to_json
+from aircomp_jax.sweep._value_point import TARGET, VALUE_COLUMNS, ValuePoint
+from aircomp_jax.sweep.point import COLUMNS, COSTS, Point
 
 __all__ = ["curve_names", "draw_sweep", "plot_sweep"]
 
 QUANTITIES = {name: MEASURES[name] for name in ("error_rate", "block_error_rate", "nmse")}
+VALUE_QUANTITIES = ("nmse", "mse", "slope")
 
 
 def plot_sweep(
@@ -25,6 +37,7 @@ def plot_sweep(
     """Saves a plot of a sweep as `path` and as a PDF of the same stem.
 
     `points` come from `run_sweep` or `load_sweep`. `quantity` is "error_rate", "block_error_rate" or "nmse".
+    A sweep of values has no error rate, and shows "nmse" in its place; it also has "mse" and "slope".
     `x` names the setting on the horizontal axis: by default the SNR, unless only another number varies.
 
     >>> import aircomp_jax as air, pathlib
@@ -33,7 +46,7 @@ def plot_sweep(
     >>> sorted(path.name for path in pathlib.Path().glob("errors.*"))
     ['errors.pdf', 'errors.png']
     """
-    samples, x = _checked_samples(points, quantity, x)
+    samples, x, quantity = _checked_samples(points, quantity, x)
     save_plot(path, samples, x, [quantity])
 
 
@@ -45,8 +58,8 @@ def draw_sweep(
     Args:
         axes: the Matplotlib axes to draw on.
         points: from `run_sweep` or `load_sweep`.
-        quantity: "error_rate", "block_error_rate" or "nmse". The last has no intervals.
-        x: the setting on the horizontal axis; by default the SNR.
+        quantity: as in `plot_sweep`. The NMSE has intervals only in a sweep of values.
+        x: the setting on the horizontal axis; by default the SNR, or `value_snr_db` if that was swept.
 
     >>> import aircomp_jax as air, matplotlib.figure
     >>> from aircomp_jax.report.sweep_plot import draw_sweep
@@ -55,7 +68,9 @@ def draw_sweep(
     >>> axes.get_xlabel(), axes.get_yscale()
     ('Total SNR (dB)', 'log')
     """
-    draw_samples(axes, *_checked_samples(points, quantity, x or "snr_db"), quantity)
+    points = list(points)
+    level = "value_snr_db" if points and all(TARGET in point.row() for point in points) else "snr_db"
+    draw_samples(axes, *_checked_samples(points, quantity, x or level))
 
 
 def curve_names(curves: Sequence[Curve]) -> tuple[str, list[str]]:
@@ -71,21 +86,41 @@ def curve_names(curves: Sequence[Curve]) -> tuple[str, list[str]]:
 
 
 def _settings(curve: Curve) -> dict[str, Any]:
-    return {"label": curve.label, **curve._asdict(), **curve.varied}
+    return {"label": curve.label, **curve._asdict(), "csit": curve_to_json(curve)["csit"], **curve.varied}
+
+
+def sample_of(settings: Mapping[str, Any], row: Mapping[str, Any], measures: Iterable[str]) -> Sample:
+    """From a `row` of results.csv, in which an empty cell is None. `measures` are its columns that are no settings."""
+
+    def number(column: str, otherwise: float = math.nan) -> float:
+        return otherwise if row.get(column) is None else row[column]
+
+    found = {
+        name: Measured(value := number(name), number(f"{name}_low", value), number(f"{name}_high", value))
+        for name in measures
+        if name in SWEEP_MEASURES and name in row
+    }
+    columns = {name: TARGET if name == "value_snr_db" else name for name in ("snr_db", *SNR_ALTERNATIVES)}
+    levels = {name: row[column] for name, column in columns.items() if row.get(column) is not None}
+    return Sample({**settings, **levels}, found)
 
 
 def _sample(point: Point) -> Sample:
-    row = point.row()
-    measures = {name: Measured(*[row[name]] * 3) for name in ("nmse", "trusted", "iterations")}
-    for name in ("error_rate", "block_error_rate"):
-        measures[name] = Measured(row[name], row[f"{name}_low"], row[f"{name}_high"])
-    levels = {name: value for name, value in row.items() if name in LEVEL_NAMES}
-    return Sample(_settings(point.curve) | levels, measures)
+    measures = VALUE_COLUMNS if isinstance(point, ValuePoint) else (*COLUMNS, *COSTS)
+    return sample_of(_settings(point.curve), point.row(), measures)
 
 
-def _checked_samples(points: Iterable[Point], quantity: str, x: str | None) -> tuple[list[Sample], str]:
-    require_choice("quantity", quantity, QUANTITIES)
-    samples = list(map(_sample, points))
+def checked_quantity(name: str, quantity: str, of_values: bool) -> str:
+    """The default of a sweep of symbols stands for that of a sweep of values."""
+    quantity = "nmse" if of_values and quantity == "error_rate" else quantity
+    require_choice(name, quantity, VALUE_QUANTITIES if of_values else QUANTITIES)
+    return quantity
+
+
+def _checked_samples(points: Iterable[Point], quantity: str, x: str | None) -> tuple[list[Sample], str, str]:
+    points = list(points)
+    quantity = checked_quantity("quantity", quantity, any(isinstance(point, ValuePoint) for point in points))
+    samples = with_measured_level(list(map(_sample, points)), x)
     if x is not None and samples and all(sample.settings.get(x) is None for sample in samples):
         raise UsageError(f"These points do not vary {x}; choose x from {', '.join(samples[0].settings)}.")
-    return samples, x or default_x(samples)
+    return samples, x or default_x(samples), quantity

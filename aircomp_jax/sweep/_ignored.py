@@ -31,7 +31,7 @@ def warn_of_ignored(links: Iterable[Link]) -> None:
     if names:
         warnings.warn(
             f"A sweep sends random symbols through independent frames, so it ignores {', '.join(names)}. "
-            f"To measure that, train with the link, or call its {' or '.join(calls) or 'step'} over several "
-            "rounds.",
+            f'To measure that, give values="gaussian" (--values), or call its {" or ".join(calls) or "step"} '
+            "over several rounds.",
             stacklevel=4,
         )

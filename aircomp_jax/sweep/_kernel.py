@@ -11,12 +11,14 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, UInt32
 
-from aircomp_jax._core.errors import UsageError, require_integer
+from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import compiler_options
 from aircomp_jax.link._link import Link
 from aircomp_jax.sweep._totals import MAX_CHUNK, Tally, Totals, add_trials, empty_tally, read_tally
 
 STREAM_LENGTH = 1 << 31  # Realisations under one key; an index within it fits a word.
+_CALL_SECONDS = 0.5  # Long enough to hide the host's share, short enough for Ctrl-C.
+_MAX_GROWTH = 16
 _CPU_CHUNK_SYMBOLS = 32 * 648
 _ACCELERATOR_CHUNK_SYMBOLS = 4096 * 648
 _CPU_CHUNK_BYTES = 384 << 20  # Above the 256 MiB that a trellis decoder may take at any width.
@@ -32,8 +34,6 @@ class Kernel:
 
     def __init__(self, link: Link, devices: Sequence[Any], chunk_size: int | None = None) -> None:
         """`chunk_size` is a limit. Without it, takes what suits the processor and fits in memory."""
-        if chunk_size is not None:
-            require_integer("--chunk_size", chunk_size, 1, MAX_CHUNK)
         self.devices = len(devices)
         self.chunk = _chunk(link, devices[0], chunk_size)
         available = _memory_bytes(devices)
@@ -65,6 +65,12 @@ def split_range(start: int, stop: int, weights: Sequence[int], grain: int) -> li
     grains, total = -(-(stop - start) // grain), sum(weights)
     before = np.cumsum([0, *weights]).tolist()
     return [min(start + grain * -(-grains * weight // total), stop) for weight in before]
+
+
+def next_size(count: int, stride: int, seconds: float) -> int:
+    """The size of the next call in whole strides, after one of `count` took these `seconds`."""
+    growth = _CALL_SECONDS / max(seconds, _CALL_SECONDS / _MAX_GROWTH)
+    return max(int(-(-count // stride) * growth), 1) * stride
 
 
 @functools.cache

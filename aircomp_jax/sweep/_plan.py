@@ -4,7 +4,7 @@ import dataclasses
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -16,16 +16,29 @@ from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.channel._recorded import digest_settings
+from aircomp_jax.fairness._knowledge import csit_words
+from aircomp_jax.fairness._warnings import chosen_terms
 from aircomp_jax.link._budget import snr_offset_db
 from aircomp_jax.link._budget_warnings import warn_of_budget
-from aircomp_jax.link._fields import Settings, prefixed
-from aircomp_jax.link._grid import LinkGrid, Links, lists_of, templates_of
+from aircomp_jax.link._fields import Lists, Settings, prefixed
+from aircomp_jax.link._grid import LinkGrid, Links, Template, lists_of, templates_of
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import settings_of
 from aircomp_jax.sources import Source
 from aircomp_jax.sweep._ignored import warn_of_ignored
 from aircomp_jax.sweep._stopping import Stopping
-from aircomp_jax.sweep._varied import LEVELS, comparable, setting, shared_settings, varied_names
+from aircomp_jax.sweep._value_grid import USE_VALUES, ValueAxes
+from aircomp_jax.sweep._values import SYMBOLS, Values
+from aircomp_jax.sweep._varied import (
+    LEVELS,
+    TERMS,
+    comparable,
+    csit_of,
+    setting,
+    shared_settings,
+    shown_names,
+    varied_names,
+)
 
 MAX_POINTS = 10_000
 MAX_SNR_DB = 200
@@ -53,15 +66,16 @@ class Curve(_Fields):
     varied: Mapping[str, Any] = MappingProxyType({})
     _levels: Mapping[str, float] = MappingProxyType({})
     """What to add to ebn0_db or power_dbm to get the SNR, if it was swept."""
+    _csit: str | None = None
 
     @classmethod
     def of(cls, link: Link, label: str | None = None) -> "Curve":
         """The curve of `link`, under a name of the user's if there is one."""
-        return curves_of([settings_of(link) | {"label": label}])[0]
+        return curves_of([settings_of(link) | {"label": label, TERMS: {"csit": csit_words(link)}}])[0]
 
-    def _with(self, varied: Mapping[str, Any], levels: Mapping[str, float]) -> "Curve":
+    def _with(self, varied: Mapping[str, Any], levels: Mapping[str, float], csit: str | None) -> "Curve":
         curve = self._replace()
-        vars(curve).update(varied=dict(varied), _levels=dict(levels))
+        vars(curve).update(varied=dict(varied), _levels=dict(levels), _csit=csit)
         return curve
 
     def __eq__(self, other: object) -> bool:
@@ -81,25 +95,32 @@ class Curve(_Fields):
 
 
 def curve_to_json(curve: Curve) -> dict[str, Any]:
-    return {"curve": curve._asdict(), "varied": dict(curve.varied), LEVELS: dict(curve._levels)}
+    return {
+        "curve": curve._asdict(),
+        "varied": dict(curve.varied),
+        LEVELS: dict(curve._levels),
+        "csit": curve._csit,
+    }
 
 
 def curve_from_json(entry: Mapping[str, Any]) -> Curve:
-    return Curve(**entry["curve"])._with(entry.get("varied", {}), entry.get(LEVELS, {}))
+    return Curve(**entry["curve"])._with(entry.get("varied", {}), entry.get(LEVELS, {}), entry.get("csit"))
 
 
 def curves_of(parts: Sequence[Settings], also: Iterable[str] = ()) -> list[Curve]:
     """A curve for each part, with what tells it from the others, and with the settings named in `also`."""
     names = [
         name
-        for name in dict.fromkeys([*varied_names(parts, Curve._fields), *also])
+        for name in dict.fromkeys([*varied_names(parts, Curve._fields), *shown_names(parts), *also])
         if name not in Curve._fields
     ]
 
     def curve(part: Settings) -> Curve:
         phase = {} if part.get("phase_deg") is None else {"phase_deg": float(part["phase_deg"]) + 0.0}
         fields = Curve._make(map((part | phase).get, Curve._fields))
-        return fields._with({name: setting(part, name) for name in names}, part.get(LEVELS, {}))
+        return fields._with(
+            {name: setting(part, name) for name in names}, part.get(LEVELS, {}), csit_of(part)
+        )
 
     return list(map(curve, parts))
 
@@ -109,8 +130,10 @@ class SweepPlan:
     """What to measure. Build it with `SweepPlan.of`.
 
     Attributes:
-        snr_db: in rising order. They are values of `level`, which is snr_db, ebn0_db or power_dbm.
+        snr_db: in rising order. They are values of `level`, which is snr_db or stands in for it.
         parts: each curve's settings.
+        values: what each curve sends, or nothing if they send symbols.
+        chosen: the terms that the user has set for all curves; see `chosen_terms`.
     """
 
     links: Mapping[Curve, Link]
@@ -119,6 +142,8 @@ class SweepPlan:
     stopping: Stopping
     parts: Sequence[Settings] = ()
     level: str = "snr_db"
+    values: Sequence[Values] = ()
+    chosen: Collection[str] = ()
 
     @classmethod
     def of(
@@ -130,28 +155,46 @@ class SweepPlan:
         *,
         vary: Mapping[str, Any] | None = None,
         level: str = "snr_db",
+        **of_values: Any,
     ) -> "SweepPlan":
         """Checks what a user passes; see `run_sweep`."""
-        templates = templates_of(links, "A sweep")
-        return cls.of_grid(LinkGrid(lists_of(vary), templates), snr_db, seed, stopping, level)
+        given = {name: value for name, value in of_values.items() if value is not None}
+        if isinstance(given.get("values"), str) and given["values"] == SYMBOLS:
+            del given["values"]
+        given = {name: value if name == "draws" else [value] for name, value in given.items()}
+        return cls.of_lists(
+            lists_of(vary), templates_of(links, "A sweep"), given, snr_db, seed, stopping, level
+        )
 
     @classmethod
-    def of_grid(cls, grid: LinkGrid, values: Any, seed: int, stopping: Stopping, level: str) -> "SweepPlan":
-        """A curve for each link of `grid`, at these `values` of the setting that `level` names."""
+    def of_lists(
+        cls,
+        lists: Lists,
+        templates: list[Template] | None,
+        of_values: Mapping[str, Any],
+        at: Any,
+        seed: int,
+        stopping: Stopping,
+        level: str,
+    ) -> "SweepPlan":
+        """A curve for each link of a grid, `at` these values of `level`. See `ValueAxes` for `of_values`."""
+        axes = ValueAxes(lists, templates, of_values)
+        grid = LinkGrid(axes.of_links, templates)
         require_integer("--seed", seed, 0, 2**64 - 1)
-        levels = _levels(values, level)
-        _require_size(grid.size * len(levels))
-        variants, parts = list(grid), []
-        for label, link, budget in variants:
+        levels = _levels(at, level)
+        _require_size(grid.size * axes.size * len(levels))
+        variants, values, parts = list(grid), [], []
+        if axes.sends_values:
+            _refuse_stopping(stopping)
+            variants, values = map(list, zip(*axes.curves(variants), strict=True))
+        for number, (label, link, budget) in enumerate(variants):
             budget = {name: value for name, value in budget.items() if name != level}
             if level == "power_dbm":
                 warn_of_budget(link, budget | {level: levels})
             if link.channel is not None and np.ndim(link.channel.phase_deg):
                 raise UsageError("phase_deg must be one number; give a link for each phase.")
-            if link.stages or link.combine:
-                raise UsageError("A sweep sends random symbols, so stages and combine would not act in it.")
-            offsets = {} if level == "snr_db" else {LEVELS: {level: snr_offset_db(link, level, budget)}}
-            parts.append(_link_settings(link) | budget | {"label": label, "seed": int(seed)} | offsets)
+            part = _part(link, values[number] if values else None, level, budget)
+            parts.append(part | {"label": label, "seed": int(seed)})
         curves: dict[Curve, Link] = {}
         for curve, (_, link, _) in zip(curves_of(parts), variants, strict=True):
             if curve in curves:
@@ -159,17 +202,20 @@ class SweepPlan:
                     f"Two {curve.scheme} links would share rows; name them, as in {{'a': link, ...}}."
                 )
             curves[curve] = link
-        plan = cls(curves, levels, int(seed), stopping, parts, level)
+        chosen = set.intersection(*(chosen_terms(link, lists) for _, link in templates or [Template()]))
+        plan = cls(curves, levels, int(seed), stopping, parts, level, values, chosen)
         for curve, link in curves.items():
             ends = plan.snrs_db(curve)
             for end in _levels([ends[0], ends[-1]], "snr_db"):
                 dataclasses.replace(link, snr_db=end)  # A link may refuse an SNR: hear it before starting.
-        for curve, link in curves.items() if level != "power_dbm" else ():
+        for curve, link in curves.items() if level not in ("power_dbm", "value_snr_db") else ():
             warn_of_budget(link, {"snr_db": plan.snrs_db(curve)})
-        warn_of_ignored(curves.values())
+        if not values:
+            warn_of_ignored(curves.values())
         return plan
 
     def snrs_db(self, curve: Curve) -> list[float]:
+        """With value_snr_db they are the levels themselves, since only a calibration finds the SNRs."""
         return [round(level + curve._levels.get(self.level, 0), 5) + 0.0 for level in self.snr_db]
 
     def key_data(self, curve: Curve, snr_db: float, stream: int) -> UInt32[np.ndarray, "2"]:
@@ -186,7 +232,34 @@ class SweepPlan:
         parts = self.parts if parts is None else parts
         ordered = sorted(zip(map(str, curves_of(parts)), parts, strict=True), key=lambda pair: pair[0])
         shared = shared_settings([part for _, part in ordered])
-        return shared | {self.level: self.snr_db} | dataclasses.asdict(self.stopping)
+        if self.values:
+            ends = {prefixed("link", "draws", shared): max(values.draws for values in self.values)}
+        else:
+            ends = dataclasses.asdict(self.stopping)
+        return shared | {self.level: self.snr_db} | ends
+
+
+def _part(link: Link, values: Values | None, level: str, budget: Settings) -> Settings:
+    part, terms = _link_settings(link) | budget, dict[str, Any](csit=csit_words(link))
+    if values is not None:
+        terms["values"] = values.shown(part)
+        part |= values.settings(part)
+    elif link.stages or link.combine:
+        raise UsageError(
+            f"A sweep sends random symbols, so stages and combine would not act in it; {USE_VALUES}."
+        )
+    if level == "value_snr_db" and values is not None:
+        if link.channel is None and not link.scheme.ignores_snr:
+            raise UsageError(f"{link.scheme.name} is not on the air, so it has no energy; give --snr_db.")
+    elif level != "snr_db":
+        part[LEVELS] = {level: snr_offset_db(link, level, budget)}
+    return part | {TERMS: terms}
+
+
+def _refuse_stopping(stopping: Stopping) -> None:
+    for name, value in dataclasses.asdict(stopping).items():
+        if value != getattr(Stopping, name):
+            raise UsageError(f"A sweep of values ends after --draws, so it has no use for --{name}.")
 
 
 def _require_size(points: int) -> None:
@@ -195,11 +268,12 @@ def _require_size(points: int) -> None:
         raise UsageError(f"A sweep has 1 to {MAX_POINTS:,} points, not {points:,}.{remedy}")
 
 
-def chosen_level(snr_db: Any, ebn0_db: Any) -> tuple[Any, str]:
+def chosen_level(**levels: Any) -> tuple[Any, str]:
     """The values that were given, and their name."""
-    if (snr_db is None) == (ebn0_db is None):
-        raise UsageError("A sweep needs either snr_db or ebn0_db.")
-    return (snr_db, "snr_db") if ebn0_db is None else (ebn0_db, "ebn0_db")
+    given = [(values, name) for name, values in levels.items() if values is not None]
+    if len(given) != 1:
+        raise UsageError("A sweep needs either snr_db or ebn0_db, or with values value_snr_db.")
+    return given[0]
 
 
 def _levels(snr_db: Any, name: str) -> tuple[float, ...]:

@@ -91,6 +91,11 @@ def csit_of(part: Settings) -> str | None:
     return None
 
 
+def shown_names(parts: Sequence[Settings]) -> list[str]:
+    """The settings that say what a sweep of values sent, which are named even where all curves share them."""
+    return list(dict.fromkeys(name for part in parts for name in part.get(TERMS, {}).get("values", ())))
+
+
 def digested(name: str) -> str | None:
     """The setting whose file or data a setting is the digest of."""
     if name.endswith("_source"):

@@ -9,22 +9,22 @@ from typing import Any
 
 import jax
 
-from aircomp_jax._core.errors import UsageError
+from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._io.notebook import in_notebook
 from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.link._grid import Links
 from aircomp_jax.link._link import Link
 from aircomp_jax.sweep._cluster import exchange, stopping_together
-from aircomp_jax.sweep._kernel import STREAM_LENGTH, Kernel, split_range
+from aircomp_jax.sweep._costs import SymbolCosts, warn_of_terms
+from aircomp_jax.sweep._kernel import STREAM_LENGTH, Kernel, next_size, split_range
 from aircomp_jax.sweep._plan import Curve, SweepPlan, chosen_level
 from aircomp_jax.sweep._stopping import Stopping
-from aircomp_jax.sweep._totals import Totals
+from aircomp_jax.sweep._totals import MAX_CHUNK, Totals
+from aircomp_jax.sweep._value_driver import advance_values
+from aircomp_jax.sweep._value_point import ValuePoint, place_of
 from aircomp_jax.sweep.point import Point, Points
 
 __all__ = ["advance", "run_sweep"]
-
-_CALL_SECONDS = 0.5  # Long enough to hide the host's share, short enough for Ctrl-C.
-_MAX_GROWTH = 16
 
 
 def run_sweep(
@@ -32,6 +32,14 @@ def run_sweep(
     snr_db: Any = None,
     *,
     ebn0_db: Any = None,
+    value_snr_db: Any = None,
+    values: Any = "symbols",
+    length: int | None = None,
+    draws: int | None = None,
+    value_correlation: float | None = None,
+    function: Any = None,
+    selected: int | None = None,
+    control_mbps: float | None = None,
     vary: Mapping[str, Any] | None = None,
     seed: int = 0,
     min_errors: int = Stopping.min_errors,
@@ -41,12 +49,23 @@ def run_sweep(
     devices: Sequence[Any] | None = None,
     earlier: Iterable[Point] = (),
 ) -> Points:
-    """Measures error rates against SNR, and returns the points curve by curve in rising SNR.
+    """Measures error rates, or the NMSE of real values. Returns the points curve by curve in rising SNR.
 
     Args:
         links: a `Link`, or a list of them, or a dict from labels to them. Their own SNRs are not used.
         snr_db: a number or a sequence.
         ebn0_db: in place of `snr_db`: a device's energy per source bit over N0.
+        value_snr_db: in place of `snr_db`, with values: a device's energy per value over N0, as radiated.
+        values: "symbols" gives error rates. "gaussian", "uniform", an array or the path of a .npy file go
+            through `Link.step`, and give the end-to-end NMSE. Your own are [devices, values] or
+            [draws, devices, values]. The next six arguments need such values.
+        length: the values on each device; 4096 by default.
+        draws: the rounds at each point; by default 100, or as many as your own values have.
+        value_correlation: between any two devices' Gaussian values, from 0 to 1.
+        function: "geometric_mean", "euclidean_norm", "maximum" or a `Nomographic`, in place of the mean.
+        selected: the devices of a round, which send in groups of the scheme's `users`; by default one group.
+        control_mbps: the control link's rate, at which side bits cost airtime and energy. By default they
+            are free.
         vary: lists of values for any settings, by the names of their flags, such as `{"cfo_hz": [0, 100]}`.
             Each link is swept with every combination of those that it has.
         seed: with the link and the SNR, it fixes every realisation.
@@ -61,21 +80,41 @@ def run_sweep(
     >>> points = air.run_sweep(air.Link(air.Ideal()), snr_db=[10, 0], max_blocks=1, chunk_size=1)
     >>> [(point.snr_db, point.block_errors, point.ended_by) for point in points]
     [(0.0, 0, 'max_blocks'), (10.0, 0, 'max_blocks')]
+    >>> (point,) = air.run_sweep(air.Link(air.Ideal(bits=4)), 0, values="uniform", length=500, draws=40)
+    >>> point.nmse_low < 1 / 15**2 < point.nmse_high
+    True
     """
     with stopping_together():
-        levels, level = chosen_level(snr_db, ebn0_db)
+        levels, level = chosen_level(snr_db=snr_db, ebn0_db=ebn0_db, value_snr_db=value_snr_db)
         stopping = Stopping(min_errors, max_blocks, target_error_rate)
-        plan = SweepPlan.of(links, levels, seed, stopping, vary=vary, level=level)
+        plan = SweepPlan.of(
+            links,
+            levels,
+            seed,
+            stopping,
+            vary=vary,
+            level=level,
+            values=values,
+            length=length,
+            draws=draws,
+            value_correlation=value_correlation,
+            function=function,
+            selected=selected,
+            control_mbps=control_mbps,
+        )
         steps = _with_notebook_bar(plan, advance(plan, earlier, chunk_size, devices))
-        return Points({(point.curve, point.snr_db): point for point in steps}.values())
+        points = Points({place_of(point): point for point in steps}.values())
+    warn_of_terms(plan, points)
+    return points
 
 
 def _with_notebook_bar(plan: SweepPlan, steps: Iterable[Point]) -> Generator[Point, None, None]:
     total, seen = len(plan.links) * len(plan.snr_db), set()
     with progress_bar("Sweeping", total, shown=in_notebook()) as update:
         for point in steps:
-            seen.add((point.curve, point.snr_db))
-            update(len(seen) - (not point.ended_by), f"point {len(seen)} of {total}, {point.blocks:,} blocks")
+            seen.add(place_of(point))
+            done = f"{point.draws:,} draws" if isinstance(point, ValuePoint) else f"{point.blocks:,} blocks"
+            update(len(seen) - (not point.ended_by), f"point {len(seen)} of {total}, {done}")
             yield point
 
 
@@ -98,14 +137,23 @@ def advance(
     devices = jax.local_devices() if devices is None else devices
     if not len(devices):
         raise UsageError("A sweep needs at least one device.")
-    known = {(point.curve, point.snr_db): point for point in earlier}
+    if chunk_size is not None:
+        require_integer("--chunk_size", chunk_size, 1, MAX_CHUNK)
+    known = {place_of(point): point for point in earlier}
     _require_agreement(plan, known.values())
+    yield from (advance_values if plan.values else _advance_symbols)(plan, known, chunk_size, devices)
+
+
+def _advance_symbols(
+    plan: SweepPlan, known: Mapping[Any, Point], chunk_size: int | None, devices: Sequence[Any]
+) -> Generator[Point, None, None]:
     teams: dict[Any, _Team] = {}
     for curve, link in plan.links.items():
+        costs = SymbolCosts(link)
         for snr_db in plan.snrs_db(curve):
-            point = _judged(
-                plan, dataclasses.replace(known.get((curve, snr_db), Point(curve, snr_db)), curve=curve)
-            )
+            point = known.get((curve, "snr_db", snr_db), Point(curve, snr_db))
+            measured = costs.at(snr_db) if point.airtime_s is None else {}
+            point = _judged(plan, dataclasses.replace(point, curve=curve, **measured))
             yield point
             link = dataclasses.replace(link, snr_db=snr_db)
             size, structure = 0, _structure(link)
@@ -155,9 +203,8 @@ def _step(plan: SweepPlan, team: _Team, link: Link, point: Point, size: int) -> 
     point = dataclasses.replace(point, seconds=point.seconds + seconds)
     if stopping.may_have_passed_end(totals, totals + more, link.trial_blocks):
         return point, count // 2
-    growth = _CALL_SECONDS / max(seconds, _CALL_SECONDS / _MAX_GROWTH)
-    strides = max(int(-(-count // team.stride) * growth), 1)
-    return _judged(plan, dataclasses.replace(point, totals=totals + more)), strides * team.stride
+    point = _judged(plan, dataclasses.replace(point, totals=totals + more))
+    return point, next_size(count, team.stride, seconds)
 
 
 def _judged(plan: SweepPlan, point: Point) -> Point:
