@@ -22,6 +22,7 @@ _SWITCHED_OFF: tuple[tuple[str, Callable[[Any], bool], tuple[str, ...]], ...] = 
     ("coding", lambda coding: coding == "conv", ("code", *_LDPC_DECODING)),
     ("coding", lambda coding: coding == "ldpc", ("generators", "systematic")),
     ("decoder", lambda decoder: decoder == "iterative", ("schedule",)),
+    ("precoding", lambda precoding: precoding in ("inversion", "none", "random"), ("subtract_mean",)),
 )
 """Beside the fields' own `needs`: an option of a scheme, a test of its value, and what is then unused."""
 _PROBES = {

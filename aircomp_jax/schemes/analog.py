@@ -1,6 +1,7 @@
 """Analog aggregation: values go on I and Q as they are, and the air adds them."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -49,6 +50,8 @@ class Analog(Precoded, UncodedScheme):
             of powers and a receive beam: "uniform_forcing", "minimum_mse", or a function like them.
         truncation: with inversion, a device is silent where its power gain |h|² is below this.
             The default is N0 / (users × repeats), and at most 0.5.
+        subtract_mean: under a design, each device takes off the mean of its values in a frame and reports
+            it on the control link, as the designs' papers assume. Without it, the air carries everything.
 
     >>> import aircomp_jax as air
     >>> scheme = air.Analog(users=10, repeats=4)
@@ -75,6 +78,14 @@ class Analog(Precoded, UncodedScheme):
     )
     precoding: Any = precoding_option("inversion", "none", "random", "uniform_forcing", "minimum_mse")
     truncation: Scalar | None = truncation_option("The default follows the SNR.")
+    subtract_mean: bool = marked(
+        option(
+            "Under a transceiver design, each device reports the mean of its values on the control link and "
+            "sends only the rest over the air.",
+            default=True,
+        ),
+        added=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,9 +108,18 @@ class Analog(Precoded, UncodedScheme):
 
     def side_bits(self, blocks: int) -> int:
         if self.device_csi:
-            means = NUMBER_BITS * self.users if self.needs_gain_reports else 0
+            means = NUMBER_BITS * self.users if self._reports_means else 0
             return self._alignment_bits + means
         return power_control_bits(self.users) + self.users
+
+    def unused_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
+        """Its settings that have no effect, with or without `perfect_csi`, each with the reason."""
+        if not (self.subtract_mean or self.needs_gain_reports):
+            yield "subtract_mean", f"with precoding={self.precoding} the means go over the air in any case"
+
+    @property
+    def _reports_means(self) -> bool:
+        return self.subtract_mean and self.needs_gain_reports
 
     @property
     def _averaged_repeats(self) -> int:
@@ -121,6 +141,7 @@ class Analog(Precoded, UncodedScheme):
         if self.needs_gain_reports:
             real = None if csit.real_symbols is None else csit.real_symbols[None]
             means = jnp.mean(symbols, (1, 2), keepdims=True, where=real)
+            means = means if self.subtract_mean else jnp.zeros_like(means)
             centred = symbols - means if real is None else jnp.where(real, symbols - means, 0)
             grid, design = self._precode(self._grid(centred), active, csit)
             # A design's MSE is that of wᴴy as it stands, so the sum is not scaled up for a silent device.
@@ -173,7 +194,7 @@ class Analog(Precoded, UncodedScheme):
         """What the true `gains` make of each value over its repeats, given `announced` and `csit`.
 
         A phase error also mixes the two values of a subcarrier, which neither result counts. Under a design
-        a device's gain applies to its values less their mean, since that goes by the control link.
+        with `subtract_mean`, a device's gain applies to its values less their mean.
         """
         if self.genie or self.precoding == "random":
             return None
