@@ -6,7 +6,7 @@ Nothing here acts on the package's own classes. Module paths that have moved are
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 from jaxtyping import PRNGKeyArray, PyTree
@@ -148,3 +148,18 @@ def modulate_as_released(scheme: Any, key: Any, symbols: Any, active: Any, csit:
         scheme = scheme.at_noise(csit.noise_power)
     scheme = scheme_with(scheme, _csit=dataclasses.replace(csit, edge_power=None))
     return scheme.modulate(key, symbols, active, csit.knowledge)
+
+
+def keep_constant(cls: type, name: str, annotated: bool) -> None:
+    """`name` was a class variable before it became a field. It stays one in a subclass that sets it.
+
+    One that is `annotated` is a field if a decorator follows, so that case must wait for the first use.
+    """
+    own = vars(cls)
+    if name in own and "__dataclass_fields__" not in own and (name in cls.__annotations__) == annotated:
+        cls.__annotations__ = {**cls.__annotations__, name: ClassVar[Any]}
+
+
+def sets_itself(instance: Any, base: type, name: str) -> bool:
+    """Whether a subclass of `base` gives `instance` its own `name`, and so knows nothing of the base's."""
+    return any(name in vars(kind) for kind in type(instance).__mro__ if kind not in base.__mro__)

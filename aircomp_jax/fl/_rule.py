@@ -20,7 +20,7 @@ MAX_LOCAL_STEPS = 100_000
 MAX_BATCH_SIZE = 100_000
 
 
-def rate_option(default: float, help: str = "Size of a step.") -> Any:
+def rate_option(default: float | None, help: str = "Size of a step.") -> Any:
     """A number, or a function of the rounds done so far."""
     return marked(option(help, default=default, leaf=True, low=0.0, high=1e3), takes_schedule=True)
 

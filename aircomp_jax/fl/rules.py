@@ -10,14 +10,14 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
+from aircomp_jax._compat import keep_constant, sets_itself
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax._core.extensible import Extensible
-from aircomp_jax._core.pytree import option, pytree, static
+from aircomp_jax._core.pytree import marked, option, pytree, static
 from aircomp_jax.fl._rule import MAX_BATCH_SIZE as MAX_BATCH_SIZE
 from aircomp_jax.fl._rule import MAX_LOCAL_STEPS as MAX_LOCAL_STEPS
 from aircomp_jax.fl._rule import Device, Rule, Server, batch_size_option, rate_option
 from aircomp_jax.schemes.interface import Scheme
-from aircomp_jax.sources._rotated import RotatedQuantiser
 
 __all__ = ["Device", "FedAvg", "Rule", "Server", "SignSGD"]
 
@@ -77,7 +77,7 @@ class FedAvg(Rule):
     def check_scheme(self, scheme: Scheme) -> None:
         """Refuses a `scheme` that cannot carry a mean."""
         super().check_scheme(scheme)
-        if isinstance(scheme.source, RotatedQuantiser) and self.payload == "weights":
+        if scheme.source.rotated_distortion is not None and self.payload == "weights":
             raise UsageError(
                 "quantiser=rotated has no use with payload=weights: a lost block would shrink the whole "
                 "model. Send updates."
@@ -103,12 +103,14 @@ class FedAvg(Rule):
 class SignSGD(Rule):
     """signSGD with majority vote (Bernstein et al., ICML 2018): w ← w - η sign(Σ sign(g_k)).
 
-    Each device has one vote, whatever its data.
+    Each device has one vote, whatever its data. After several local steps, its update takes the place of g_k.
 
     Attributes:
         learning_rate: η, a number or an Optax schedule over the rounds.
         batch_size: the examples behind each device's gradient g_k.
         absentee_threshold: a device casts no vote where its gradient's magnitude is below this.
+        local_steps: steps of SGD that a device takes before it votes.
+        local_learning_rate: their size. The default is 0.1, and 1 for a lone step, which gives the gradient.
 
     >>> import aircomp_jax as air, numpy as np
     >>> air.SignSGD(absentee_threshold=0.1).ballots(np.array([-3.0, 0.05, 0.2])).tolist()
@@ -125,7 +127,23 @@ class SignSGD(Rule):
         "A device casts no vote where its gradient is smaller than this.", default=0.0, low=0.0
     )
 
-    local_steps: ClassVar[int] = 1  # type: ignore[misc]
+    local_steps: int = marked(
+        option("Steps that a device takes before it votes.", default=1, low=1, high=MAX_LOCAL_STEPS),
+        added=True,
+    )
+    local_learning_rate: float | None = marked(
+        rate_option(None, "Size of a voter's local steps, if it takes several. The default is 0.1."),
+        added=True,
+    )
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        keep_constant(cls, "local_steps", annotated=False)
+
+    @classmethod
+    def _become_pytree(cls) -> None:
+        keep_constant(cls, "local_steps", annotated=True)
+        super()._become_pytree()
 
     def check_scheme(self, scheme: Scheme) -> None:
         """Refuses a threshold that `scheme` would not see."""
@@ -133,8 +151,11 @@ class SignSGD(Rule):
             raise UsageError(f"{scheme.name} casts its own votes; set absentee_threshold on the scheme.")
 
     def on_device(self) -> optax.GradientTransformation:
-        """One step of size 1, whose negative is the gradient."""
-        return optax.sgd(1.0)
+        """SGD. The negative of a lone step of size 1 is the gradient."""
+        if self.local_learning_rate is not None:
+            return optax.sgd(self.local_learning_rate)
+        is_plain = self.local_steps == 1 or sets_itself(self, SignSGD, "local_steps")
+        return optax.sgd(1.0 if is_plain else Rule.learning_rate)
 
     def on_server(self) -> optax.GradientTransformation:
         """A step against the majority; none on a tie."""

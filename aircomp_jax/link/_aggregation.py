@@ -18,7 +18,6 @@ from aircomp_jax.schemes.interface import Reception, Scheme
 from aircomp_jax.sources import Quantiser, Source
 from aircomp_jax.sources._packing import Packing
 from aircomp_jax.sources._posterior_mean import expected_sums
-from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages._streams import Stream
 from aircomp_jax.stages._updates import device_rows, like_one_update
 
@@ -178,7 +177,7 @@ class ScaledUpdates:
         ranges = jax.lax.stop_gradient(ranges)
         values = jnp.concatenate(rows, axis=1) / jnp.where(ranges > 0, ranges, 1)[None]
         source, scales = source.for_round(Stream.SOURCE(key), values, active), None
-        if isinstance(source, RotatedQuantiser) and scheme.decodes_each_device:
+        if source.rotated_distortion is not None and scheme.decodes_each_device:
             scales = jax.vmap(source.agree_range)(jax.lax.stop_gradient(values)[:, None])
         return cls(source, packing, values, ranges, active, _in_groups(active, scheme.users), scales)
 

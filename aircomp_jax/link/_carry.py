@@ -15,7 +15,6 @@ from aircomp_jax.link._frame_loops import in_turn, reporting, side_by_side
 from aircomp_jax.link._round import Channels
 from aircomp_jax.schemes.interface import Scheme
 from aircomp_jax.sources._packing import Packing
-from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages._streams import Stream
 
 
@@ -63,7 +62,7 @@ class Uplink:
     def carry(self, key: PRNGKeyArray, senders: Senders) -> Carried:
         """The mean of all `senders`, who share one range for each tensor."""
         scheme, (tensors, active, factors, channels) = self.scheme, senders
-        if isinstance(scheme.source, RotatedQuantiser) and not (
+        if scheme.source.rotated_distortion is not None and not (
             self.feeds_back or scheme.decodes_each_device
         ):
             rows = jnp.where(active[:, None], tensors, 0)

@@ -13,9 +13,8 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import overrides, pin_untraceable
 from aircomp_jax.link._aggregation import Aggregate
-from aircomp_jax.link._heard import _HeardRotated
+from aircomp_jax.link._heard import _Heard, _HeardRotated
 from aircomp_jax.link._weights import Weigh
-from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages import Mask, Received, Rotate, Round, Stage
 from aircomp_jax.stages._checked import (
     check_methods,
@@ -27,6 +26,7 @@ from aircomp_jax.stages._checked import (
 from aircomp_jax.stages._error_feedback import FeedbackAfterWeights
 from aircomp_jax.stages._rotate import RotateToQuantise
 from aircomp_jax.stages._streams import Stream
+from aircomp_jax.stages._transpose import Transpose
 from aircomp_jax.stages._updates import count_values, live_weights, taking_part, without_absent
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def checked_stages(link: "Link") -> tuple[Stage, ...]:
             raise UsageError(f"stages must be a list of subclasses of air.Stage, and not have {stage!r:.60}.")
         check_methods(stage, behind_feedback=any(each.feeds_back for each in stages[:at]))
         pin_untraceable(stage, _try_out)
-    if link.keep < 1 and source.discrete and not (isinstance(source, RotatedQuantiser) or source.majority):
+    if link.keep < 1 and source.discrete and source.rotated_distortion is None and not source.majority:
         raise UsageError(f"keep needs quantiser=rotated on this {scheme.name} link, since it sums digits.")
     if link.keep < 1 and scheme.broadcasts_majority:
         raise UsageError("keep has no use with downlink, which would fill the mask with random votes.")
@@ -148,6 +148,9 @@ class Chain:
             received = checked_decode(stage, context, sent, got)
             if isinstance(stage, Rotate) and at >= self.own:
                 heard = heard.mixed(values, _HeardRotated(context.rotation, heard, len(mean)))
+            elif isinstance(stage, Transpose):
+                each_value = heard.slots.repeat(heard.block_values, axis=1)[:, :values].astype(float)
+                heard = _Heard(stage.in_first_order(context, each_value), 1)
             elif overrides(stage, Stage, "decode"):
                 heard = heard.mixed(values)
             mean, memories[at] = received.mean, memory._replace(server=received.server_memory)
@@ -199,7 +202,9 @@ def _built_in(link: "Link", weighted: bool) -> Iterator[Stage]:
         yield Weigh()
     if feeds_back(link):
         yield FeedbackAfterWeights()
-    if isinstance(source, RotatedQuantiser):
-        yield RotateToQuantise(link.keep, source.distortion)
+    if source.rotated_distortion is not None:
+        yield RotateToQuantise(link.keep, source.rotated_distortion)
     elif link.keep < 1:  # A rotated ballot is no vote.
         yield Mask(link.keep) if source.majority else Rotate(link.keep)
+    elif source.vectors_along_inputs:
+        yield Transpose()

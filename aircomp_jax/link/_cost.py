@@ -10,7 +10,6 @@ from aircomp_jax.link._chain import Chain
 from aircomp_jax.link._feedback import feedback_bits
 from aircomp_jax.link._round import holds_fading
 from aircomp_jax.schemes.interface import Cost, as_radio_scheme
-from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages._checked import checked_side_bits
 from aircomp_jax.stages._streams import SEED_BITS
 from aircomp_jax.stages._updates import count_values
@@ -32,7 +31,7 @@ def cost_of(link: "Link", updates: PyTree) -> Cost:
     # Each device reports its range, and the server announces the common one, if there is one.
     source, announcements = scheme.source, 1 if link.combine is None else groups
     common_ranges = (
-        0 if isinstance(source, RotatedQuantiser) and scheme.decodes_each_device else announcements
+        0 if source.rotated_distortion is not None and scheme.decodes_each_device else announcements
     )
     side_bits = source.range_bits * tensors * (devices + common_ranges) + source.side_bits * announcements
     side_bits += over_frames(scheme.side_bits)

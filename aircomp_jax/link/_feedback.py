@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from aircomp_jax.sources import Source
-from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages import Stage
 from aircomp_jax.transceiver._precoding import NUMBER_BITS
 
@@ -38,7 +37,7 @@ def feedback_bits(source: Source, devices: int, tensors: int, announcements: int
 
 
 def _needs_gain(source: Source) -> bool:
-    return not (source.is_contractive or isinstance(source, RotatedQuantiser) or source.majority)
+    return source.rotated_distortion is None and not (source.is_contractive or source.majority)
 
 
 def _scaled_ballots(

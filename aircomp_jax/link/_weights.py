@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._aggregation import Aggregate, nmse_of
 from aircomp_jax.schemes.interface import Scheme
-from aircomp_jax.sources._rotated import COARSE_BITS, RotatedQuantiser
+from aircomp_jax.sources._gaussian import COARSE_DISTORTION, common_variance
 from aircomp_jax.stages import Round, Stage
 from aircomp_jax.stages._updates import active_rows, live_weights, weight_factors
 
@@ -69,28 +69,26 @@ def unless_nobody(nmse: Float[Array, ""], weights: Any, active: Bool[Array, " de
 
 def warn_of_erased_weights(scheme: Scheme, weights: Any) -> None:
     """Devices that must share one σ lose their weights to few levels, or else pay for them in noise."""
-    source = scheme.source
-    if (
-        not isinstance(source, RotatedQuantiser)
-        or scheme.decodes_each_device
-        or isinstance(weights, jax.core.Tracer)
-    ):
+    distortion = scheme.source.rotated_distortion
+    if distortion is None or scheme.decodes_each_device or isinstance(weights, jax.core.Tracer):
         return
     weights = np.asarray(weights, float).ravel()
     if not weights.any() or weights.min() >= _EQUAL_WEIGHTS * weights.max():
         return
     # All devices round as coarsely as suits the heaviest.
     variances = (weights / weights.max()) ** 2
-    excess = source.common_variance(variances, len(weights)) / variances.mean()
-    nmse = excess * source.distortion / (1 - source.distortion)
-    if source.bits <= COARSE_BITS:
+    excess = common_variance(distortion, variances, len(weights)) / variances.mean()
+    nmse = excess * distortion / (1 - distortion)
+    if distortion > COARSE_DISTORTION:
         harm = "erases much of that"
     elif excess > 2 and nmse > _NOTABLE_NMSE:
         harm = f"then has an NMSE of {nmse:.2g} or more"
     else:
         return
+    bits = getattr(scheme.source, "bits", None)
+    levels, more = (f"bits={bits}", "bits") if bits else ("so few levels", "levels")
     warnings.warn(
-        f"The devices' weights differ, and quantiser=rotated with bits={source.bits} {harm}, since this "
-        f"{scheme.name} receiver has only sums. Give more bits, or use ldpc with decoder=iterative.",
+        f"The devices' weights differ, and quantiser=rotated with {levels} {harm}, since this "
+        f"{scheme.name} receiver has only sums. Give more {more}, or use ldpc with decoder=iterative.",
         stacklevel=2,
     )

@@ -8,12 +8,12 @@ from jaxtyping import Array, Bool, Complex, Int, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import power
-from aircomp_jax._core.pytree import option, pytree
+from aircomp_jax._core.pytree import marked, option, pytree
 from aircomp_jax.channel.noise import random_phasors
 from aircomp_jax.schemes._uncoded import TriggeredScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.sources import Source
-from aircomp_jax.sources._numerals import BalancedNumerals
+from aircomp_jax.sources._numerals import BalancedNumerals, RotatedNumerals
 
 __all__ = ["Balanced"]
 
@@ -25,12 +25,17 @@ class Balanced(TriggeredScheme):
     """A digit has a subcarrier for each numeral a ≠ 0, and a device lights its own with energy β - 1.
 
     The server takes Σ a (‖y_a‖² / M - N0) / (β - 1) as the digits' sum. The numerals add up to zero, so N0
-    drops out. That is unbiased if devices arrive at unit mean power, and it scatters even without noise.
+    drops out. If devices arrive at unit mean power, its mean is the sum of the rounded values, and it varies
+    even without noise. Rounding is to the nearest level, so a value under half a step is lost.
 
     Attributes:
         users: devices that transmit at once.
         base: β, which is odd.
         digits: per value. It takes `digits` × (β - 1) subcarriers, of the 48 in an OFDM symbol.
+        quantiser: "uniform" spreads the levels up to each tensor's largest magnitude. "rotated" makes the
+            values Gaussian first and clips them, after which one base-3 digit is enough.
+        clip_sigmas: with "rotated", the outermost level in standard deviations. The default has the least
+            rounding error, and is 1.22 for three levels.
 
     >>> import aircomp_jax as air
     >>> air.Balanced(base=5, digits=2).block_size  # Six values.
@@ -42,6 +47,26 @@ class Balanced(TriggeredScheme):
 
     base: int = option("The odd base of the numerals.", default=5, low=3)
     digits: int = option("Numerals a value.", default=2, low=1)
+    quantiser: str = marked(
+        option(
+            "uniform: the nearest level within each tensor's largest magnitude. rotated: a random rotation "
+            "first, after which --base=3 --digits=1 do.",
+            default="uniform",
+        ),
+        choices=("uniform", "rotated"),
+        added=True,
+    )
+    clip_sigmas: float | None = marked(
+        option(
+            "With --quantiser=rotated, where values are clipped, in standard deviations. The default has the "
+            "least rounding error.",
+            default=None,
+            low=0.1,
+            high=8,
+        ),
+        needs=("quantiser", ("rotated",)),
+        added=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -52,9 +77,13 @@ class Balanced(TriggeredScheme):
                 f"A value may take {len(self.ofdm.subcarriers)} subcarriers and have {_MAX_LEVELS:,} levels; "
                 "lower base or digits."
             )
+        if self.clip_sigmas is not None and self.quantiser != "rotated":
+            raise UsageError("clip_sigmas applies only to quantiser=rotated; give that, or leave it out.")
 
     @property
     def source(self) -> Source:
+        if self.quantiser == "rotated":
+            return RotatedNumerals(self.base, self.digits, self.clip_sigmas)
         return BalancedNumerals(self.base, self.digits)
 
     @property

@@ -18,7 +18,6 @@ from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.viterbi import separate_viterbi, viterbi
 from aircomp_jax.schemes._modulation import Modulated
 from aircomp_jax.schemes.coded import CodedScheme
-from aircomp_jax.sources._rotated import RotatedQuantiser
 
 __all__ = ["Conv"]
 
@@ -122,7 +121,7 @@ class Conv(Modulated, CodedScheme, HasDefaults):
 
     @property
     def decodes_each_device(self) -> bool:
-        return self.decoder == "separate" and (self._rails > 1 or isinstance(self.source, RotatedQuantiser))
+        return self.decoder == "separate" and (self._rails > 1 or self.source.rotated_distortion is not None)
 
     def encode(self, source: Int[Array, "users blocks k"]) -> Int[Array, "users blocks n"]:
         return self.code.encode(source)

@@ -26,7 +26,6 @@ from aircomp_jax.schemes._cancelling import decode_estimated, decode_known
 from aircomp_jax.schemes._modulation import Modulated
 from aircomp_jax.schemes.coded import CodedScheme
 from aircomp_jax.schemes.interface import Reception
-from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.transceiver._precoding import amplitudes
 
 __all__ = ["Ldpc", "LdpcOptions"]
@@ -227,7 +226,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
     @property
     def decodes_each_device(self) -> bool:
         return self._iterative or (
-            self.decoder == "separate" and (self._rails > 1 or isinstance(self.source, RotatedQuantiser))
+            self.decoder == "separate" and (self._rails > 1 or self.source.rotated_distortion is not None)
         )
 
     @property

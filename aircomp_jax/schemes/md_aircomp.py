@@ -10,14 +10,14 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Num, PRNGKeyArray
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import power
-from aircomp_jax._core.pytree import Scalar, option, pytree
+from aircomp_jax._core.pytree import Scalar, marked, option, pytree
 from aircomp_jax._core.sequences import shared_words
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.schemes._precoded import Precoded, precoding_option, truncation_option
 from aircomp_jax.schemes._uncoded import TriggeredScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.sources import Source
-from aircomp_jax.sources._codebook import Codebook
+from aircomp_jax.sources._codebook import Codebook, GaussianCodebook
 from aircomp_jax.transceiver import Csit
 
 __all__ = ["MdAirComp"]
@@ -46,6 +46,9 @@ class MdAirComp(Precoded, TriggeredScheme):
         precoding: "inversion" of the channel, "uniform_forcing", or an unbiased function like that.
         truncation: with inversion, a device is silent where its power gain |h|² is below this, and the
             sum of the others is scaled up. The default is the authors' 0.14², or N0 if that is less.
+        quantiser: "learned" is the authors' codebook, which one device fits and uploads in each round.
+            "rotated" makes the values Gaussian, so that a fixed codebook serves. "uniform", the other
+            schemes' name for no rotation, stands for "learned".
 
     >>> import aircomp_jax as air
     >>> link = air.Link(air.MdAirComp())
@@ -63,22 +66,38 @@ class MdAirComp(Precoded, TriggeredScheme):
     users: int = option("Devices that transmit at once.", default=12, low=1, high=256)
     vector_size: int = option("Values that are quantised together.", default=20, low=1, high=1024)
     centroids: int = option("Vectors in the codebook.", default=64, low=2, high=4096)
-    kmeans_steps: int = option(
-        "Lloyd's iterations on the centroids that k-means++ draws.", default=0, low=0, high=1000
+    kmeans_steps: int = marked(
+        option("Lloyd's iterations on the centroids that k-means++ draws.", default=0, low=0, high=1000),
+        needs=("quantiser", ("learned", "uniform")),
     )
     sequence_length: int = option("Channel uses a vector.", default=20, low=1, high=500)
     iterations: int = option("Passes of the decoder of counts.", default=50, low=1, high=1000)
     precoding: Any = precoding_option("inversion", "uniform_forcing")
     truncation: Scalar | None = truncation_option("It is 0.14² unless given, or N0 if that is less.")
+    quantiser: str = marked(
+        option(
+            "learned, or uniform: one device fits the codebook in each round, and uploads it. rotated: a "
+            "random rotation first, and then a fixed codebook.",
+            default="learned",
+        ),
+        choices=("learned", "rotated", "uniform"),
+        added=True,
+    )
 
     def __post_init__(self) -> None:
         self._check_precoding()
         super().__post_init__()
+        if self.quantiser == "uniform":  # So that one list of quantisers serves all schemes of a grid.
+            vars(self).update(quantiser="learned")
+        if self.kmeans_steps and self.quantiser == "rotated":
+            raise UsageError("kmeans_steps has no use with quantiser=rotated, whose codebook is fixed.")
         if self.centroids * (self.users + 1) > _MAX_COUNTS:
             raise UsageError(f"centroids × (users + 1) must be at most {_MAX_COUNTS:,}; lower one of them.")
 
     @property
     def source(self) -> Source:
+        if self.quantiser == "rotated":
+            return GaussianCodebook.of(self.centroids, self.vector_size)
         return Codebook.fixed(self.centroids, self.vector_size, self.kmeans_steps)
 
     @property

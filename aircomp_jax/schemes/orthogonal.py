@@ -19,7 +19,6 @@ from aircomp_jax.schemes.conv import Conv
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Transmission
 from aircomp_jax.schemes.ldpc import Ldpc, LdpcOptions
 from aircomp_jax.sources import Source
-from aircomp_jax.sources._rotated import RotatedQuantiser
 
 __all__ = ["Orthogonal"]
 
@@ -100,7 +99,7 @@ class Orthogonal(Quantised, Modulated, LdpcOptions, RadioScheme):
 
     @property
     def decodes_each_device(self) -> bool:
-        return isinstance(self.source, RotatedQuantiser)
+        return self.source.rotated_distortion is not None
 
     @property
     def tdma_turn(self) -> RadioScheme:

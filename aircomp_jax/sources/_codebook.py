@@ -1,6 +1,7 @@
-"""A vector quantiser whose codebook one device fits anew in each round."""
+"""Vector quantisers: a codebook that one device fits in each round, and a fixed one for rotated values."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, Num, PRNGKeyArray
 
 from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax._core.sequences import shared_words
+from aircomp_jax.sources._gaussian import ForGaussians
 from aircomp_jax.sources._interface import Source
 
 _NUMBER_BITS = 32
@@ -18,30 +20,16 @@ _MAX_FITTED = 8192
 """Vectors that a codebook is fitted to. A longer update gives a random sample."""
 _SAFE_BITS_PER_VALUE = 0.3
 """The authors' rate. Below about 0.25, a vector is farther from its nearest random centroid than from 0."""
+_CANDIDATES = 6
+"""For each centroid of k-means++. The authors' scikit-learn draws as many for their 64."""
+_MEASURED_VALUES, _VECTORS_AT_ONCE = 2**18, 1024
 
 
 @pytree
-class Codebook(Source):
-    """A vector's symbols are one-hot, for its nearest centroid. Their sums count each centroid's devices.
-
-    The codebook carries the scale, so tensors have no ranges of their own.
-
-    Attributes:
-        kmeans_steps: Lloyd's iterations, after k-means++ has drawn the centroids.
-    """
-
-    range_bits: ClassVar[int] = 0
+class _Centroids(Source):
+    """A vector's symbols are one-hot, for its nearest centroid. Their sums count each centroid's devices."""
 
     centroids: Float[Any, "centroids values"]
-    kmeans_steps: int = static(default=0)
-
-    @classmethod
-    def fixed(cls, centroids: int, values: int, kmeans_steps: int) -> "Codebook":
-        """With pseudo-random centroids, which serve sweeps, until `for_round` has fitted others."""
-        uniform = (shared_words("centroids", centroids * values) + 0.5) / 2**32
-        return cls(
-            scipy.special.ndtri(uniform).reshape(centroids, values).astype(np.float32) / 3, kmeans_steps
-        )
 
     @property
     def vector_size(self) -> int:
@@ -52,34 +40,8 @@ class Codebook(Source):
         return len(self.centroids)
 
     @property
-    def side_bits(self) -> int:
-        """The device reports its codebook, and the server announces it."""
-        return 2 * _NUMBER_BITS * self.centroids.size
-
-    @property
     def information_bits_per_symbol(self) -> float:
         return float(np.log2(len(self.centroids)) / len(self.centroids))
-
-    @property
-    def is_contractive(self) -> bool:
-        return bool(np.log2(len(self.centroids)) / self.vector_size >= _SAFE_BITS_PER_VALUE)
-
-    def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
-        return jnp.ones(())
-
-    def for_round(
-        self, key: PRNGKeyArray, values: Float[Array, "devices values"], active: Bool[Array, " devices"]
-    ) -> Source:
-        device_key, sample_key, seed_key = jax.random.split(key, 3)
-        lots = jax.random.uniform(device_key, active.shape) + active + (values != 0).any(1)
-        own = jax.lax.stop_gradient(jnp.asarray(values)[lots.argmax()])
-        unit = _unit(own)
-        vectors = jnp.pad(own / unit, (0, -len(own) % self.vector_size)).reshape(-1, self.vector_size)
-        if len(vectors) > _MAX_FITTED:
-            vectors = vectors[jax.random.randint(sample_key, (_MAX_FITTED,), 0, len(vectors))]
-        seeds = _kmeans_plus_plus(seed_key, vectors, len(self.centroids))
-        centroids = jax.lax.fori_loop(0, self.kmeans_steps, lambda _, old: _lloyd(vectors, old), seeds)
-        return dataclasses.replace(self, centroids=centroids * unit)
 
     def encode(
         self, key: PRNGKeyArray, values: Float[Array, "*batch values"]
@@ -105,6 +67,98 @@ class Codebook(Source):
         return super().errors(jnp.round(sums), truth)
 
 
+@pytree
+class Codebook(_Centroids):
+    """One device fits it anew in each round. It carries the scale, so tensors have no ranges of their own.
+
+    Attributes:
+        kmeans_steps: Lloyd's iterations, after k-means++ has drawn the centroids.
+    """
+
+    range_bits: ClassVar[int] = 0
+    vectors_along_inputs: ClassVar[bool] = True
+
+    kmeans_steps: int = static(default=0)
+
+    @classmethod
+    def fixed(cls, centroids: int, values: int, kmeans_steps: int) -> "Codebook":
+        """With pseudo-random centroids, which serve sweeps, until `for_round` has fitted others."""
+        return cls(_shared_gaussians("centroids", centroids, values).astype(np.float32) / 3, kmeans_steps)
+
+    @property
+    def side_bits(self) -> int:
+        """The device uploads its codebook. The server's broadcast of it is free, as the model's is."""
+        return _NUMBER_BITS * self.centroids.size
+
+    @property
+    def is_contractive(self) -> bool:
+        return bool(np.log2(len(self.centroids)) / self.vector_size >= _SAFE_BITS_PER_VALUE)
+
+    def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
+        return jnp.ones(())
+
+    def for_round(
+        self, key: PRNGKeyArray, values: Float[Array, "devices values"], active: Bool[Array, " devices"]
+    ) -> Source:
+        device_key, sample_key, seed_key = jax.random.split(key, 3)
+        lots = jax.random.uniform(device_key, active.shape) + active + (values != 0).any(1)
+        own = jax.lax.stop_gradient(jnp.asarray(values)[lots.argmax()])
+        unit = _unit(own)
+        vectors = jnp.pad(own / unit, (0, -len(own) % self.vector_size)).reshape(-1, self.vector_size)
+        if len(vectors) > _MAX_FITTED:
+            vectors = vectors[jax.random.randint(sample_key, (_MAX_FITTED,), 0, len(vectors))]
+        seeds = _kmeans_plus_plus(seed_key, vectors, len(self.centroids))
+        centroids = jax.lax.fori_loop(0, self.kmeans_steps, lambda _, old: _lloyd(vectors, old), seeds)
+        return dataclasses.replace(self, centroids=centroids * unit)
+
+
+@pytree
+class GaussianCodebook(ForGaussians, _Centroids):
+    """For rotated values. The centroids are pseudo-random and known to all, and only σ is signalled.
+
+    Attributes:
+        slope: E[q x] for a unit Gaussian x whose centroid gives q. `decode` divides by it.
+        distortion: see `Source.rotated_distortion`.
+    """
+
+    slope: float = static()
+    distortion: float = static()
+
+    @classmethod
+    def of(cls, centroids: int, values: int) -> "GaussianCodebook":
+        return cls(*_gaussian_codebook(centroids, values))
+
+    @property
+    def rotated_distortion(self) -> float:
+        return self.distortion
+
+    def decode(
+        self, sums: Num[Array, "*batch vectors centroids"], senders: Int[Array, ""]
+    ) -> Float[Array, "*batch values"]:
+        return super().decode(sums, senders) / self.slope
+
+
+def _shared_gaussians(label: str, rows: int, values: int) -> Float[np.ndarray, "rows values"]:
+    return scipy.special.ndtri((shared_words(label, rows * values) + 0.5) / 2**32).reshape(rows, values)
+
+
+@functools.lru_cache(maxsize=16)
+def _gaussian_codebook(count: int, values: int) -> tuple[Float[np.ndarray, "centroids values"], float, float]:
+    """The centroids, their slope and their distortion. The last two are measured on a fixed sample."""
+    centroids = _shared_gaussians("centroids", count, values)
+    centroids -= centroids.mean(0)  # An error that all devices share would not average out.
+    # At R bits per value, the best reproduction of a unit Gaussian has a variance of 1 - 2^(-2R).
+    centroids *= np.sqrt((1 - count ** (-2 / values)) / np.mean(centroids**2))
+    parts = max(_MEASURED_VALUES // (values * _VECTORS_AT_ONCE), 4)
+    sample, halves = _shared_gaussians("vectors", parts * _VECTORS_AT_ONCE, values), (centroids**2).sum(1) / 2
+    rounded = np.concatenate(
+        [centroids[(part @ centroids.T - halves).argmax(1)] for part in np.split(sample, parts)]
+    )
+    inner = np.vdot(rounded, sample)
+    slope = inner / np.vdot(sample, sample)
+    return centroids.astype(np.float32), float(slope), float(1 - slope * inner / np.vdot(rounded, rounded))
+
+
 def _unit(values: Array) -> Float[Array, ""]:
     """Dividing by it keeps squares inside single precision."""
     peak = jnp.abs(values).max()
@@ -122,14 +176,20 @@ def _nearest(
 def _kmeans_plus_plus(
     key: PRNGKeyArray, vectors: Float[Array, "vectors values"], count: int
 ) -> Float[Array, "centroids values"]:
-    """Each is drawn in proportion to its squared distance from the nearest of those before."""
+    """Greedy k-means++ (Arthur and Vassilvitskii, 2007): each is the candidate that leaves the least error.
 
-    def draw(distances: Array, lot: Array) -> tuple[Array, Array]:
+    A candidate is drawn in proportion to its squared distance from the nearest centroid so far.
+    """
+
+    def draw(distances: Array, lots: Array) -> tuple[Array, Array]:
         shares = jnp.where(jnp.isinf(distances), 1, distances).cumsum()
-        chosen = vectors[(shares >= lot * shares[-1]).argmax()]
-        return jnp.minimum(distances, ((vectors - chosen[None]) ** 2).sum(1)), chosen
+        candidates = vectors[(shares[None] >= lots[:, None] * shares[-1]).argmax(1)]
+        left = jnp.minimum(distances[None], ((vectors[None] - candidates[:, None]) ** 2).sum(2))
+        best = left.sum(1).argmin()
+        return left[best], candidates[best]
 
-    return jax.lax.scan(draw, jnp.full(len(vectors), jnp.inf), 1 - jax.random.uniform(key, (count,)))[1]
+    lots = 1 - jax.random.uniform(key, (count, _CANDIDATES))
+    return jax.lax.scan(draw, jnp.full(len(vectors), jnp.inf), lots)[1]
 
 
 def _lloyd(

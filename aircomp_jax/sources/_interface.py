@@ -20,6 +20,8 @@ class Source(Extensible, abc.ABC):
         range_bits: what one report, or one announcement, of a tensor's range costs on the control link.
         majority: whether the aggregate is a majority vote and not a mean.
         discrete: whether symbols are whole numbers, so that gradients must pass straight through them.
+        vectors_along_inputs: whether the link reverses the axes of each tensor first. A vector then holds
+            one unit's incoming weights, if kernels have their outputs last, as those of Flax do.
 
     >>> import aircomp_jax as air, numpy as np
     >>> class Sign(air.Source):
@@ -34,6 +36,7 @@ class Source(Extensible, abc.ABC):
     range_bits: ClassVar[int] = 32
     majority: ClassVar[bool] = False
     discrete: ClassVar[bool] = True
+    vectors_along_inputs: ClassVar[bool] = False
 
     @property
     def vector_size(self) -> int:
@@ -47,8 +50,26 @@ class Source(Extensible, abc.ABC):
 
     @property
     def side_bits(self) -> int:
-        """What `for_round` costs on the control link, in both directions."""
+        """What `for_round` costs on the control link. What can travel with the model's broadcast is free."""
         return 0
+
+    @property
+    def rotated_distortion(self) -> float | None:
+        """None, unless the source is made for Gaussian values. The link then rotates every update first.
+
+        It is D, the mean squared error on unit Gaussians if `decode`'s result is scaled by 1 - D. `decode`
+        itself must be unbiased on them, and so has an NMSE of D / (1 - D).
+        """
+        return None
+
+    def dithered(
+        self, key: PRNGKeyArray, rows: Float[Array, "devices values"]
+    ) -> Float[Array, "devices values"]:
+        """Rotated `rows` that will share one range, with any dither that the devices add, drawn with `key`.
+
+        The link asks only a source that has a `rotated_distortion`, and only without error feedback.
+        """
+        return rows
 
     def for_round(
         self, key: PRNGKeyArray, values: Float[Array, "devices values"], active: Bool[Array, " devices"]

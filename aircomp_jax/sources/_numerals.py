@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Num, PRNGKeyArray
 
 from aircomp_jax._core.pytree import pytree, static
+from aircomp_jax.sources._gaussian import GaussianLevels, best_spacing, rounding_moments
 from aircomp_jax.sources._interface import Source
 
 
@@ -40,3 +41,33 @@ class BalancedNumerals(Source):
 
     def _places(self, leading_axes: int) -> np.ndarray:
         return np.array(self.base ** np.arange(self.digits), ndmin=leading_axes + 1)
+
+
+@pytree
+class RotatedNumerals(GaussianLevels, BalancedNumerals):
+    """For Gaussian values, which are clipped at `clip_sigmas` σ. None is the range of least error.
+
+    Rounding and clipping scale such a value on average, and `decode` undoes that.
+    """
+
+    clip_sigmas: float | None = static(default=None)
+
+    @property
+    def step(self) -> float:
+        return 1 / self._top
+
+    @property
+    def rotated_distortion(self) -> float:
+        slope, energy = self._moments
+        return 1 - slope**2 / energy
+
+    @property
+    def _reach(self) -> float:
+        return self.clip_sigmas or best_spacing(self.base**self.digits) * self._top
+
+    @property
+    def _moments(self) -> tuple[float, float]:
+        return rounding_moments(self.base**self.digits, self._reach * self.step)
+
+    def decode(self, sums: Num[Array, "*shape digits"], senders: Int[Array, ""]) -> Float[Array, "*shape"]:
+        return super().decode(sums, senders) / self._moments[0]

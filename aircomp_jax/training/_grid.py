@@ -18,7 +18,7 @@ from aircomp_jax.link._unused import without_unused
 from aircomp_jax.training._data import with_data
 from aircomp_jax.training._draft import Common, Draft
 from aircomp_jax.training._plan import TrainingPlan
-from aircomp_jax.training._rules import checked_rule, chosen_rule, rule_fields, rule_names
+from aircomp_jax.training._rules import checked_rule, chosen_rule, rule_fields, rule_names, unused_by_voters
 from aircomp_jax.training._settings import AXES, MAX_RUNS, PARTITION_FLAGS, RULE_FLAGS, SHARED
 
 
@@ -100,6 +100,7 @@ class _Axes:
         if link.scheme.source.majority:
             used.add("absentee_threshold")
         yield from row.keys() - used
+        yield from unused_by_voters(chosen_rule(row, link.scheme), row)
         yield from (name for owner, (name, _) in PARTITION_FLAGS.items() if owner != row.get("partition"))
         if row.get("scheduler") != "mse_cap":
             yield "mse_cap_db"

@@ -51,6 +51,15 @@ def rule_names(rule: Any) -> list[str]:
     return [*rule_fields(rule), *_optimizer_fields(rule)]
 
 
+def unused_by_voters(rule: Any, given: Settings) -> list[str]:
+    """Beside a rule that sends values, `local_steps` reaches the voters only with a rate for those steps.
+
+    That keeps the meaning of released grids, in which they vote on one gradient.
+    """
+    has_no_rate = issubclass(class_of(rule), SignSGD) and given.get("local_learning_rate") is None
+    return ["local_steps"] if has_no_rate else []
+
+
 def build_rule(rule: Any, given: Settings, scheme: Scheme, model: Any) -> tuple[Rule, Settings]:
     """`rule`, or an instance of that class, with the `given` settings; and all of its settings."""
     fields, optimizers, given = dict(rule_fields(rule)), _optimizer_fields(rule), dict(given)

@@ -171,7 +171,7 @@ def test_python_varies_settings_as_the_flags_do_and_pandas_takes_the_table(tmp_p
         ("sweep", "--channel=epa,eva --phase_deg=0,9", "only to the aligned"),
         ("sweep", "--dither=yes,no", "switches such as"),
         ("sweep", "--snr_db=1 --ebn0_db=1", "give one"),
-        ("train", "--scheme=fsk_vote,obda --local_steps=2", "no use for --local_steps"),
+        ("train", "--scheme=fsk_vote,obda --payload=weights", "no use for --payload"),
         ("train", "--scheme=analog,ideal --scheduler=strongest", "has none"),
         ("train", "--gain_db=0,1,2,3 --devices=5", "lists 4 devices"),
         ("train", "--cell_radius_m=100 --radio=emulated", "leave the cell out"),

@@ -162,7 +162,7 @@ def test_default_folders_differ_by_settings_and_a_new_snr_or_seed_is_the_same_pr
         ("--window=3", "--partition=label_windows"),
         ("--optimizer=lion", "choose from sgd"),
         ("--absentee_threshold=0.1", "--rule=fedavg has no use for --absentee_threshold"),
-        ("--scheme=fsk_vote --local_steps=5", "--rule=signsgd has no use for --local_steps"),
+        ("--scheme=fsk_vote --payload=weights", "--rule=signsgd has no use for --payload"),
         ("--scheme=fsk_vote --rule=fedavg", "only signs"),
         ("--scheme=fsk_vote --votes_for=3", "--votes_for is for sweep"),
         ("--scheme=ideal --downlink", "no use for --downlink"),

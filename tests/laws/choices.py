@@ -213,6 +213,9 @@ CHOICES = {
     "prior": ["uniform_digits", "flat", "learned"],
     "residual_phase_deg": [3.0, 15.0],
     "digits": [1, 3],
+    "balanced.quantiser": ["rotated", "rotated", "uniform"],
+    "clip_sigmas": [2.0, 2.5],
+    "md_aircomp.quantiser": ["rotated", "rotated", "learned", "uniform"],
     "vector_size": [2, 4],
     "centroids": [8, 12],
     "kmeans_steps": [2, 1],
@@ -238,7 +241,9 @@ _BUDGET = {"power_dbm": 0.0, "noise_dbm": -80.0, "reference_loss_db": 35.0, "snr
 _EVOLVING = {"channel": "flat", "correlation": 0.95}
 COMPANIONS = {
     "keep": {"quantiser": "rotated", "bits": 4},
-    "quantiser": {"bits": None},
+    "quantiser": {"bits": None, "kmeans_steps": None},
+    "clip_sigmas": {"quantiser": "rotated"},
+    "kmeans_steps": {"quantiser": None, "keep": None},
     "ebn0_db": {"snr_db": None},
     "power_dbm": _BUDGET,
     "noise_dbm": _BUDGET,
@@ -296,6 +301,7 @@ TRAINING = {
     "mse_cap_db": [0.0, 20.0],
     "learning_rate": [0.5, 2.0],
     "local_steps": [1, 2],
+    "local_learning_rate": [0.25, 2.0],
     "batch_size": [1, 3],
     "server_learning_rate": [1.0, 0.25],
     "payload": ["updates", "weights"],

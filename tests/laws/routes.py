@@ -42,7 +42,7 @@ class _Proximal:
 
     def local_loss(self, loss, params, batch, device):
         drift = sum(((params[name] - device.global_params[name]) ** 2).sum() for name in params)
-        return loss(params, batch) + drift / (4 * self.learning_rate)
+        return loss(params, batch) + drift / (4 * getattr(self, "local_learning_rate", self.learning_rate))
 
 
 class _Remembering:
@@ -72,13 +72,15 @@ def _federated(structure, settings):
     settings = dict(settings)
     own = {name: settings.pop(name) for name in ("selected", "dropout", "scheduler", "mse_cap_db")}
     threshold, kind = settings.pop("absentee_threshold"), settings.pop("rule")
+    local_rate = settings.pop("local_learning_rate")
     steps = 1.5 if kind == "proximal" and settings["local_steps"] == 2 else settings["local_steps"]
     gain = 2 if kind == "remembering" else 1
 
     def both(link, key, updates, order, sizes):
         rule = _rule_class(kind, air.FedAvg)(**settings)
         if link.scheme.source.majority:
-            rule = _rule_class(kind, air.SignSGD)(rule.learning_rate, rule.batch_size, threshold)
+            local = {"local_steps": rule.local_steps, "local_learning_rate": local_rate}
+            rule = _rule_class(kind, air.SignSGD)(rule.learning_rate, rule.batch_size, threshold, **local)
         federation = air.Federation(_slope, rule, **own)
         params = jax.tree.map(lambda each: 0 * each[0], updates)
         state = federation._started(
@@ -88,7 +90,8 @@ def _federated(structure, settings):
         after, _, usage = federation._round(key, state, link, data, Shards(np.arange(len(order)), sizes))
 
         if link.scheme.source.majority:
-            sent, weights, factor = jax.tree.map(lambda each: gain * each, updates), None, -rule.learning_rate
+            sent = jax.tree.map(lambda each: gain * local_rate * steps * each, updates)
+            weights, factor = None, -rule.learning_rate
         else:
             sign = -1 if rule.payload == "weights" else 1
             sent = jax.tree.map(lambda each: sign * gain * rule.learning_rate * steps * each, updates)

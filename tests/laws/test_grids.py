@@ -79,6 +79,8 @@ VALUES = {
     "pulse_size": [2, 4],
     "gap_size": [3, 5],
     "digits": [1, 3],
+    "clip_sigmas": [1.5, 2.0],
+    "subtract_mean": [False, True],
     "vector_size": [4, 8],
     "centroids": [8, 16],
     "kmeans_steps": [1, 2],

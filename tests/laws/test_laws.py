@@ -87,8 +87,9 @@ def assert_is_unbiased(structure, drawn, link, updates, draws=60):
     exact = exact_mean(drawn, updates)["a"]
     others = (dataclasses.replace(drawn, seed=drawn.seed + number) for number in range(draws))
     errors = [np.mean((run(structure, each, link, updates)[0].mean["a"] - exact) * exact) for each in others]
-    rounding = np.sqrt(tolerances.mean_squared_errors(link, drawn, updates)["a"] * np.mean(exact**2))
-    assert abs(np.mean(errors)) <= rounding + 6 * np.std(errors) / np.sqrt(draws)
+    if bounds := tolerances.mean_squared_errors(link, drawn, updates):
+        rounding = np.sqrt(bounds["a"] * np.mean(exact**2))
+        assert abs(np.mean(errors)) <= rounding + 6 * np.std(errors) / np.sqrt(draws)
 
 
 @for_every_link

@@ -96,9 +96,11 @@ def _rotated_error(link, rows, senders):
         "iterative",
         "separate",
     )
-    if not own_sizes and scheme.bits <= 2 and np.ptp(sizes[sizes > 0]) > 0.2 * sizes.max():
+    if isinstance(scheme, air.MdAirComp):
+        return None  # A codebook.
+    distortion = DISTORTION[scheme.bits] if hasattr(scheme, "bits") else scheme.source.rotated_distortion
+    if not own_sizes and distortion > 0.1 and np.ptp(sizes[sizes > 0]) > 0.2 * sizes.max():
         return None  # So few levels of one σ erase the devices' sizes; unequal weights draw a warning.
-    distortion = DISTORTION[scheme.bits]
     # Devices that are alike err alike. A light one's dither triples its error, and a rare value is clipped.
     rounding = (sizes.sum() / senders if own_sizes else sizes.max()) ** 2 * 3 * distortion / (1 - distortion)
     clipping = 3 * (sizes.max() / senders) ** 2 * np.sum(sizes > sizes.max() / 2) ** 2 / kept

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import aircomp_jax as air
 from aircomp_jax.link.settings import link_from_settings
-from aircomp_jax.sources._rotated import _best_spacing
+from aircomp_jax.sources._gaussian import best_spacing
+from aircomp_jax.sources._rotated import RotatedQuantiser
 from aircomp_jax.stages._rotate import Rotation
 from tests.quick_jit import quick_jit
 
@@ -57,7 +58,7 @@ def unbiased_error(bits):
 
 @pytest.mark.parametrize("bits", range(1, 17))
 def test_the_spacing_is_the_best_for_a_gaussian(bits):
-    spacing, distortion = _best_spacing(bits)
+    spacing, distortion = best_spacing(2**bits), RotatedQuantiser(bits).rotated_distortion
     assert bits not in TABLE or (spacing, distortion) == pytest.approx(TABLE[bits], rel=2e-3)
 
     def error(spacing):

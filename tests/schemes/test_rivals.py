@@ -176,7 +176,7 @@ def test_md_aircomp_needs_its_state_in_training_and_counts_its_codebook():
     assert jax.eval_shape(link.aggregate, KEY, updates).mean.shape == (960,)
     assert dataclasses.replace(link, error_feedback=False).init(KEY, updates) is None
     cost = link.cost(updates)
-    assert (cost.channel_uses, cost.side_bits) == (960, 2 * 32 * 64 * 20 + 32 * 13 + 12 * 49)
+    assert (cost.channel_uses, cost.side_bits) == (960, 32 * 64 * 20 + 32 * 13 + 12 * 49)
 
 
 @pytest.mark.parametrize(
