@@ -1,6 +1,6 @@
 """Federated learning over a simulated link.
 
-  aircomp train --scheme=ldpc,analog,fsk_vote --snr_db=6,12 --x=airtime
+  aircomp train --scheme=ldpc,analog --channel=epa --value_snr_db=10,20 --x=airtime
 
 Any setting that has one value takes a list, a,b,c, or a range, first:last:step, and every combination is
 trained. It leaves metrics.csv, training.png, training.pdf, checkpoints and run.json in the work folder.
@@ -25,7 +25,6 @@ from aircomp_jax.cli._flags import warn_of_unused_snr
 from aircomp_jax.cli._names import axis_name
 from aircomp_jax.cli._train_flags import define_flags, define_plugin_flags
 from aircomp_jax.cli._train_plan import make_plans
-from aircomp_jax.report._learning_curves import summary
 from aircomp_jax.report._series import PROGRESS
 from aircomp_jax.report._train_folder import (
     CELL_PLOT,
@@ -33,23 +32,25 @@ from aircomp_jax.report._train_folder import (
     METRICS,
     PLOT,
 )
+from aircomp_jax.report._train_printout import printout
 from aircomp_jax.report._workdir import to_plain
 from aircomp_jax.sweep._varied import LEVELS, setting
 from aircomp_jax.training._loop import train
+from aircomp_jax.training._plan import TrainingPlan
 
 __all__ = ["define_flags", "define_plugin_flags", "run"]
 
 USES_ALL_CORES = True
 COMMON = (
-    *("scheme", "channel", "users", "snr_db", "antennas", "model", "dataset", "devices", "partition"),
-    *("rounds", "learning_rate", "runs", "workdir"),
+    *("scheme", "channel", "users", "snr_db", "value_snr_db", "antennas", "model", "dataset", "devices"),
+    *("partition", "rounds", "learning_rate", "runs", "workdir"),
 )
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     """Trains, or resumes, and reports."""
     started, plans, x = time.monotonic(), make_plans(flags), axis_name(flags.x) or "round"
-    wanted = [plan.settings for plan in plans]
+    wanted = list(map(_as_asked, plans))
     if x not in PROGRESS and all(setting(own | own.get(LEVELS, {}), x) is None for own in wanted):
         raise UsageError(f"--x={x} is no setting of these runs, and none of {', '.join(PROGRESS)}.")
     if len(plans) == 1 and (flags["snr_db"].present or flags["snr_per"].present):
@@ -57,7 +58,7 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     path = _default_workdir(wanted) if flags.workdir is None else flags.workdir
     folder, rounds, notes, has_cell = train(plans, path, x, functools.partial(print, flush=True))
     if folder.curves:
-        print(summary(folder.curves[number] for number in sorted(folder.curves)))
+        print(printout(folder))
     for line in [*folder.describe_unsummarised(), *describe_fits(plan.link for plan in plans)]:
         print(line)
     done = " to ".join(map(str, sorted({min(rounds), max(rounds)})))
@@ -66,6 +67,12 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     print(f"{done} rounds done ({took}). Results: {files}", flush=True)
     for note in notes:
         print(note, file=sys.stderr)
+
+
+def _as_asked(plan: TrainingPlan) -> dict[str, Any]:
+    """Its settings with any level that is yet to be calibrated."""
+    levels = plan.comparison.value_snrs_db
+    return plan.settings | ({"value_snr_db": levels} if levels else {})
 
 
 def _default_workdir(wanted: list[dict[str, Any]]) -> Path:

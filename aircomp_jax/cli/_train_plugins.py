@@ -1,4 +1,4 @@
-"""`--stages`, `--combine`, `--metrics`, and a flag for each field of the chosen stages and rules."""
+"""`--stages`, `--combine`, the other flags that give way to a plug-in's, and the plug-ins' own."""
 
 import os
 import re
@@ -15,6 +15,7 @@ from aircomp_jax.cli._parsing import last_value
 from aircomp_jax.cli._plugins import load_plugin
 from aircomp_jax.fl.rules import RULES
 from aircomp_jax.link._fields import prefixed, stage_fields
+from aircomp_jax.report._train_terms import TARGET_HELP, target_from_text
 from aircomp_jax.stages import ErrorFeedback, Mask, Rotate, Stage
 from aircomp_jax.training._rules import rule_fields
 from aircomp_jax.training._settings import RULE_FLAGS
@@ -28,6 +29,14 @@ _HELP = {
     "none stands for their plain mean.",
 }
 _METRICS = "A function of yours, as file.py:name, whose named numbers become columns of metrics.csv."
+_COSTS = {
+    "control_mbps": Setting(
+        float,
+        "The control link's rate. Side bits then cost airtime and energy. Default: they are free.",
+        "The run",
+    ),
+    "target_accuracy": Setting(str, TARGET_HELP, "The run", takes_list=False),
+}
 _FROM_FILE = re.compile(r"(.+?\.py):\w+(?=\+|$)")
 
 
@@ -35,7 +44,7 @@ class PluginFlags:
     """Defines the flags, for which it loads the classes that `words` name.
 
     A user's scheme, channel or rule keeps a flag `stages` or `combine` of its own, and they and a stage keep
-    `metrics`. Ours is then `link_NAME`.
+    `metrics`, `control_mbps` and `target_accuracy`. Ours is then `link_NAME`.
     """
 
     def __init__(self, flags: absl.FlagValues, words: Sequence[str]) -> None:
@@ -59,6 +68,9 @@ class PluginFlags:
                         warnings.warn(message, stacklevel=2)
         self._names["metrics"] = prefixed("link", "metrics", list(flags))
         define_setting(flags, self._names["metrics"], Setting(str, _METRICS, "The run", takes_list=False))
+        for name, setting in _COSTS.items():
+            self._names[name] = prefixed("link", name, list(flags))
+            define_setting(flags, self._names[name], setting)
 
     def _define_rule(self, rule: type) -> None:
         """The flags of the built-in rules serve it too."""
@@ -94,6 +106,9 @@ class PluginFlags:
         lists = {name: values for name, values in lists.items() if values != [None]}
         combine = [_function("combine", text) for text in value_of(self._flags, self._names["combine"]) or ()]
         lists |= {self._names["stages"]: self._chains, self._names["combine"]: combine}
+        control, target = (self._names[name] for name in _COSTS)
+        lists[control] = value_of(self._flags, control)
+        lists[target] = [] if (text := value_of(self._flags, target)) is None else [target_from_text(text)]
         return {name: values for name, values in lists.items() if values}
 
     def metrics(self) -> Any:

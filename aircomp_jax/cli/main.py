@@ -28,6 +28,7 @@ COMMANDS = {
     "train": "federated learning over a simulated link",
     "sweep": "error rates against SNR, or any other setting",
     "plot": "draws stored sweeps or training runs together",
+    "summary": "writes stored results as a table for a paper: .tex, .md or .csv",
     "decode": "finds and decodes the frames in a recording",
     "synth": "writes recordings of simulated frames, with the truth",
     "design": "tunes a link by gradient descent",
@@ -53,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("aircomp", VERSION)
     elif name in _HELP | {"help"}:
         print("usage: aircomp COMMAND [--flags]\n")
-        print("\n".join(f"  {command:8}{summary}" for command, summary in COMMANDS.items()))
+        print("\n".join(f"  {command:9}{summary}" for command, summary in COMMANDS.items()))
         print("\n`aircomp COMMAND --help` lists a command's flags.")
     else:
         print(f"aircomp: {name} is not a command; choose from {', '.join(COMMANDS)}.", file=sys.stderr)

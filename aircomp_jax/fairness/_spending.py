@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+import numbers
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax.link._link import Link
@@ -17,7 +19,7 @@ from aircomp_jax.stages._updates import count_values
 
 _WITH_PILOTS = 52 / 48
 """Outside a cell the SNR fixes the power of the data subcarriers, and up to four pilots come on top."""
-_MAX_STEPS, _CLOSE_DB = 20, 0.005
+_MAX_STEPS, _CLOSE_DB, _FAR_DB = 20, 0.005, 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,8 +50,7 @@ class Spending:
         cls, link: Link, updates: PyTree, control_mbps: float | None = None, more_side_bits: int = 0
     ) -> "Spending":
         """Only the shapes of `updates` are read. A scheme that is not on the air spends nothing."""
-        if control_mbps is not None and not 0 < control_mbps < math.inf:
-            raise UsageError(f"control_mbps must be a positive number, not {control_mbps}.")
+        control_mbps = checked_control_rate(control_mbps)
         (devices, values), cost = count_values(updates), link.cost(updates)
         if not cost.frames:
             return cls(devices, values, 0, more_side_bits, math.nan, 0.0, 0.0, math.nan, None)
@@ -86,6 +87,17 @@ class Spending:
             return float(10 * np.log10(energy / (self.use_s * self.values * noise_power)))
 
 
+def checked_control_rate(control_mbps: Any) -> float | None:
+    if control_mbps is None:
+        return None
+    is_number = isinstance(control_mbps, numbers.Real) and not isinstance(control_mbps, bool)
+    if not (is_number and 0 < control_mbps < math.inf):
+        raise UsageError(
+            f"control_mbps must be a positive number, not {control_mbps!r}. Leave it out for free side bits."
+        )
+    return float(control_mbps)
+
+
 def snr_for_value_snr(
     value_snr_db: float, link: Link, spending: Spending, radiated_at: Callable[[float], float]
 ) -> float:
@@ -94,32 +106,64 @@ def snr_for_value_snr(
     `radiated_at(snr_db)` measures a device's mean energy in a round. Power control makes that depend on the
     SNR, but by less than a decibel for each decibel, so correcting by what is missing converges.
     """
-    snr_db = value_snr_db
-    for _ in range(_MAX_STEPS):
+    return snrs_for_value_snrs([value_snr_db], link, spending, lambda snrs_db: [radiated_at(*snrs_db)])[0]
+
+
+def snrs_for_value_snrs(
+    levels_db: Sequence[float],
+    link: Link,
+    spending: Spending,
+    radiated_at: Callable[[list[float]], Sequence[float]],
+) -> list[float]:
+    """`snr_for_value_snr` for levels that are measured together. None depends on the others."""
+
+    def missing_db(level_db: float, snr_db: float, radiated: float) -> float:
         noise_power = float(dataclasses.replace(link, snr_db=snr_db).noise_power)
-        missing_db = value_snr_db - spending.value_snr_db(radiated_at(snr_db), noise_power)
-        if not math.isfinite(missing_db):
+        if not math.isfinite(missing := level_db - spending.value_snr_db(radiated, noise_power)):
             raise UsageError(
-                f"{link.scheme.name} radiates no energy for these values, so no SNR gives "
-                f"value_snr_db={value_snr_db:g}; give snr_db."
+                f"{link.scheme.name} radiates no energy that can be measured for these values, so no SNR "
+                f"gives value_snr_db={level_db:g}; give snr_db."
             )
-        snr_db += missing_db
-        if abs(missing_db) < _CLOSE_DB:
+        return missing
+
+    # The first guess is right for a scheme that sends at a power of 1.
+    snrs_db = [missing_db(level_db, 0.0, spending.sending_s) for level_db in levels_db]
+    best = [(math.inf, snr_db) for snr_db in snrs_db]
+    for _ in range(_MAX_STEPS):
+        for at, radiated in enumerate(radiated_at(list(snrs_db))):
+            if best[at][0] >= _CLOSE_DB:
+                step_db = missing_db(levels_db[at], snrs_db[at], radiated)
+                if abs(step_db) < best[at][0]:
+                    best[at] = abs(step_db), snrs_db[at] + step_db * (abs(step_db) < _CLOSE_DB)
+                snrs_db[at] += step_db
+        if max(best)[0] < _CLOSE_DB:
             break
-    return round(snr_db, 2)
+    for level_db, (miss_db, snr_db) in zip(levels_db, best, strict=True):
+        if miss_db > _FAR_DB:
+            warnings.warn(
+                f"No SNR was found that gives {link.scheme.name} value_snr_db={level_db:g}, since its power "
+                f"changes too much with the SNR. It runs at {snr_db:.2f} dB, {miss_db:.1f} dB off the mark.",
+                stacklevel=2,
+            )
+    return [round(snr_db, 2) + 0.0 for _, snr_db in best]
 
 
 def power_over_limit(
-    link: Link, energy: Float[Array, " rows"], sending_s: Any, devices: Int[Array, " rows"] | None = None
+    link: Link,
+    energy: Float[Array, " rows"],
+    sending_s: Any,
+    devices: Int[Array, " rows"] | None = None,
+    active: Bool[Array, " rows"] | None = None,
 ) -> Float[Array, ""]:
     """The power of a round in units of its limit: each device's in a cell, else that on the senders' mean.
 
-    `energy` is the round's `Aggregate.energy`, and `devices` says who its rows are.
+    `energy` is the round's `Aggregate.energy`, and `devices` says who its rows are. All rows are senders
+    unless `active` says otherwise. One that a fade has silenced still is, and leaves its share to the others.
     """
     powers = energy / sending_s
     if link.cell is None:
         limit = jnp.clip(as_radio_scheme(link.scheme).max_frame_power, 1, _WITH_PILOTS)
-        return powers.sum() / jnp.maximum((powers > 0).sum(), 1) / limit
+        return powers.sum() / (len(powers) if active is None else jnp.maximum(active.sum(), 1)) / limit
     limits = jnp.broadcast_to(link.cell.max_power, (link.cell.devices,))
     limits = limits[: len(powers)] if devices is None else limits[devices]
     return (powers / jnp.where(limits > 0, limits, 1)).max()

@@ -16,6 +16,7 @@ from aircomp_jax.link._link import Link
 _POWER_SLACK = 1.05
 _UNEQUAL_POWER_DB = 3.0
 _VALUE_BITS = 32
+_STANDARD_ERRORS = 3
 
 
 class Entrant(NamedTuple):
@@ -25,6 +26,7 @@ class Entrant(NamedTuple):
         mean_power: as measured; NaN if it is not known.
         over_limit: the mean of `power_over_limit` over its rounds, likewise.
         chosen: the terms that the user has set for it; see `chosen_terms`.
+        population: in training, the devices that hold data.
     """
 
     link: Link
@@ -32,6 +34,43 @@ class Entrant(NamedTuple):
     mean_power: float = math.nan
     over_limit: float = math.nan
     chosen: Collection[str] = ()
+    population: int | None = None
+
+
+class Terms(NamedTuple):
+    """What is compared of a curve, which stored results can say too. None is not known.
+
+    Attributes:
+        name: the scheme's. Curves of one name are not compared with each other.
+        sharing: the devices whose power together the SNR states.
+    """
+
+    name: str
+    channel: str | None
+    antennas: int | None
+    bandwidth_hz: float | None
+    devices: int | None
+    population: int | None
+    sharing: int | None
+    csi: str | None
+    mean_power: float = math.nan
+    chosen: Collection[str] = ()
+
+    @classmethod
+    def of(cls, entrant: Entrant) -> "Terms":
+        link, spending = entrant.link, entrant.spending
+        return cls(
+            link.scheme.name,
+            link.channel.name,
+            link.channel.antennas,
+            spending.bandwidth_hz,
+            spending.devices,
+            entrant.population,
+            link.scheme.users if link.snr_per == "total" else 1,
+            link.csi,
+            entrant.mean_power,
+            entrant.chosen,
+        )
 
 
 def chosen_terms(template: Link | None, given: Collection[str]) -> set[str]:
@@ -43,70 +82,94 @@ def chosen_terms(template: Link | None, given: Collection[str]) -> set[str]:
     return chosen
 
 
-def warn_of_unfairness(entrants: Sequence[Entrant], level: str) -> None:
-    """`level` names what the schemes were given alike, such as snr_db."""
-    for note in unfairness(entrants, level):
-        warnings.warn(note, stacklevel=3)
+def sure_excess(over_limit: np.ndarray) -> float:
+    """The mean of some rounds' `power_over_limit`, or NaN if it may be over the limit only by chance."""
+    if not (known := over_limit[np.isfinite(over_limit)]).size:
+        return math.nan
+    doubt = _STANDARD_ERRORS * known.std(ddof=1) / math.sqrt(known.size) if known.size > 1 else 0
+    return float(known.mean()) if known.mean() - doubt > _POWER_SLACK else math.nan
 
 
-def unfairness(entrants: Sequence[Entrant], level: str) -> list[str]:
+def warn_of_unfairness(
+    entrants: Sequence[Entrant], level: str, stored: Sequence[Terms] = (), said: Collection[str] = ()
+) -> set[str]:
+    """Returns the subjects of its warnings. Those that were already `said` are not repeated.
+
+    `level` names what the schemes were given alike, such as snr_db. The table also has the `stored` curves.
+    """
+    notes = dict(_notes(entrants, level, stored))
+    for subject in (subject for subject in notes if subject not in said):
+        warnings.warn(notes[subject], stacklevel=3)
+    return set(notes)
+
+
+def unfairness(entrants: Sequence[Entrant], level: str, stored: Sequence[Terms] = ()) -> list[str]:
     """One note of all unequal terms, and one for each scheme that takes more than it is allowed."""
+    return [note for _, note in _notes(entrants, level, stored)]
+
+
+def _notes(entrants: Sequence[Entrant], level: str, stored: Sequence[Terms]) -> Iterator[tuple[str, str]]:
     entrants = [entrant for entrant in entrants if entrant.link.channel is not None]
-    notes = []
-    if terms := list(_unequal_terms(entrants, level)):
-        notes.append("These schemes are not compared on equal terms. " + " ".join(terms))
-    for name, own in _by_scheme(entrants).items():
+    if terms := list(_unequal_terms([*map(Terms.of, entrants), *stored], level)):
+        yield "unequal terms", "These schemes are not compared on equal terms. " + " ".join(terms)
+    for name in dict.fromkeys(entrant.link.scheme.name for entrant in entrants):
+        own = [entrant for entrant in entrants if entrant.link.scheme.name == name]
         if excess := [entrant.over_limit for entrant in own if entrant.over_limit > _POWER_SLACK]:
-            notes.append(
+            note = (
                 f"{name} radiates {max(excess):.3g} times the power limit, so at this SNR it has an "
                 "advantage. Scale its grid to a mean power of at most 1."
             )
+            yield f"power of {name}", note
         for spending in (entrant.spending for entrant in own):
             if spending.side_bits > (size := _VALUE_BITS * spending.devices * spending.values):
-                notes.append(
+                charge = ", and charge the side bits with --control_mbps" if not spending.control_s else ""
+                note = (
                     f"{name} puts {spending.side_bits:,} side bits on the error-free control link, and the "
-                    f"values themselves are only {size:,} bits. Send more values in a round, and charge the "
-                    "side bits with --control_mbps."
+                    f"values themselves are only {size:,} bits. Send more values in a round{charge}."
                 )
+                yield f"side bits of {name}", note
                 break
-    return notes
 
 
-def _by_scheme(entrants: Sequence[Entrant]) -> dict[str, list[Entrant]]:
-    names = dict.fromkeys(entrant.link.scheme.name for entrant in entrants)
-    return {name: [entrant for entrant in entrants if entrant.link.scheme.name == name] for name in names}
-
-
-def _unequal_terms(entrants: Sequence[Entrant], level: str) -> Iterator[str]:
+def _unequal_terms(curves: Sequence[Terms], level: str) -> Iterator[str]:
     """A list that goes to every scheme gives each the same values, and so is no difference."""
-    schemes = _by_scheme(entrants)
+    names = dict.fromkeys(curve.name for curve in curves)
+    schemes = {name: [curve for curve in curves if curve.name == name] for name in names}
 
-    def differing(name: str, term: Callable[[Entrant], Any]) -> str | None:
-        if all(name in entrant.chosen for entrant in entrants):
+    def differing(term: str, flag: str, words: Callable[[Any], str] = str) -> str | None:
+        if all(flag in curve.chosen for curve in curves):
             return None
-        values = {scheme: sorted({str(term(entrant)) for entrant in own}) for scheme, own in schemes.items()}
-        return _listed({scheme: "/".join(own) for scheme, own in values.items()})
+        known = {name: {getattr(curve, term) for curve in own} - {None} for name, own in schemes.items()}
+        return _listed({name: "/".join(sorted(map(words, own))) for name, own in known.items() if own})
 
-    if found := differing("channel", lambda entrant: entrant.link.channel.name):
+    if found := differing("channel", "channel"):
         yield f"The channels differ ({found}): give --channel."
-    if found := differing("channel", lambda entrant: entrant.link.channel.antennas):
-        yield f"The server's antennas differ ({found}): give --antennas."
-    if found := differing("bandwidth", lambda entrant: f"{entrant.spending.bandwidth_hz / 1e6:.3g} MHz"):
+    if found := differing("antennas", "channel"):
+        yield f"The server's antennas differ ({found}): give a number of --antennas that all can use."
+    if found := differing("bandwidth_hz", "bandwidth", lambda hz: f"{hz / 1e6:.3g} MHz"):
         yield (
             f"The bandwidths differ ({found}): no flag sets them, so compare airtime times bandwidth, or "
             "leave the wider ones out of --scheme."
         )
-    if found := differing("users", lambda entrant: entrant.spending.devices):
-        yield f"The numbers of devices differ ({found}): give --users."
-    if found := differing("csi", lambda entrant: entrant.link.csi):
+    if found := differing("devices", "users"):
+        yield f"The numbers of devices in a round differ ({found}): give --users."
+    elif level == "snr_db" and (found := differing("sharing", "users")):
+        yield (
+            f"The total SNR is shared by different numbers of devices ({found}): give --users or "
+            "--snr_per=user."
+        )
+    idle = any(curve.population != curve.devices for curve in curves)
+    if idle and (found := differing("population", "devices")):
+        yield f"The numbers of devices that hold data differ ({found}): give --devices."
+    if found := differing("csi", "csi"):
         yield f"The receivers' CSI differs ({found}): give --csi=perfect."
-    if level in ("snr_db", "power_dbm") and (found := _unequal_powers(schemes)):
+    if level != "value_snr_db" and (found := _unequal_powers(schemes)):
         yield f"The radiated powers differ ({found}): give --value_snr_db in place of --{level}."
 
 
-def _unequal_powers(schemes: dict[str, list[Entrant]]) -> str | None:
+def _unequal_powers(schemes: dict[str, list[Terms]]) -> str | None:
     measured = {
-        name: [10 * math.log10(entrant.mean_power) for entrant in own if entrant.mean_power > 0]
+        name: [10 * math.log10(curve.mean_power) for curve in own if curve.mean_power > 0]
         for name, own in schemes.items()
     }
     powers_db = {name: float(np.mean(own)) for name, own in measured.items() if own}

@@ -68,15 +68,18 @@ class StateWithMemory(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """Who sent in a round, and the energy that they spent together; NaN if the link does not say."""
+    """Who sent in a round, and the energy that all and each of them spent; NaN if the link does not say."""
 
     served: Bool[Array, " devices"]
     energy: Float[Array, ""]
+    energies: Float[Array, " devices"]
 
     @classmethod
     def of(cls, local: "LocalUpdates", result: Aggregate, population: int) -> "Usage":
         served = jnp.zeros(population, bool).at[local.devices].max(local.active)
-        return cls(served, jnp.asarray(jnp.nan) if result.energy is None else result.energy.sum())
+        if result.energy is None:
+            return cls(served, jnp.asarray(jnp.nan), jnp.full(population, jnp.nan))
+        return cls(served, result.energy.sum(), jnp.zeros(population).at[local.devices].add(result.energy))
 
 
 class Scheduled(NamedTuple):

@@ -1,7 +1,7 @@
 """Training a classifier at several SNRs and seeds at once, with a record that a checkpoint can hold."""
 
+import dataclasses
 import functools
-import math
 import operator
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,12 +14,12 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import pytree, static
+from aircomp_jax.fairness._spending import Spending, power_over_limit
 from aircomp_jax.fl._checkpoint import IF_DAMAGED, load_checkpoint, save_checkpoint
 from aircomp_jax.fl._metrics import Metrics
 from aircomp_jax.fl._model_state import with_key_data, with_keys
 from aircomp_jax.fl._parallel_runs import ParallelRuns
-from aircomp_jax.fl._rule_checks import payload_shapes
-from aircomp_jax.fl._schedulers import scheduling_bits
+from aircomp_jax.fl._round_spending import count_numbers
 from aircomp_jax.fl._state import Usage
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.data._examples import MAX_BYTES, Dataset, Examples
@@ -27,12 +27,12 @@ from aircomp_jax.fl.data.partitions import Shards
 from aircomp_jax.fl.federation import Federation, Report, State
 from aircomp_jax.link._link import Link
 from aircomp_jax.protocol._network import Network
-from aircomp_jax.protocol.airtime import round_airtime_s
-from aircomp_jax.stages._returned import checked_bits
 
+OVER_LIMIT = "power-over-limit"
+"""The record of `power_over_limit`. None of a user's measures can have this name."""
 # What is recorded of every round. Accuracy and loss are NaN in a round that was not evaluated.
-MEASURES = ("accuracy", "loss", "airtime_s", *Report._fields, "energy", "served")
-_SINCE_FORMAT_3 = ("served", "history/energy", "history/served")
+MEASURES = ("accuracy", "loss", "airtime_s", *Report._fields, "energy", "served", OVER_LIMIT)
+_SINCE_FORMAT_3 = ("served", "history/energy", "history/served", f"history/{OVER_LIMIT}")
 Record = dict[str, np.ndarray]
 
 
@@ -72,6 +72,7 @@ class Training:
     """Drives all `runs` through one compiled round, after `start` or `restore`.
 
     With `radios`, one network for each run, those take the place of the simulated air.
+    The airtime and the energy of a round include the side bits that `spending` charges.
     The numbers of `metrics` are recorded beside `MEASURES` whenever the models are tested.
     """
 
@@ -81,6 +82,7 @@ class Training:
         classifier: Classifier,
         dataset: Dataset,
         runs: Sequence[Run],
+        spending: Spending,
         radios: Sequence[Network] = (),
         metrics: Metrics | None = None,
     ) -> None:
@@ -92,28 +94,15 @@ class Training:
         self._parallel = parallel = ParallelRuns(len(runs))
         self._task = _Task(federation, classifier)
         self._shapes = state = jax.eval_shape(_start, runs[0], self._task)
-        self.parameters = self._count(state.params)
+        self.parameters = count_numbers(state.params, federation.own_models)
         self._require_room(state)
-        rule, selected = (
-            federation.rule._after(0),
-            federation.count_selected(runs[0].link, dataset.train, runs[0].shards),
-        )
-        model = jax.eval_shape(lambda: classifier.init(jax.random.key(0))[0])
-        payload = payload_shapes(rule, model, selected)
-        self.cost, self._airtime_s = runs[0].link.cost(payload), round_airtime_s(runs[0].link, payload)
-        # Each device reports its statistics in single precision, and the server announces their mean.
-        reports = 0 if federation.own_models else selected + 1
-        self.side_bits = (
-            self.cost.side_bits
-            + 32 * self._count(state.statistics) * reports
-            + checked_bits(rule, rule.side_bits(selected, model))
-            + scheduling_bits(federation.scheduler, runs[0].link, len(runs[0].shards.sizes))
-        )
+        self.spending = spending
 
         self._placed = parallel.place(_stack(runs))
         self._train, self._test = parallel.share((dataset.train, dataset.test))
         self._compiled = functools.partial(_compiled, len(runs))
         self._records: list[Record] = []
+        self._rehearsed: tuple[_Progress, Any] | None = None
 
     def start(self) -> None:
         """Begins with fresh models."""
@@ -145,19 +134,36 @@ class Training:
         number = self.rounds + 1
         if self.radios:
             state, *told = self._each_on_its_radios(number)
-            airtime_s = [each.airtime_s for each in self.radios]
+            airtime_s = [each.airtime_s + self.spending.control_s for each in self.radios]
         else:
-            common = self._task, self._train, np.int32(number)
-            state, *told = self._compiled(_round)((self._placed, self._progress.state), common)
-            airtime_s = [self._airtime_s] * len(self.runs)
+            ahead, self._rehearsed = self._rehearsed, None
+            state, *told = ahead[1] if ahead and ahead[0] is self._progress else self._round(number)
+            airtime_s = [self.spending.airtime_s] * len(self.runs)
         scores = self._scores(state) if evaluate else np.full((2, len(self.runs)), np.nan)
-        report, usage = self._parallel.fetch(told)
-        served = self.served + usage.served
-        measured = np.array([*scores, airtime_s, *report, usage.energy, np.sign(served).mean(1)], np.float64)
-        record = dict(zip(MEASURES, measured, strict=True))
+        report, usage, power = self._parallel.fetch(told)
+        served, spent = self.served + usage.served, self._spent(report, usage, power)
+        more = spent["energy"], np.sign(served).mean(1), spent[OVER_LIMIT]
+        record = dict(zip(MEASURES, np.array([*scores, airtime_s, *report, *more], np.float64), strict=True))
         untested = dict.fromkeys(self._own, np.full(len(self.runs), np.nan))
         self._records[self.rounds :] = [record | (self._own_scores(state, record) if evaluate else untested)]
         self._progress = _Progress(number, state, [each.state() for each in self.radios], served)
+
+    def rehearse(self, number: int, snrs_db: Sequence[float] | None = None) -> Record:
+        """The energy, senders and power of a round that is not taken, by the program that takes them.
+
+        It has the models as they stand, the random draws of round `number`, and any other SNR for each run.
+        """
+        placed = self._placed
+        if snrs_db is not None:
+            runs = [
+                run._replace(link=dataclasses.replace(run.link, snr_db=snr_db))
+                for run, snr_db in zip(self.runs, snrs_db, strict=True)
+            ]
+            placed = self._parallel.place(_stack(runs))
+        outcome = self._round(number, placed)
+        if snrs_db is None and number == self.rounds + 1:
+            self._rehearsed = self._progress, outcome  # `advance` need not repeat it.
+        return self._spent(*self._parallel.fetch(outcome[1:]))
 
     def evaluate(self) -> None:
         """Tests the models as they stand, unless the last round did."""
@@ -193,6 +199,17 @@ class Training:
         state = with_keys(self._parallel.place(type(self._shapes)(**saved)), self._shapes)
         self._progress = _Progress(len(rounds), state, radios, served)
 
+    def _round(self, number: int, placed: Any = None) -> Any:
+        own = self._placed if placed is None else placed, self._progress.state
+        return self._compiled(_round)(own, (self._task, self._train, np.int32(number)))
+
+    def _spent(self, report: Report, usage: Usage, over_limit_s: np.ndarray) -> Record:
+        return {
+            "energy": usage.energy.astype(np.float64) + self.spending.control_s,
+            "senders": report.senders,
+            OVER_LIMIT: over_limit_s / (self.spending.sending_s or np.nan),
+        }
+
     def _nobody_served(self) -> np.ndarray:
         return np.zeros((len(self.runs), len(self.runs[0].shards.sizes)))
 
@@ -215,7 +232,7 @@ class Training:
             scores.append(np.mean([self._metrics.measure(model, measures) for model in own], axis=0))
         return dict(zip(self._own, np.transpose(scores), strict=True))
 
-    def _each_on_its_radios(self, number: int) -> tuple[State, Report, Usage]:
+    def _each_on_its_radios(self, number: int) -> tuple[State, Report, Usage, np.ndarray]:
         """Radios work on the host, so the runs take their rounds in turn."""
         states, train = self._parallel.fetch(with_key_data(self._progress.state)), jax.device_get(self._train)
         outcomes = []
@@ -223,14 +240,7 @@ class Training:
             state = with_keys(jax.tree.map(operator.itemgetter(index), states), self._shapes)
             outcomes.append(self.federation._round(_key(run, number), state, radios, train, run.shards))
         state, report, usage = self._parallel.place(_stack(with_key_data(outcomes)))
-        return with_keys(state, self._shapes), report, usage
-
-    def _count(self, tree: PyTree) -> int:
-        """The numbers in one model's share of a state's `tree`. Random keys follow from the seed."""
-        leaves = [
-            leaf for leaf in jax.tree.leaves(tree) if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        ]
-        return sum(math.prod(leaf.shape[self.federation.own_models :]) for leaf in leaves)
+        return with_keys(state, self._shapes), report, usage, np.full(len(self.runs), np.nan)
 
     def _require_room(self, state: State) -> None:
         run = self.runs[0]
@@ -273,9 +283,15 @@ def _start(run: Run, task: _Task) -> State:
     return task.federation.init(*model, devices=len(run.shards.sizes), link=run.link)
 
 
-def _round(own: tuple[Run, State], common: tuple[_Task, Examples, Array]) -> tuple[State, Report, Usage]:
+def _round(
+    own: tuple[Run, State], common: tuple[_Task, Examples, Array]
+) -> tuple[State, Report, Usage, Array]:
+    """The last result is the power over its limit, times the length of the frames in seconds."""
     (run, state), (task, train, number) = own, common
-    return task.federation._round(_key(run, number), state, run.link, train, run.shards)
+    state, report, usage = task.federation._round(_key(run, number), state, run.link, train, run.shards)
+    if run.link.channel is None:
+        return state, report, usage, jnp.zeros(())
+    return state, report, usage, power_over_limit(run.link, usage.energies, 1.0, active=usage.served)
 
 
 def _score(state: State, common: tuple[_Task, Examples]) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """What kept a model from learning, with a remedy among the flags that its link takes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from aircomp_jax.link._chain import feeds_back
 from aircomp_jax.link._link import Link
 from aircomp_jax.report._learning_curves import Curves
+from aircomp_jax.report._train_terms import value_snrs_of
 from aircomp_jax.sweep._varied import LEVELS
 
 # An estimate of zero has an NMSE of 1.
@@ -15,7 +16,7 @@ _NOTHING_ARRIVED = 0.98
 _HARMFUL_ERROR_RATE = 0.05
 
 
-def diagnoses(curves: Curves, link: Link, settings: Mapping[str, Any]) -> Iterator[str]:
+def diagnoses(curves: Curves, link: Link, settings: dict[str, Any]) -> Iterator[str]:
     """A line for each SNR at which something went wrong. `settings` are the run's, named like the flags."""
     for index, label in enumerate(curves.labels):
         history = {name: values[index] for name, values in curves.history.items()}
@@ -24,8 +25,8 @@ def diagnoses(curves: Curves, link: Link, settings: Mapping[str, Any]) -> Iterat
             yield f"{name}At {label}{' SNR' if curves.ignores_snr else ''} {cause}"
 
 
-def _diagnose(history: dict[str, np.ndarray], link: Link, settings: Mapping[str, Any]) -> str | None:
-    level = next(iter(settings.get(LEVELS, ())), "snr_db")
+def _diagnose(history: dict[str, np.ndarray], link: Link, settings: dict[str, Any]) -> str | None:
+    level = "value_snr_db" if value_snrs_of(settings) else next(iter(settings.get(LEVELS, ())), "snr_db")
     cleaner = [] if link.scheme.ignores_snr else [f"raise --{level}"]
     cleaner += ["lower --error_rate"] if link.channel is None and settings.get("error_rate") else []
     other_channel = ["choose a channel that the scheme can survive"] if link.channel is not None else []

@@ -1,13 +1,11 @@
 """What a training run leaves and says: the rows of `metrics.csv`, and the summary."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-
-from aircomp_jax._io.progress import format_table
 
 COLUMNS = (
     *("snr_db", "run", "round", "accuracy", "loss", "error_rate", "nmse", "airtime_s"),
@@ -76,29 +74,18 @@ class Curves:
             row = {name: float(f"{values[index]:.6g}") for name, values in self.columns.items()}
             yield {"snr_db": self.snrs_db[index[0]], "run": index[1], "round": self.rounds[index[2]], **row}
 
-    def summary_rows(self) -> Iterator[list[str]]:
-        for index, label in enumerate(self.labels if len(self.rounds) else ()):
-            accuracy, loss, airtime_s = (
-                self.columns[name][index, :, -1] for name in ("accuracy", "loss", "airtime_s")
-            )
-            error_rate, nmse, trusted = (self._overall(name, index) for name in _AVERAGED[:3])
-            spread = f" ± {100 * accuracy.std(ddof=1):.1f}" if len(accuracy) > 1 else ""
-            model = [label, f"{accuracy.mean():.1%}{spread}", f"{loss.mean():.3g}"]
-            link = [(error_rate, ".2g"), (nmse, ".2g"), (trusted, ".1%")]
-            cells = ["-" if np.isnan(value) else format(value, form) for value, form in link]
-            yield [self.name, *model, *cells, f"{airtime_s.mean():.3g} s"]
+    def summary_cells(self, index: int) -> list[str]:
+        """At one of the SNRs: the final accuracy and loss, and the link's figures over all rounds."""
+        accuracy, loss = (self.columns[name][index, :, -1] for name in ("accuracy", "loss"))
+        error_rate, nmse, trusted = (self._overall(name, index) for name in _AVERAGED[:3])
+        spread = f" ± {100 * accuracy.std(ddof=1):.1f}" if len(accuracy) > 1 else ""
+        link = [(error_rate, ".2g"), (nmse, ".2g"), (trusted, ".1%")]
+        cells = ["-" if np.isnan(value) else format(value, form) for value, form in link]
+        return [f"{accuracy.mean():.1%}{spread}", f"{loss.mean():.3g}", *cells]
 
     def _overall(self, name: str, index: int) -> np.ndarray:
         counted = _counted(self.history, name)[index]
         return _ratio(self.history[name][index][counted].sum(), counted.sum())
-
-
-def summary(curves: Iterable[Curves]) -> str:
-    """A line for each set of settings and SNR: the final model, and the link over all rounds."""
-    rows = [row for each in curves for row in each.summary_rows()]
-    header = ["", "SNR", "accuracy", "loss", "error rate", "NMSE", "trusted", "airtime"]
-    first = not any(row[0] for row in rows)
-    return format_table(header[first:], [row[first:] for row in rows])
 
 
 def _counted(history: dict[str, np.ndarray], name: str) -> np.ndarray:

@@ -38,12 +38,20 @@ Found = list[tuple[Settings, list[Sample]]]
 
 
 def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -> list[Sample]:
-    """Each is named by any label of its folder, and by the settings in which the folders differ.
+    return [sample for *_, sample in stored_results(paths, labels, x)]
+
+
+def stored_results(
+    paths: Sequence[str], labels: Sequence[str], x: str | None
+) -> list[tuple[str, Settings, Sample]]:
+    """Each sample after its path and its part.
+
+    It is named by any label of its folder, and by the settings in which the folders differ.
 
     The setting `x` is among those in any case.
     """
     if len(paths) > MAX_FOLDERS:
-        raise UsageError(f"A plot takes at most {MAX_FOLDERS:,} folders, not {len(paths):,}.")
+        raise UsageError(f"Name at most {MAX_FOLDERS:,} folders, not {len(paths):,}.")
     found = [(number, *each) for number, path in enumerate(paths) for each in _read(Path(path).expanduser())]
     names = varied_names([part for _, part, _ in found], free=_UNNAMED)
     if x and x not in (*LEVEL_NAMES, *MEASURES):
@@ -57,13 +65,14 @@ def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -
         for sample in own:
             settings = {"label": None, **sample.settings, **{name: setting(part, name) for name in names}}
             settings["label"] = label
-            samples.append((number, dataclasses.replace(sample, settings=settings)))
+            samples.append((paths[number], part, dataclasses.replace(sample, settings=settings)))
             folders.setdefault(comparable(settings), set()).add(number)
     if all(len(numbers) == 1 for numbers in folders.values()):
-        return [sample for _, sample in samples]
+        return samples
     # Equal settings in two folders, such as runs before and after a change of one's code.
     return [
-        dataclasses.replace(each, settings={"folder": paths[at], **each.settings}) for at, each in samples
+        (path, part, dataclasses.replace(each, settings={"folder": path, **each.settings}))
+        for path, part, each in samples
     ]
 
 

@@ -1,8 +1,10 @@
 """A training folder: a checkpoint for each set of settings, and one table and one plot of them all."""
 
+import contextlib
 import itertools
+import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +13,32 @@ import numpy as np
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._io.csv_reading import Record
 from aircomp_jax._io.files import keep_copy
+from aircomp_jax.fairness._warnings import Terms
 from aircomp_jax.fl._training import read_history
 from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._drawing import save_plot
 from aircomp_jax.report._learning_curves import COLUMNS, Curves
 from aircomp_jax.report._parts import require_extension, with_channel_digests
-from aircomp_jax.report._series import MEASURES, Measured, Sample, curve_titles
+from aircomp_jax.report._series import LEVEL_NAMES, MEASURES, Measured, Sample, curve_titles
 from aircomp_jax.report._stored_rows import by_part, read_rows
+from aircomp_jax.report._summary import Summary
+from aircomp_jax.report._summary_runs import TrainingSample
 from aircomp_jax.report._tables import write_csv
-from aircomp_jax.report._workdir import RUN_FILE, remedy_for_lost, to_plain
+from aircomp_jax.report._train_terms import (
+    levels_of,
+    merged_terms,
+    target_of,
+    value_snrs_of,
+    watts_of,
+    with_target,
+)
+from aircomp_jax.report._workdir import RUN_FILE, read_run, remedy_for_lost, to_plain
 from aircomp_jax.sweep._varied import (
     LEVELS,
     as_cell,
     column_of,
+    csit_of,
     identity,
-    levels_at,
     setting,
     shared_settings,
     varied_names,
@@ -53,28 +66,64 @@ def checkpoint_of(folder: Path, number: int) -> Path:
 
 def is_part_of(part: Settings, wanted: Settings) -> bool:
     """Whether a stored `part` has some of the runs that are `wanted`."""
+    return _is_same_curve(part, wanted) and bool({*part["snr_db"]} & {*wanted["snr_db"]})
+
+
+def _is_same_curve(part: Settings, wanted: Settings) -> bool:
     free = (*MAY_CHANGE, "snr_db")
-    return identity(part, free) == identity(wanted, free) and bool({*part["snr_db"]} & {*wanted["snr_db"]})
+    return identity(part, free) == identity(wanted, free)
+
+
+def stored_calibrations(path: str | os.PathLike[str], wanted: Sequence[Settings]) -> list[dict[float, float]]:
+    """For each of `wanted`, a folder's SNR for each value_snr_db. It refuses other settings."""
+    folder, run = Path(path).expanduser(), {}
+    if any(True for pattern in OUTPUTS for _ in folder.glob(pattern)):
+        with contextlib.suppress(UsageError):  # Opening the folder will say what is wrong with it.
+            run = read_run(folder)
+    parts = _extendable_parts(wanted, folder, run if run.get("command") == "train" else None)
+    return [
+        {
+            level: snr_db
+            for part in parts
+            if _is_same_curve(part, own)
+            for snr_db, level in value_snrs_of(part).items()
+        }
+        for own in wanted
+    ]
 
 
 def extended(
     wanted: Sequence[Settings], folder: Path, run: dict[str, Any] | None
 ) -> tuple[dict[str, Any], list[Settings]]:
     """The folder's parts, and after them one for the SNRs of each `wanted` that it does not have yet."""
-    parts, wanted = [] if run is None else training_parts(folder, run), to_plain(wanted)
-    parts = with_channel_digests(folder, parts, wanted)
-
-    def by_snr(parts: Sequence[Settings]) -> list[Settings]:
-        return [part | {"snr_db": snr_db} for part in parts for snr_db in part["snr_db"]]
-
-    require_extension(folder, by_snr(parts), by_snr(wanted), MAY_CHANGE)
+    parts = _extendable_parts(wanted := to_plain(wanted), folder, run)
+    target = target_of([*wanted, *parts])
     for own in wanted:
         missing = list(own["snr_db"])
         for part in (part for part in parts if is_part_of(part, own)):
-            part |= {name: own[name] for name in (*MAY_CHANGE, LEVELS) if name in own}
+            part |= {name: own[name] for name in (*MAY_CHANGE, LEVELS) if name in own} | merged_terms(
+                part, own
+            )
             missing = [snr_db for snr_db in missing if snr_db not in part["snr_db"]]
-        parts += [own | {"snr_db": missing}] if missing else []
-    return shared_settings(parts), parts
+        if missing:
+            parts.append((new := own | {"snr_db": missing}) | merged_terms(new, own))
+    return shared_settings(parts), [with_target(part, target) for part in parts]
+
+
+def _extendable_parts(wanted: Sequence[Settings], folder: Path, run: dict[str, Any] | None) -> list[Settings]:
+    """The folder's parts, if what is `wanted` fits them. A calibrated SNR counts as its level."""
+
+    def by_level(parts: Sequence[Settings]) -> list[Settings]:
+        return [
+            part
+            | ({"snr_db": None, "value_snr_db": levels[snr_db]} if snr_db in levels else {"snr_db": snr_db})
+            for part, levels in zip(parts, map(value_snrs_of, parts), strict=True)
+            for snr_db in part["snr_db"]
+        ]
+
+    parts = with_channel_digests(folder, [] if run is None else training_parts(folder, run), wanted)
+    require_extension(folder, by_level(parts), by_level(wanted), MAY_CHANGE)
+    return parts
 
 
 class TrainingFolder:
@@ -90,6 +139,7 @@ class TrainingFolder:
         self._metrics = list(dict.fromkeys(name for part in parts for name in part.get(METRIC_COLUMNS, ())))
         self.names = curve_titles([{name: setting(part, name) for name in self._varied} for part in parts])[1]
         self.curves: dict[int, Curves] = {}
+        self.histories: dict[int, dict[str, np.ndarray]] = {}
         self._rows: dict[int, Rows] = {}
         self._stored, unread = self._stored_rows()
         doubts, wanted = [], to_plain(wanted)
@@ -156,12 +206,10 @@ class TrainingFolder:
 
     def put(self, number: int, history: dict[str, np.ndarray]) -> None:
         """Takes a part's newest history."""
-        part = self.parts[number]
-        if "power_dbm" in (levels := part.get(LEVELS, {})):
-            watts = 10 ** ((np.repeat(part["snr_db"], part["runs"]) - levels["power_dbm"] - 30) / 10)
-            history = history | {"energy": history["energy"] * watts[:, None]}
+        part, self.histories[number] = self.parts[number], history
+        watts = np.repeat([watts_of(part, snr_db) or 1.0 for snr_db in part["snr_db"]], part["runs"])
         self.curves[number] = curves = Curves.of(
-            history,
+            history | {"energy": history["energy"] * watts[:, None]},
             part["snr_db"],
             part["eval_every"],
             ignores_snr=_ignores_snr(part),
@@ -178,7 +226,7 @@ class TrainingFolder:
                 key=lambda row: (part["snr_db"].index(row["snr_db"]), row["run"], row["round"]),
             )
         own = {column_of(name, COLUMNS): as_cell(setting(part, name)) for name in self._varied}
-        self._rows[number] = [row | own | levels_at(row["snr_db"], part.get(LEVELS, {})) for row in rows]
+        self._rows[number] = [row | own | levels_of(part, row["snr_db"]) for row in rows]
 
     def table(self) -> tuple[list[str], Rows]:
         """The columns, and one row for each part, SNR, run and evaluated round."""
@@ -188,6 +236,21 @@ class TrainingFolder:
 
     def write_metrics(self) -> None:
         write_csv(self.path / METRICS, *self.table())
+
+    def summary(self) -> Summary:
+        """Of all rows of the table."""
+        return Summary.of(self._found(self._rows), target_of(self.parts))
+
+    def terms_beside(self, numbers: Collection[int]) -> list[Terms]:
+        """Of the curves of all other parts."""
+        return Summary.of(self._found(self._rows.keys() - {*numbers}), None).terms
+
+    def _found(self, numbers: Collection[int]) -> list[tuple[str, Settings, Sample]]:
+        return [
+            (str(self.path), self.parts[at], sample)
+            for at in sorted(numbers)
+            for sample in samples_of(self.parts[at], self._rows[at], self._varied)
+        ]
 
     def plot(self, x: str) -> None:
         """Accuracy and the aggregate's error: the mean of the runs, and their range."""
@@ -206,6 +269,7 @@ def row_of(record: Record, metrics: Sequence[str] = ()) -> dict[str, Any]:
         for name in (*COLUMNS, *metrics)
         if name in record.cells
     }
+    numbers |= {name: record.number(name) for name in LEVEL_NAMES if record.text(name)}
     return numbers | {name: record.count(name) for name in ("run", "round") if name in record.cells}
 
 
@@ -213,6 +277,7 @@ def samples_of(part: Settings, rows: Rows, names: Sequence[str]) -> list[Sample]
     """For each SNR and round, the runs' mean and range. `names` are the settings that tell it apart."""
     settings = {name: setting(part, name) for name in (*_TITLE, *names) if name != "snr_db"}
     settings |= {} if "antennas" in names or part.get("antennas") else {"antennas": None}
+    settings |= {"csit": csit} if (csit := csit_of(part)) else {}
     groups: dict[Any, Rows] = {}
     for row in rows:
         groups.setdefault((row["snr_db"], row["round"]), []).append(row)
@@ -222,12 +287,11 @@ def samples_of(part: Settings, rows: Rows, names: Sequence[str]) -> list[Sample]
         values = np.array([[row[name] for name in measures] for row in runs], float)
         with warnings.catch_warnings(action="ignore"):  # Of rounds in which nobody sent.
             moments = np.array([summary(values, 0) for summary in (np.nanmean, np.nanmin, np.nanmax)])
-        level = {} if _ignores_snr(part) else {"snr_db": snr_db} | levels_at(snr_db, part.get(LEVELS, {}))
-        samples.append(
-            Sample(
-                settings | level, dict(zip(measures, map(Measured._make, moments.T.tolist()), strict=True))
-            )
-        )
+        # A table without its run.json has the levels only in its rows.
+        given = levels_of(part, snr_db) | {name: runs[0][name] for name in LEVEL_NAMES if name in runs[0]}
+        level = {} if _ignores_snr(part) else {"snr_db": snr_db} | given
+        measured = dict(zip(measures, map(Measured._make, moments.T.tolist()), strict=True))
+        samples.append(TrainingSample(settings | level, measured, runs))
     return samples
 
 

@@ -72,6 +72,7 @@ def _plan(
         draft.link,
         shards,
         settings | {"devices": devices, "selected": selected, "data": digest(settings["dataset"])},
+        comparison=draft.comparison,
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax.channel._recorded import digest_settings
+from aircomp_jax.fairness._spending import checked_control_rate
 from aircomp_jax.fl._schedulers import reads_channel
 from aircomp_jax.fl.classifier import Classifier
 from aircomp_jax.fl.data.partitions import PARTITIONS
@@ -14,12 +15,13 @@ from aircomp_jax.fl.models import MODELS
 from aircomp_jax.fl.rules import Rule
 from aircomp_jax.link._budget import BUDGET, snr_offset_db
 from aircomp_jax.link._budget_warnings import warn_of_budget
-from aircomp_jax.link._fields import Settings
+from aircomp_jax.link._fields import Settings, prefixed
 from aircomp_jax.link._grid import Variant
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import _at_level, _function_settings, settings_of
 from aircomp_jax.radio._emulated_network import emulated_network
 from aircomp_jax.sweep._varied import LEVELS
+from aircomp_jax.training._plan import Comparison
 from aircomp_jax.training._rules import build_rule, chosen_rule
 from aircomp_jax.training._settings import (
     DEFAULTS,
@@ -37,12 +39,12 @@ class Common:
     """What all runs of a grid have in common.
 
     Attributes:
-        level, levels: snr_db, ebn0_db or power_dbm, and its values. None is each link's own SNR.
+        levels: the values of `comparison.level`. None is each link's own SNR.
         metrics: a user's function.
         from_python: whether links, rules and functions may hold what flags cannot say.
     """
 
-    level: str
+    comparison: Comparison
     levels: Sequence[float | None]
     metrics: Callable[..., Any] | None
     from_python: bool
@@ -61,6 +63,7 @@ class Draft:
     federation: Federation
     model: Any
     settings: Settings
+    comparison: Comparison
 
     @classmethod
     def of(
@@ -90,6 +93,9 @@ class Draft:
             elif given[name] != "uniform":
                 settings[name] = given[name]
         settings |= {} if common.metrics is None else _function_settings("metrics_function", common.metrics)
+        comparison = _comparison(link, given, common)
+        if comparison.control_mbps is not None:
+            settings[prefixed("link", "control_mbps", settings)] = comparison.control_mbps
         settings |= unflagged(link, functions, rule) if common.from_python else {}
         settings |= {} if variant.label is None else {"label": variant.label}
         if not callable(given["model"]):
@@ -107,17 +113,34 @@ class Draft:
         reads_channel(federation.scheduler, link)
         if given.get("radio"):
             emulated_network(link)
-        return cls(link, federation, given["model"], settings)
+        return cls(link, federation, given["model"], settings, comparison)
+
+
+def _comparison(link: Link, given: Settings, common: Common) -> Comparison:
+    name, control_mbps = link.scheme.name, checked_control_rate(given.get("link_control_mbps"))
+    if control_mbps is not None and link.channel is None:
+        raise UsageError(f"{name} is not on the air, so it has no use for --control_mbps; leave it out.")
+    calibrates = common.comparison.level == "value_snr_db" and not link.scheme.ignores_snr
+    if calibrates and link.channel is None:
+        raise UsageError(f"{name} radiates nothing, so it has no --value_snr_db; give --snr_db.")
+    if calibrates and given.get("radio"):
+        raise UsageError(
+            "--value_snr_db needs the radiated energy, which --radio does not measure; give --snr_db."
+        )
+    levels: Any = common.levels if calibrates else ()
+    return dataclasses.replace(common.comparison, control_mbps=control_mbps, value_snrs_db=levels)
 
 
 def _levels(variant: Variant, common: Common, is_only_link: bool) -> tuple[Link, Settings, Settings]:
     """The link at its first SNR, its budget without the level, and the settings that list its SNRs."""
-    link, level, values = variant.link, common.level, common.levels
+    link, level, values = variant.link, common.comparison.level, common.levels
     if level in BUDGET and level not in variant.budget:
         level, values = "snr_db", [None]
     elif link.scheme.ignores_snr and not is_only_link:  # As a baseline it is trained once.
         values = values[:1]
     budget = {name: value for name, value in variant.budget.items() if name != level}
+    if level == "value_snr_db":  # It takes the data to find these SNRs.
+        return link, budget, {"snr_db": list(values)}
     links = [link if value is None else _at_level(link, level, value, budget) for value in values]
     warn_of_budget(links[0], budget | {level: common.levels})
     settings: Settings = {"snr_db": [float(link.snr_db) for link in links]}

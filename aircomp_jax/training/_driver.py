@@ -32,11 +32,24 @@ class TrainingResult:
 
     _columns: Sequence[str]
     _rows: Sequence[Mapping[str, Any]] = dataclasses.field(repr=False)
+    _summary: Mapping[str, list[Any]] = dataclasses.field(default_factory=dict, repr=False)
 
     def table(self) -> dict[str, list[Any]]:
         """The columns of metrics.csv, as `pandas.DataFrame` takes them."""
         table = {name: [row.get(name) for row in self._rows] for name in self._columns}
         return table | {"round": [int(row["round"]) for row in self._rows]}
+
+    def summary(self) -> dict[str, list[Any]]:
+        """The columns that `aircomp summary` writes as CSV: a row for each curve, with means and costs.
+
+        With `target_accuracy` they include the rounds, the airtime and the energy to that accuracy.
+
+        >>> import aircomp_jax as air
+        >>> summary = air.run_training(air.Link(air.Ideal()), rounds=2, target_accuracy=0.2).summary()
+        >>> summary["reached"], summary["rounds_to_target"]
+        ([1], [1.0])
+        """
+        return {name: list(column) for name, column in self._summary.items()}
 
 
 def run_training(
@@ -58,7 +71,9 @@ def run_training(
         settings: by the names of their flags, such as `rounds`, `runs`, `seed`, `dataset`, `model` and
             `learning_rate`. `devices` counts those that hold data. `snr_db` is a number or a sequence, and
             without it each link has its own SNR. `rule` may be a subclass of `air.Rule`, or an instance of
-            one, and its fields are then settings too.
+            one, and its fields are then settings too. `value_snr_db` stands in for `snr_db`, and gives all
+            links the same energy per value. `control_mbps` charges side bits in airtime and energy.
+            `target_accuracy` is a fraction, and the result's `summary()` says what it took to reach it.
 
     >>> import aircomp_jax as air
     >>> table = air.run_training(air.Link(air.Ideal()), rounds=2, vary={"learning_rate": [0.1, 0]}).table()
@@ -73,7 +88,7 @@ def run_training(
             raise UsageError(in_python_words(error)) from None
     for note in outcome.notes:
         warnings.warn(note, stacklevel=2)
-    return TrainingResult(*outcome.folder.table())
+    return TrainingResult(*outcome.folder.table(), outcome.folder.summary().columns())
 
 
 def _plans(links: Links, vary: Any, given: Settings, metrics: Any) -> list[TrainingPlan]:

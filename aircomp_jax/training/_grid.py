@@ -9,17 +9,19 @@ from typing import Any
 
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.pytree import options_of
+from aircomp_jax.fairness._warnings import chosen_terms
 from aircomp_jax.link._budget import level_name
 from aircomp_jax.link._build import ChosenStages, checked_scheme
 from aircomp_jax.link._fields import Lists, Settings, chosen_settings, class_of, link_names, prefixed
 from aircomp_jax.link._grid import LinkGrid, Template, Variant, combinations, grid_size
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._unused import without_unused
+from aircomp_jax.report._train_terms import checked_target
 from aircomp_jax.training._data import with_data
 from aircomp_jax.training._draft import Common, Draft
-from aircomp_jax.training._plan import TrainingPlan
+from aircomp_jax.training._plan import Comparison, TrainingPlan
 from aircomp_jax.training._rules import checked_rule, chosen_rule, rule_fields, rule_names
-from aircomp_jax.training._settings import AXES, MAX_RUNS, PARTITION_FLAGS, RULE_FLAGS, SHARED
+from aircomp_jax.training._settings import AXES, COST_FLAGS, MAX_RUNS, PARTITION_FLAGS, RULE_FLAGS, SHARED
 
 
 def plan_grid(
@@ -34,8 +36,12 @@ def plan_grid(
         templates: the links to vary, if they do not come from flags.
     """
     level = level_name({name: values for name, values in lists.items() if name != "snr_per"})
-    common = Common(level, lists.get(level, [None]), metrics, from_python=templates is not None, **shared)
-    axes = _Axes(lists, shared, [link for _, link in templates or () if link])
+    links = [link for _, link in templates or () if link]
+    axes = _Axes(lists, shared, links)
+    on_air = [link for link in links if link.channel] or [None]
+    by_user = set.intersection(*(chosen_terms(link, axes.of_links) for link in on_air))
+    comparison = Comparison(level, by_user, axes.target_accuracy)
+    common = Common(comparison, lists.get(level, [None]), metrics, templates is not None, **shared)
     first_level = {level: lists[level][:1]} if level in lists else {}
     grid = LinkGrid(axes.of_links | first_level, templates)
     require_integer("runs", common.runs, 1, MAX_RUNS)
@@ -44,6 +50,8 @@ def plan_grid(
             f"These flags ask for {runs:,} runs, and the limit is {MAX_RUNS:,}; shorten the lists."
         )
     variants = list(map(_for_training, grid))
+    if level == "value_snr_db" and all(variant.link.scheme.ignores_snr for variant in variants):
+        warnings.warn("--value_snr_db has no effect on links that have no noise.", stacklevel=4)
     owners, rows = zip(*itertools.product(variants, combinations(axes.of_runs)), strict=True)
     unused = [set(axes.unused(variant.link, row)) for variant, row in zip(owners, rows, strict=True)]
     drafts = []
@@ -60,7 +68,8 @@ class _Axes:
 
     Attributes:
         of_links: what a `LinkGrid` takes.
-        of_runs: any of `AXES`, the rules' fields, `link_stages`, `link_combine` and the stages' fields.
+        of_runs: any of `AXES`, the rules' fields, `link_stages`, `link_combine`, `link_control_mbps` and
+            the stages' fields.
         rule_names: the settings that any rule takes.
     """
 
@@ -87,9 +96,15 @@ class _Axes:
         of_stages = [name for chain in chains for name in chain.names]
         self.of_runs |= {name: left.pop(name) for name in of_stages if name in left}
 
+        control, target = (prefixed("link", name, {*of_links, *of_rules, *of_stages}) for name in COST_FLAGS)
+        self.of_runs |= {"link_control_mbps": left.pop(control)} if control in left else {}
+        if len(targets := left.pop(target, [None])) > 1:
+            raise UsageError(f"Give {target} once, as an argument.")
+        self.target_accuracy = checked_target(*targets)
+
         _check_rules(rules, {*lists, *shared}, {*of_links, *of_stages} - RULE_FLAGS)
         for name in left.keys() - of_links:
-            raise _unknown(name, {*self._taken, *of_rules, *of_stages})
+            raise _unknown(name, {*self._taken, *of_rules, *of_stages, control, target})
         # In the order of the flags, so that the table's rows are in the order of the command's.
         self.of_links = {name: left[name] for name in of_links if name in left} if links else left
 
@@ -99,6 +114,8 @@ class _Axes:
         used |= {*self._stages(link, row).names, *rule_names(chosen_rule(row, link.scheme))}
         if link.scheme.source.majority:
             used.add("absentee_threshold")
+        if link.channel is not None:
+            used.add("link_control_mbps")
         yield from row.keys() - used
         yield from (name for owner, (name, _) in PARTITION_FLAGS.items() if owner != row.get("partition"))
         if row.get("scheduler") != "mse_cap":

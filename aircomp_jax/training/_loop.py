@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from aircomp_jax._io.progress import progress_bar
+from aircomp_jax.fairness._knowledge import csit_words
 from aircomp_jax.fl._training import Training
 from aircomp_jax.report._cell_plot import Service, plot_cell
 from aircomp_jax.report._diagnosis import diagnoses
@@ -19,8 +20,10 @@ from aircomp_jax.report._train_folder import (
     extended,
     is_part_of,
 )
-from aircomp_jax.report._workdir import open_workdir, to_plain
+from aircomp_jax.report._workdir import open_workdir
+from aircomp_jax.training._calibration import calibrated
 from aircomp_jax.training._plan import TrainingPlan
+from aircomp_jax.training._referee import Referee
 
 _SAVE_EVERY_S = 5.0
 
@@ -43,7 +46,8 @@ def train(
     plans: Sequence[TrainingPlan], path: str | os.PathLike[str], x: str | None, say: Callable[[str], None]
 ) -> Outcome:
     """`x` is the plot's horizontal axis, or None for no plots. `say` is told what is being trained."""
-    wanted = [plan.settings for plan in plans]
+    plans = calibrated(plans, path)
+    wanted = [plan.part for plan in plans]
     # The first is set up before the folder is, so that a mistake leaves nothing behind.
     training_of = functools.lru_cache(1)(lambda index, *snrs_db: plans[index].training(snrs_db))
     training_of(0, *wanted[0]["snr_db"])
@@ -53,20 +57,35 @@ def train(
     ) as workdir:
         folder, services, rounds = TrainingFolder(workdir.path, workdir.parts, wanted), [], set()
         notes: list[str] = []
-        for index, plan in enumerate(plans):
-            own = to_plain(plan.settings)
-            for number in [at for at, part in enumerate(folder.parts) if is_part_of(part, own)]:
-                snrs_db = folder.parts[number]["snr_db"]
-                if number not in folder.curves and folder.is_tabled(number):
-                    rounds.add(folder.tabled_rounds(number))  # Its checkpoint is lost, and is not needed.
-                    continue
-                _train(plan, training := training_of(index, *snrs_db), folder, number, say)
-                rounds.add(training.rounds)
-                notes += diagnoses(folder.curves[number], plan.link, own)
-                for run, network in enumerate(training.radios):
-                    snr, repeat = divmod(run, own["runs"])
-                    say(f"{snrs_db[snr]:g} dB, run {repeat}: {network.summary()}")
-                services += _services(plan, training, folder.names[number], snrs_db)
+        owners = {
+            number: index
+            for index, own in enumerate(wanted)
+            for number, part in enumerate(folder.parts)
+            if is_part_of(part, own)
+        }
+
+        @functools.lru_cache(1)
+        def started(number: int) -> Training:
+            training = training_of(owners[number], *folder.parts[number]["snr_db"])
+            checkpoint = checkpoint_of(folder.path, number)
+            training.restore(checkpoint) if checkpoint.exists() else training.start()
+            return training
+
+        referee = Referee({number: plans[index] for number, index in owners.items()}, folder)
+        referee.before(started)
+        for number, index in owners.items():
+            plan, snrs_db = plans[index], folder.parts[number]["snr_db"]
+            if number not in folder.curves and folder.is_tabled(number):
+                rounds.add(folder.tabled_rounds(number))  # Its checkpoint is lost, and is not needed.
+                continue
+            _train(plan, training := started(number), folder, number, say)
+            rounds.add(training.rounds)
+            notes += diagnoses(folder.curves[number], plan.link, plan.part)
+            for run, network in enumerate(training.radios):
+                snr, repeat = divmod(run, plan.settings["runs"])
+                say(f"{snrs_db[snr]:g} dB, run {repeat}: {network.summary()}")
+            services += _services(plan, training, folder.names[number], snrs_db)
+        referee.after()
         if x:
             folder.plot(x)
         if x and services:
@@ -80,7 +99,6 @@ def _train(
     """Runs a part's remaining rounds. Whatever ends them, all that are complete are saved."""
     rounds, every = plan.settings["rounds"], plan.settings["eval_every"]
     checkpoint = checkpoint_of(folder.path, part)
-    training.restore(checkpoint) if checkpoint.exists() else training.start()
     say(_introduction(plan, training, folder, part))
 
     def save() -> float:
@@ -124,8 +142,9 @@ def _services(plan: TrainingPlan, training: Training, name: str, snrs_db: list[f
 def _link_name(plan: TrainingPlan) -> str:
     link, radio = plan.link, plan.settings["radio"]
     parts = [link.scheme.name + (f" on {link.channel.name}" if link.channel else "")]
+    parts += filter(None, [csit_words(link)])
     if link.csi and not link.scheme.source.majority:  # A vote's receiver uses none.
-        parts.append(f"{link.csi} CSI")
+        parts.append(f"{link.csi} CSI at the receiver")
     parts.append(f"{link.scheme.users} at once")
     if link.channel and link.channel.antennas > 1:
         parts.append(f"{link.channel.antennas} antennas")
@@ -136,7 +155,7 @@ def _link_name(plan: TrainingPlan) -> str:
 
 
 def _introduction(plan: TrainingPlan, training: Training, folder: TrainingFolder, part: int) -> str:
-    settings, cost = plan.settings, training.cost
+    settings, spending = plan.settings, plan.spending
     scheduled = f" by {settings['scheduler']}" if "scheduler" in settings else ""
     lines = [f"{folder.names[part]}:"] if folder.names[part] else []
     lines += [
@@ -146,10 +165,10 @@ def _introduction(plan: TrainingPlan, training: Training, folder: TrainingFolder
         f"{scheduled}, {settings['partition']} data",
         f"Link:  {_link_name(plan)}",
     ]
-    if cost.frames:
-        knowledge = "; devices must know their channels" if cost.device_csi else ""
+    if plan.link.channel is not None:
+        charge = "free" if spending.control_mbps is None else f"charged at {spending.control_mbps:g} Mb/s"
         lines.append(
-            f"Round: {cost.channel_uses:,} channel uses, {training.side_bits:,} side bits{knowledge}"
+            f"Round: {spending.channel_uses:,} channel uses, {spending.side_bits:,} side bits ({charge})"
         )
     if training.rounds:
         verb = "Resuming" if training.rounds < settings["rounds"] else "Nothing to train in"

@@ -55,5 +55,7 @@ AXES: dict[str, type] = {
 """Those that may have several values, and their types. In a grid, the later ones change faster."""
 SHARED = ("rounds", "runs", "eval_every", "data_dir", "data_url")
 """Those that have one value for a whole grid."""
+COST_FLAGS = ("control_mbps", "target_accuracy")
+"""A plug-in keeps a field of one of these names, and ours is then `link_NAME`."""
 OTHER_NAMES = ("workdir", "x", "design", "help", "flagfile", "links", "vary", "label", "data")
 """The further flags, arguments of `run_training` and stored settings."""

@@ -6,7 +6,7 @@ import pytest
 import aircomp_jax as air
 from aircomp_jax.fl._training import MEASURES
 from aircomp_jax.report._diagnosis import diagnoses
-from aircomp_jax.report._learning_curves import Curves, summary
+from aircomp_jax.report._learning_curves import Curves
 
 HEALTHY = dict.fromkeys(MEASURES, 0.0) | {"accuracy": 0.9, "trusted": 1.0, "senders": 4.0}
 
@@ -32,8 +32,8 @@ def test_a_round_in_which_nobody_sent_is_not_one_without_errors():
     result = curves(2, senders=4 * sent, error_rate=0.25 * sent, nmse=0.5 * sent, trusted=sent)
     np.testing.assert_array_equal(result.columns["error_rate"][0, 0], [0.25, np.nan, 0.25])
     assert list(result.columns["senders"][0, 0]) == [2, 0, 4]
-    assert summary([result]).split()[-5:-2] == ["0.25", "0.5", "100.0%"]
-    assert summary([curves(senders=0.0)]).split()[-5:-2] == ["-"] * 3
+    assert result.summary_cells(0)[2:] == ["0.25", "0.5", "100.0%"]
+    assert curves(senders=0.0).summary_cells(0)[2:] == ["-"] * 3
 
 
 def test_a_run_stopped_before_its_first_test_has_no_rows():
@@ -103,5 +103,5 @@ def test_it_advises_only_flags_that_would_act(link, settings, measures, flags):
 def test_a_round_without_an_nmse_spoils_no_mean(senders):
     result = curves(2, senders=[4, senders, senders, senders, 4], nmse=[2, np.nan, np.nan, np.nan, 4])
     np.testing.assert_array_equal(result.columns["nmse"][0, 0], [2, np.nan, 4])
-    assert summary([result]).split()[-4] == "3"
+    assert result.summary_cells(0)[3] == "3"
     assert "NMSE 3)" in next(diagnoses(result, air.Link(air.Analog()), {}))

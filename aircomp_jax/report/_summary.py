@@ -1,0 +1,167 @@
+"""A table of stored results: a row for each curve at each level, with means, intervals and costs."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+from aircomp_jax.fairness._warnings import Terms
+from aircomp_jax.link._fields import Settings
+from aircomp_jax.report._series import LEVEL_NAMES, Measured, Sample, curve_titles, is_number
+from aircomp_jax.report._summary_runs import TO_TARGET, TrainingSample, exactly, measures_of_runs
+from aircomp_jax.report._train_terms import target_of, watts_of
+from aircomp_jax.sweep._varied import comparable, csit_of, setting
+
+WITHOUT_QUANTISATION = "nmse_without_quantisation"
+WITH_INTERVAL = (
+    *("accuracy", "loss", "error_rate", "block_error_rate", "nmse", "airtime_s", "energy"),
+    *TO_TARGET.values(),
+)
+_MEASURES = (
+    *("runs", "rounds", "draws", "accuracy", "loss", "error_rate", "block_error_rate", "nmse"),
+    *(WITHOUT_QUANTISATION, "mse", "slope", "airtime_s", "energy", "side_bits", "uses_per_value"),
+    *("bandwidth_hz", "mean_power", "radiated_value_snr_db"),
+    *("target_accuracy", "reached", *TO_TARGET.values(), "rounds_between_tests"),
+)
+_UNKNOWN = exactly(math.nan)
+Found = Sequence[tuple[str, Settings, Sample]]
+"""Samples, each after its folder and its part."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """A curve at one SNR, with the `levels` that stood in for that. One without noise has no levels."""
+
+    name: str
+    folder: str
+    part: Settings
+    levels: Mapping[str, float]
+    measures: Mapping[str, Measured]
+
+    def __getitem__(self, name: str) -> Measured:
+        return self.measures.get(name, _UNKNOWN)
+
+    def has(self, name: str) -> bool:
+        return not math.isnan(self[name].value)
+
+    @property
+    def of_training(self) -> bool:
+        return "rounds" in self.measures
+
+    @property
+    def csit(self) -> str | None:
+        """None if it is not on the air."""
+        return csit_of(self.part) or ("not recorded" if self.part.get("channel") else None)
+
+    @property
+    def in_joules(self) -> bool:
+        return self.of_training and watts_of(self.part, self.levels.get("snr_db", 0.0)) is not None
+
+    @property
+    def place(self) -> str:
+        """Its name and its level, for a sentence."""
+        level = [f"{name}={self.levels[name]:g}" for name in LEVEL_NAMES if name in self.levels][-1:]
+        return " at ".join([self.name, *level])
+
+
+@dataclasses.dataclass(frozen=True)
+class Summary:
+    """`title` has the settings that all `rows` share."""
+
+    title: str
+    rows: Sequence[Row]
+
+    @classmethod
+    def of(cls, found: Found, target_accuracy: float | None) -> "Summary":
+        """Without a `target_accuracy` each folder has its own, or else that of the first which has one."""
+        groups: dict[Any, list[tuple[str, Settings, Sample]]] = {}
+        for each in found:
+            groups.setdefault((each[0], id(each[1]), comparable(each[2].settings)), []).append(each)
+        firsts, usual = [group[0] for group in groups.values()], target_of(part for _, part, _ in found)
+        in_columns = (*LEVEL_NAMES, "csit")
+        title, names = curve_titles(
+            [
+                {name: value for name, value in own.settings.items() if name not in in_columns}
+                for *_, own in firsts
+            ]
+        )
+        rows = []
+        for name, (folder, part, first), group in zip(names, firsts, groups.values(), strict=True):
+            if isinstance(first, TrainingSample):
+                lines = [line for *_, sample in group for line in cast(TrainingSample, sample).runs]
+                measures = measures_of_runs(part, lines, target_accuracy or target_of([part]) or usual)
+            else:
+                measures = _of_sweep(first)
+            levels = {name: value for name in LEVEL_NAMES if is_number(value := first.settings.get(name))}
+            rows.append(Row(name or str(part.get("scheme") or folder), folder, part, levels, measures))  # type: ignore[arg-type]
+        return cls(title, rows)
+
+    def columns(self) -> dict[str, list[Any]]:
+        """Every figure with all its digits. What is not known is None."""
+        rows = self.rows
+        columns: dict[str, list[Any]] = {"curve": [row.name for row in rows]}
+        columns |= {name: [row.part.get(name) for row in rows] for name in ("scheme", "channel")}
+        columns["csit"] = [row.csit for row in rows]
+        for name in (name for name in LEVEL_NAMES if any(name in row.levels for row in rows)):
+            columns[name] = [row.levels.get(name) for row in rows]
+        for name in self.measured:
+            ends = ("", "_low", "_high") if name in WITH_INTERVAL else ("",)
+            for at, end in enumerate(ends):
+                columns[name + end] = [None if math.isnan(row[name][at]) else row[name][at] for row in rows]
+            if name == "energy":
+                columns["energy_unit"] = ["J" if row.in_joules else "s at a power of 1" for row in rows]
+        return columns
+
+    @property
+    def measured(self) -> list[str]:
+        """The measures that any row has. Airtime and energy are there even if they are not known."""
+        always = ("airtime_s", "energy")
+        return [
+            name for name in _MEASURES if name in always or any(name in row.measures for row in self.rows)
+        ]
+
+    @property
+    def level(self) -> str:
+        """What all curves on the air were given alike."""
+        on_air = [row for row in self.rows if row.part.get("channel")]
+        return next(
+            (name for name in LEVEL_NAMES[:0:-1] if all(name in row.levels for row in on_air)), "snr_db"
+        )
+
+    @property
+    def terms(self) -> list[Terms]:
+        """A scheme that is in several folders is compared with itself too."""
+        on_air = [row for row in self.rows if row.part.get("channel")]
+        folders: dict[str, set[str]] = {}
+        for row in on_air:
+            folders.setdefault(str(row.part.get("scheme")), set()).add(row.folder)
+        return [_terms(row, len(folders[str(row.part.get("scheme"))]) > 1) for row in on_air]
+
+
+def _of_sweep(sample: Sample) -> dict[str, Measured]:
+    measures = dict(sample.measures)
+    if "slope" not in measures and "nmse" in measures:
+        measures[WITHOUT_QUANTISATION] = exactly(measures.pop("nmse").value)
+    if "value_snr_db" in measures:
+        measures["radiated_value_snr_db"] = measures.pop("value_snr_db")
+    return measures
+
+
+def _terms(row: Row, names_folder: bool) -> Terms:
+    part, scheme = row.part, str(row.part.get("scheme"))
+
+    def whole(name: str) -> int | None:
+        return value if isinstance(value := setting(part, name), int) else None
+
+    users = whole("users")
+    return Terms(
+        name=f"{scheme} in {row.folder}" if names_folder else scheme,
+        channel=str(part["channel"]),
+        antennas=whole("antennas"),
+        bandwidth_hz=row["bandwidth_hz"].value if row.has("bandwidth_hz") else None,
+        devices=whole("selected") if row.of_training else users,
+        population=whole("devices") if row.of_training else None,
+        sharing={"total": users, "user": 1}.get(str(part.get("snr_per"))),
+        csi=part.get("csi") and str(part["csi"]),
+        mean_power=row["mean_power"].value,
+    )

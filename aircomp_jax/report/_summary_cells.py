@@ -1,0 +1,136 @@
+"""A summary as people read it: headings, rounded cells, and the notes that make them true."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from aircomp_jax.report._series import LEVEL_NAMES, Measured
+from aircomp_jax.report._summary import WITHOUT_QUANTISATION, Row, Summary
+from aircomp_jax.report._summary_runs import TO_TARGET
+
+MISSING = "-"
+UNIT_POWER = "Energy in s is seconds at a power of 1, of all devices together."
+_LEVELS = {
+    "snr_db": "SNR (dB)",
+    "ebn0_db": "Eb/N0 (dB)",
+    "power_dbm": "power (dBm)",
+    "value_snr_db": "value SNR (dB)",
+}
+_SHOWN = {
+    "runs": ("runs", ",.0f"),
+    "rounds": ("rounds", ",.0f"),
+    "draws": ("draws", ",.0f"),
+    "accuracy": ("accuracy (%)", ".1f"),
+    "error_rate": ("error rate", ".2g"),
+    "nmse": ("NMSE", ".3g"),
+    WITHOUT_QUANTISATION: ("NMSE without quantisation", ".3g"),
+    "slope": ("slope", ".3f"),
+    "airtime_s": ("airtime (s)", ".3g"),
+    "energy": ("energy", ".3g"),
+    "radiated_value_snr_db": ("radiated (dB)", "z.1f"),
+    "side_bits": ("side bits", ",.0f"),
+    "target_accuracy": ("target (%)", "g"),
+    "reached": ("reached", ""),
+    "rounds_to_target": ("rounds to it", ".4g"),
+    "airtime_to_target_s": ("airtime to it (s)", ".3g"),
+    "energy_to_target": ("energy to it", ".3g"),
+}
+_ENERGIES = ("energy", "energy_to_target")
+
+
+class Cells(NamedTuple):
+    """The first `text_columns` hold text, which may be a user's, and the others numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str]
+    text_columns: int = 2
+
+
+def cells_of(summary: Summary) -> Cells:
+    rows = summary.rows
+    levels = [name for name in LEVEL_NAMES if any(name in row.levels for row in rows)]
+    trains = [row.of_training for row in rows]
+    shown = [
+        name for name in _SHOWN if name in summary.measured and (name != "error_rate" or not all(trains))
+    ]
+    units = {unit_of(row) for row in rows if row["energy"].value > 0} or {"s"}
+    unit = f" ({min(units)})" if len(units) == 1 else ""
+    header = [_SHOWN[name][0] + (unit if name in _ENERGIES else "") for name in shown]
+    lines = [
+        [
+            row.name,
+            row.csit or MISSING,
+            *(f"{row.levels[name]:g}" if name in row.levels else MISSING for name in levels),
+            *(cell(row, name, with_unit=not unit) for name in shown),
+        ]
+        for row in rows
+    ]
+    notes = [*_notes(summary, shown, units), *target_notes(summary)]
+    return Cells(
+        summary.title, ["curve", "devices know", *map(_LEVELS.__getitem__, levels), *header], lines, notes
+    )
+
+
+def unit_of(row: Row) -> str:
+    return "J" if row.in_joules else "s"
+
+
+def cell(row: Row, name: str, *, with_unit: bool, with_interval: bool = True) -> str:
+    if name in TO_TARGET.values() and row["reached"].value == 0:
+        return "never"
+    if not row.has(name):
+        return MISSING
+    if name == "reached":
+        return f"{row[name].value} of {row['runs'].value}"
+    measured = Measured(*(100 * each for each in row[name])) if name.endswith("accuracy") else row[name]
+    text = format(measured.value, form := _SHOWN[name][1])
+    if with_interval and measured.high > measured.low:
+        half = format(measured.high - measured.value, form if form.endswith("f") else ".2g")
+        text += f" ± {half}" if row.of_training else f" [{measured.low:{form}}, {measured.high:{form}}]"
+    return f"{text} {unit_of(row)}" if with_unit and name in _ENERGIES else text
+
+
+def target_notes(summary: Summary) -> Iterator[str]:
+    rows = [row for row in summary.rows if row.has("reached")]
+    for row in rows:
+        reached, runs, target = (
+            row["reached"].value,
+            row["runs"].value,
+            f"{100 * row['target_accuracy'].value:g}%",
+        )
+        rounds = f"{row['rounds'].value:,} round{'' if row['rounds'].value == 1 else 's'}"
+        if not reached:
+            yield f"{row.place}: no run reached {target} in {rounds}."
+        elif reached < runs:
+            yield (
+                f"{row.place}: only {reached} of {runs} runs reached {target} in {rounds}. The costs to it "
+                "leave out the others, and so are too low."
+            )
+    if (every := max((row["rounds_between_tests"].value for row in rows), default=1)) > 1:
+        yield (
+            f"The costs to the target are those at the first test that met it. Tests were up to "
+            f"{every:,} rounds apart, so it may have been met earlier; --eval_every=1 would show that."
+        )
+
+
+def _notes(summary: Summary, shown: list[str], units: set[str]) -> Iterator[str]:
+    trainings = [row for row in summary.rows if row.of_training]
+    sweeps = [row for row in summary.rows if not row.of_training]
+    if any(row["runs"].value > 1 for row in trainings):
+        yield "± gives the 95% interval of the mean over runs (Student's t)."
+    if any(row["runs"].value == 1 for row in trainings):
+        yield "A single run has no interval."
+    if trainings:
+        yield "A training's airtime and energy are those of all its rounds, and its side bits those of one."
+    if sweeps:
+        yield "Brackets give a sweep's 95% interval, and its costs are those of one round."
+    if any(row.has("slope") and math.isnan(row["nmse"].high) for row in sweeps):
+        yield "An NMSE without brackets has too few draws for an interval."
+    if WITHOUT_QUANTISATION in shown:
+        yield "A sweep of symbols leaves quantisation out of its NMSE; compare schemes by one with --values."
+    if "s" in units:
+        yield UNIT_POWER
+    if "radiated_value_snr_db" in shown:
+        yield "Radiated is the energy per value over N0 that a device really spent."

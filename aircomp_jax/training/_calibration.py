@@ -1,0 +1,72 @@
+"""The SNRs that give each plan its `value_snr_db`. Those that a folder has stored are never found again."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from aircomp_jax._core.errors import UsageError
+from aircomp_jax._io.progress import progress_bar
+from aircomp_jax.fairness._spending import snrs_for_value_snrs
+from aircomp_jax.fl._training import Record
+from aircomp_jax.link._budget_warnings import warn_of_budget
+from aircomp_jax.report._train_folder import stored_calibrations
+from aircomp_jax.training._plan import TrainingPlan
+from aircomp_jax.training._rehearsal import radiated_by_snr, rehearse, rounds_to_average
+
+
+def calibrated(plans: Sequence[TrainingPlan], path: str | os.PathLike[str]) -> list[TrainingPlan]:
+    """It writes nothing, and refuses a folder of other settings before it measures anything."""
+    if not any(plan.comparison.value_snrs_db for plan in plans):
+        return list(plans)
+    found = []
+    with progress_bar("Calibrating", len(plans)) as update:
+        for plan, known in zip(plans, stored_calibrations(path, [plan.part for plan in plans]), strict=True):
+            update(len(found), plan.link.scheme.name)
+            found.append(_at_its_snrs(plan, known) if plan.comparison.value_snrs_db else plan)
+    return found
+
+
+def _at_its_snrs(plan: TrainingPlan, known: dict[float, float]) -> TrainingPlan:
+    """`known` has the SNR of some levels."""
+    levels = plan.comparison.value_snrs_db
+    if missing := [level for level in levels if level not in known]:
+        known = known | dict(zip(missing, _measured_snrs(plan, missing), strict=True))
+    owners: dict[float, float] = {}
+    for level, snr_db in known.items():
+        if (other := owners.setdefault(snr_db, level)) != level:
+            raise UsageError(
+                f"value_snr_db={other:g} and {level:g} give {plan.link.scheme.name} the same SNR, to "
+                "0.01 dB; choose values that are further apart."
+            )
+    snrs_db = [known[level] for level in levels]
+    warn_of_budget(plan.link, {"snr_db": snrs_db})
+    return dataclasses.replace(plan, settings=plan.settings | {"snr_db": snrs_db})
+
+
+def _measured_snrs(plan: TrainingPlan, levels: Sequence[float]) -> list[float]:
+    """As many runs rehearse as will train, so that both take the same compiled program."""
+    training, runs = plan.training(levels), plan.settings["runs"]
+    training.start()
+    rounds, last = rounds_to_average(plan), Record()
+
+    def radiated_at(snrs_db: list[float]) -> list[float]:
+        each = np.repeat(snrs_db, runs).tolist()
+        # Most schemes radiate the same at every SNR, which one round shows.
+        if not (last and rounds > 1 and _is_same(training.rehearse(1, each), last)):
+            last.update(rehearse(training, runs, rounds, each))
+        if not last["senders"].reshape(len(levels), -1).any(1).all():
+            raise UsageError(
+                f"No device sends over {plan.link.scheme.name} in a first round, so --value_snr_db cannot be "
+                "calibrated. Lower --dropout or --learning_rate, let the scheduler admit more, or give "
+                "--snr_db."
+            )
+        return radiated_by_snr(last, runs, plan.spending)
+
+    return snrs_for_value_snrs(levels, plan.link, plan.spending, radiated_at)
+
+
+def _is_same(first_round: Record, history: Record) -> bool:
+    same = np.allclose(first_round["energy"], history["energy"][:, 0], rtol=1e-5, atol=0)
+    return bool(same and first_round["senders"].all())
