@@ -56,7 +56,8 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_string("max_blocks", str(Stopping.max_blocks), text, **own)
     text = "A curve ends with its first point at or below this error rate."
     absl.DEFINE_float("target_error_rate", None, text, **own)
-    text = f"What results.png shows: {', '.join(QUANTITIES)} or none. With --values: nmse (the default there), mse or slope."
+    text = f"What results.png shows: {', '.join(QUANTITIES)} or none."
+    text += " With --values: nmse, which is the default there, mse or slope."
     absl.DEFINE_string("plot", "error_rate", text, **own)
     with_choices(flags, "plot", _PLOTS)
     text = "The most realisations side by side on a device. It changes speed and memory, not counts."

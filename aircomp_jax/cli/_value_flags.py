@@ -12,7 +12,7 @@ from aircomp_jax.link.nomographic import FUNCTIONS
 from aircomp_jax.sweep._values import DEFAULT_DRAWS, DEFAULT_LENGTH, DISTRIBUTIONS, SYMBOLS
 
 _GROUP = "Sweeps of values"
-_SETTINGS = {
+SETTINGS = {
     "values": Setting(
         str,
         "What the devices send. symbols, the default, gives error rates. gaussian, uniform or FILE.npy, of "
@@ -50,8 +50,8 @@ class ValueFlags:
     """Defines them. One whose name a plug-in has taken becomes `link_NAME`."""
 
     def __init__(self, flags: absl.FlagValues) -> None:
-        self._flags, self._names = flags, {name: prefixed("link", name, list(flags)) for name in _SETTINGS}
-        for name, setting in _SETTINGS.items():
+        self._flags, self._names = flags, {name: prefixed("link", name, list(flags)) for name in SETTINGS}
+        for name, setting in SETTINGS.items():
             define_setting(flags, self._names[name], setting)
 
     def given(self) -> dict[str, Any]:

@@ -209,8 +209,8 @@ def _y_label(y: str, samples: list[Sample]) -> str:
         return MEASURES.get(y, literal(y))
     if len(schemes) > 1 or not all(of_symbols):
         warnings.warn(
-            "The NMSE of a sweep of symbols leaves out quantisation, so it flatters digital schemes. To compare "
-            "schemes, sweep with --values=gaussian, which gives the end-to-end NMSE.",
+            "The NMSE of a sweep of symbols leaves out quantisation, so it flatters digital schemes. To "
+            "compare schemes, sweep with --values=gaussian, which gives the end-to-end NMSE.",
             stacklevel=2,
         )
     return "NMSE without quantisation" if all(of_symbols) else "NMSE (symbols: without quantisation)"

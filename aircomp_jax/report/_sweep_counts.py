@@ -24,7 +24,10 @@ from aircomp_jax.sweep.point import COSTS, Point
 
 COUNTS = "counts.json"
 COUNTS_VERSION = 3
-"""Format 2 gives each point the number of its part in run.json, and what its curve varies. Format 3 has values."""
+"""Format 2 gives each point the number of its part in run.json, and what its curve varies.
+
+Format 3 has the sums of a sweep of values.
+"""
 _EXTENDABLE = (*LEVEL_NAMES, *(field.name for field in dataclasses.fields(Stopping)))
 
 

@@ -90,7 +90,7 @@ def _settings(curve: Curve) -> dict[str, Any]:
 
 
 def sample_of(settings: Mapping[str, Any], row: Mapping[str, Any], measures: Iterable[str]) -> Sample:
-    """From a `row` of results.csv, in which an empty cell is None. `measures` are its columns that are no settings."""
+    """From a `row` of results.csv with None for empty cells. `measures` are the columns but for settings."""
 
     def number(column: str, otherwise: float = math.nan) -> float:
         return otherwise if row.get(column) is None else row[column]

@@ -86,10 +86,14 @@ class DrawSums:
         return self
 
     @property
-    def mean(self) -> Draw:
-        width = len(Draw._fields)
-        with np.errstate(all="ignore"):
-            return Draw(*(np.reshape(self.batches, (-1, width + 2)).sum(0)[:width] / self.count))
+    def totals(self) -> Draw:
+        """Each field has an entry for each batch."""
+        return Draw(*np.array(self.batches).T[: len(Draw._fields)])
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The draws in each batch."""
+        return np.diff([*range(0, self.count, _batch_size(self.count)), self.count])
 
 
 def _batch_size(count: int) -> int:
@@ -112,7 +116,7 @@ def estimate(sums: DrawSums, traits: Traits) -> Estimate:
     if not sums.count:
         return Estimate(math.nan, 0.0, math.inf, math.nan, math.nan, True)
     with np.errstate(all="ignore"):
-        errors, truths, inners, estimates = np.array(sums.batches).T[:4]
+        errors, truths, inners, estimates = sums.totals[:4]
         scale = 1.0
         if traits.majority:
             scale = max(inners.sum(), 0) / estimates.sum() if estimates.any() else 0.0
@@ -124,12 +128,15 @@ def estimate(sums: DrawSums, traits: Traits) -> Estimate:
             residuals = (errors - nmse * truths) / truths.sum()
             low, high = _interval(nmse, residuals)
             unseen = _UNSEEN * traits.sudden_loss * min(traits.memory / sums.count, 1)
+            if traits.majority:  # At the best scale, losing everything gives an NMSE of 1.
+                unseen *= 1 - nmse
             high, too_few = nmse + math.hypot(high - nmse, unseen), _too_few(sums, traits, residuals)
+            high = min(high, 1.0) if traits.majority else high
     return Estimate(float(nmse), float(low), float(high), float(mse), float(slope), too_few)
 
 
 def _interval(nmse: float, residuals: np.ndarray) -> tuple[float, float]:
-    """Student's, on the logarithm. The side to which the batches are skewed gets Cornish and Fisher's term."""
+    """Student's, on the logarithm. The side that the batches are skewed to gets a Cornish-Fisher term."""
     count, squares = len(residuals), np.sum(residuals**2)
     if not (nmse and squares):
         return nmse, nmse

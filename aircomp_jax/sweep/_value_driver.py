@@ -72,7 +72,12 @@ class _CurveRun:
                 seconds=point.seconds + seconds,
                 _sums=sums,
                 _nmse_without_air=without_air,
-                **costs(self._spending, link, float(sums.mean.radiated), float(sums.mean.over_limit)),
+                **costs(
+                    self._spending,
+                    link,
+                    float(sums.totals.radiated.sum() / sums.count),
+                    sums.totals.over_limit / sums.sizes,
+                ),
             )
             yield (point := self._judged(point))
 
@@ -92,7 +97,7 @@ class _CurveRun:
         return _Team(ValueKernel(self.link, self.values, self.seed, self.devices, self.chunk_size, True))
 
     def _calibrated(self, value_snr_db: float) -> float:
-        """On the sweep's first draws. How many depends on how much their energy varies, and not on `draws`."""
+        """On the sweep's first draws: as many as the spread of their energy asks for, whatever `draws` is."""
         if self.link.scheme.ignores_snr:
             return value_snr_db
 

@@ -96,7 +96,8 @@ def _header(path: Path, file: Any, head: bytes) -> Any:
         kind = containers.identify(head)
         state = kind.name if kind and kind.kind != "npy" else "cut short, damaged or of another kind"
         raise UsageError(
-            f"{path} is not a whole .npy file: it is {state if head else 'empty'}. Save one array with np.save."
+            f"{path} is not a whole .npy file: it is {state if head else 'empty'}. Save one array with "
+            "np.save."
         ) from None
 
 
@@ -132,8 +133,8 @@ def _scanned(name: str, load: Callable[[], np.ndarray]) -> tuple[tuple[int, ...]
         if not (finite := np.isfinite(values)).all():
             draw, device, place = np.unravel_index(finite.argmin(), finite.shape)
             raise UsageError(
-                f"{name} has {load()[first + draw, device, place]} as value {place} of device {device} in draw "
-                f"{first + draw}, which is not finite in single precision. Remove or replace it."
+                f"{name} has {load()[first + draw, device, place]} as value {place} of device {device} in "
+                f"draw {first + draw}, which is not finite in single precision. Remove or replace it."
             )
         digest.update(values.data)
         low, high = min(low, float(values.min())), max(high, float(values.max()))

@@ -80,6 +80,8 @@ class ValueAxes:
             yield "--value_correlation"
         if not isinstance(row["--values"], str):
             yield "--length"
+        if link.channel is None:
+            yield "--control_mbps"
 
     def _staged(self, link: Link, row: Settings) -> Link:
         if not self._of_stages:

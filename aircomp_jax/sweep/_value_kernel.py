@@ -1,4 +1,4 @@
-"""The compiled part of a sweep of values: whole rounds, one after another on each of this process's devices."""
+"""The compiled part of a sweep of values: whole rounds, one after another on each device."""
 
 import functools
 import hashlib
@@ -51,7 +51,7 @@ class _Form(NamedTuple):
 class ValueKernel:
     """A program for one curve at any SNR. It is compiled on construction, so calls can be timed.
 
-    A draw's values and channels follow from the seed and its index alone, so all curves and SNRs meet the same.
+    A draw's values and key follow from the seed and its index alone, so all curves and SNRs share them.
 
     Attributes:
         has_state: the draws then follow one another, on one device.
@@ -174,7 +174,7 @@ def _round(
 ) -> tuple[tuple[Draw, Any, Any], Any]:
     """A draw with the units of the aggregate and of its estimate, and the next state.
 
-    The units keep squares inside single precision. They differ only for a majority, whose `error` is not used.
+    The units keep squares inside single precision. They differ only for a majority, whose `error` is unused.
     """
     link, devices = placed(inputs.link, key, len(values))
     if inputs.function is None:

@@ -66,7 +66,7 @@ class ValuePoint(Point):
         return "; ".join(note for note, holds in notes.items() if holds)
 
     def row(self) -> dict[str, Any]:
-        """The point as a row of results.csv, with the keys of `VALUE_COLUMNS` and then the varied settings."""
+        """The point as a row of results.csv, with `VALUE_COLUMNS` and then the varied settings."""
         cells = self.curve._asdict() | {"seconds": round(self.seconds, 6)}
         row = {name: cells[name] if name in cells else getattr(self, name) for name in VALUE_COLUMNS}
         row |= self._varied_cells(VALUE_COLUMNS)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import inspect
-import math
 import numbers
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._cell import MAX_DEVICES
-from aircomp_jax.fairness._spending import Spending
+from aircomp_jax.fairness._spending import Spending, checked_control_rate
 from aircomp_jax.link._fields import Settings, chosen_settings, prefixed
 from aircomp_jax.link._link import Link
 from aircomp_jax.link.nomographic import FUNCTIONS, Nomographic, fingerprint
@@ -60,12 +59,12 @@ class Values:
                 source.shape[0] if isinstance(source, OwnValues) and source.shape[0] > 1 else DEFAULT_DRAWS
             )
         require_integer("--draws", draws, 1, MAX_DRAWS)
-        correlation = _number("value_correlation", given.get("value_correlation", 0.0))
-        if not 0 <= correlation <= 1:
-            raise UsageError(f"--value_correlation must be from 0 to 1, not {correlation:g}.")
+        correlation = given.get("value_correlation", 0.0)
+        if not (isinstance(correlation, numbers.Real) and 0 <= (correlation := float(correlation)) <= 1):
+            raise UsageError(f"--value_correlation must be from 0 to 1, not {correlation!r:.40}.")
         if correlation and source != "gaussian":
             raise UsageError("--value_correlation is for --values=gaussian; leave it out.")
-        control_mbps = _number("control_mbps", given["control_mbps"]) if "control_mbps" in given else None
+        control_mbps = checked_control_rate(given.get("control_mbps"))
         function, named = _function(given.get("function", "mean"), link, source, (rows, length))
         chosen: Settings = {"values": source}
         if isinstance(source, OwnValues):
@@ -127,12 +126,6 @@ def _shape(source: str | OwnValues, users: int, selected: Any, length: Any) -> t
             "groups. If the last axis has the devices, transpose it."
         )
     return rows, columns
-
-
-def _number(name: str, value: Any) -> float:
-    if not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise UsageError(f"--{name} must be a finite number, not {value!r:.40}.")
-    return float(value)
 
 
 def _function(

@@ -108,7 +108,7 @@ class Point:
         return _ratio(real(self.totals.squared_error), real(self.totals.energy))
 
     def row(self) -> dict[str, Any]:
-        """The point as a row of results.csv, with the keys of `COLUMNS`, the varied settings, and the costs."""
+        """The point as a row of results.csv, with `COLUMNS`, the varied settings, and the costs."""
         totals = self.totals
         cells = self.curve._asdict() | {
             "seconds": round(self.seconds, 6),
