@@ -98,7 +98,9 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         print(
             format_sweep(points), *describe_fits(plan.links.values()), f"Saved in {flags.workdir}", sep="\n"
         )
-        warn_of_unused_snr(link.scheme for link in plan.links.values())
+        schemes = [link.scheme for link in plan.links.values()]
+        if not plan.values or all(scheme.ignores_snr for scheme in schemes):  # Else it is a benchmark.
+            warn_of_unused_snr(schemes)
 
 
 def plan_of(

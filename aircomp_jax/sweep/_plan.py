@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import inspect
 import json
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -288,18 +289,28 @@ def _levels(snr_db: Any, name: str) -> tuple[float, ...]:
 
 
 def _link_settings(link: Link) -> dict[str, Any]:
-    """`settings_of` but the SNR, and a digest of all else that a user's own scheme or channel holds."""
+    """`settings_of` but the SNR, and a digest of all else that a user's own parts hold."""
     settings = {name: value for name, value in settings_of(link).items() if name != "snr_db"}
-    for part in filter(None, (link.scheme, link.channel, link.channel and link.channel._own)):
+    parts = [("channel", part) for part in (link.scheme, link.channel, link.channel and link.channel._own) if part]
+    for role, part in (*parts, *((f"stage{number}", stage) for number, stage in enumerate(link.stages, 1))):
         known = options_of(part).keys() | {field.name for field in dataclasses.fields(Channel)}
         names = [field.name for field in dataclasses.fields(part)]
         if attributes := hasattr(part, "_attributes") and part._attributes():
             names += [*attributes.leaves, *attributes.constants]
         for name in (name for name in names if name not in known and getattr(part, name) is not None):
-            settings[prefixed("channel", name, settings)] = _digest(getattr(part, name))
+            settings[prefixed(role, name, settings)] = _digest(getattr(part, name))
+    if inspect.isfunction(link.combine):  # Lambdas all have one name.
+        settings.setdefault("combine_source", _digest(_numbers_and_code(link.combine)))
     if digest := digest_settings(link.channel):
         del settings["measured"]
     return settings | digest
+
+
+def _numbers_and_code(function: Any) -> list[Any]:
+    code, enclosed = function.__code__, inspect.getclosurevars(function)
+    held = [*code.co_consts, *(function.__defaults__ or ()), *enclosed.nonlocals.values()]
+    held += [value for _, value in sorted(enclosed.globals.items())]
+    return [code.co_code.hex(), code.co_names, [each for each in held if isinstance(each, int | float)]]
 
 
 def _digest(value: Any) -> Any:

@@ -42,8 +42,8 @@ class Counting(air.Stage):
     def encode(self, round, updates, memory):
         return updates + memory[:, None], memory
 
-    def remember(self, round, context, delivered, memory):
-        return memory + 1
+    def echo(self, context, delivered, memory):
+        return delivered, memory + 1
 
 
 def said_by(*arguments, **options):
@@ -184,7 +184,7 @@ def test_interrupting_or_extending_changes_nothing(correlation):
 
 def test_a_ring_gets_new_positions_in_every_draw():
     """Without precoding a device arrives with its path gain, so two fixed rings would differ."""
-    rings = [air.Cell.ring(jax.random.key(seed), 4, cell_radius_m=50.0) for seed in (0, 1)]
+    rings = [air.Cell.ring(jax.random.key(seed), 4, 50.0) for seed in (0, 1)]
     links = {str(at): air.Link(Plain(users=4), "awgn", cell=ring) for at, ring in enumerate(rings)}
     first, second = air.run_sweep(links, 10, values="uniform", length=48, draws=20)
     assert first.nmse == second.nmse and first.nmse_high > 1.5 * first.nmse_low
