@@ -141,8 +141,14 @@ def _interval(nmse: float, residuals: np.ndarray) -> tuple[float, float]:
     if not (nmse and squares):
         return nmse, nmse
     t, spread = stdtrit(count - 1, 1 - _TAIL), np.sqrt(squares * count / (count - 1)) / nmse
+    spread *= np.sqrt(1 + 2 * _correlation(residuals))
     shift = np.sum(residuals**3) / squares**1.5 * (2 * t**2 + 1) / 6
     return nmse * np.exp(-(t - min(shift, 0)) * spread), nmse * np.exp((t + max(shift, 0)) * spread)
+
+
+def _correlation(residuals: np.ndarray) -> float:
+    """Of neighbouring batches, if it is positive."""
+    return max(residuals[1:] @ residuals[:-1] / (residuals @ residuals or 1), 0)
 
 
 def _too_few(sums: DrawSums, traits: Traits, residuals: np.ndarray) -> bool:
@@ -151,6 +157,7 @@ def _too_few(sums: DrawSums, traits: Traits, residuals: np.ndarray) -> bool:
     mean, square, cube = (table[:, column].sum() / count for column in (0, -2, -1))
     variance, skew_squared = square - mean**2, 0.0
     if variance > 1e-8 * square and not traits.majority:  # Below that, rounding would decide.
-        skew_squared = (cube - 3 * mean * variance - mean**3) ** 2 / variance**3
-    alike = residuals[1:] @ residuals[:-1] > _MAX_BATCH_CORRELATION * (residuals @ residuals)
+        # A sample that has missed the tail looks less skewed than a gamma variable of its spread.
+        skew_squared = max((cube - 3 * mean * variance - mean**3) ** 2 / variance**3, 4 * variance / mean**2)
+    alike = _correlation(residuals) > _MAX_BATCH_CORRELATION
     return bool(alike or not count / traits.memory >= _MIN_DRAWS + _DRAWS_PER_SKEW * skew_squared)
