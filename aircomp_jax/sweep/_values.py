@@ -60,7 +60,7 @@ class Values:
             )
         require_integer("--draws", draws, 1, MAX_DRAWS)
         correlation = given.get("value_correlation", 0.0)
-        if not (isinstance(correlation, numbers.Real) and 0 <= (correlation := float(correlation)) <= 1):
+        if not (isinstance(correlation, numbers.Real) and 0 <= float(correlation) <= 1):
             raise UsageError(f"--value_correlation must be from 0 to 1, not {correlation!r:.40}.")
         if correlation and source != "gaussian":
             raise UsageError("--value_correlation is for --values=gaussian; leave it out.")
@@ -69,9 +69,14 @@ class Values:
         chosen: Settings = {"values": source}
         if isinstance(source, OwnValues):
             chosen = {"values": source.name, "values_source": source.digest}
-        chosen |= {"length": length, "value_correlation": correlation, **named, "control_mbps": control_mbps}
+        chosen |= {
+            "length": length,
+            "value_correlation": float(correlation),
+            **named,
+            "control_mbps": control_mbps,
+        }
         chosen |= {} if rows == users else {"selected": rows}
-        values = cls(source, rows, length, int(draws), correlation, function, control_mbps, chosen)
+        values = cls(source, rows, length, int(draws), float(correlation), function, control_mbps, chosen)
         _check_link(link, rows)
         values.spending(link)  # What a link refuses of these shapes is heard before starting.
         return values

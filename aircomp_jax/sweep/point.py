@@ -142,7 +142,7 @@ class Points(list[Point]):
     def table(self) -> dict[str, list[Any]]:
         """The columns of results.csv, as `pandas.DataFrame` takes them."""
         rows = [point.row() for point in self]
-        columns = dict.fromkeys(name for row in rows or [COLUMNS] for name in row)
+        columns = dict.fromkeys([name for row in rows for name in row] or COLUMNS)
         return {name: [row.get(name) for row in rows] for name in columns}
 
     def _repr_html_(self) -> str:

@@ -87,7 +87,7 @@ def test_symbols_say_what_they_cost_and_what_is_unequal(sweep):
 
 
 def test_symbols_cost_what_a_round_of_such_values_does():
-    link = air.Link(air.Obda(users=2), "flat", csi="perfect")
+    link = air.Link(air.Obda(users=2), "awgn", csi="perfect")
     (symbols,), (values,) = (
         air.run_sweep(link, 5, max_blocks=1),
         air.run_sweep(link, 5, values="uniform", draws=16),
@@ -182,8 +182,8 @@ def test_plugins_keep_their_flags_and_act(sweep, tmp_path):
         ("sweep --values=gaussian --draws=1,2", "one number"),
         ("sweep --values=gaussian --snr_db=1 --value_snr_db=2", "give one of them"),
         ("sweep --values=gaussian --scheme=ideal --control_mbps=-1", "positive"),
-        ("synth out --value_snr_db=10", "value_snr_db"),
-        ("design --value_snr_db=10", "value_snr_db"),
+        ("synth --value_snr_db=10", "value_snr_db"),
+        ("design --tune=precoder --value_snr_db=10", "value_snr_db"),
     ],
 )
 def test_a_mistake_gets_one_line_and_no_folder(tmp_path, monkeypatch, capsys, flags, complaint):

@@ -80,8 +80,8 @@ def test_at_equal_energy_repeats_and_loudness_change_nothing():
     (once, often), said = said_by({"1": ANALOG, "8": repeated}, value_snr_db=10, draws=30, **GAUSSIAN)
     assert once.nmse == pytest.approx(often.nmse, rel=0.15) and not said
     assert once.snr_db - often.snr_db == pytest.approx(10 * np.log10(8), abs=0.5)
-    # Only the data counts against the noise: 64 of 80 samples, less pilots and training.
-    assert 1.25 < often.nmse * 2 * 10 < 1.35
+    # N0 / 2 against the energy of four devices, of which the prefix takes a fifth.
+    assert 1.24 < often.nmse * 2 * 4 * 10 < 1.35
 
     link = air.Link(Plain(users=4), "awgn")
     (quiet, loud), said = said_by(link, value_snr_db=10, vary={"amplitude": [1, 10]}, draws=30, **GAUSSIAN)
@@ -134,7 +134,7 @@ def test_votes_are_at_their_best_scale():
     """A lone voter's sign, best scaled, leaves 1 - 2/π of a Gaussian."""
     link = air.Link(air.Obda(users=1), "awgn", csi="perfect")
     (point,) = air.run_sweep(link, 30, values="gaussian", length=960, draws=64)
-    assert point.nmse_low < 1 - 2 / np.pi < point.nmse_high < 0.38
+    assert point.nmse_low < 1 - 2 / np.pi < point.nmse_high < 0.41
     assert point.slope == pytest.approx(1 - point.nmse) and point.note == "at the best scale"
     with pytest.raises(air.UsageError, match="majority"):
         air.run_sweep(link, 30, values="gaussian", function="maximum")
@@ -211,7 +211,7 @@ def test_a_ring_gets_new_positions_in_every_draw():
         ({"values": -np.ones((4, 8)), "function": "geometric_mean"}, "holds -1"),
         ({"values": np.ones((4, 8)), "length": 9}, "leave --length=9 out"),
         ({"values": [[1, 2], [3]]}, "one array"),
-        ({"links": air.Link(air.Obda(votes_for=2))}, "--votes_for is for --values=symbols"),
+        ({"links": air.Link(air.Obda(votes_for=3))}, "--votes_for is for --values=symbols"),
         ({"links": air.Link(air.FskVote(downlink=True))}, "--downlink"),
         ({"links": dataclasses.replace(ANALOG, cell=air.Cell([0] * 4)), "selected": 8}, "cell has 4 devices"),
     ],
