@@ -57,7 +57,11 @@ def cells_of(summary: Summary) -> Cells:
     ]
     units = {unit_of(row) for row in rows if row["energy"].value > 0} or {"s"}
     unit = f" ({min(units)})" if len(units) == 1 else ""
-    header = [_SHOWN[name][0] + (unit if name in _ENERGIES else "") for name in shown]
+    endings = dict.fromkeys(_ENERGIES, unit)
+    if len(targets := {row["target_accuracy"].value for row in rows if row.has("reached")}) == 1:
+        shown.remove("target_accuracy")
+        endings["reached"] = f" {100 * min(targets):g}%"
+    header = [_SHOWN[name][0] + endings.get(name, "") for name in shown]
     lines = [
         [
             row.name,

@@ -15,7 +15,7 @@ _SIGNS = {
     **{each: f"{{{each}}}" for each in "[]*"},
     **{each: f"{each}{{}}" for each in "!?"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", '"': r"\texttt{\char34}", "`": r"\`{}", "'": "'{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", '"': r"\texttt{\char34}", "`": r"\`{}"},
     **{"–": "--{}", "—": "---{}", "‘": "`{}", "’": "'{}", "“": "``{}", "”": "''{}", "…": r"\dots{}"},
     **{"ß": r"\ss{}", "æ": r"\ae{}", "Æ": r"\AE{}", "œ": r"\oe{}", "Œ": r"\OE{}", "ø": r"\o{}", "Ø": r"\O{}"},
     **{"ł": r"\l{}", "Ł": r"\L{}", "ı": r"\i{}", "§": r"\S{}"},
@@ -96,9 +96,10 @@ def as_latex(cells: Cells) -> str:
 def _text(text: str) -> str:
     text = unicodedata.normalize("NFC", text)
     pieces = (_character(each) or f"{{[}}U+{ord(each):04X}{{]}}" for each in text)
-    # Two hyphens or commas would become one sign.
+    # Two hyphens, commas or apostrophes would become one sign.
     joins = (
-        each in "-," and following in "-,–—" for each, following in zip(text, text[1:] + " ", strict=False)
+        each in "-,'" and following in "-,'–—’”"
+        for each, following in zip(text, text[1:] + " ", strict=False)
     )
     return "".join(piece + ("{}" if join else "") for piece, join in zip(pieces, joins, strict=True))
 
@@ -107,8 +108,8 @@ def _character(character: str) -> str | None:
     if character in _SIGNS or character.isascii():
         return _SIGNS.get(character, character)
     if character in _MATH:
-        return f"${_MATH[character]}${{}}"
-    letter, *marks = unicodedata.normalize("NFD", character)
+        return f"${_MATH[character]}$"
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if not (letter.isascii() and letter.isalpha() and marks and all(mark in _ACCENTS for mark in marks)):
         return None
     for mark in marks:

@@ -282,7 +282,8 @@ def samples_of(part: Settings, rows: Rows, names: Sequence[str]) -> list[Sample]
     for row in rows:
         groups.setdefault((row["snr_db"], row["round"]), []).append(row)
     known = (*MEASURES, *part.get(METRIC_COLUMNS, ()))
-    measures, samples = [name for name in known if all(name in row for row in rows)], []
+    measures = [name for name in known if all(name in row for row in rows)]
+    samples: list[Sample] = []
     for (snr_db, _), runs in sorted(groups.items(), key=lambda item: item[0]):
         values = np.array([[row[name] for name in measures] for row in runs], float)
         with warnings.catch_warnings(action="ignore"):  # Of rounds in which nobody sent.

@@ -20,7 +20,7 @@ def calibrated(plans: Sequence[TrainingPlan], path: str | os.PathLike[str]) -> l
     """It writes nothing, and refuses a folder of other settings before it measures anything."""
     if not any(plan.comparison.value_snrs_db for plan in plans):
         return list(plans)
-    found = []
+    found: list[TrainingPlan] = []
     with progress_bar("Calibrating", len(plans)) as update:
         for plan, known in zip(plans, stored_calibrations(path, [plan.part for plan in plans]), strict=True):
             update(len(found), plan.link.scheme.name)

@@ -38,7 +38,7 @@ def plan_grid(
     level = level_name({name: values for name, values in lists.items() if name != "snr_per"})
     links = [link for _, link in templates or () if link]
     axes = _Axes(lists, shared, links)
-    on_air = [link for link in links if link.channel] or [None]
+    on_air: list[Any] = [link for link in links if link.channel] or [None]
     by_user = set.intersection(*(chosen_terms(link, axes.of_links) for link in on_air))
     comparison = Comparison(level, by_user, axes.target_accuracy)
     common = Common(comparison, lists.get(level, [None]), metrics, templates is not None, **shared)

@@ -21,7 +21,8 @@ class Referee:
 
     def before(self, started: Callable[[int], Training]) -> None:
         """A scheme that has no results yet rehearses its first round. `started` gives a part's training."""
-        measured, firsts = dict(self._folder.histories), {}
+        measured = dict(self._folder.histories)
+        firsts: dict[str, int] = {}
         for number, plan in self._plans.items():
             firsts.setdefault(plan.link.scheme.name, number)
         # The one that trains first comes last, and so keeps the round that it has rehearsed.
