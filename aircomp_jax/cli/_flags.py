@@ -28,6 +28,7 @@ CELL_FLAGS = (*CELL_FIELDS, "power_control")
 _PLUGIN = "a class of yours as file.py:Name or module:Name"
 _FUNCTION_FLAGS = ("precoding", "scheduler", "model")
 """Those that may name anything of a user's that can be called."""
+_NEWER_THAN_PLUGINS = "value_snr_db"
 DEFINE: dict[type, Any] = {
     bool: absl.DEFINE_boolean,
     int: absl.DEFINE_integer,
@@ -129,6 +130,8 @@ def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> list[st
     fadings = [(kind, fading_fields(kind, *own), "channel") for kind in early_values(flags, "channel", words)]
     for kind, fields, group in [*((kind, scheme_fields(kind), "scheme") for kind in own), *fadings]:
         for name, field in fields.items():
+            if field.name == _NEWER_THAN_PLUGINS:
+                name = _give_way(flags, name)
             if name in flags and name not in of_link(flags):
                 raise UsageError(
                     f"{kind.__name__} has a field {name}, but --{name} is this command's; rename the field."
@@ -143,6 +146,17 @@ def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> list[st
                 flags, name, setting._replace(text=f"[{kind.__name__}] {setting.text}", takes_list=takes_list)
             )
     return [getattr(kind, "name", kind) for kind in schemes]
+
+
+def _give_way(flags: absl.FlagValues, plugins_setting: str) -> str:
+    """A plug-in's field keeps the flag that it had in a release, and ours becomes `link_NAME`."""
+    name, ours = _NEWER_THAN_PLUGINS, f"link_{_NEWER_THAN_PLUGINS}"
+    if ours not in flags:
+        define_setting(flags, ours, of_link(flags)[name])
+        vars(flags[ours])["of_link"] = True
+        delattr(flags, name)
+        vars(flags)["setting_names"] = {ours: name, name: plugins_setting}
+    return name
 
 
 def _add_field(flags: absl.FlagValues, name: str, setting: Setting) -> None:
@@ -163,7 +177,7 @@ def link_settings(flags: absl.FlagValues) -> dict[str, Any]:
     settings, design = {}, {} if flags.design is None else load_design(flags.design)
     for name, setting in of_link(flags).items():
         if (value := value_of(flags, name)) is not None:
-            settings[name] = value
+            settings[vars(flags).get("setting_names", {}).get(name, name)] = value
         elif name in design:
             settings[name] = [design[name]] if setting.takes_list else design[name]
     return settings

@@ -47,10 +47,10 @@ class PluginFlags:
     `metrics`, `control_mbps` and `target_accuracy`. Ours is then `link_NAME`.
     """
 
-    def __init__(self, flags: absl.FlagValues, words: Sequence[str]) -> None:
+    def __init__(self, flags: absl.FlagValues, words: Sequence[str], trains: bool = True) -> None:
         self._flags, taken = flags, set(of_link(flags))
         self._types: dict[str, type] = {}
-        for rule in early_values(flags, "rule", words):
+        for rule in early_values(flags, "rule", words) if trains else ():
             if isinstance(rule, type):
                 self._define_rule(rule)
         self._names = {name: prefixed("link", name, {*taken, *self._types}) for name in _HELP}
@@ -66,6 +66,8 @@ class PluginFlags:
                     if name != field.name and field.name in taken and last_value(field.name, words):
                         message = f"--{field.name} does not set {kind.__name__}'s field; --{name} does."
                         warnings.warn(message, stacklevel=2)
+        if not trains:
+            return
         self._names["metrics"] = prefixed("link", "metrics", list(flags))
         define_setting(flags, self._names["metrics"], Setting(str, _METRICS, "The run", takes_list=False))
         for name, setting in _COSTS.items():
@@ -106,9 +108,10 @@ class PluginFlags:
         lists = {name: values for name, values in lists.items() if values != [None]}
         combine = [_function("combine", text) for text in value_of(self._flags, self._names["combine"]) or ()]
         lists |= {self._names["stages"]: self._chains, self._names["combine"]: combine}
-        control, target = (self._names[name] for name in _COSTS)
-        lists[control] = value_of(self._flags, control)
-        lists[target] = [] if (text := value_of(self._flags, target)) is None else [target_from_text(text)]
+        if _COSTS.keys() <= self._names.keys():  # A sweep has flags of its own for costs.
+            control, target = (self._names[name] for name in _COSTS)
+            lists[control], text = value_of(self._flags, control), value_of(self._flags, target)
+            lists[target] = [] if text is None else [target_from_text(text)]
         return {name: values for name, values in lists.items() if values}
 
     def metrics(self) -> Any:

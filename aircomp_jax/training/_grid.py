@@ -20,7 +20,7 @@ from aircomp_jax.report._train_terms import checked_target
 from aircomp_jax.training._data import with_data
 from aircomp_jax.training._draft import Common, Draft
 from aircomp_jax.training._plan import Comparison, TrainingPlan
-from aircomp_jax.training._rules import checked_rule, chosen_rule, rule_fields, rule_names
+from aircomp_jax.training._rules import checked_rule, chosen_rule, rule_fields, rule_names, unused_by_voters
 from aircomp_jax.training._settings import AXES, COST_FLAGS, MAX_RUNS, PARTITION_FLAGS, RULE_FLAGS, SHARED
 
 
@@ -117,6 +117,7 @@ class _Axes:
         if link.channel is not None:
             used.add("link_control_mbps")
         yield from row.keys() - used
+        yield from unused_by_voters(chosen_rule(row, link.scheme), row)
         yield from (name for owner, (name, _) in PARTITION_FLAGS.items() if owner != row.get("partition"))
         if row.get("scheduler") != "mse_cap":
             yield "mse_cap_db"

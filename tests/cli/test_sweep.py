@@ -15,6 +15,7 @@ from aircomp_jax.cli._sweep import plan_of
 from aircomp_jax.cli.main import main
 from aircomp_jax.link._link import Link
 from aircomp_jax.report.sweep_folder import load_sweep
+from aircomp_jax.schemes.analog import Analog
 from aircomp_jax.schemes.table import Table
 from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep.driver import run_sweep
@@ -29,8 +30,8 @@ def start():
     """Starts sweeps, and ends those that a failed test leaves."""
     started = []
 
-    def launch(folder, *flags, devices=1):
-        command = [sys.executable, "-m", "aircomp_jax", "sweep", f"--workdir={folder}", *CHEAP, *flags]
+    def launch(folder, *flags, devices=1, usual=CHEAP):
+        command = [sys.executable, "-m", "aircomp_jax", "sweep", f"--workdir={folder}", *usual, *flags]
         # A proxy would take the coordinator's traffic off loopback.
         environment = {name: value for name, value in os.environ.items() if "_proxy" not in name.lower()}
         environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
@@ -100,6 +101,25 @@ def test_two_unequal_processes_on_loopback_give_the_counts_of_one(tmp_path, star
     assert finish(helper)[:2] == (0, "") and finish(leader)[0] == 0
     assert not (tmp_path / "second").exists()
     assert_as_one_plain_run(tmp_path / "first", 5003)
+
+
+def test_values_resume_after_a_kill_on_two_processes_as_in_one_plain_run(tmp_path, start):
+    """One curve has a state, and the other is shared out."""
+    usual = ["--scheme=analog", "--repeats=1", "--channel=flat", "--csi=perfect", "--correlation=0.9,none"]
+    usual += ["--values=gaussian", "--length=96", "--value_snr_db=10", "--plot=none"]
+    killed = start(tmp_path, "--draws=1e9", usual=usual)
+    wait_for_more(tmp_path, killed, blocks=-1)
+    killed.kill()
+    killed.wait()
+    draws = load_sweep(tmp_path)[0].draws + 101
+    processes = [
+        start(tmp_path, f"--draws={draws}", *flags, devices=devices, usual=usual)
+        for devices, flags in enumerate(cluster_flags(), 1)
+    ]
+    assert [finish(process)[0] for process in processes] == [0, 0]
+    link, vary = Link(Analog(repeats=1), "flat", csi="perfect"), {"correlation": [0.9, None]}
+    plain = run_sweep(link, value_snr_db=10, values="gaussian", length=96, draws=draws, vary=vary)
+    assert load_sweep(tmp_path).table() | {"seconds": 0} == plain.table() | {"seconds": 0}
 
 
 def test_processes_that_disagree_are_refused(tmp_path, start):

@@ -33,7 +33,7 @@ FOCUS = [name for name in os.environ.get("LAWS_FOCUS", "").split(",") if name]
 """Settings that every structure tries, or schemes that take the place of all."""
 
 _OF_SCHEMES = {name for scheme in SCHEMES for name in options_of(scheme_class(scheme))}
-COMMON = [name for name in link_options() if name not in {"scheme", "channel", *_OF_SCHEMES}]
+COMMON = [name for name in link_options() if name not in {"scheme", "channel", "value_snr_db", *_OF_SCHEMES}]
 COMMON += ["stages", "combine"]
 _CHANCES = {
     **dict.fromkeys(("quantiser", "bits", "max_power", "csi", *FADING_PARAMETERS), 0.6),

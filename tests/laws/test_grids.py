@@ -10,10 +10,14 @@ from hypothesis import strategies as st
 import aircomp_jax as air
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.cli._flags import as_lists, link_options
+from aircomp_jax.cli._sweep import plan_of
+from aircomp_jax.cli._value_flags import SETTINGS
 from aircomp_jax.link._budget import BUDGET
 from aircomp_jax.link._grid import LinkGrid, Template
 from aircomp_jax.link.settings import link_from_settings, settings_of
 from aircomp_jax.schemes._names import SCHEMES
+from aircomp_jax.sweep._plan import SweepPlan
+from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._varied import comparable
 
 # The first value is no scheme's default: a link does not know whether it was given a default.
@@ -79,6 +83,8 @@ VALUES = {
     "pulse_size": [2, 4],
     "gap_size": [3, 5],
     "digits": [1, 3],
+    "clip_sigmas": [1.5, 2.0],
+    "subtract_mean": [False, True],
     "vector_size": [4, 8],
     "centroids": [8, 16],
     "kmeans_steps": [1, 2],
@@ -97,6 +103,15 @@ VECTORS = {
 }
 LEFT_OUT = {"scheme", "users", "snr_db", *BUDGET, "table", "table_curve", "code"}
 """The first two are always drawn, the levels are no part of `vary`, and the last three need files."""
+OF_VALUES = {
+    "values": ["gaussian", "uniform", "symbols"],
+    "length": [50, 200],
+    "draws": [3],
+    "value_correlation": [0.5, 0.0, 2.0],
+    "function": ["maximum", "mean", "geometric_mean"],
+    "selected": [4, 2],
+    "control_mbps": [3.0, None],
+}
 RELATED = [
     ["quantiser", "bits", "keep", "error_feedback"],
     ["channel", "correlation", "csi_age", "doppler_hz", "phase_deg", "rician_k_db", "csi"],
@@ -151,6 +166,37 @@ def by_vary(own, lists):
 
 def test_every_flag_of_a_link_is_drawn():
     assert {*VALUES, *VECTORS, *LEFT_OUT} == set(link_options())
+    assert OF_VALUES.keys() == SETTINGS.keys()
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(st.sampled_from(["analog", "obda", "sumcomp", "ideal"]), min_size=1, max_size=2, unique=True),
+    st.sampled_from(["snr_db", "value_snr_db"]),
+    st.fixed_dictionaries(
+        {"values": st.sampled_from([["gaussian"], ["uniform"], ["gaussian", "uniform"], ["symbols"]])},
+        optional={
+            name: st.lists(st.sampled_from(values), min_size=1, max_size=2, unique=True)
+            for name, values in OF_VALUES.items()
+            if name != "values"
+        },
+    ),
+)
+def test_flags_and_run_sweep_plan_the_same_values_or_both_refuse(schemes, level, lists):
+    def parts(plan):
+        try:
+            return sorted(map(comparable, plan().parts), key=lambda part: sorted(map(str, part)))
+        except air.UsageError:
+            return None
+
+    assume([None] not in lists.values())
+    arguments = {name: values[0] for name, values in lists.items() if len(values) == 1}
+    vary = {name: values for name, values in lists.items() if name not in arguments}
+    links = [link_from_settings({"scheme": scheme, "users": 2}) for scheme in schemes]
+    of_flags = lists | {name: arguments[name] for name in lists.keys() & {"draws"}}
+    flags = parts(lambda: plan_of({"scheme": schemes, "users": [2], level: [5.0]}, 0, Stopping(), of_flags))
+    event("refused" if flags is None else "planned")
+    assert flags == parts(lambda: SweepPlan.of(links, 5, 0, Stopping(), vary=vary, level=level, **arguments))
 
 
 @settings(max_examples=400)
