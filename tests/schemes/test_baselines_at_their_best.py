@@ -112,9 +112,8 @@ def test_each_centroid_is_the_best_of_six_draws():
     squares = np.float64(points[:, None] - points) ** 2
 
     def best_of_six(chances, losses):
-        """Losses tie nowhere, except where the chance is 0."""
-        worse = np.array([chances[losses > loss].sum() for loss in losses])
-        return (worse + chances) ** 6 - worse**6
+        worse, tied = (losses > losses[:, None]) @ chances, (losses == losses[:, None]) @ chances
+        return ((worse + tied) ** 6 - worse**6) * chances / np.maximum(tied, 1e-30)
 
     expected = np.zeros((4, 4))
     for first, chance in enumerate(best_of_six(np.full(4, 0.25), squares.sum(1))):
@@ -124,8 +123,7 @@ def test_each_centroid_is_the_best_of_six_draws():
     found = np.searchsorted(points, quick_jit(seeds)(jax.random.split(KEY, draws)))
     assert expected[2].sum() > 0.8  # A single draw would give 0.25.
     for pair in itertools.product(range(4), repeat=2):
-        if pair[0] >= 2 and pair != (3, 3):
-            assert scipy.stats.binomtest((found == pair).all(1).sum(), draws, expected[pair]).pvalue > 1e-4
+        assert scipy.stats.binomtest((found == pair).all(1).sum(), draws, expected[pair]).pvalue > 1e-4
 
 
 def test_vectors_run_along_the_inputs_of_a_kernel():
@@ -200,7 +198,8 @@ def test_fine_numerals_keep_unequal_weights_and_coarse_ones_warn():
     link = air.Link(Flawless(carried=air.Balanced(quantiser="rotated").source))
     mean = quick_jit(lambda: link.aggregate(KEY, updates, active, weights=weights).mean)()
     found = np.linalg.lstsq(updates.T, np.asarray(mean))[0]
-    np.testing.assert_allclose(found, weights * active / 39, atol=0.006)
+    # The common σ is 0.9 of the heaviest device's, so clipping takes a hundredth of that.
+    np.testing.assert_allclose(found, weights * active / 39, rtol=0.015, atol=0.003)
     for scheme in (air.Balanced(**ONE_DIGIT), air.MdAirComp(4, quantiser="rotated")):
         with pytest.warns(UserWarning, match="so few levels erases"):
             jax.eval_shape(lambda own=scheme: air.Link(own).aggregate(KEY, updates, weights=weights))
