@@ -233,13 +233,25 @@ class Air:
             users=len(active),
             symbols=transmission.grid.shape[1],
         )
+        excess = self._waveform_excess(
+            transmission, active, powers.sum(1) + scheme.frame_training_energy(blocks)
+        )
         # Real values are padded with zeros, which have no energy wherever a scheme puts them.
         if padding.sent_rows is not None and scheme.source.discrete:
             powers = jnp.where(padding.sent_rows[None], powers, 0)
         training = scheme.frame_training_energy(blocks) if padding.training is None else padding.training
-        ofdm_symbols = powers.sum(1) + training
+        ofdm_symbols = (powers.sum(1) + training) * excess
         seconds = jnp.where(active, ofdm_symbols, 0) * (ofdm.symbol_samples / ofdm.sample_rate_hz)
         return self.driven(self.driven(seconds))
+
+    def _waveform_excess(self, transmission: Transmission, active: Active, stated: Array) -> Any:
+        """A user's waveform is measured: its energy over the `stated` one, in OFDM symbols of unit power."""
+        scheme, ofdm = self.scheme, self.scheme.ofdm
+        homes = (method.__module__ for method in (scheme.transmit, scheme.waveforms))
+        if self.perfect_csi or all(home.startswith("aircomp_jax.") for home in homes):
+            return 1.0
+        unit = ofdm.symbol_samples * len(ofdm.subcarriers) / ofdm.fft_size
+        return power(scheme.waveforms(transmission, active)).sum(1) / unit / jnp.where(stated > 0, stated, 1)
 
     def _with_noise(self, key: PRNGKeyArray, signal: Array) -> Array:
         return signal + jnp.sqrt(self.noise_power) * complex_normal(

@@ -162,6 +162,8 @@ def _ticks(axes: Any, x: str, places: list[Any], samples: list[Sample]) -> list[
     *stem, last = x.split("_")
     name = f"{' '.join(stem)} ({_UNITS[last]})" if stem and last in _UNITS else x.replace("_", " ")
     label = (MEASURES if x in PROGRESS else _AXES).get(x, literal(name[:1].upper() + name[1:]))
+    if x == "energy":
+        label = _energy_label(samples)
     if x == "snr_db":
         per = {sample.settings.get("snr_per", "total") for sample in samples}
         label = "SNR (dB)" if len(per) != 1 else "SNR per device (dB)" if "user" in per else "Total SNR (dB)"
@@ -201,7 +203,18 @@ def _scale(axes: Any, y: str, samples: list[Sample]) -> None:
     axes.grid(which="minor", axis="y", color="0.94")
 
 
+def _energy_label(samples: list[Sample]) -> str:
+    """Only `power_dbm` says what a power of 1 is in watts."""
+    spending = [sample for sample in samples if sample.measures.get("energy", [0])[0] > 0]
+    in_joules = {"power_dbm" in sample.settings for sample in spending}
+    if len(in_joules) > 1:
+        return "Energy (J; a power of 1 taken as 1 W)"
+    return "Energy (J)" if True in in_joules else MEASURES["energy"]
+
+
 def _y_label(y: str, samples: list[Sample]) -> str:
+    if y == "energy":
+        return _energy_label(samples)
     schemes = {sample.settings.get("scheme") for sample in samples}
     if y == "error_rate" and schemes & {*NOT_SUMS_OF_BITS}:
         return "Error rate"

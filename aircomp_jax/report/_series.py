@@ -20,7 +20,7 @@ MEASURES = {
     "senders": "Devices that sent",
     "served": "Share of devices served",
     "airtime_s": "Airtime (s)",
-    "energy": "Energy (J)",
+    "energy": "Energy (s at a power of 1)",
     "round": "Round",
     "mse": "Mean squared error",
     "slope": "Slope",
@@ -63,6 +63,7 @@ class Sample:
 
     settings: Mapping[str, Any]
     measures: Mapping[str, Measured]
+    note: str = dataclasses.field(default="", kw_only=True)
 
     @property
     def of_training(self) -> bool:

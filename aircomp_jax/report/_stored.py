@@ -177,4 +177,4 @@ def _sweep_sample(part: Settings, record: Record, columns: Sequence[str]) -> Sam
     csit = record.text("csit") or (
         csit_of(part) if "seed" in part else None
     )  # Only run.json has all settings.
-    return sample_of(settings | {"csit": csit}, row, columns)
+    return sample_of(settings | {"csit": csit}, row | {"note": record.text("note")}, columns)

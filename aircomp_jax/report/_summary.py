@@ -10,7 +10,7 @@ from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._series import LEVEL_NAMES, Measured, Sample, curve_titles, is_number
 from aircomp_jax.report._summary_runs import TO_TARGET, TrainingSample, exactly, measures_of_runs
 from aircomp_jax.report._train_terms import target_of, watts_of
-from aircomp_jax.sweep._varied import comparable, csit_of, setting
+from aircomp_jax.sweep._varied import comparable, setting
 
 WITHOUT_QUANTISATION = "nmse_without_quantisation"
 WITH_INTERVAL = (
@@ -30,13 +30,20 @@ Found = Sequence[tuple[str, Settings, Sample]]
 
 @dataclasses.dataclass(frozen=True)
 class Row:
-    """A curve at one SNR, with the `levels` that stood in for that. One without noise has no levels."""
+    """A curve at one SNR, with the `levels` that stood in for that. One without noise has no levels.
+
+    Attributes:
+        known: what the devices know, if that was stored.
+        note: a sweep's, on how to read its NMSE.
+    """
 
     name: str
     folder: str
     part: Settings
     levels: Mapping[str, float]
     measures: Mapping[str, Measured]
+    known: str | None = None
+    note: str = ""
 
     def __getitem__(self, name: str) -> Measured:
         return self.measures.get(name, _UNKNOWN)
@@ -51,7 +58,9 @@ class Row:
     @property
     def csit(self) -> str | None:
         """None if it is not on the air."""
-        return csit_of(self.part) or ("not recorded" if self.part.get("channel") else None)
+        is_bare_table = "snr_per" not in self.part
+        on_air = self.part.get("channel") or (is_bare_table and self.part.get("scheme") != "ideal")
+        return str(self.known) if self.known else "not recorded" if on_air else None
 
     @property
     def in_joules(self) -> bool:
@@ -92,8 +101,11 @@ class Summary:
                 measures = measures_of_runs(part, lines, target_accuracy or target_of([part]) or usual)
             else:
                 measures = _of_sweep(first)
-            levels = {name: value for name in LEVEL_NAMES if is_number(value := first.settings.get(name))}
-            rows.append(Row(name or str(part.get("scheme") or folder), folder, part, levels, measures))  # type: ignore[arg-type]
+            levels = {
+                name: first.settings[name] for name in LEVEL_NAMES if is_number(first.settings.get(name))
+            }
+            name = name or str(part.get("scheme") or folder)
+            rows.append(Row(name, folder, part, levels, measures, first.settings.get("csit"), first.note))
         return cls(title, rows)
 
     def columns(self) -> dict[str, list[Any]]:
@@ -110,12 +122,15 @@ class Summary:
                 columns[name + end] = [None if math.isnan(row[name][at]) else row[name][at] for row in rows]
             if name == "energy":
                 columns["energy_unit"] = ["J" if row.in_joules else "s at a power of 1" for row in rows]
-        return columns
+        return columns | ({"note": [row.note for row in rows]} if any(row.note for row in rows) else {})
 
     @property
     def measured(self) -> list[str]:
         """The measures that any row has. Airtime and energy are there even if they are not known."""
-        always = ("airtime_s", "energy")
+        always = (
+            "airtime_s",
+            "energy" if any(row.of_training for row in self.rows) else "radiated_value_snr_db",
+        )
         return [
             name for name in _MEASURES if name in always or any(name in row.measures for row in self.rows)
         ]
@@ -140,7 +155,7 @@ class Summary:
 
 def _of_sweep(sample: Sample) -> dict[str, Measured]:
     measures = dict(sample.measures)
-    if "slope" not in measures and "nmse" in measures:
+    if sample.of_symbols and "nmse" in measures:
         measures[WITHOUT_QUANTISATION] = exactly(measures.pop("nmse").value)
     if "value_snr_db" in measures:
         measures["radiated_value_snr_db"] = measures.pop("value_snr_db")
@@ -159,7 +174,7 @@ def _terms(row: Row, names_folder: bool) -> Terms:
         channel=str(part["channel"]),
         antennas=whole("antennas"),
         bandwidth_hz=row["bandwidth_hz"].value if row.has("bandwidth_hz") else None,
-        devices=whole("selected") if row.of_training else users,
+        devices=whole("selected") or users,
         population=whole("devices") if row.of_training else None,
         sharing={"total": users, "user": 1}.get(str(part.get("snr_per"))),
         csi=part.get("csi") and str(part["csi"]),

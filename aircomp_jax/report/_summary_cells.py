@@ -1,12 +1,13 @@
 """A summary as people read it: headings, rounded cells, and the notes that make them true."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from aircomp_jax.report._series import LEVEL_NAMES, Measured
 from aircomp_jax.report._summary import WITHOUT_QUANTISATION, Row, Summary
 from aircomp_jax.report._summary_runs import TO_TARGET
+from aircomp_jax.sweep._value_point import BEST_SCALE, TOO_FEW
+from aircomp_jax.sweep._values import DEFAULT_LENGTH
 
 MISSING = "-"
 UNIT_POWER = "Energy in s is seconds at a power of 1, of all devices together."
@@ -27,13 +28,20 @@ _SHOWN = {
     "slope": ("slope", ".3f"),
     "airtime_s": ("airtime (s)", ".3g"),
     "energy": ("energy", ".3g"),
-    "radiated_value_snr_db": ("radiated (dB)", "z.1f"),
+    "radiated_value_snr_db": ("energy per value (dB)", "z.1f"),
     "side_bits": ("side bits", ",.0f"),
     "target_accuracy": ("target (%)", "g"),
     "reached": ("reached", ""),
     "rounds_to_target": ("rounds to it", ".4g"),
     "airtime_to_target_s": ("airtime to it (s)", ".3g"),
     "energy_to_target": ("energy to it", ".3g"),
+}
+_MARKS = {
+    TOO_FEW: ("a", "There are too few draws, so the interval may miss the long-run NMSE."),
+    BEST_SCALE: (
+        "b",
+        "Votes give only signs, so this NMSE is after scaling by the factor that minimises it.",
+    ),
 }
 _ENERGIES = ("energy", "energy_to_target")
 
@@ -93,6 +101,8 @@ def cell(row: Row, name: str, *, with_unit: bool, with_interval: bool = True) ->
     if with_interval and measured.high > measured.low:
         half = format(measured.high - measured.value, form if form.endswith("f") else ".2g")
         text += f" ± {half}" if row.of_training else f" [{measured.low:{form}}, {measured.high:{form}}]"
+    if name == "nmse":
+        text += "".join(f" ({mark})" for note, (mark, _) in _MARKS.items() if note in row.note)
     return f"{text} {unit_of(row)}" if with_unit and name in _ENERGIES else text
 
 
@@ -130,11 +140,15 @@ def _notes(summary: Summary, shown: list[str], units: set[str]) -> Iterator[str]
         yield "A training's airtime and energy are those of all its rounds, and its side bits those of one."
     if sweeps:
         yield "Brackets give a sweep's 95% interval, and its costs are those of one round."
-    if any(row.has("slope") and math.isnan(row["nmse"].high) for row in sweeps):
-        yield "An NMSE without brackets has too few draws for an interval."
+    for note, (mark, meaning) in _MARKS.items():
+        if any(note in row.note for row in sweeps):
+            yield f"({mark}) {meaning}"
     if WITHOUT_QUANTISATION in shown:
-        yield "A sweep of symbols leaves quantisation out of its NMSE; compare schemes by one with --values."
-    if "s" in units:
+        yield (
+            f"A sweep of symbols has rounds of {DEFAULT_LENGTH} values, and leaves quantisation out of its "
+            "NMSE; compare schemes by a sweep with --values."
+        )
+    if "s" in units and trainings:
         yield UNIT_POWER
     if "radiated_value_snr_db" in shown:
-        yield "Radiated is the energy per value over N0 that a device really spent."
+        yield "Energy per value is what one device really spent, over N0."

@@ -277,11 +277,12 @@ def samples_of(part: Settings, rows: Rows, names: Sequence[str]) -> list[Sample]
     """For each SNR and round, the runs' mean and range. `names` are the settings that tell it apart."""
     settings = {name: setting(part, name) for name in (*_TITLE, *names) if name != "snr_db"}
     settings |= {} if "antennas" in names or part.get("antennas") else {"antennas": None}
-    settings |= {"csit": csit} if (csit := csit_of(part)) else {}
+    if "snr_db" in part and (csit := csit_of(part)):  # A table without its run.json lacks what decides it.
+        settings["csit"] = csit
     groups: dict[Any, Rows] = {}
     for row in rows:
         groups.setdefault((row["snr_db"], row["round"]), []).append(row)
-    known = (*MEASURES, *part.get(METRIC_COLUMNS, ()))
+    known = (*(name for name in MEASURES if name not in LEVEL_NAMES), *part.get(METRIC_COLUMNS, ()))
     measures = [name for name in known if all(name in row for row in rows)]
     samples: list[Sample] = []
     for (snr_db, _), runs in sorted(groups.items(), key=lambda item: item[0]):

@@ -8,6 +8,7 @@ from aircomp_jax.report._summary_cells import MISSING, UNIT_POWER, cell, target_
 from aircomp_jax.report._summary_runs import measures_of_runs
 from aircomp_jax.report._train_folder import TrainingFolder
 from aircomp_jax.report._train_terms import levels_of, target_of
+from aircomp_jax.sweep._varied import csit_of
 
 _LINK = ("devices know", "accuracy", "loss", "error rate", "NMSE", "trusted")
 _COSTS = ("airtime", "energy", "value SNR")
@@ -65,7 +66,7 @@ def _found(folder: TrainingFolder) -> Iterator[tuple[list[str], list[str], Row]]
             )
             measures = measures_of_runs(part, [line for line in lines if line["snr_db"] == snr_db], target)
             levels = {} if curves.ignores_snr else {"snr_db": snr_db} | given
-            row = Row(curves.name or part["scheme"], str(folder.path), part, levels, measures)
+            row = Row(curves.name or part["scheme"], str(folder.path), part, levels, measures, csit_of(part))
             yield [curves.name, label], curves.summary_cells(index), row
 
 

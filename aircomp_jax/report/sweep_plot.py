@@ -102,7 +102,7 @@ def sample_of(settings: Mapping[str, Any], row: Mapping[str, Any], measures: Ite
     }
     columns = {name: TARGET if name == "value_snr_db" else name for name in ("snr_db", *SNR_ALTERNATIVES)}
     levels = {name: row[column] for name, column in columns.items() if row.get(column) is not None}
-    return Sample({**settings, **levels}, found)
+    return Sample({**settings, **levels}, found, note=row.get("note") or "")
 
 
 def _sample(point: Point) -> Sample:

@@ -24,8 +24,19 @@ ANALOG = air.Link(air.Analog(users=2, repeats=2), "awgn")
 SPENDING = Spending.of(ANALOG, np.zeros((2, 96)))
 
 
+class Amplified(air.Analog):
+    """Its grid does not show how loud it is."""
+
+    name = "amplified"
+
+    def transmit(self, transmission):
+        return 3 * super().transmit(transmission)
+
+
 @pytest.mark.parametrize(
-    "scheme", [air.Analog(users=2, repeats=3), air.Conv(users=2), air.FskVote(users=2)], ids=lambda s: s.name
+    "scheme",
+    [air.Analog(users=2, repeats=3), Amplified(users=2, repeats=3), air.Conv(users=2), air.FskVote(users=2)],
+    ids=lambda scheme: scheme.name,
 )
 def test_power_and_value_snr_are_those_of_the_samples(scheme):
     link, active, blocks = air.Link(scheme, "awgn", snr_db=7), jnp.ones(2, bool), 4

@@ -191,3 +191,19 @@ def test_folders_of_earlier_releases_give_what_they_have(shared):
     assert float(train["airtime_s"]) > 0 and float(cell["energy"]) > 0
     assert sweep["nmse"] == "" and float(sweep["nmse_without_quantisation"]) > 0
     assert float(sweep["error_rate_low"]) < float(sweep["error_rate"]) < float(sweep["error_rate_high"])
+
+
+@pytest.mark.slow
+def test_a_sweep_of_values_keeps_its_interval_its_costs_and_its_note(capsys):
+    flags = ["--scheme=analog", "--channel=awgn", "--csi=perfect", "--values=gaussian", "--length=96"]
+    assert main(["sweep", *flags, "--draws=4", "--value_snr_db=10", "--workdir=swept"]) == 0
+    with open("swept/results.csv") as file:
+        (stored,) = csv.DictReader(file)
+    for source in ("swept", "swept/results.csv"):
+        (row,) = table(source)
+        for name in ("nmse", "nmse_low", "nmse_high", "slope", "airtime_s", "side_bits"):
+            assert float(row[name]) == float(stored[name])
+        assert row["radiated_value_snr_db"] == stored["value_snr_db"] and float(row["value_snr_db"]) == 10
+        assert (row["csit"], row["note"]) == ("perfect CSIT", "too few draws")
+    capsys.readouterr()
+    assert main(["summary", "swept"]) == 0 and "too few draws" in capsys.readouterr().out
