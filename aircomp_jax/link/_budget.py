@@ -63,7 +63,7 @@ def _bits_per_use(scheme: Any) -> float:
     """A device's source bits on one data subcarrier."""
     if scheme.default_channel is None or scheme.source.information_bits_per_symbol is None:
         raise UsageError(
-            f"This {scheme.name} link sends no bits on the air, so it has no Eb/N0; give snr_db."
+            f"This {scheme.name} link sends no bits on the air, so it has no Eb/N0; give snr_db, not ebn0_db."
         )
     ofdm_symbols = scheme.data_symbols(2 * _LONG_FRAME_BLOCKS) - scheme.data_symbols(_LONG_FRAME_BLOCKS)
     bits = _LONG_FRAME_BLOCKS * scheme.block_size * scheme.source.information_bits_per_symbol

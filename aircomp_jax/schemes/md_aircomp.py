@@ -88,7 +88,7 @@ class MdAirComp(Precoded, TriggeredScheme):
         self._check_precoding()
         super().__post_init__()
         if self.quantiser == "uniform":  # So that one list of quantisers serves all schemes of a grid.
-            vars(self).update(quantiser="learned")
+            object.__setattr__(self, "quantiser", "learned")
         if self.kmeans_steps and self.quantiser == "rotated":
             raise UsageError("kmeans_steps has no use with quantiser=rotated, whose codebook is fixed.")
         if self.centroids * (self.users + 1) > _MAX_COUNTS:

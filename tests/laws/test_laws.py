@@ -211,7 +211,7 @@ def radiated(structure):
             frames.append((jnp.sum(jnp.abs(samples) ** 2) * seconds, samples.shape[1]))
             trusted = jnp.ones(symbols.shape[:2], bool)
             words = air.Reception(symbols, active[:, None], trusted) if scheme.decodes_each_device else None
-            return air.Reception(symbols.sum(0), active, trusted[0], _devices=words)
+            return air.Reception(symbols.sum(0), active, trusted[0], per_device=words)
 
         link.aggregate(key, updates, weights=weights, send=send)
         return jnp.array(frames).sum(0)
