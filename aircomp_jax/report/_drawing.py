@@ -30,6 +30,8 @@ _LEGEND_CHARACTERS = 58
 _LINE_INCHES = 0.165
 _MARKED_ROUNDS, _MARKED_POINTS = 16, 64
 _LOGARITHMIC_SPAN = 200
+_ROUNDING_NMSE = 1e-12
+"""An exact scheme has less, from single precision alone, and may not set the scale."""
 
 
 def save_plot(
@@ -196,6 +198,8 @@ def _scale(axes: Any, y: str, samples: list[Sample]) -> None:
             max(low, value / 4) if value else high / 2.5,
             min(high, 10 * value) if value and y == "nmse" else high,
         ]
+    if y == "nmse":
+        shown = [value for value in shown if value > _ROUNDING_NMSE] or shown
     decades = np.log10([value for value in shown if 0 < value < np.inf] or [1e-3, 1])
     top = np.ceil(decades.max())
     axes.set_yscale("log")
