@@ -44,12 +44,14 @@ class Traits(NamedTuple):
         majority: it has no scale, and so is given the best one.
         sudden_loss: the fraction of a round that one failed decision can lose with no sign in other draws.
         memory: the draws over which the fading is known to stay alike.
+        settling: the draws that a state is taken to need to forget its start.
     """
 
     outputs: int = 1
     majority: bool = False
     sudden_loss: float = 0.0
     memory: float = 1.0
+    settling: float = 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,7 +154,7 @@ def _correlation(residuals: np.ndarray) -> float:
 
 
 def _too_few(sums: DrawSums, traits: Traits, residuals: np.ndarray) -> bool:
-    """Whether a few draws carry the error, or the batches are still alike."""
+    """Whether a few draws carry the error, or a state has not had time to settle."""
     table, count = np.array(sums.batches), sums.count
     mean, square, cube = (table[:, column].sum() / count for column in (0, -2, -1))
     variance, skew_squared = square - mean**2, 0.0
@@ -160,4 +162,5 @@ def _too_few(sums: DrawSums, traits: Traits, residuals: np.ndarray) -> bool:
         # A sample that has missed the tail looks less skewed than a gamma variable of its spread.
         skew_squared = max((cube - 3 * mean * variance - mean**3) ** 2 / variance**3, 4 * variance / mean**2)
     alike = _correlation(residuals) > _MAX_BATCH_CORRELATION
-    return bool(alike or not count / traits.memory >= _MIN_DRAWS + _DRAWS_PER_SKEW * skew_squared)
+    needed = traits.memory * (_MIN_DRAWS + _DRAWS_PER_SKEW * skew_squared)
+    return bool(alike or not count >= needed or count < _MIN_DRAWS * traits.settling)

@@ -26,6 +26,7 @@ from aircomp_jax.sweep.point import Point
 
 _CALIBRATION_DRAWS = (16, 128)
 _CALIBRATION_ERROR = 0.01
+_SETTLING_DRAWS = 5.0
 _HOPELESS_SNR_DB, _HOPELESS_DRAWS = -70.0, 4
 
 
@@ -136,7 +137,11 @@ class _CurveRun:
             aggregate = jax.eval_shape(values.function.post, aggregate, np.float32(1))
         correlation = 0.0 if link.channel is None else abs(float(link.channel.correlation or 0))
         memory = (1 + correlation**2) / max(1 - correlation**2, 1e-30)
-        return Traits(aggregate.size, bool(link.scheme.source.majority), self._sudden_loss(), memory)
+        # Error feedback takes 1 / keep rounds to send each value once.
+        settling = max(_SETTLING_DRAWS, 1 / link.keep) if self._team.has_state else 1.0
+        return Traits(
+            aggregate.size, bool(link.scheme.source.majority), self._sudden_loss(), memory, settling
+        )
 
     def _sudden_loss(self) -> float:
         """A decision fails at once, for all that shares a channel. An analog error grows with the fade."""
@@ -158,7 +163,7 @@ class _Team:
     """
 
     def __init__(self, kernel: ValueKernel) -> None:
-        self._kernel = kernel
+        self._kernel, self.has_state = kernel, kernel.has_state
         shapes = exchange([kernel.devices, kernel.batch])
         self._weights = [0 if kernel.has_state and at else devices for at, (devices, _) in enumerate(shapes)]
         self.stride = sum(self._weights)

@@ -74,6 +74,11 @@ def test_correlated_draws_widen_the_interval_or_are_too_few():
     assert covers >= 0.9 and too_few < 0.2
 
 
+def test_a_state_needs_time_to_forget_its_start():
+    sums = DrawSums().add(rows_of(np.random.default_rng(4).normal(20, 1, 99)))
+    assert estimate(sums, Traits(settling=5)).too_few and not estimate(sums, Traits()).too_few
+
+
 def test_an_error_that_is_not_finite_is_shown_as_infinite():
     found = estimate(DrawSums().add(rows_of([1.0, np.nan, 2.0])), Traits())
     assert (found.nmse, found.high, found.too_few) == (np.inf, np.inf, True)

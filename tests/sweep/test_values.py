@@ -178,6 +178,7 @@ def test_interrupting_or_extending_changes_nothing(correlation):
     for earlier in (short, begun):
         again = air.run_sweep(link, value_snr_db=[5, 15], draws=150, earlier=earlier, **sent)
         assert but_for_seconds(again) == but_for_seconds(whole)
+    assert correlation is None or "too few draws" in short[0].note
     other = air.run_sweep(link, value_snr_db=5, draws=150, seed=1, **sent)
     assert other[0].nmse != whole[0].nmse
 
