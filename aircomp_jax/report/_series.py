@@ -1,6 +1,7 @@
 """Results of sweeps and of training in one form, and the names of their curves."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,9 +20,17 @@ MEASURES = {
     "senders": "Devices that sent",
     "served": "Share of devices served",
     "airtime_s": "Airtime (s)",
-    "energy": "Energy (J)",
+    "energy": "Energy (s at a power of 1)",
     "round": "Round",
+    "mse": "Mean squared error",
+    "slope": "Slope",
+    "uses_per_value": "Channel uses per value",
+    "side_bits": "Side bits",
+    "bandwidth_hz": "Bandwidth (Hz)",
+    "mean_power": "Mean power",
+    "value_snr_db": "Energy per value over $N_0$ (dB)",
 }
+SWEEP_MEASURES = (*MEASURES, "draws")
 PROGRESS = ("round", "airtime_s", "energy")
 """Measures that grow as a run goes on, and so can be a horizontal axis."""
 LEVEL_NAMES = ("snr_db", *SNR_ALTERNATIVES)
@@ -54,10 +63,28 @@ class Sample:
 
     settings: Mapping[str, Any]
     measures: Mapping[str, Measured]
+    note: str = dataclasses.field(default="", kw_only=True)
 
     @property
     def of_training(self) -> bool:
         return "round" in self.measures
+
+    @property
+    def of_symbols(self) -> bool:
+        """Its NMSE then leaves out quantisation."""
+        return "error_rate" in self.measures and not self.of_training
+
+
+def with_measured_level(samples: Sequence[Sample], x: str | None) -> list[Sample]:
+    """Against value_snr_db, a sweep that had another level stands at the energy that was measured."""
+
+    def moved(sample: Sample) -> Sample:
+        level = sample.measures.get("value_snr_db", [math.nan])[0]
+        if x != "value_snr_db" or x in sample.settings or sample.of_training or math.isnan(level):
+            return sample
+        return dataclasses.replace(sample, settings={**sample.settings, x: level})
+
+    return list(map(moved, samples))
 
 
 def curve_titles(settings: Sequence[Mapping[str, Any]]) -> tuple[str, list[str]]:
@@ -103,9 +130,10 @@ def _word(name: str, value: Any, trains: bool) -> str:
         "users": f"{text} at once" if trains else f"{text} device{plural}",
         "antennas": f"{text} antenna{plural}",
         "phase_deg": f"{text}°",
-        "csi": f"{text} CSI",
+        "csi": f"{text} CSI at the receiver",
         "snr_per": "SNR per device",
         "snr_db": f"{text} dB",
+        "value_snr_db": f"{text} dB per value",
     }
     return text if name in _BARE and text != "none" else special.get(name, f"{name}={text}")
 

@@ -104,7 +104,8 @@ def test_time_left_follows_the_failures_so_far():
 
 def test_curves_are_named_by_what_sets_them_apart():
     curves = [Curve("ldpc", "joint", users, "aligned", 90.0, "perfect", "total") for users in (1, 2)]
-    assert curve_names(curves) == ("ldpc, joint, aligned, 90°, perfect CSI", ["1 device", "2 devices"])
+    title = "ldpc, joint, aligned, 90°, perfect CSI at the receiver"
+    assert curve_names(curves) == (title, ["1 device", "2 devices"])
 
 
 @pytest.mark.parametrize("quantity", ["error_rate", "block_error_rate", "nmse"])
