@@ -204,12 +204,10 @@ def _scale(axes: Any, y: str, samples: list[Sample]) -> None:
 
 
 def _energy_label(samples: list[Sample]) -> str:
-    """Only `power_dbm` says what a power of 1 is in watts."""
-    spending = [sample for sample in samples if sample.measures.get("energy", [0])[0] > 0]
-    in_joules = {"power_dbm" in sample.settings for sample in spending}
-    if len(in_joules) > 1:
-        return "Energy (J; a power of 1 taken as 1 W)"
-    return "Energy (J)" if True in in_joules else MEASURES["energy"]
+    units = {sample.energy_unit for sample in samples if sample.measures.get("energy", [0])[0] > 0}
+    if len(units) > 1:
+        return f"Energy (units differ: {', '.join(sorted(units))})"
+    return {"J": "Energy (J)", "N0": "Energy over $N_0$"}.get("".join(units), MEASURES["energy"])
 
 
 def _y_label(y: str, samples: list[Sample]) -> str:

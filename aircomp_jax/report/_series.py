@@ -64,6 +64,7 @@ class Sample:
     settings: Mapping[str, Any]
     measures: Mapping[str, Measured]
     note: str = dataclasses.field(default="", kw_only=True)
+    energy_unit: str = dataclasses.field(default="s", kw_only=True)
 
     @property
     def of_training(self) -> bool:

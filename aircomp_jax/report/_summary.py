@@ -9,7 +9,7 @@ from aircomp_jax.fairness._warnings import Terms
 from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._series import LEVEL_NAMES, Measured, Sample, curve_titles, is_number
 from aircomp_jax.report._summary_runs import TO_TARGET, TrainingSample, exactly, measures_of_runs
-from aircomp_jax.report._train_terms import target_of, watts_of
+from aircomp_jax.report._train_terms import energy_unit, target_of
 from aircomp_jax.sweep._varied import comparable, setting
 
 WITHOUT_QUANTISATION = "nmse_without_quantisation"
@@ -63,8 +63,8 @@ class Row:
         return str(self.known) if self.known else "not recorded" if on_air else None
 
     @property
-    def in_joules(self) -> bool:
-        return self.of_training and watts_of(self.part, self.levels.get("snr_db", 0.0)) is not None
+    def energy_unit(self) -> str:
+        return energy_unit(self.part, self.levels["snr_db"])[0] if "snr_db" in self.levels else "s"
 
     @property
     def place(self) -> str:
@@ -121,7 +121,12 @@ class Summary:
             for at, end in enumerate(ends):
                 columns[name + end] = [None if math.isnan(row[name][at]) else row[name][at] for row in rows]
             if name == "energy":
-                columns["energy_unit"] = ["J" if row.in_joules else "s at a power of 1" for row in rows]
+                columns["energy_unit"] = [
+                    {"s": "s at a power of 1"}.get(row.energy_unit, row.energy_unit)
+                    if row["energy"].value > 0
+                    else None
+                    for row in rows
+                ]
         return columns | ({"note": [row.note for row in rows]} if any(row.note for row in rows) else {})
 
     @property

@@ -1,6 +1,6 @@
 """A summary as people read it: headings, rounded cells, and the notes that make them true."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from aircomp_jax.report._series import LEVEL_NAMES, Measured
@@ -10,7 +10,10 @@ from aircomp_jax.sweep._value_point import BEST_SCALE, TOO_FEW
 from aircomp_jax.sweep._values import DEFAULT_LENGTH
 
 MISSING = "-"
-UNIT_POWER = "Energy in s is seconds at a power of 1, of all devices together."
+_UNITS = {
+    "s": "Energy in s is seconds at a power of 1, of all devices together; --power_dbm would give joules.",
+    "N0": "Energy in N0 is that of all devices together, over the noise density.",
+}
 _LEVELS = {
     "snr_db": "SNR (dB)",
     "ebn0_db": "Eb/N0 (dB)",
@@ -63,7 +66,7 @@ def cells_of(summary: Summary) -> Cells:
     shown = [
         name for name in _SHOWN if name in summary.measured and (name != "error_rate" or not all(trains))
     ]
-    units = {unit_of(row) for row in rows if row["energy"].value > 0} or {"s"}
+    units = _units(rows) or {"s"}
     unit = f" ({min(units)})" if len(units) == 1 else ""
     endings = dict.fromkeys(_ENERGIES, unit)
     if len(targets := {row["target_accuracy"].value for row in rows if row.has("reached")}) == 1:
@@ -79,14 +82,18 @@ def cells_of(summary: Summary) -> Cells:
         ]
         for row in rows
     ]
-    notes = [*_notes(summary, shown, units), *target_notes(summary)]
+    notes = [*_notes(summary, shown), *target_notes(summary)]
     return Cells(
         summary.title, ["curve", "devices know", *map(_LEVELS.__getitem__, levels), *header], lines, notes
     )
 
 
-def unit_of(row: Row) -> str:
-    return "J" if row.in_joules else "s"
+def unit_notes(rows: Sequence[Row]) -> list[str]:
+    return [note for unit, note in _UNITS.items() if unit in _units(rows)]
+
+
+def _units(rows: Sequence[Row]) -> set[str]:
+    return {row.energy_unit for row in rows if row["energy"].value > 0}
 
 
 def cell(row: Row, name: str, *, with_unit: bool, with_interval: bool = True) -> str:
@@ -103,7 +110,7 @@ def cell(row: Row, name: str, *, with_unit: bool, with_interval: bool = True) ->
         text += f" ± {half}" if row.of_training else f" [{measured.low:{form}}, {measured.high:{form}}]"
     if name == "nmse":
         text += "".join(f" ({mark})" for note, (mark, _) in _MARKS.items() if note in row.note)
-    return f"{text} {unit_of(row)}" if with_unit and name in _ENERGIES else text
+    return f"{text} {row.energy_unit}" if with_unit and name in _ENERGIES and measured.value else text
 
 
 def target_notes(summary: Summary) -> Iterator[str]:
@@ -129,7 +136,7 @@ def target_notes(summary: Summary) -> Iterator[str]:
         )
 
 
-def _notes(summary: Summary, shown: list[str], units: set[str]) -> Iterator[str]:
+def _notes(summary: Summary, shown: list[str]) -> Iterator[str]:
     trainings = [row for row in summary.rows if row.of_training]
     sweeps = [row for row in summary.rows if not row.of_training]
     if any(row["runs"].value > 1 for row in trainings):
@@ -148,7 +155,6 @@ def _notes(summary: Summary, shown: list[str], units: set[str]) -> Iterator[str]
             f"A sweep of symbols has rounds of {DEFAULT_LENGTH} values, and leaves quantisation out of its "
             "NMSE; compare schemes by a sweep with --values."
         )
-    if "s" in units and trainings:
-        yield UNIT_POWER
+    yield from unit_notes(trainings)
     if "radiated_value_snr_db" in shown:
         yield "Energy per value is what one device really spent, over N0."

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from aircomp_jax.channel.noise import noise_power
 from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._series import Measured, Sample
-from aircomp_jax.report._train_terms import spending_of, watts_of
+from aircomp_jax.report._train_terms import energy_unit, noise_power_of, spending_of, watts_of
 
 Rows = Sequence[Mapping[str, Any]]
 """Of metrics.csv."""
@@ -47,12 +46,13 @@ def measures_of_runs(part: Settings, rows: Rows, target: float | None) -> dict[s
     """From the `rows` at one SNR. The costs to the `target` are means over the runs that reached it."""
     runs = _by_run(rows)
     measures = {"runs": exactly(len(runs)), "rounds": exactly(int(min(run["round"][-1] for run in runs)))}
+    measures |= _radiated(part, snr_db := rows[0]["snr_db"], runs)
+    runs = [run | {"energy": run["energy"] * energy_unit(part, snr_db)[1]} for run in runs]
     for name in ("accuracy", "loss", "airtime_s", "energy"):
         measures[name] = student_interval([run[name][-1] for run in runs])
     for name in ("error_rate", "nmse"):
         means = (_mean_over_rounds(run, name) for run in runs)
         measures[name] = student_interval([mean for mean in means if not math.isnan(mean)])
-    measures |= _radiated(part, rows[0]["snr_db"], runs)
     if target is not None:
         firsts = [
             (run, reached[0]) for run in runs if len(reached := np.flatnonzero(run["accuracy"] >= target))
@@ -90,7 +90,7 @@ def _radiated(part: Settings, snr_db: float, runs: Sequence[Mapping[str, np.ndar
     energy -= spending.control_s * sum(run["round"][-1] for run in runs)
     sent = sum(run["senders"] @ run["span"] for run in runs)
     radiated = max(float(energy / sent), 0.0) if sent > 0 and math.isfinite(energy) else math.nan
-    noise = float(noise_power(snr_db, part["users"], part["snr_per"]))
+    noise = noise_power_of(part, snr_db)
     return {
         "side_bits": exactly(spending.side_bits),
         "bandwidth_hz": exactly(spending.bandwidth_hz),

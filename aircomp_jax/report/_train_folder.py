@@ -25,6 +25,7 @@ from aircomp_jax.report._summary import Summary
 from aircomp_jax.report._summary_runs import TrainingSample
 from aircomp_jax.report._tables import write_csv
 from aircomp_jax.report._train_terms import (
+    energy_unit,
     levels_of,
     merged_terms,
     target_of,
@@ -293,7 +294,10 @@ def samples_of(part: Settings, rows: Rows, names: Sequence[str]) -> list[Sample]
         given = levels_of(part, snr_db) | {name: runs[0][name] for name in LEVEL_NAMES if name in runs[0]}
         level = {} if _ignores_snr(part) else {"snr_db": snr_db} | given
         measured = dict(zip(measures, map(Measured._make, moments.T.tolist()), strict=True))
-        samples.append(TrainingSample(settings | level, measured, runs))
+        unit, factor = energy_unit(part, snr_db)
+        if "energy" in measured:
+            measured["energy"] = Measured(*(factor * each for each in measured["energy"]))
+        samples.append(TrainingSample(settings | level, measured, runs, energy_unit=unit))
     return samples
 
 

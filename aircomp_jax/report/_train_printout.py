@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from aircomp_jax._io.progress import format_table
 from aircomp_jax.report._summary import Row, Summary
-from aircomp_jax.report._summary_cells import MISSING, UNIT_POWER, cell, target_notes
+from aircomp_jax.report._summary_cells import MISSING, cell, target_notes, unit_notes
 from aircomp_jax.report._summary_runs import measures_of_runs
 from aircomp_jax.report._train_folder import TrainingFolder
 from aircomp_jax.report._train_terms import levels_of, target_of
@@ -30,8 +30,7 @@ def printout(folder: TrainingFolder) -> str:
     ]
     rows = [row for *_, row in found]
     text = [_table([*_LINK, *_COSTS], lines)]
-    if any(row["energy"].value > 0 and not row.in_joules for row in rows):
-        text.append(f"{UNIT_POWER} With --power_dbm it is in joules.")
+    text += unit_notes(rows)
     if any(row.has("radiated_value_snr_db") for row in rows):
         text.append("The value SNR is a device's energy per value over N0, as radiated over all rounds.")
     if target is not None:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax.channel.noise import to_total_db
 from aircomp_jax.fairness._spending import Spending
 from aircomp_jax.link._fields import Settings
 from aircomp_jax.report._series import is_number
@@ -77,6 +78,20 @@ def watts_of(part: Settings, snr_db: float) -> float | None:
     """What a power of 1 stands for, if `power_dbm` has said."""
     offset_db = part.get(LEVELS, {}).get("power_dbm")
     return None if offset_db is None else 10 ** ((snr_db - offset_db - 30) / 10)
+
+
+def energy_unit(part: Settings, snr_db: float) -> tuple[str, float]:
+    """The unit in which curves compare, "J", "N0" or "s", and what turns the energy in metrics.csv into it.
+
+    A calibration moves the noise and not the power, so only the energy over N0 is alike for all schemes.
+    """
+    if snr_db in value_snrs_of(part) and (spending := spending_of(part)):
+        return "N0", 1 / (spending.use_s * noise_power_of(part, snr_db))
+    return "s" if watts_of(part, snr_db) is None else "J", 1.0
+
+
+def noise_power_of(part: Settings, snr_db: float) -> float:
+    return part["users"] * 10 ** (-(snr_db + to_total_db(part["users"], part["snr_per"])) / 10)
 
 
 def spending_of(part: Settings) -> Spending | None:

@@ -8,6 +8,7 @@ import subprocess
 import unicodedata
 from pathlib import Path
 
+import matplotlib.figure
 import numpy as np
 import pytest
 import scipy.stats
@@ -17,6 +18,8 @@ from hypothesis import strategies as st
 from aircomp_jax._version import VERSION
 from aircomp_jax.cli.main import main
 from aircomp_jax.report import _summary_latex
+from aircomp_jax.report._drawing import draw_samples
+from aircomp_jax.report._stored import stored_samples
 from aircomp_jax.report._summary_runs import student_interval
 from aircomp_jax.report._tables import write_csv
 
@@ -112,6 +115,21 @@ def test_equal_energy_excuses_unequal_power(capsys):
     terms = {"value_snr_db_at": [[10.0, 20.0]]}
     rows = table(make("a", terms=terms), make("b", power=0.25, scheme="balanced", terms=terms))
     assert [row["value_snr_db"] for row in rows] == ["20.0"] * 2 and not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("settings", "label", "last"),
+    [
+        ({}, "Energy (s at a power of 1)", 8),
+        ({"snr_db_over": {"power_dbm": 0.0}}, "Energy (J)", 8),
+        ({"terms": {"value_snr_db_at": [[10.0, 20.0]]}}, "Energy over $N_0$", 5 * 4 * 100 * 100),
+    ],
+)
+def test_a_plot_has_the_energy_in_the_unit_of_the_table(settings, label, last):
+    axes = matplotlib.figure.Figure().subplots()
+    draw_samples(axes, stored_samples([make("a", **settings)], [], "energy"), "energy", "accuracy")
+    assert axes.get_xlabel() == label
+    assert [axes.lines[0].get_xdata()[-1], float(table("a")[0]["energy"])] == pytest.approx([last] * 2)
 
 
 def test_labels_stay_text_in_csv_and_markdown(labelled):

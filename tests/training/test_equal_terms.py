@@ -85,6 +85,8 @@ def test_a_scheme_that_sends_louder_gains_nothing_at_equal_energy():
     np.testing.assert_allclose(summary["radiated_value_snr_db"][:4], [10, 20, 10, 20], atol=0.011)
     np.testing.assert_allclose(table["snr_db"][2:4] - table["snr_db"][:2], 20, atol=0.011)
     np.testing.assert_allclose(table["nmse"][2:4], table["nmse"][:2], rtol=0.01)
+    np.testing.assert_allclose(summary["energy"][:4], 4 * VALUES * np.array([10, 100, 10, 100]), rtol=0.003)
+    assert summary["energy_unit"] == ["N0"] * 4 + [None]
     assert summary["csit"] == ["no CSIT"] * 4 + [None]
 
 
