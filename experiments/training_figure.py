@@ -47,6 +47,15 @@ def open_figure(flags: absl.FlagValues, name: str, outputs: Sequence[str] = (), 
         yield folder.path
 
 
+def chosen_by_flags(flags: absl.FlagValues) -> dict[str, Any]:
+    """The arguments of `run_training` that the user has set, by --quick too."""
+    chosen = {"dataset": "mnist5k", "model": "mlp", "rounds": _QUICK_ROUNDS} if flags.quick else {}
+    for name in ("seed", "dataset", "data_dir", "model", "rounds", "runs"):
+        if flags[name].value is not None:
+            chosen[name] = flags[name].value
+    return chosen
+
+
 def train_curves(
     flags: absl.FlagValues, folder: Path, curves: Mapping[str, Mapping[str, Any]], **defaults: Any
 ) -> dict[str, Rows]:
@@ -54,10 +63,7 @@ def train_curves(
 
     The user's flags win over a curve's own, and those over `defaults`. last_ten.csv has what `settled` gives.
     """
-    chosen = {"dataset": "mnist5k", "model": "mlp", "rounds": _QUICK_ROUNDS} if flags.quick else {}
-    for name in ("seed", "dataset", "data_dir", "model", "rounds", "runs"):
-        if flags[name].value is not None:
-            chosen[name] = flags[name].value
+    chosen = chosen_by_flags(flags)
     found = {label: train(folder, label, **{**defaults, **own, **chosen}) for label, own in curves.items()}
     for name, kept in (("results.csv", list), (_SETTLED, settled)):
         rows = [{"label": label, **row} for label, own_rows in found.items() for row in kept(own_rows)]

@@ -86,20 +86,18 @@ def test_the_lattice_has_the_next_prime_of_states(tmp_path):
     assert [int(row["lattice"]) for row in rows] == [2, 3, 5, 5, 7, 7, 11]
 
 
-def test_the_comparison_counts_energy_as_a_hand_would(tmp_path):
-    quick_rows("all_schemes", tmp_path, "--draws=4")
-    energy_db = {row["scheme"]: float(row["value_energy_db"]) for row in read(tmp_path / "costs.csv")}
-    # Channel uses a value, and a prefix of a quarter. Side information adds under 0.1 dB.
-    assert energy_db["fsk_vote"] == pytest.approx(10 * np.log10(2 * 1.25), abs=0.1)
-    assert energy_db["analog"] == pytest.approx(10 * np.log10(16 * 1.25), abs=0.2)
-    nmse = {
-        (row["scheme"], float(row["value_snr_db"])): float(row["nmse"]) for row in read(tmp_path / "nmse.csv")
-    }
-    assert nmse["analog", 40] < 0.01 < nmse["analog", 5]
-    assert 0.5 < nmse["fsk_vote", 40] < 1
-    (one_repeat,) = (row for row in read(tmp_path / "costs.csv") if row["scheme"] == "analog, repeats=1")
-    assert float(one_repeat["to_goal_s"]) == np.inf, "three rounds do not reach the goal"
-    assert energy_db["analog, repeats=1"] == pytest.approx(10 * np.log10(0.5 * 1.25), abs=0.3)
+def test_the_comparison_counts_energy_and_airtime_as_a_hand_would(tmp_path):
+    link = air.Link(air.Analog(repeats=1), "awgn")
+    record_sweep(tmp_path / "a", link, value_snr_db=[0, 10], values="gaussian", length=96, draws=2, plot=None)
+    done = run_quick("all_schemes", tmp_path / "b", f"--sweep={tmp_path / 'a'}")
+    assert done.returncode == 0 and (tmp_path / "b/figure.png").stat().st_size > 10_000, done.stderr
+    analog, vote = read(tmp_path / "b/costs.csv")
+    # Channel uses a value, and a prefix of a quarter. Side information adds under 0.3 dB.
+    for row, uses in ((analog, 0.5), (vote, 2)):
+        assert 25 - float(row["snr_db"]) == pytest.approx(10 * np.log10(uses * 1.25), abs=0.3)
+        assert row["reached"] == "0" and row["stretched_to_target_s"] == "nan"
+    assert float(analog["stretched_round_s"]) == pytest.approx(float(analog["airtime_s"]) / 3)
+    assert float(vote["stretched_round_s"]) > 1.5 * float(vote["airtime_s"]) / 3, "it has twice the band"
 
 
 def test_the_protocol_tables_are_saved(tmp_path):
