@@ -18,6 +18,7 @@ from aircomp_jax.fairness._warnings import Entrant, Terms, sure_excess, warn_of_
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._radiated import placed, symbol_energy
 from aircomp_jax.schemes.interface import as_radio_scheme
+from aircomp_jax.sweep._kernel import structure_of
 from aircomp_jax.sweep._plan import Curve, SweepPlan
 from aircomp_jax.sweep._value_point import ValuePoint
 from aircomp_jax.sweep._values import DEFAULT_LENGTH
@@ -56,14 +57,27 @@ class SymbolCosts:
 
     @functools.cached_property
     def spending(self) -> Spending:
-        shape = (self._link.scheme.users, DEFAULT_LENGTH)
-        return Spending.of(self._whole, jax.ShapeDtypeStruct(shape, np.float32))
+        return _spending_of(_Alike(structure_of(self._whole), self._whole))
 
     def at(self, snr_db: float) -> dict[str, Any]:
         link, measured = dataclasses.replace(self._whole, snr_db=snr_db), np.zeros((1, 2))
         if link.channel is not None:
             measured = np.asarray(_transmitter()(link, self.spending.sending_s), float)
         return costs(self.spending, link, float(measured[:, 0].mean()), measured[:, 1])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Alike:
+    """Links of one structure have rounds of the same size."""
+
+    structure: Any
+    link: Link = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(maxsize=256)
+def _spending_of(alike: _Alike) -> Spending:
+    shape = (alike.link.scheme.users, DEFAULT_LENGTH)
+    return Spending.of(alike.link, jax.ShapeDtypeStruct(shape, np.float32))
 
 
 @functools.cache

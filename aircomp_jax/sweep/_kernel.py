@@ -60,6 +60,12 @@ class Kernel:
         return sum((read_tally(Tally(*rows)) for rows in zip(*tallies, strict=True)), Totals())
 
 
+def structure_of(link: Link) -> Any:
+    """Equal for links that differ only in the values of array leaves, and so can share a program."""
+    leaves, structure = jax.tree.flatten(link)
+    return structure, tuple(map(jax.typeof, leaves))
+
+
 def split_range(start: int, stop: int, weights: Sequence[int], grain: int) -> list[int]:
     """The edges of consecutive parts, of whole grains but for the last, in proportion to `weights`."""
     grains, total = -(-(stop - start) // grain), sum(weights)

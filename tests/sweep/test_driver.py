@@ -142,6 +142,7 @@ def test_each_seed_point_and_curve_has_noise_of_its_own():
     assert counts(alone) == counts(points[-1:])
 
 
+@pytest.mark.filterwarnings("ignore:bpsk radiates 4 times")
 def test_a_new_snr_seed_or_leaf_does_not_compile():
     run_sweep(STEADY, 0)
     TRACES.clear()
