@@ -114,7 +114,7 @@ def test_help_shows_only_the_commands_own_flags(command, capsys):
     ("command", "refused", "taken"),
     [
         ("train", "votes_for", "absentee_threshold"),
-        ("sweep", "absentee_threshold", "votes_for"),
+        ("sweep", "[no]downlink", "votes_for"),
         ("decode", "snr_db", "frame_blocks"),
         ("synth", "csi", "snr_db"),
         ("design", "aggregation", "csi"),
