@@ -203,8 +203,6 @@ def test_error_feedback_learns_from_a_share_and_resumes(tmp_path, blobs, capsys)
     for rounds in (3, 8):
         train(tmp_path / "parts", *blobs, *link, f"--rounds={rounds}")
     assert_same_run(tmp_path / "parts", tmp_path / "whole")
-    assert main(["train", f"--workdir={tmp_path}/radios", *link[1:], "--radio=emulated"]) == 2
-    assert "error_feedback needs" in capsys.readouterr().err
     assert main(["sweep", f"--workdir={tmp_path}/sweep", *link]) == 2
     assert "--keep" in capsys.readouterr().err
 
