@@ -287,7 +287,7 @@ def test_a_users_model_precoding_and_scheduler_train_and_resume(tmp_path, monkey
     for more, cause in [
         ([], "_source="),
         (["--model=mine.py:wide"], "needs a default"),
-        (["--model=mine.py:unflattened"], "logits of shape"),
+        (["--model=mine.py:unflattened", "--workdir=other"], "logits of shape"),
     ]:
         assert main(["train", "--workdir=parts", *flags, *more]) == 2
         assert cause in capsys.readouterr().err
