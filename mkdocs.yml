@@ -26,6 +26,7 @@ nav:
   - system-model.md
   - BUILD.md
   - Guides:
+      - Compare schemes fairly: fair.md
       - Choose a scheme: schemes.md
       - Sweep: sweeps.md
       - Train: training.md

@@ -9,6 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import aircomp_jax as air
+from aircomp_jax.report.sweep_folder import record_sweep
+
 pytestmark = pytest.mark.slow
 
 
