@@ -14,6 +14,8 @@ from aircomp_jax.sweep._varied import LEVELS
 # An estimate of zero has an NMSE of 1.
 _NOTHING_ARRIVED = 0.98
 _HARMFUL_ERROR_RATE = 0.05
+# An energy detector on one antenna has an NMSE of up to about 3 without any noise, and learns well with it.
+_HARMFUL_SCATTER = 10.0
 
 
 def diagnoses(curves: Curves, link: Link, settings: dict[str, Any]) -> Iterator[str]:
@@ -32,8 +34,9 @@ def _diagnose(history: dict[str, np.ndarray], link: Link, settings: dict[str, An
     other_channel = ["choose a channel that the scheme can survive"] if link.channel is not None else []
     if history["diverged"].any() or np.isinf(history["loss"]).any():
         return (
-            "training diverged: the model or its updates overflowed, and devices without a finite update sat "
-            f"out.{_either('lower --learning_rate', *(f'{each} if the NMSE is large' for each in cleaner))}"
+            "training diverged: the model or its updates overflowed or became NaN, and devices without a "
+            "finite update sat out."
+            + _either("lower --learning_rate", *(f"{each} if the NMSE is large" for each in cleaner))
         )
     sent = history["senders"] > 0
     if not sent.any():
@@ -57,7 +60,8 @@ def _diagnose(history: dict[str, np.ndarray], link: Link, settings: dict[str, An
         return chance + _either(*cleaner, *other_channel) if error_rate > 0.4 else None
     # The NMSE also counts what error feedback brings from earlier rounds, and what a user's code changes.
     only_the_air = not (feeds_back(link) or link.stages or link.combine)
-    if nmse_of_sent > 1 and only_the_air and _outweighs_rounding(error_rate, link.scheme.source):
+    harmful = _HARMFUL_SCATTER if link.scheme.right_on_average else 1
+    if nmse_of_sent > harmful and only_the_air and _outweighs_rounding(error_rate, link.scheme.source):
         return (
             f"the aggregate's error was larger than the update itself (NMSE {nmse:.2g})."
             f"{_either(*cleaner, *other_channel)}"
