@@ -15,9 +15,11 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax.cli._names import axis_name
+from aircomp_jax.fairness._warnings import warn_of_unfairness
 from aircomp_jax.report._drawing import save_plot
 from aircomp_jax.report._series import MEASURES, default_x
-from aircomp_jax.report._stored import stored_samples
+from aircomp_jax.report._stored import stored_results
+from aircomp_jax.report._summary import Summary
 
 ARGUMENTS = "FOLDER_OR_TABLE..."
 _FORMATS = (".png", ".pdf", ".svg")
@@ -51,12 +53,16 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
             f"Give --label once for each of the {len(arguments)} folders, not {len(flags.label)} times."
         )
     path, x, y = _output(flags), axis_name(flags.x), axis_name(flags.y)
-    samples = stored_samples(arguments, flags.label, x)
+    found = stored_results(arguments, flags.label, x)
+    samples = [sample for *_, sample in found]
     if not y and all(sample.of_training for sample in samples):
         y = "accuracy"
     y = y or ("error_rate" if all("error_rate" in sample.measures for sample in samples) else "nmse")
     measured = (name for sample in samples for name in sample.measures)
     require_choice("--y", y, dict.fromkeys([*MEASURES, *measured]))
+    if len(arguments) > 1:  # The command that made a folder has judged it by itself.
+        summary = Summary.of(found, None)
+        warn_of_unfairness([], summary.level, summary.terms_of_schemes)
     save_plot(path, samples, x or default_x(samples), [y], title=flags.title, pdf=False)
     print(f"Saved {path}")
 

@@ -32,7 +32,8 @@ class Spending:
         air_s: the whole round on the air, with triggers and gaps.
         use_s: the energy of one subcarrier at unit power, for one OFDM symbol without its prefix.
         control_mbps: the control link's rate, or None if side bits are free. It carries one bit after the
-            other at a power of 1, and the round's devices share that energy equally.
+            other, and each of the round's devices that sends pays an equal share of that energy.
+        control_power: at which it does so: 1, or in a cell the mean of the devices' limits.
     """
 
     devices: int
@@ -44,6 +45,7 @@ class Spending:
     air_s: float
     use_s: float
     control_mbps: float | None
+    control_power: float = 1.0
 
     @classmethod
     def of(
@@ -65,12 +67,18 @@ class Spending:
             air_s=round_airtime_s(link, updates),
             use_s=ofdm.fft_size / (ofdm.sample_rate_hz * len(ofdm.subcarriers)),
             control_mbps=control_mbps,
+            control_power=1.0 if link.cell is None else float(np.mean(link.cell.max_power)),
         )
 
     @property
     def control_s(self) -> float:
-        """The time of the side bits, which is also their energy."""
+        """The time of the side bits."""
         return 0.0 if self.control_mbps is None else self.side_bits / (1e6 * self.control_mbps)
+
+    @property
+    def control_energy(self) -> float:
+        """What the side bits of a round cost a device that sends."""
+        return self.control_s * self.control_power / self.devices
 
     @property
     def airtime_s(self) -> float:
@@ -82,7 +90,7 @@ class Spending:
 
     def value_snr_db(self, radiated: float, noise_power: float) -> float:
         """The energy per value over N0, for a device that has `radiated` this much in the round."""
-        energy = radiated + self.control_s / self.devices
+        energy = radiated + self.control_energy
         with np.errstate(divide="ignore"):
             return float(10 * np.log10(energy / (self.use_s * self.values * noise_power)))
 

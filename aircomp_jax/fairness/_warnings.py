@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,7 @@ class Terms(NamedTuple):
     Attributes:
         name: the scheme's. Curves of one name are not compared with each other.
         sharing: the devices whose power together the SNR states.
+        conditions: in words, the settings that one command gives all its schemes alike, but two may not.
     """
 
     name: str
@@ -55,6 +56,7 @@ class Terms(NamedTuple):
     csi: str | None
     mean_power: float = math.nan
     chosen: Collection[str] = ()
+    conditions: Mapping[str, str] = {}
 
     @classmethod
     def of(cls, entrant: Entrant) -> "Terms":
@@ -115,9 +117,12 @@ def _notes(entrants: Sequence[Entrant], level: str, stored: Sequence[Terms]) -> 
     for name in dict.fromkeys(entrant.link.scheme.name for entrant in entrants):
         own = [entrant for entrant in entrants if entrant.link.scheme.name == name]
         if excess := [entrant.over_limit for entrant in own if entrant.over_limit > _POWER_SLACK]:
+            gain = (
+                "its airtime is too short" if level == "value_snr_db" else "at this SNR it has an advantage"
+            )
             note = (
-                f"{name} radiates {max(excess):.3g} times the power limit, so at this SNR it has an "
-                "advantage. Scale its grid to a mean power of at most 1."
+                f"{name} radiates {max(excess):.3g} times the power limit, so {gain}. "
+                "Scale its grid to a mean power of at most 1."
             )
             yield f"power of {name}", note
         for spending in (entrant.spending for entrant in own):
@@ -163,19 +168,30 @@ def _unequal_terms(curves: Sequence[Terms], level: str) -> Iterator[str]:
         yield f"The numbers of devices that hold data differ ({found}): give --devices."
     if found := differing("csi", "csi"):
         yield f"The receivers' CSI differs ({found}): give --csi=perfect."
+    for setting in dict.fromkeys(setting for curve in curves for setting in curve.conditions):
+        known = {
+            name: {curve.conditions.get(setting, "") for curve in own} - {""} for name, own in schemes.items()
+        }
+        if found := _listed({name: "/".join(sorted(own)) for name, own in known.items() if own}):
+            yield f"The folders differ in {setting} ({found}): give them the same --{setting}."
     if level != "value_snr_db" and (found := _unequal_powers(schemes)):
         yield f"The radiated powers differ ({found}): give --value_snr_db in place of --{level}."
 
 
 def _unequal_powers(schemes: dict[str, list[Terms]]) -> str | None:
+    """Compares the schemes' weakest curves, and their loudest."""
     measured = {
         name: [10 * math.log10(curve.mean_power) for curve in own if curve.mean_power > 0]
         for name, own in schemes.items()
     }
-    powers_db = {name: float(np.mean(own)) for name, own in measured.items() if own}
-    if not powers_db or np.ptp(list(powers_db.values())) <= _UNEQUAL_POWER_DB:
+    spans_db = {name: (min(own), max(own)) for name, own in measured.items() if own}
+    if not spans_db or np.ptp(list(spans_db.values()), axis=0).max() <= _UNEQUAL_POWER_DB:
         return None
-    return _listed({name: f"{round(power_db, 1) + 0.0:g} dB" for name, power_db in powers_db.items()})
+
+    def words(span_db: tuple[float, float]) -> str:
+        return " to ".join(dict.fromkeys(f"{round(end, 1) + 0.0:g}" for end in span_db)) + " dB"
+
+    return _listed({name: words(span_db) for name, span_db in spans_db.items()})
 
 
 def _listed(values: dict[str, str]) -> str | None:

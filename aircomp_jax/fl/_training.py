@@ -205,7 +205,7 @@ class Training:
 
     def _spent(self, report: Report, usage: Usage, over_limit_s: np.ndarray) -> Record:
         return {
-            "energy": usage.energy.astype(np.float64) + self.spending.control_s,
+            "energy": usage.energy + self.spending.control_energy * report.senders.astype(np.float64),
             "senders": report.senders,
             OVER_LIMIT: over_limit_s / (self.spending.sending_s or np.nan),
         }

@@ -210,6 +210,11 @@ def _scale(axes: Any, y: str, samples: list[Sample]) -> None:
 def _energy_label(samples: list[Sample]) -> str:
     units = {sample.energy_unit for sample in samples if sample.measures.get("energy", [0])[0] > 0}
     if len(units) > 1:
+        warnings.warn(
+            "These energies have different units, so their curves cannot be compared. Give all runs the same "
+            "one of --snr_db, --power_dbm and --value_snr_db.",
+            stacklevel=2,
+        )
         return f"Energy (units differ: {', '.join(sorted(units))})"
     return {"J": "Energy (J)", "N0": "Energy over $N_0$"}.get("".join(units), MEASURES["energy"])
 

@@ -39,10 +39,6 @@ _OF_VALUES = tuple(name for name in (*VALUE_COLUMNS, TARGET) if name not in Curv
 Found = list[tuple[Settings, list[Sample]]]
 
 
-def stored_samples(paths: Sequence[str], labels: Sequence[str], x: str | None) -> list[Sample]:
-    return [sample for *_, sample in stored_results(paths, labels, x)]
-
-
 def stored_results(
     paths: Sequence[str], labels: Sequence[str], x: str | None
 ) -> list[tuple[str, Settings, Sample]]:

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 from aircomp_jax.fairness._warnings import Terms
 from aircomp_jax.link._fields import Settings
+from aircomp_jax.report._conditions import conditions_of
 from aircomp_jax.report._series import LEVEL_NAMES, Measured, Sample, curve_titles, is_number
 from aircomp_jax.report._summary_runs import TO_TARGET, TrainingSample, exactly, measures_of_runs
 from aircomp_jax.report._train_terms import energy_unit, target_of
@@ -143,7 +144,7 @@ class Summary:
     @property
     def level(self) -> str:
         """What all curves on the air were given alike."""
-        on_air = [row for row in self.rows if row.part.get("channel")]
+        on_air = self._on_air
         return next(
             (name for name in LEVEL_NAMES[:0:-1] if all(name in row.levels for row in on_air)), "snr_db"
         )
@@ -151,11 +152,25 @@ class Summary:
     @property
     def terms(self) -> list[Terms]:
         """A scheme that is in several folders is compared with itself too."""
-        on_air = [row for row in self.rows if row.part.get("channel")]
         folders: dict[str, set[str]] = {}
-        for row in on_air:
+        for row in self._on_air:
             folders.setdefault(str(row.part.get("scheme")), set()).add(row.folder)
-        return [_terms(row, len(folders[str(row.part.get("scheme"))]) > 1) for row in on_air]
+        return [
+            terms._replace(name=f"{terms.name} in {row.folder}") if len(folders[terms.name]) > 1 else terms
+            for row, terms in zip(self._on_air, self.terms_of_schemes, strict=True)
+        ]
+
+    @property
+    def terms_of_schemes(self) -> list[Terms]:
+        parts: dict[str, list[Settings]] = {}
+        for row in self._on_air:
+            parts.setdefault(row.folder, []).append(row.part)
+        conditions = {folder: conditions_of(own) if len(parts) > 1 else {} for folder, own in parts.items()}
+        return [_terms(row, conditions[row.folder]) for row in self._on_air]
+
+    @property
+    def _on_air(self) -> list[Row]:
+        return [row for row in self.rows if row.part.get("channel")]
 
 
 def _of_sweep(sample: Sample) -> dict[str, Measured]:
@@ -167,15 +182,15 @@ def _of_sweep(sample: Sample) -> dict[str, Measured]:
     return measures
 
 
-def _terms(row: Row, names_folder: bool) -> Terms:
-    part, scheme = row.part, str(row.part.get("scheme"))
+def _terms(row: Row, conditions: Mapping[str, str]) -> Terms:
+    part = row.part
 
     def whole(name: str) -> int | None:
         return value if isinstance(value := setting(part, name), int) else None
 
     users = whole("users")
     return Terms(
-        name=f"{scheme} in {row.folder}" if names_folder else scheme,
+        name=str(part.get("scheme")),
         channel=str(part["channel"]),
         antennas=whole("antennas"),
         bandwidth_hz=row["bandwidth_hz"].value if row.has("bandwidth_hz") else None,
@@ -184,4 +199,5 @@ def _terms(row: Row, names_folder: bool) -> Terms:
         sharing={"total": users, "user": 1}.get(str(part.get("snr_per"))),
         csi=part.get("csi") and str(part["csi"]),
         mean_power=row["mean_power"].value,
+        conditions=conditions,
     )

@@ -1,12 +1,12 @@
 """A summary as people read it: headings, rounded cells, and the notes that make them true."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from aircomp_jax.report._series import LEVEL_NAMES, Measured
+from aircomp_jax.report._series import LEVEL_NAMES, Measured, is_number
 from aircomp_jax.report._summary import WITHOUT_QUANTISATION, Row, Summary
 from aircomp_jax.report._summary_runs import TO_TARGET
-from aircomp_jax.sweep._value_point import BEST_SCALE, TOO_FEW
+from aircomp_jax.sweep._value_point import BEST_SCALE, BY_CONTROL, TOO_FEW
 from aircomp_jax.sweep._values import DEFAULT_LENGTH
 
 MISSING = "-"
@@ -45,8 +45,11 @@ _MARKS = {
         "b",
         "Votes give only signs, so this NMSE is after scaling by the factor that minimises it.",
     ),
+    BY_CONTROL: ("c", "Side bits on the error-free control link carry most of this answer."),
 }
 _ENERGIES = ("energy", "energy_to_target")
+_LOUD = 1.5
+"""Stored results lack the spread of a power, so only one that is well over its limit is pointed out."""
 
 
 class Cells(NamedTuple):
@@ -155,6 +158,18 @@ def _notes(summary: Summary, shown: list[str]) -> Iterator[str]:
             f"A sweep of symbols has rounds of {DEFAULT_LENGTH} values, and leaves quantisation out of its "
             "NMSE; compare schemes by a sweep with --values."
         )
+    yield from _power_notes(summary.rows)
     yield from unit_notes(trainings)
     if "radiated_value_snr_db" in shown:
         yield "Energy per value is what one device really spent, over N0."
+
+
+def _power_notes(rows: Sequence[Row]) -> Iterator[str]:
+    loudest: dict[str, tuple[float, float]] = {}
+    for row in rows:
+        limits: Any = row.part.get("max_power")
+        limit = max(filter(is_number, limits if isinstance(limits, list) else [limits]), default=1)
+        if (power := row["mean_power"].value) > _LOUD * limit:
+            loudest[row.name] = max(loudest.get(row.name, (0, 0)), (power, limit))
+    for name, (power, limit) in loudest.items():
+        yield f"{name} radiates a mean power of {power:.3g}, where the limit is {limit:g}."

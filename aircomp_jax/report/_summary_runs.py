@@ -87,9 +87,9 @@ def _radiated(part: Settings, snr_db: float, runs: Sequence[Mapping[str, np.ndar
     if (spending := spending_of(part)) is None:
         return {}
     energy = sum(run["energy"][-1] for run in runs) / (watts_of(part, snr_db) or 1)
-    energy -= spending.control_s * sum(run["round"][-1] for run in runs)
     sent = sum(run["senders"] @ run["span"] for run in runs)
-    radiated = max(float(energy / sent), 0.0) if sent > 0 and math.isfinite(energy) else math.nan
+    spent = float(energy / sent) if sent > 0 and math.isfinite(energy) else math.nan
+    radiated = float(np.maximum(spent - spending.control_energy, 0))
     noise = noise_power_of(part, snr_db)
     return {
         "side_bits": exactly(spending.side_bits),

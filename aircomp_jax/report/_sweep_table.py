@@ -27,7 +27,9 @@ def format_sweep(points: Sequence[Point]) -> str:
     """What the curves share, a line for each point, and how to read them."""
     curves = list(dict.fromkeys(point.curve for point in points))
     title, names = curve_names(curves)
-    name_of = dict(zip(curves, names, strict=True))
+    name_of = {
+        curve: name or ("default" if any(names) else "") for curve, name in zip(curves, names, strict=True)
+    }
     rows = [_cells(name_of[point.curve], point) for point in points]
     if said := [point.note for point in points if isinstance(point, ValuePoint)]:
         notes = [text for note, text in _NOTES.items() if any(note in each for each in said)]

@@ -99,7 +99,7 @@ def spending_of(part: Settings) -> Spending | None:
     stored, names = _terms(part).get(_ROUND), [field.name for field in dataclasses.fields(Spending)]
     if not isinstance(stored, Mapping):
         return None
-    own = {name: stored.get(name) for name in names}
+    own = {name: stored.get(name) for name in names} | {"control_power": stored.get("control_power", 1.0)}
     is_whole = all(is_number(own[name]) or (name == "control_mbps" and own[name] is None) for name in names)
     return Spending(**own) if is_whole else None  # type: ignore[arg-type]
 

@@ -20,12 +20,11 @@ from aircomp_jax.link._radiated import placed, symbol_energy
 from aircomp_jax.schemes.interface import as_radio_scheme
 from aircomp_jax.sweep._kernel import structure_of
 from aircomp_jax.sweep._plan import Curve, SweepPlan
-from aircomp_jax.sweep._value_point import ValuePoint
+from aircomp_jax.sweep._value_point import BY_CONTROL, ValuePoint
 from aircomp_jax.sweep._values import DEFAULT_LENGTH
 from aircomp_jax.sweep.point import Point
 
 _SYMBOL_FRAMES = 16
-_GOOD_NMSE = 0.5
 
 
 def costs(spending: Spending, link: Link, radiated: float, over_limit: np.ndarray) -> dict[str, Any]:
@@ -138,7 +137,7 @@ def _stored_terms(point: Point, chosen: Collection[str]) -> Terms:
 
 
 def _of_control_link(link: Link, spending: Spending, point: ValuePoint) -> str | None:
-    if point._nmse_without_air is None or point._nmse_without_air > _GOOD_NMSE:
+    if BY_CONTROL not in point.note:
         return None
     scheme = as_radio_scheme(link.scheme)
     sends_means = scheme.needs_gain_reports and getattr(scheme, "subtract_mean", False) is True

@@ -16,7 +16,8 @@ VALUE_COLUMNS = (
     *("snr_db", "csit", "draws", "nmse", "nmse_low", "nmse_high", "mse", "slope", *COSTS),
     *("note", "seconds", "ended_by", "label"),
 )
-TOO_FEW, BEST_SCALE = "too few draws", "at the best scale"
+TOO_FEW, BEST_SCALE, BY_CONTROL = "too few draws", "at the best scale", "helped by the control link"
+_GOOD_NMSE = 0.5
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -62,7 +63,11 @@ class ValuePoint(Point):
 
     @property
     def note(self) -> str:
-        notes = {TOO_FEW: self._estimate.too_few, BEST_SCALE: self._traits.majority}
+        notes = {
+            TOO_FEW: self._estimate.too_few,
+            BEST_SCALE: self._traits.majority,
+            BY_CONTROL: self._nmse_without_air is not None and self._nmse_without_air <= _GOOD_NMSE,
+        }
         return "; ".join(note for note, holds in notes.items() if holds)
 
     def row(self) -> dict[str, Any]:

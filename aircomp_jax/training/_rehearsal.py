@@ -47,5 +47,5 @@ def radiated_by_snr(history: Record, runs: int, spending: Spending) -> list[floa
         history[name].reshape(-1, runs * history[name].shape[1]) for name in ("energy", "senders")
     )
     counted = np.isfinite(energy) & (senders > 0)
-    radiated, count = ((energy - spending.control_s).sum(1, where=counted), senders.sum(1, where=counted))
-    return (radiated / np.where(count > 0, count, np.nan)).tolist()
+    spent, count = energy.sum(1, where=counted), senders.sum(1, where=counted)
+    return (spent / np.where(count > 0, count, np.nan) - spending.control_energy).tolist()

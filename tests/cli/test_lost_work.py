@@ -16,7 +16,7 @@ from aircomp_jax.cli._lists import parse_list
 from aircomp_jax.cli._train_plan import make_plans
 from aircomp_jax.cli.main import main
 from aircomp_jax.report import _train_folder, sweep_folder
-from aircomp_jax.report._stored import stored_samples
+from tests.stored import stored_samples
 
 pytestmark = pytest.mark.slow
 

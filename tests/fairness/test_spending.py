@@ -117,3 +117,12 @@ def test_the_limit_is_on_the_mean_and_in_a_cell_on_each_device():
 )
 def test_what_the_devices_know(link, words):
     assert csit_words(link) == words
+
+
+def test_the_unit_of_power_in_a_cell_does_not_change_the_price_of_side_bits():
+    def level_db(power):
+        link = air.Link(air.Analog(), "flat", cell=air.Cell(np.zeros(4), max_power=power))
+        spending = Spending.of(link, np.zeros((4, 100)), control_mbps=0.1)
+        return spending.value_snr_db(power * spending.sending_s, noise_power=power)
+
+    assert level_db(100) == pytest.approx(level_db(1))

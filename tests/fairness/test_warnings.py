@@ -38,6 +38,16 @@ def test_one_note_names_the_flag_of_each_unequal_term(other, level, flags):
     assert len(notes) == bool(flags) and re.findall(r"--(\w+)", "".join(notes)) == flags
 
 
+def test_a_loud_curve_does_not_hide_behind_a_quiet_one_of_its_scheme():
+    def notes(*powers):
+        ldpc = [entrant(air.Ldpc(), mean_power=power) for power in powers]
+        return unfairness(
+            [*ldpc, *(entrant(air.Analog(), mean_power=power) for power in (0.1, 10))], "snr_db"
+        )
+
+    assert "0 dB for ldpc; -10 to 10 dB for analog" in notes(1)[0] and not notes(10, 0.1)
+
+
 def test_what_was_asked_for_or_is_not_on_the_air_is_no_difference():
     lists = [entrant(scheme, channel) for scheme in (air.Ldpc(), air.Analog()) for channel in ("epa", "flat")]
     assert not unfairness([*lists, entrant(air.Ideal(users=2), None, devices=2)], "snr_db")

@@ -19,9 +19,9 @@ from aircomp_jax._version import VERSION
 from aircomp_jax.cli.main import main
 from aircomp_jax.report import _summary_latex
 from aircomp_jax.report._drawing import draw_samples
-from aircomp_jax.report._stored import stored_samples
 from aircomp_jax.report._summary_runs import student_interval
 from aircomp_jax.report._tables import write_csv
+from tests.stored import stored_samples
 
 ACCURACY = [[0.5, 0.88, 0.9], [0.6, 0.8, 0.93], [0.4, 0.7, 0.85]]
 ROUNDS = [2, 4, 5]
@@ -109,6 +109,31 @@ def test_folders_on_unequal_terms_draw_one_warning(other, flag, capsys):
     table(make("a"), make("b", **other))
     (line,) = capsys.readouterr().err.splitlines()
     assert flag in line
+
+
+@pytest.mark.parametrize(
+    "other", [{"cfo_hz": 500.0}, {"cell_radius_m": 100.0}, {"control_mbps": 3.0}, {"dataset": "digits"}]
+)
+@pytest.mark.parametrize("command", ["summary", "plot"])
+def test_labels_hide_no_difference_in_the_scenario(command, other, capsys):
+    assert main([command, make("a", seed=0), make("b", seed=0, scheme="ldpc"), "--label=A", "--label=B"]) == 0
+    assert not capsys.readouterr().err
+    assert main([command, "a", make("c", seed=0, scheme="ldpc", **other), "--label=A", "--label=C"]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert f"the same --{next(iter(other))}." in line
+
+
+def test_a_plot_of_one_scheme_may_vary_the_scenario_but_not_the_unit_of_energy(capsys):
+    assert main(["plot", make("a", seed=0), make("b", seed=0, cfo_hz=500.0), "--x=energy"]) == 0
+    assert not capsys.readouterr().err
+    assert main(["plot", "a", make("c", seed=0, snr_db_over={"power_dbm": 0.0}), "--x=energy"]) == 0
+    assert "different units" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("limit", "is_named"), [({}, True), ({"max_power": [1, 100]}, False)])
+def test_a_power_over_the_limit_is_noted(limit, is_named, capsys):
+    assert main(["summary", make("a", power=100, **limit)]) == 0
+    assert ("mean power of 100, where the limit is 1." in capsys.readouterr().out) == is_named
 
 
 def test_equal_energy_excuses_unequal_power(capsys):

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 import aircomp_jax as air
 from aircomp_jax.cli.main import main
-from aircomp_jax.report._stored import stored_samples
 from aircomp_jax.report.sweep_folder import load_sweep, record_sweep
 from aircomp_jax.report.sweep_plot import draw_sweep
 from aircomp_jax.sweep.point import COSTS
+from tests.stored import stored_samples
 
 pytestmark = pytest.mark.slow
 

@@ -132,6 +132,14 @@ def test_only_devices_that_send_count():
         trained(air.Link(Plain()), value_snr_db=[10, 20], dropout=1.0)
 
 
+def test_only_devices_that_send_pay_for_side_bits():
+    settings = {"snr_db": [10, 20], "dropout": 0.5, "rounds": 1, "seed": 1}
+    table, summary, _ = trained(air.Link(Plain()), vary={"control_mbps": [None, 2]}, **settings)
+    shares = summary["side_bits"][0] / 2e6 * table["senders"][:2] / 4
+    np.testing.assert_allclose(table["energy"][2:] - table["energy"][:2], shares, rtol=1e-3)
+    np.testing.assert_allclose(summary["mean_power"][2:], summary["mean_power"][:2], rtol=1e-3)
+
+
 def test_in_a_cell_with_a_scheduler_the_whole_run_has_the_level():
     link = air.Link(air.Analog(repeats=1), "flat", csi="perfect", cell=air.Cell(-np.arange(6.0)))
     _, summary, said = trained(link, value_snr_db=20, scheduler="strongest", rounds=60)

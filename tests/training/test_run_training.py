@@ -14,9 +14,9 @@ import aircomp_jax as air
 from aircomp_jax.cli.main import main
 from aircomp_jax.report import _train_folder
 from aircomp_jax.report._drawing import save_plot
-from aircomp_jax.report._stored import stored_samples
 from aircomp_jax.training._driver import _plans
 from tests.cli.test_train import interrupted_after
+from tests.stored import stored_samples
 
 pytestmark = pytest.mark.slow
 
