@@ -3,6 +3,7 @@
 The far end of each `Side` uses only names that every release has.
 """
 
+import contextlib
 import os
 import statistics
 import tempfile
@@ -165,6 +166,10 @@ def aggregate_timer() -> Callable[[], float]:
 
 def round_timer() -> Callable[[], float]:
     """Microseconds for a round of `aircomp train` with no flags."""
+    with contextlib.suppress(ImportError):  # As the command does. Earlier releases shared a run without it.
+        from aircomp_jax._core.patience import wait_for_slow_cores
+
+        wait_for_slow_cores()
     from absl import flags as absl
 
     from aircomp_jax.cli._train import define_flags
