@@ -75,6 +75,11 @@ def short_field_correlation(
     return correlation, jnp.abs(correlation) / (amplitude[1:] * amplitude[:-1] + TINY)
 
 
+def _at_lag(field: Array, lag: int) -> Array:
+    """The autocorrelation. Unless asked for full precision, an accelerator keeps 8 to 11 bits of a factor."""
+    return jnp.vdot(field[:-lag], field[lag:], precision="highest")
+
+
 def measure_preamble(preamble: Complex[Array, " 320"]) -> tuple[Array, Array, Array]:
     """The carrier offset, DC offset and noise power of a preamble whose timing is known; see `Preambles`."""
     short, long = preamble[_SETTLED : FIELD_SAMPLES - 4], preamble[FIELD_SAMPLES + 16 : -4]
@@ -82,8 +87,8 @@ def measure_preamble(preamble: Complex[Array, " 320"]) -> tuple[Array, Array, Ar
     taper = np.kaiser(len(short), 7.0)
     dc = jnp.sum(short * (taper / taper.sum()))
     short, long = short - dc, long - dc
-    coarse = jnp.angle(jnp.vdot(short[:-SHORT_PERIOD], short[SHORT_PERIOD:])) / (2 * jnp.pi * SHORT_PERIOD)
-    repeat = sum(jnp.vdot(field[:-FFT_SIZE], field[FFT_SIZE:]) for field in (short, long))
+    coarse = jnp.angle(_at_lag(short, SHORT_PERIOD)) / (2 * jnp.pi * SHORT_PERIOD)
+    repeat = sum(_at_lag(field, FFT_SIZE) for field in (short, long))
     cfo = coarse + jnp.angle(repeat * phasor(-coarse * FFT_SIZE)) / (2 * jnp.pi * FFT_SIZE)
     change = long[FFT_SIZE:] - long[:-FFT_SIZE] * phasor(cfo * FFT_SIZE)
     return cfo, dc, jnp.var(change) / 2

@@ -119,11 +119,13 @@ def _window_lead(raw: Complex[Array, " 52"]) -> Array:
     """By how many samples to advance the FFT windows so that the prefix covers most of the channel."""
     delays, leads = np.arange(-PREFIX, PREFIX + 8), np.arange(1, PREFIX)
     taper = np.hanning(len(raw) + 2)[1:-1, None]
-    profile = power(raw @ (taper * np.exp(2j * np.pi * np.outer(OFDM.frequencies, delays))))
+    steering = taper * np.exp(2j * np.pi * np.outer(OFDM.frequencies, delays))
+    profile = power(jnp.matmul(raw, steering, precision="highest"))
     # A path beyond the prefix does harm in proportion; the square keeps paths clear of its edges.
     distance = np.abs(delays[:, None] + leads - PREFIX / 2)
     harm = np.maximum(distance - PREFIX / 2, 0) + (np.minimum(distance, PREFIX / 2) / PREFIX) ** 2
-    return leads[0] + (jnp.maximum(profile - 3 * jnp.median(profile), 0) @ harm).argmin()
+    paths = jnp.maximum(profile - 3 * jnp.median(profile), 0)
+    return leads[0] + jnp.matmul(paths, harm, precision="highest").argmin()
 
 
 def _read_head(window: Complex[Array, " samples"], cfo: Array, noise: Array) -> _Head:
