@@ -1,24 +1,25 @@
-"""Several processes on one sweep, through `jax.distributed`.
+"""Several processes on one sweep or one grid of training runs, through `jax.distributed`.
 
-Realisations are independent, so each process computes on its own devices, and a few integers a call pass
+Realisations and runs are independent, so each process computes on its own devices, and the results pass
 through the coordinator. No collective library is needed, and so no port but the coordinator's.
 """
 
 import contextlib
+import hashlib
 import ipaddress
-import itertools
 import json
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 from aircomp_jax._core.errors import UsageError, require_integer
 
-_PATIENCE_MS = 24 * 3600 * 1000  # A dead process is found by its heartbeat, long before this.
+PATIENCE_MS = 24 * 3600 * 1000  # A dead process is found by its heartbeat, long before this.
 _HEARTBEAT_SECONDS = 30
-_rounds = itertools.count()
+_exchanges = 0
 
 
 def join_cluster(coordinator: str, processes: int, process_id: int) -> None:
@@ -36,6 +37,7 @@ def join_cluster(coordinator: str, processes: int, process_id: int) -> None:
         raise UsageError(f"--coordinator={coordinator} is not HOST:PORT, such as node01:47000.")
     if process_id == 0:
         _require_free_port(host, int(port))
+    _require_unused_jax()
     jax.config.update("jax_cpu_collectives_implementation", None)
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     jax.distributed.initialize(
@@ -71,23 +73,51 @@ def stopping_together() -> Iterator[None]:
         raise
 
 
+def require_agreement(settings: Mapping[str, Any]) -> None:
+    """Refuses, in all processes and by name, the `settings` in which they differ."""
+    first, *others = exchange({name: _short(value) for name, value in settings.items()})
+    if names := sorted(
+        {name for other in others for name in first | other if first.get(name) != other.get(name)}
+    ):
+        raise UsageError(f"The processes differ in {', '.join(names)}; start them all with the same flags.")
+
+
+def shared_store() -> Any:
+    """The coordinator's key-value store, which JAX offers under no public name."""
+    from jax._src.distributed import global_state
+
+    return global_state.client
+
+
+def next_exchange() -> int:
+    """Its number, which is the same in all processes."""
+    return _exchanges
+
+
+def arrived_at(number: int) -> set[int]:
+    """The processes that have come to that exchange, or have stopped with an error just before it."""
+    return {int(key.rpartition("/")[2]) for key, _ in shared_store().key_value_dir_get(f"aircomp/{number}/")}
+
+
 class _PeerStopped(UsageError):
     """Another process has said that it will not go on."""
 
 
 def _post(letter: dict[str, Any], wait: bool = True) -> list[dict[str, Any]]:
-    # JAX offers the coordinator's key-value store under no public name.
-    from jax._src.distributed import global_state
-
-    store: Any = global_state.client
-    number, me = next(_rounds), jax.process_index()
-    store.key_value_set(f"aircomp/{number}/{me}", json.dumps(letter))
+    global _exchanges
+    store, number, me = shared_store(), _exchanges, jax.process_index()
+    _exchanges += 1
+    store.key_value_set(f"aircomp/{number}/{me}", json.dumps(letter, default=np.generic.item))
     if not wait:
         return []
     keys = [f"aircomp/{number}/{process}" for process in range(jax.process_count())]
-    letters = [json.loads(store.blocking_key_value_get(key, _PATIENCE_MS)) for key in keys]
+    letters = [json.loads(store.blocking_key_value_get(key, PATIENCE_MS)) for key in keys]
     store.key_value_delete(f"aircomp/{number - 1}/{me}")  # All have read it, or they would not have posted.
     return letters
+
+
+def _short(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, default=repr).encode()).hexdigest()[:16]
 
 
 def _is_loopback(host: str) -> bool:
@@ -95,6 +125,17 @@ def _is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def _require_unused_jax() -> None:
+    # JAX says this under no public name.
+    from jax._src.xla_bridge import backends_are_initialized
+
+    if backends_are_initialized():
+        raise UsageError(
+            "Several processes must connect before JAX computes anything, and it already has. If a file of "
+            "yours makes JAX arrays or keys as it is loaded, make them inside its functions, or use NumPy."
+        )
 
 
 def _require_free_port(host: str, port: int) -> None:

@@ -1,7 +1,7 @@
 """The compiled part of a sweep: a range of realisations, spread over this process's devices."""
 
 import functools
-import os
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,15 +13,24 @@ from jaxtyping import Array, UInt32
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import compiler_options
+from aircomp_jax._core.memory import (
+    device_bytes,
+    fitting_width,
+    naming_exhaustion,
+    power_of_two_below,
+    scratch_bytes,
+)
 from aircomp_jax.link._link import Link
 from aircomp_jax.sweep._totals import MAX_CHUNK, Tally, Totals, add_trials, empty_tally, read_tally
 
 STREAM_LENGTH = 1 << 31  # Realisations under one key; an index within it fits a word.
+MAX_PARTS = 80  # Of a call, counted apart. So many looks at the failures span eight to ten octaves.
 _CALL_SECONDS = 0.5  # Long enough to hide the host's share, short enough for Ctrl-C.
 _MAX_GROWTH = 16
 _CPU_CHUNK_SYMBOLS = 32 * 648
 _ACCELERATOR_CHUNK_SYMBOLS = 4096 * 648
 _CPU_CHUNK_BYTES = 384 << 20  # Above the 256 MiB that a trellis decoder may take at any width.
+_REMEDY = "Lower --chunk_size or --frame_blocks."
 
 
 class Kernel:
@@ -32,32 +41,45 @@ class Kernel:
         devices: how many it uses.
     """
 
-    def __init__(self, link: Link, devices: Sequence[Any], chunk_size: int | None = None) -> None:
-        """`chunk_size` is a limit. Without it, takes what suits the processor and fits in memory."""
-        self.devices = len(devices)
-        self.chunk = _chunk(link, devices[0], chunk_size)
-        available = _memory_bytes(devices)
-        wanted = min(available / 2, _CPU_CHUNK_BYTES) if devices[0].platform == "cpu" else available / 2
-        while True:
-            arguments = (link, np.zeros(2, np.uint32), np.zeros((self.devices, 2), np.uint32))
-            self._compiled = _program(tuple(devices), self.chunk).lower(*arguments).compile()
-            needed = getattr(self._compiled.memory_analysis(), "temp_size_in_bytes", 0)
-            if needed <= wanted or chunk_size or self.chunk == 1:
-                break
-            self.chunk = _power_of_two_below(self.chunk * wanted / needed)
-        if needed > available:
-            raise UsageError(
-                f"{self.chunk:,} realisations at once need {needed / 2**30:.1f} GiB a device, which has "
-                f"{available / 2**30:.1f}. Lower --chunk_size or --frame_blocks."
-            )
-        jax.block_until_ready(self._compiled(*arguments))  # Loads the program, with no realisation to run.
+    def __init__(
+        self, link: Link, devices: Sequence[Any], chunk_size: int | None = None, most: int = MAX_CHUNK
+    ) -> None:
+        """`chunk_size` is a limit. Without it, takes what suits the processor and fits in memory.
 
-    def __call__(self, link: Link, key_data: UInt32[np.ndarray, "2"], start: int, stop: int) -> Totals:
-        """The totals of realisations `start` to `stop` - 1, which are below `STREAM_LENGTH`."""
-        edges = split_range(start, stop, [1] * self.devices, self.chunk)
-        bounds = np.array([edges[:-1], edges[1:]], np.uint32).T
-        tallies = jax.device_get(self._compiled(link, key_data, bounds))
-        return sum((read_tally(Tally(*rows)) for rows in zip(*tallies, strict=True)), Totals())
+        `most` is the number of realisations that a point can ask of each device.
+        """
+        self.devices, self.chunk = len(devices), _chunk(link, devices[0], chunk_size, most)
+        available = device_bytes(devices)
+        wanted = min(available / 2, _CPU_CHUNK_BYTES) if devices[0].platform == "cpu" else available / 2
+        nothing = (link, np.zeros(2, np.uint32), np.zeros((self.devices, MAX_PARTS + 1), np.uint32))
+
+        def needed_at(chunk: int) -> int:
+            self._compiled = _program(tuple(devices), chunk).lower(*nothing).compile()
+            return scratch_bytes(self._compiled)
+
+        with naming_exhaustion("The sweep", _REMEDY):
+            if chunk_size:
+                needed_at(self.chunk)
+            else:
+                self.chunk = fitting_width(self.chunk, needed_at, wanted)
+            if (needed := scratch_bytes(self._compiled)) > available:
+                raise UsageError(
+                    f"{self.chunk:,} realisations at once need {needed / 2**30:.1f} GiB a device, which has "
+                    f"{available / 2**30:.1f}. {_REMEDY}"
+                )
+            jax.block_until_ready(self._compiled(*nothing))  # Loads the program, with no realisation to run.
+
+    def __call__(self, link: Link, key_data: UInt32[np.ndarray, "2"], edges: Sequence[int]) -> list[Totals]:
+        """The totals from each of `edges` to the next. They are at most `STREAM_LENGTH`, and do not fall."""
+        shares = split_range(edges[0], edges[-1], [1] * self.devices, self.chunk)
+        padded = np.pad(edges, (0, MAX_PARTS + 1 - len(edges)), "edge")
+        own = np.array([padded.clip(*share) for share in itertools.pairwise(shares)], np.uint32)
+        with naming_exhaustion("The sweep", _REMEDY):
+            tallies = jax.device_get(self._compiled(link, key_data, own))
+        totals = [Totals()] * (len(edges) - 1)
+        for device, part in np.argwhere(np.diff(own)):
+            totals[part] += read_tally(Tally(*(rows[device, part] for rows in tallies)))
+        return totals
 
 
 def structure_of(link: Link) -> Any:
@@ -81,16 +103,32 @@ def next_size(count: int, stride: int, seconds: float) -> int:
 
 @functools.cache
 def _program(devices: tuple[Any, ...], chunk: int) -> Any:
-    def count(link: Link, key_data: UInt32[Array, "2"], bounds: UInt32[Array, "1 2"]) -> Tally:
-        key, (start, stop) = jax.random.wrap_key_data(key_data, impl="threefry2x32"), bounds[0]
+    def count(link: Link, key_data: UInt32[Array, "2"], edges: UInt32[Array, "1 edges"]) -> Tally:
+        key, starts, stops = (
+            jax.random.wrap_key_data(key_data, impl="threefry2x32"),
+            edges[0, :-1],
+            edges[0, 1:],
+        )
         trial: Callable[..., Any] = jax.vmap(lambda index: link.trial(jax.random.fold_in(key, index)))
 
         def add_chunk(state: tuple[Array, Tally]) -> tuple[Array, Tally]:
             indices = state[0] + jnp.arange(chunk, dtype=jnp.uint32)
-            return state[0] + chunk, add_trials(state[1], trial(indices), indices < stop)
+            trials = trial(indices)
 
-        _, tally = jax.lax.while_loop(lambda state: state[0] < stop, add_chunk, (start, empty_tally()))
-        return Tally(*(rows[None] for rows in tally))
+            def add_part(part: Array, tallies: Tally) -> Tally:
+                counted = (starts[part] <= indices) & (indices < stops[part])
+                tally = add_trials(Tally(*(rows[part] for rows in tallies)), trials, counted)
+                return jax.tree.map(lambda rows, row: rows.at[part].set(row), tallies, tally)
+
+            first, last = (
+                (stops <= indices[0]).sum(),
+                (starts <= jnp.minimum(indices[-1], stops[-1] - 1)).sum(),
+            )
+            return state[0] + chunk, jax.lax.fori_loop(first, last, add_part, state[1])
+
+        empty = Tally(*(jnp.broadcast_to(rows, (MAX_PARTS, *rows.shape)) for rows in empty_tally()))
+        _, tallies = jax.lax.while_loop(lambda state: state[0] < stops[-1], add_chunk, (starts[0], empty))
+        return Tally(*(rows[None] for rows in tallies))
 
     whole, split = PartitionSpec(), PartitionSpec("devices")
     mesh = Mesh(np.array(devices), ("devices",))
@@ -100,10 +138,11 @@ def _program(devices: tuple[Any, ...], chunk: int) -> Any:
     return jax.jit(sharded, compiler_options=compiler_options(devices[0].platform))
 
 
-def _chunk(link: Link, device: Any, chunk_size: int | None) -> int:
+def _chunk(link: Link, device: Any, chunk_size: int | None, most: int = MAX_CHUNK) -> int:
     """XLA rounds filters and estimators differently at each width, and a failing decoder magnifies that.
 
     So on a CPU, which one frame keeps busy, links that have them always run the very same program.
+    A CPU's chunk is too small to be worth narrowing to `most`, which would cost another compilation.
     """
     if (
         device.platform == "cpu"
@@ -113,19 +152,7 @@ def _chunk(link: Link, device: Any, chunk_size: int | None) -> int:
         return 1
     if chunk_size:
         return chunk_size
-    symbols = _CPU_CHUNK_SYMBOLS if device.platform == "cpu" else _ACCELERATOR_CHUNK_SYMBOLS
-    return min(_power_of_two_below(symbols / (link.trial_blocks * link.scheme.block_size)), MAX_CHUNK)
-
-
-def _power_of_two_below(value: float) -> int:
-    return 1 << max(int(value).bit_length() - 1, 0)
-
-
-def _memory_bytes(devices: Sequence[Any]) -> float:
-    """What one device can hold; CPU devices share the machine's memory."""
-    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / len(devices)
-    except (AttributeError, ValueError, OSError):
-        return np.inf
+    symbols, most = (
+        (_CPU_CHUNK_SYMBOLS, MAX_CHUNK) if device.platform == "cpu" else (_ACCELERATOR_CHUNK_SYMBOLS, most)
+    )
+    return min(power_of_two_below(symbols / (link.trial_blocks * link.scheme.block_size)), most, MAX_CHUNK)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax.sweep._totals import Totals
@@ -54,10 +55,13 @@ class Stopping:
         )
         return max(bet, self.surely_left(totals, blocks_each))
 
-    def may_have_passed_end(self, before: Totals, after: Totals, blocks_each: int) -> bool:
-        """Whether such a bet was lost, so that its realisations must be run again in shorter calls."""
-        run = after.realisations - before.realisations
-        return run > self.surely_left(before, blocks_each) and after.failed >= self.min_errors
+    def looks(self, totals: Totals, blocks_each: int) -> Iterator[int]:
+        """After how many more realisations this point may end, in rising order. The last is `most_left`."""
+        left, most = self.surely_left(totals, blocks_each), self.most_left(totals, blocks_each)
+        while left < most:
+            yield left
+            left = _next_look(totals.realisations + left + 1) - totals.realisations
+        yield most
 
     def likely_left(self, totals: Totals, blocks_each: int) -> float:
         """The realisations left if failures keep coming at their rate so far."""

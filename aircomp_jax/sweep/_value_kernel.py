@@ -14,12 +14,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 from aircomp_jax._compat import take_step
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.fusion import compiler_options
+from aircomp_jax._core.memory import device_bytes, naming_exhaustion, scratch_bytes
 from aircomp_jax.fairness._spending import power_over_limit
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._radiated import placed
 from aircomp_jax.link.nomographic import Nomographic, exact_value, needs_positive, step_of
 from aircomp_jax.sweep._draw_sums import Draw
-from aircomp_jax.sweep._kernel import _memory_bytes, split_range
+from aircomp_jax.sweep._kernel import split_range
 from aircomp_jax.sweep._value_file import OwnValues
 from aircomp_jax.sweep._values import Values
 
@@ -27,6 +28,8 @@ _MAX_BATCH = 256
 _BATCH_VALUES = 1 << 18
 """Of a user's own, that a call hands to each device."""
 _VALUES, _AIR, _START = range(3)
+_REMEDY = "Send fewer values, or lower --frame_blocks."
+"""Draws follow one another, so a smaller batch would need as much."""
 
 
 class _Inputs(NamedTuple):
@@ -71,7 +74,8 @@ class ValueKernel:
         sending_s = values.spending(link).sending_s or 1.0
         self._inputs = _Inputs(link, values.function, values.correlation, sending_s, key_data)
         self._own = values.source if isinstance(values.source, OwnValues) else None
-        self._first_state = jax.device_get(_first_state(self._inputs, values.terms.shape))
+        with naming_exhaustion("A draw", _REMEDY):
+            self._first_state = jax.device_get(_first_state(self._inputs, values.terms.shape))
         self._state, self._reached = self._first_state, (None, 0)
         self.has_state = self._first_state is not None
         devices = devices[:1] if self.has_state else devices
@@ -82,14 +86,14 @@ class ValueKernel:
         distribution = None if self._own else str(values.source)
         form = _Form(distribution, (values.rows, values.length), self.batch, only_energy)
         arguments = self._arguments(link, [0] * (self.devices + 1))
-        self._compiled = _program(tuple(devices), form).lower(*arguments).compile()
-        needed = getattr(self._compiled.memory_analysis(), "temp_size_in_bytes", 0)
-        if needed > (available := _memory_bytes(devices)):
-            raise UsageError(
-                f"A draw needs {needed / 2**30:.1f} GiB a device, which has {available / 2**30:.1f}. "
-                "Send fewer values, or lower --frame_blocks."
-            )
-        jax.block_until_ready(self._compiled(*arguments))  # Loads the program, with no draw to run.
+        with naming_exhaustion("A draw", _REMEDY):
+            self._compiled = _program(tuple(devices), form).lower(*arguments).compile()
+            if (needed := scratch_bytes(self._compiled)) > (available := device_bytes(devices)):
+                raise UsageError(
+                    f"A draw needs {needed / 2**30:.1f} GiB a device, which has {available / 2**30:.1f}. "
+                    f"{_REMEDY}"
+                )
+            jax.block_until_ready(self._compiled(*arguments))  # Loads the program, with no draw to run.
 
     def __call__(self, link: Link, start: int, stop: int) -> Float[np.ndarray, "draws fields"]:
         """A row of `Draw` for each of `start` to `stop` - 1, which are at most `devices` times `batch`."""
@@ -102,7 +106,8 @@ class ValueKernel:
 
     def _run(self, link: Link, start: int, stop: int) -> Float[np.ndarray, "draws fields"]:
         edges = split_range(start, stop, [1] * self.devices, 1)
-        tables, self._state = jax.device_get(self._compiled(*self._arguments(link, edges)))
+        with naming_exhaustion("A draw", _REMEDY):
+            tables, self._state = jax.device_get(self._compiled(*self._arguments(link, edges)))
         self._reached = link.snr_db, stop  # type: ignore[assignment]
         rows = np.vstack(
             [table[:count] for table, count in zip(tables, np.diff(edges), strict=True)], dtype=float

@@ -1,8 +1,7 @@
 """The loop of a sweep: which realisations to run next, and how many of them in one call."""
 
 import dataclasses
-import hashlib
-import json
+import itertools
 import time
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from typing import Any
@@ -14,9 +13,9 @@ from aircomp_jax._io.notebook import in_notebook
 from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.link._grid import Links
 from aircomp_jax.link._link import Link
-from aircomp_jax.sweep._cluster import exchange, stopping_together
+from aircomp_jax.sweep._cluster import exchange, require_agreement, stopping_together
 from aircomp_jax.sweep._costs import SymbolCosts, warn_of_terms
-from aircomp_jax.sweep._kernel import STREAM_LENGTH, Kernel, next_size, split_range, structure_of
+from aircomp_jax.sweep._kernel import MAX_PARTS, STREAM_LENGTH, Kernel, next_size, split_range, structure_of
 from aircomp_jax.sweep._plan import Curve, SweepPlan, chosen_level
 from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._totals import MAX_CHUNK, Totals
@@ -159,7 +158,8 @@ def _advance_symbols(
             size, structure = 0, structure_of(link)
             while not point.ended_by:
                 if structure not in teams:  # A finished curve compiles nothing.
-                    teams[structure] = _Team(Kernel(link, devices, chunk_size))
+                    most = plan.stopping.most_left(Totals(), link.trial_blocks)
+                    teams[structure] = _Team(link, devices, chunk_size, most)
                 team = teams[structure]
                 point, size = _step(plan, team, link, point, size or team.stride)
                 yield point
@@ -168,37 +168,46 @@ def _advance_symbols(
 
 
 class _Team:
-    """The kernels of all processes, as one."""
+    """The kernels of all processes, as one. A point has at most `most` realisations."""
 
-    def __init__(self, kernel: Kernel) -> None:
-        self.kernel = kernel
-        shapes = exchange([kernel.devices, kernel.chunk])
-        self.weights = [devices for devices, _ in shapes]
-        self.grain = max(chunk for _, chunk in shapes)
+    def __init__(self, link: Link, devices: Sequence[Any], chunk_size: int | None, most: int) -> None:
+        self.weights = exchange(len(devices))
+        self.kernel = Kernel(link, devices, chunk_size, -(-most // sum(self.weights)))
+        self.grain = max(exchange(self.kernel.chunk))
         self.stride = self.grain * sum(self.weights)
 
-    def run(self, link: Link, key_data: Any, start: int, stop: int) -> tuple[Totals, float]:
-        """The totals of a range of realisations and the slowest process's seconds, alike in all processes."""
-        edges, me = split_range(start, stop, self.weights, self.grain), jax.process_index()
+    def run(self, link: Link, key_data: Any, edges: Sequence[int]) -> tuple[list[Totals], float]:
+        """The totals from each of `edges` to the next and the slowest process's seconds, alike in all."""
+        first, last = split_range(edges[0], edges[-1], self.weights, self.grain)[jax.process_index() :][:2]
         began = time.perf_counter()
-        totals = self.kernel(link, key_data, edges[me], edges[me + 1])
+        parts = self.kernel(link, key_data, [min(max(edge, first), last) for edge in edges])
         if len(self.weights) == 1:
-            return totals, time.perf_counter() - began
-        parts = exchange([dataclasses.asdict(totals), time.perf_counter() - began])
-        return sum((Totals.from_dict(part) for part, _ in parts), Totals()), max(took for _, took in parts)
+            return parts, time.perf_counter() - began
+        own = [(at, dataclasses.asdict(part)) for at, part in enumerate(parts) if part.realisations]
+        everyones, parts = exchange([own, time.perf_counter() - began]), [Totals()] * len(parts)
+        for at, part in itertools.chain.from_iterable(own for own, _ in everyones):
+            parts[at] += Totals.from_dict(part)
+        return parts, max(took for _, took in everyones)
 
 
 def _step(plan: SweepPlan, team: _Team, link: Link, point: Point, size: int) -> tuple[Point, int]:
-    """Runs up to `size` more realisations. Returns the point, and the size that the next call should have."""
+    """Runs up to `size` more realisations. Returns the point, and the size that the next call should have.
+
+    A call fills every device's chunk, which takes no longer than filling one. It counts up to each place
+    where the point may end, and what lies beyond the end is left out.
+    """
     stopping, totals = plan.stopping, point.totals
     stream, start = divmod(totals.realisations, STREAM_LENGTH)
-    count = min(size, stopping.safely_left(totals, link.trial_blocks), STREAM_LENGTH - start)
-    more, seconds = team.run(link, plan.key_data(point.curve, point.snr_db, stream), start, start + count)
-    point = dataclasses.replace(point, seconds=point.seconds + seconds)
-    if stopping.may_have_passed_end(totals, totals + more, link.trial_blocks):
-        return point, count // 2
-    point = _judged(plan, dataclasses.replace(point, totals=totals + more))
-    return point, next_size(count, team.stride, seconds)
+    looks = list(itertools.islice(stopping.looks(totals, link.trial_blocks), MAX_PARTS))
+    filling = -(-stopping.safely_left(totals, link.trial_blocks) // team.stride) * team.stride
+    count = min(size, filling, looks[-1], STREAM_LENGTH - start)
+    edges = [start + offset for offset in (0, *(look for look in looks if look < count), count)]
+    parts, seconds = team.run(link, plan.key_data(point.curve, point.snr_db, stream), edges)
+    for part in parts:
+        if stopping.ended_by(totals := totals + part, link.trial_blocks):
+            break
+    point = dataclasses.replace(point, totals=totals, seconds=point.seconds + seconds)
+    return _judged(plan, point), next_size(count, team.stride, seconds)
 
 
 def _judged(plan: SweepPlan, point: Point) -> Point:
@@ -212,12 +221,4 @@ def _require_agreement(plan: SweepPlan, earlier: Iterable[Point]) -> None:
         return
     order: list[Curve] = list(plan.links)
     mine = plan.settings() | {"order of curves": order, "earlier points": [vars(p.totals) for p in earlier]}
-    first, *others = exchange({name: _short(value) for name, value in mine.items()})
-    if names := sorted(
-        {name for other in others for name in first | other if first.get(name) != other.get(name)}
-    ):
-        raise UsageError(f"The processes differ in {', '.join(names)}; start them all with the same flags.")
-
-
-def _short(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, default=repr).encode()).hexdigest()[:16]
+    require_agreement(mine)

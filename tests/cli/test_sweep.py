@@ -60,8 +60,10 @@ def wait_for_more(folder, process, blocks=0):
         time.sleep(0.05)
 
 
-def assert_as_one_plain_run(folder, blocks, snr_db=(0, 1)):
-    expected = run_sweep(Link(Table(users=2, error_rate=1e-4)), snr_db, min_errors=0, max_blocks=blocks)
+def assert_as_one_plain_run(folder, blocks, snr_db=(0, 1), min_errors=0):
+    expected = run_sweep(
+        Link(Table(users=2, error_rate=1e-4)), snr_db, min_errors=min_errors, max_blocks=blocks
+    )
     assert [point.totals for point in load_sweep(folder)] == [point.totals for point in expected]
 
 
@@ -96,11 +98,13 @@ def test_a_killed_run_resumes_on_other_devices_to_the_same_counts(tmp_path, star
 def test_two_unequal_processes_on_loopback_give_the_counts_of_one(tmp_path, start):
     assert main(["sweep", f"--workdir={tmp_path / 'first'}", *CHEAP, "--max_blocks=100"]) == 0
     first, second = cluster_flags()
-    leader = start(tmp_path / "first", "--max_blocks=5003", *first)
-    helper = start(tmp_path / "second", "--max_blocks=5003", "--chunk_size=5", *second, devices=2)
+    rules = ["--max_blocks=5003", "--min_errors=200"]
+    leader = start(tmp_path / "first", *rules, *first)
+    helper = start(tmp_path / "second", *rules, "--chunk_size=5", *second, devices=2)
     assert finish(helper)[:2] == (0, "") and finish(leader)[0] == 0
     assert not (tmp_path / "second").exists()
-    assert_as_one_plain_run(tmp_path / "first", 5003)
+    assert_as_one_plain_run(tmp_path / "first", 5003, min_errors=200)
+    assert {point.ended_by for point in load_sweep(tmp_path / "first")} == {"min_errors"}
 
 
 def test_values_resume_after_a_kill_on_two_processes_as_in_one_plain_run(tmp_path, start):

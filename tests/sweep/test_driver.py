@@ -107,7 +107,7 @@ def test_counts_do_not_depend_on_the_chunk_size(min_errors):
     assert {ended_by for *_, ended_by in runs[0]} == {"min_errors" if min_errors else "max_blocks"}
 
 
-def test_a_call_that_runs_past_the_last_failure_is_taken_back(monkeypatch):
+def test_a_call_that_runs_past_the_last_failure_is_cut_there(monkeypatch):
     careful = run_sweep(STEADY, [5, 7, 8], min_errors=30)
     monkeypatch.setattr(Stopping, "safely_left", Stopping.most_left)
     assert counts(run_sweep(STEADY, [5, 7, 8], min_errors=30)) == counts(careful)
@@ -167,7 +167,7 @@ def test_realisations_past_two_to_the_31_are_new_ones():
 
 def test_the_chunk_shrinks_to_fit_memory_unless_it_was_chosen(monkeypatch):
     roomy = kernel.Kernel(STEADY, jax.devices()[:1])
-    monkeypatch.setattr(kernel, "_memory_bytes", lambda devices: 40_000)
+    monkeypatch.setattr(kernel, "device_bytes", lambda devices: 40_000)
     assert kernel.Kernel(STEADY, jax.devices()[:1]).chunk < roomy.chunk
     with pytest.raises(UsageError, match="Lower --chunk_size"):
         kernel.Kernel(STEADY, jax.devices()[:1], roomy.chunk)
