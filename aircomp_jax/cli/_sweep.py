@@ -17,6 +17,7 @@ from absl import flags as absl
 
 from aircomp_jax._core.errors import UsageError, require_choice
 from aircomp_jax.channel._recorded import describe_fits
+from aircomp_jax.cli._cluster_flags import ClusterFlags
 from aircomp_jax.cli._flags import (
     as_lists,
     define_link_flags,
@@ -33,7 +34,7 @@ from aircomp_jax.link._budget import level_name
 from aircomp_jax.report._sweep_table import format_sweep
 from aircomp_jax.report.sweep_folder import _record
 from aircomp_jax.report.sweep_plot import QUANTITIES, VALUE_QUANTITIES
-from aircomp_jax.sweep._cluster import join_cluster, stopping_together
+from aircomp_jax.sweep._cluster import stopping_together
 from aircomp_jax.sweep._plan import SweepPlan
 from aircomp_jax.sweep._stopping import Stopping
 from aircomp_jax.sweep._value_grid import USE_VALUES
@@ -62,10 +63,7 @@ def define_flags(flags: absl.FlagValues) -> None:
     with_choices(flags, "plot", _PLOTS)
     text = "The most realisations side by side on a device. It changes speed and memory, not counts."
     absl.DEFINE_integer("chunk_size", None, text, **own)
-    text = "For several processes: HOST:PORT, where process 0 will listen."
-    absl.DEFINE_string("coordinator", None, text, **own)
-    absl.DEFINE_integer("processes", None, "For several processes: how many.", **own)
-    absl.DEFINE_integer("process_id", None, "For several processes: this one's number, from 0.", **own)
+    vars(flags)["cluster_flags"] = ClusterFlags(flags, "sweep")
     text = "The setting on the plot's horizontal axis. Default: the SNR, unless only another number varies."
     absl.DEFINE_string("x", None, text, **own)
     define_link_flags(flags, lists=True, refused=["downlink"], own_snr=f"Default: {_DEFAULT_SNR_DB}.")
@@ -77,11 +75,7 @@ def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> None:
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
-    cluster = (flags.coordinator, flags.processes, flags.process_id)
-    if any(value is not None for value in cluster):
-        if None in cluster:
-            raise UsageError("Several processes need all of --coordinator, --processes and --process_id.")
-        join_cluster(*cluster)
+    vars(flags)["cluster_flags"].join()
     with stopping_together():
         of_values = vars(flags)["value_flags"].given()
         if not _sends_values(of_values):

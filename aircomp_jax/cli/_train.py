@@ -35,6 +35,7 @@ from aircomp_jax.report._train_folder import (
 from aircomp_jax.report._train_printout import printout
 from aircomp_jax.report._workdir import to_plain
 from aircomp_jax.sweep._varied import LEVELS, setting
+from aircomp_jax.training._hosts import together
 from aircomp_jax.training._loop import train
 from aircomp_jax.training._plan import TrainingPlan
 
@@ -49,6 +50,13 @@ COMMON = (
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     """Trains, or resumes, and reports."""
+    if cluster := vars(flags).get("cluster_flags"):
+        cluster.join()
+    with together():
+        _train_and_report(flags)
+
+
+def _train_and_report(flags: absl.FlagValues) -> None:
     started, plans, x = time.monotonic(), make_plans(flags), axis_name(flags.x) or "round"
     wanted = list(map(_as_asked, plans))
     if x not in PROGRESS and all(setting(own | own.get(LEVELS, {}), x) is None for own in wanted):
@@ -56,7 +64,9 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     if len(plans) == 1 and (flags["snr_db"].present or flags["snr_per"].present):
         warn_of_unused_snr([plans[0].link.scheme])
     path = _default_workdir(wanted) if flags.workdir is None else flags.workdir
-    folder, rounds, notes, has_cell = train(plans, path, x, functools.partial(print, flush=True))
+    if (outcome := train(plans, path, x, functools.partial(print, flush=True))) is None:
+        return
+    folder, rounds, notes, has_cell = outcome
     if folder.curves:
         print(printout(folder))
     for line in [*folder.describe_unsummarised(), *describe_fits(plan.link for plan in plans)]:

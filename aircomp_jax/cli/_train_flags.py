@@ -7,6 +7,7 @@ from typing import Any
 from absl import flags as absl
 
 from aircomp_jax._core.pytree import options_of
+from aircomp_jax.cli._cluster_flags import ClusterFlags
 from aircomp_jax.cli._flags import (
     Setting,
     define_link_flags,
@@ -53,6 +54,7 @@ def define_flags(flags: absl.FlagValues) -> None:
 def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> None:
     """Those that depend on the code which `words` name, once the scheme and the channel have theirs."""
     vars(flags)["plugin_flags"] = PluginFlags(flags, words)
+    vars(flags)["cluster_flags"] = ClusterFlags(flags, "The run")
 
 
 @functools.cache

@@ -34,6 +34,11 @@ def round_spending(
     return Spending.of(link, payload_shapes(rule, params, selected), control_mbps, side_bits)
 
 
+def count_parameters(classifier: Classifier) -> int:
+    """Without building the model."""
+    return count_numbers(_model_shapes(classifier)[0])
+
+
 def count_numbers(tree: PyTree, leading_axes: int = 0) -> int:
     """In one model's share of `tree`. Random keys follow from the seed."""
     leaves = [leaf for leaf in jax.tree.leaves(tree) if not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)]

@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax.fairness._spending import Spending, power_over_limit
-from aircomp_jax.fl._checkpoint import IF_DAMAGED, load_checkpoint, save_checkpoint
+from aircomp_jax.fl._checkpoint import IF_DAMAGED, Arrays, load_checkpoint, named_leaves, save_checkpoint
 from aircomp_jax.fl._metrics import Metrics
 from aircomp_jax.fl._model_state import with_key_data, with_keys
 from aircomp_jax.fl._parallel_runs import ParallelRuns
@@ -74,6 +74,7 @@ class Training:
     With `radios`, one network for each run, those take the place of the simulated air.
     The airtime and the energy of a round include the side bits that `spending` charges.
     The numbers of `metrics` are recorded beside `MEASURES` whenever the models are tested.
+    If the runs are one process's share of a checkpoint, `among` is the number of all of its runs.
     """
 
     def __init__(
@@ -85,22 +86,24 @@ class Training:
         spending: Spending,
         radios: Sequence[Network] = (),
         metrics: Metrics | None = None,
+        among: int | None = None,
     ) -> None:
         self._metrics, self._own = metrics, metrics.names if metrics else ()
         self._measures = (*MEASURES, *self._own)
         self.federation, self.classifier, self.runs, self.radios = federation, classifier, runs, radios
         for network in radios:
             federation._check_radios(network, len(runs[0].shards.sizes))
-        self._parallel = parallel = ParallelRuns(len(runs))
+        among = among or len(runs)
+        self._parallel = parallel = ParallelRuns(len(runs), among)
         self._task = _Task(federation, classifier)
         self._shapes = state = jax.eval_shape(_start, runs[0], self._task)
         self.parameters = count_numbers(state.params, federation.own_models)
-        self._require_room(state)
+        self._require_room(state, among)
         self.spending = spending
 
         self._placed = parallel.place(_stack(runs))
         self._train, self._test = parallel.share((dataset.train, dataset.test))
-        self._compiled = functools.partial(_compiled, len(runs))
+        self._compiled = functools.partial(_compiled, len(runs), among)
         self._records: list[Record] = []
         self._rehearsed: tuple[_Progress, Any] | None = None
 
@@ -172,23 +175,27 @@ class Training:
             scores = dict(zip(("accuracy", "loss"), self._scores(state), strict=True))
             self.latest.update(scores | self._own_scores(state, self.latest))
 
-    def save(self, path: Path) -> None:
-        """Writes a checkpoint. Every array has a leading axis of runs, or that index in its name."""
+    def arrays(self) -> Arrays:
+        """What a checkpoint holds. Every array has a leading axis of runs, or that index in its name."""
         _, state, radios, served = self._progress
         state = self._parallel.fetch(with_key_data(state))
-        save_checkpoint(
-            path, {**state._asdict(), "history": self.history(), "radios": radios, "served": served}
+        return named_leaves(
+            {**state._asdict(), "history": self.history(), "radios": radios, "served": served}
         )
 
-    def restore(self, path: Path) -> None:
-        """Carries on from what `save` wrote."""
+    def save(self, path: Path) -> None:
+        """Writes a checkpoint."""
+        save_checkpoint(path, self.arrays())
+
+    def restore(self, path: Path, arrays: Arrays | None = None) -> None:
+        """Carries on from what `save` wrote, or from the `arrays` of these runs that were read from there."""
         count = len(self.runs)
         shapes = jax.eval_shape(with_key_data, self._shapes)._asdict()
         like = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape), leaf.dtype), shapes)
         like["served"] = np.nan + self._nobody_served()
         like["history"] = dict.fromkeys(self._measures, np.empty((count, 0)))
         like["radios"] = [each.state() for each in self.radios]
-        saved = load_checkpoint(path, like, _SINCE_FORMAT_3)
+        saved = load_checkpoint(path, like, _SINCE_FORMAT_3, arrays)
         history = _whole_history(path, saved.pop("history"))
         radios = saved.pop("radios")
         served = saved.pop("served")
@@ -242,10 +249,10 @@ class Training:
         state, report, usage = self._parallel.place(_stack(with_key_data(outcomes)))
         return with_keys(state, self._shapes), report, usage, np.full(len(self.runs), np.nan)
 
-    def _require_room(self, state: State) -> None:
+    def _require_room(self, state: State, runs: int) -> None:
         run = self.runs[0]
         leaves = jax.tree.leaves((state, run.shards))
-        held = len(self.runs) * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        held = runs * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
         sent = self.parameters * (self.federation.selected or run.link.scheme.users)
         if held + 4 * sent > MAX_BYTES:
             raise UsageError(
@@ -270,9 +277,9 @@ def _whole_history(path: Path, history: Record) -> Record:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(runs: int, stage: Any) -> Any:
+def _compiled(runs: int, among: int, stage: Any) -> Any:
     """All trainings share it, so one that differs from the last only in numbers compiles nothing."""
-    return ParallelRuns(runs).compile(stage, optimise=stage is not _start)
+    return ParallelRuns(runs, among).compile(stage, optimise=stage is not _start)
 
 
 # The stages below are pure functions of one run, which `ParallelRuns.compile` lifts to all.

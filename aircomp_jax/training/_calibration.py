@@ -1,9 +1,11 @@
 """The SNRs that give each plan its `value_snr_db`. Those that a folder has stored are never found again."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from aircomp_jax._core.errors import UsageError
@@ -12,27 +14,41 @@ from aircomp_jax.fairness._spending import snrs_for_value_snrs
 from aircomp_jax.fl._training import Record
 from aircomp_jax.link._budget_warnings import warn_of_budget
 from aircomp_jax.report._train_folder import stored_calibrations
+from aircomp_jax.sweep._cluster import exchange
 from aircomp_jax.training._plan import TrainingPlan
 from aircomp_jax.training._rehearsal import radiated_by_snr, rehearse, rounds_to_average
 
 
 def calibrated(plans: Sequence[TrainingPlan], path: str | os.PathLike[str]) -> list[TrainingPlan]:
-    """It writes nothing, and refuses a folder of other settings before it measures anything."""
+    """It writes nothing, and refuses a folder of other settings before it measures anything.
+
+    Of several processes the first reads the folder, and they share the plans that must be measured.
+    """
     if not any(plan.comparison.value_snrs_db for plan in plans):
         return list(plans)
-    found: list[TrainingPlan] = []
-    with progress_bar("Calibrating", len(plans)) as update:
-        for plan, known in zip(plans, stored_calibrations(path, [plan.part for plan in plans]), strict=True):
-            update(len(found), plan.link.scheme.name)
-            found.append(_at_its_snrs(plan, known) if plan.comparison.value_snrs_db else plan)
-    return found
+    me = jax.process_index()
+    stored = [] if me else stored_calibrations(path, [plan.part for plan in plans])
+    known = [dict(pairs) for pairs in exchange([list(each.items()) for each in stored])[0]]
+    missing = [
+        (index, levels)
+        for index, plan in enumerate(plans)
+        if (levels := [level for level in plan.comparison.value_snrs_db if level not in known[index]])
+    ]
+    own, measured = missing[me :: jax.process_count()], []
+    with progress_bar("Calibrating", len(own), shown=bool(own) and not me) as update:
+        for done, (index, levels) in enumerate(own):
+            update(done, plans[index].link.scheme.name)
+            measured.append((index, list(zip(levels, _measured_snrs(plans[index], levels), strict=True))))
+    for index, pairs in itertools.chain.from_iterable(exchange(measured)):
+        known[index].update(pairs)
+    return [
+        _at_its_snrs(plan, snrs_db) if plan.comparison.value_snrs_db else plan
+        for plan, snrs_db in zip(plans, known, strict=True)
+    ]
 
 
 def _at_its_snrs(plan: TrainingPlan, known: dict[float, float]) -> TrainingPlan:
-    """`known` has the SNR of some levels."""
-    levels = plan.comparison.value_snrs_db
-    if missing := [level for level in levels if level not in known]:
-        known = known | dict(zip(missing, _measured_snrs(plan, missing), strict=True))
+    """`known` has the SNR of each of its levels, and perhaps of others."""
     owners: dict[float, float] = {}
     for level, snr_db in known.items():
         if (other := owners.setdefault(snr_db, level)) != level:
@@ -40,7 +56,7 @@ def _at_its_snrs(plan: TrainingPlan, known: dict[float, float]) -> TrainingPlan:
                 f"value_snr_db={other:g} and {level:g} give {plan.link.scheme.name} the same SNR, to "
                 "0.01 dB; choose values that are further apart."
             )
-    snrs_db = [known[level] for level in levels]
+    snrs_db = [known[level] for level in plan.comparison.value_snrs_db]
     warn_of_budget(plan.link, {"snr_db": snrs_db})
     return dataclasses.replace(plan, settings=plan.settings | {"snr_db": snrs_db})
 

@@ -17,7 +17,9 @@ from aircomp_jax.link._fields import Settings
 from aircomp_jax.link._grid import Links, lists_of, templates_of
 from aircomp_jax.link.settings import _number
 from aircomp_jax.report._workdir import ChangedSettingsError
+from aircomp_jax.sweep._cluster import exchange
 from aircomp_jax.training._grid import plan_grid
+from aircomp_jax.training._hosts import together
 from aircomp_jax.training._loop import train
 from aircomp_jax.training._plan import TrainingPlan
 from aircomp_jax.training._settings import AXES, SHARED
@@ -75,20 +77,25 @@ def run_training(
             links the same energy per value. `control_mbps` charges side bits in airtime and energy.
             `target_accuracy` is a fraction, and the result's `summary()` says what it took to reach it.
 
+    After `jax.distributed.initialize`, every process must make the same call, and all get the result.
+
     >>> import aircomp_jax as air
     >>> table = air.run_training(air.Link(air.Ideal()), rounds=2, vary={"learning_rate": [0.1, 0]}).table()
     >>> table["learning_rate"], table["round"], table["accuracy"][1] > table["accuracy"][3]
     ([0.1, 0.1, 0.0, 0.0], [1, 2, 1, 2], True)
     """
-    plans = _plans(links, vary, settings, metrics)
-    with tempfile.TemporaryDirectory() if workdir is None else contextlib.nullcontext(workdir) as path:
-        try:
-            outcome = train(plans, path, None if workdir is None else "round", say=lambda line: None)
-        except ChangedSettingsError as error:
-            raise UsageError(in_python_words(error)) from None
-    for note in outcome.notes:
-        warnings.warn(note, stacklevel=2)
-    return TrainingResult(*outcome.folder.table(), outcome.folder.summary().columns())
+    with together():
+        plans, found = _plans(links, vary, settings, metrics), None
+        with tempfile.TemporaryDirectory() if workdir is None else contextlib.nullcontext(workdir) as path:
+            try:
+                outcome = train(plans, path, None if workdir is None else "round", say=lambda line: None)
+            except ChangedSettingsError as error:
+                raise UsageError(in_python_words(error)) from None
+        if outcome is not None:
+            for note in outcome.notes:
+                warnings.warn(note, stacklevel=2)
+            found = *outcome.folder.table(), outcome.folder.summary().columns()
+        return TrainingResult(*exchange(found)[0])
 
 
 def _plans(links: Links, vary: Any, given: Settings, metrics: Any) -> list[TrainingPlan]:

@@ -3,11 +3,15 @@
 import functools
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax
+
+from aircomp_jax._core.memory import naming_exhaustion
 from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.fairness._knowledge import csit_words
+from aircomp_jax.fl._round_spending import count_parameters
 from aircomp_jax.fl._training import Training
 from aircomp_jax.report._cell_plot import Service, plot_cell
 from aircomp_jax.report._diagnosis import diagnoses
@@ -22,10 +26,12 @@ from aircomp_jax.report._train_folder import (
 )
 from aircomp_jax.report._workdir import open_workdir
 from aircomp_jax.training._calibration import calibrated
+from aircomp_jax.training._dispatch import Job, save_interval_s
+from aircomp_jax.training._hosts import Hosts, require_same_plans
 from aircomp_jax.training._plan import TrainingPlan
 from aircomp_jax.training._referee import Referee
 
-_SAVE_EVERY_S = 5.0
+_IF_OUT_OF_MEMORY = "Lower --batch_size or --frame_blocks, or use fewer runs, SNRs or devices."
 
 
 class Outcome(NamedTuple):
@@ -44,9 +50,28 @@ class Outcome(NamedTuple):
 
 def train(
     plans: Sequence[TrainingPlan], path: str | os.PathLike[str], x: str | None, say: Callable[[str], None]
+) -> Outcome | None:
+    """`x` is the plot's horizontal axis, or None for no plots. `say` is told what is being trained.
+
+    Several processes all call it inside `together`. Only the first gets an outcome, or is told anything.
+    """
+    require_same_plans(plans)
+    with naming_exhaustion("Training", _IF_OUT_OF_MEMORY):
+        plans = calibrated(plans, path)
+        hosts = Hosts(plans) if jax.process_count() > 1 else None
+        if hosts and jax.process_index():
+            hosts.follow()
+            return None
+        return _train_in_folder(plans, path, x, say, hosts)
+
+
+def _train_in_folder(
+    plans: Sequence[TrainingPlan],
+    path: str | os.PathLike[str],
+    x: str | None,
+    say: Callable[[str], None],
+    hosts: Hosts | None,
 ) -> Outcome:
-    """`x` is the plot's horizontal axis, or None for no plots. `say` is told what is being trained."""
-    plans = calibrated(plans, path)
     wanted = [plan.part for plan in plans]
     # The first is set up before the folder is, so that a mistake leaves nothing behind.
     training_of = functools.lru_cache(1)(lambda index, *snrs_db: plans[index].training(snrs_db))
@@ -73,12 +98,22 @@ def train(
 
         referee = Referee({number: plans[index] for number, index in owners.items()}, folder)
         referee.before(started)
+        jobs = _unfinished(folder, owners) if hosts else {}
+        if hosts:
+            started.cache_clear()
+            training_of.cache_clear()
+            for job in jobs.values():
+                say(_introduction(plans[job.plan], job.done, folder, job.part))
+            hosts.lead(folder, list(jobs.values()))
         for number, index in owners.items():
             plan, snrs_db = plans[index], folder.parts[number]["snr_db"]
-            if number not in folder.curves and folder.is_tabled(number):
-                rounds.add(folder.tabled_rounds(number))  # Its checkpoint is lost, and is not needed.
+            if _is_only_tabled(folder, number):
+                rounds.add(folder.tabled_rounds(number))
                 continue
-            _train(plan, training := started(number), folder, number, say)
+            training = started(number)
+            if number not in jobs:
+                say(_introduction(plan, training.rounds, folder, number))
+                _train(plan, training, folder, number)
             rounds.add(training.rounds)
             notes += diagnoses(folder.curves[number], plan.link, plan.part)
             for run, network in enumerate(training.radios):
@@ -93,22 +128,35 @@ def train(
     return Outcome(folder, rounds, notes, bool(services))
 
 
-def _train(
-    plan: TrainingPlan, training: Training, folder: TrainingFolder, part: int, say: Callable[[str], None]
-) -> None:
+def _is_only_tabled(folder: TrainingFolder, number: int) -> bool:
+    """Whether a part's checkpoint is lost, and is not needed."""
+    return number not in folder.curves and folder.is_tabled(number)
+
+
+def _unfinished(folder: TrainingFolder, owners: Mapping[int, int]) -> dict[int, Job]:
+    """By their parts, of which `owners` has the plans."""
+    jobs = {}
+    for number, index in owners.items():
+        part, history = folder.parts[number], folder.histories.get(number)
+        done = history["accuracy"].shape[1] if history else 0
+        if done < part["rounds"] and not _is_only_tabled(folder, number):
+            jobs[number] = Job(number, index, len(part["snr_db"]) * part["runs"], done, part["rounds"])
+    return jobs
+
+
+def _train(plan: TrainingPlan, training: Training, folder: TrainingFolder, part: int) -> None:
     """Runs a part's remaining rounds. Whatever ends them, all that are complete are saved."""
     rounds, every = plan.settings["rounds"], plan.settings["eval_every"]
     checkpoint = checkpoint_of(folder.path, part)
-    say(_introduction(plan, training, folder, part))
 
     def save() -> float:
-        """Returns the time of the next save, which is late enough for saving to cost little."""
+        """Returns the time of the next save."""
         before = time.monotonic()
         if training.rounds:
             training.save(checkpoint)
             folder.put(part, training.history())
             folder.write_metrics()
-        return time.monotonic() + max(_SAVE_EVERY_S, 20 * (time.monotonic() - before))
+        return time.monotonic() + save_interval_s(time.monotonic() - before)
 
     due, accuracy = 0.0, ""
     try:
@@ -154,12 +202,12 @@ def _link_name(plan: TrainingPlan) -> str:
     return ", ".join(parts)
 
 
-def _introduction(plan: TrainingPlan, training: Training, folder: TrainingFolder, part: int) -> str:
-    settings, spending = plan.settings, plan.spending
+def _introduction(plan: TrainingPlan, done: int, folder: TrainingFolder, part: int) -> str:
+    settings, spending, parameters = plan.settings, plan.spending, count_parameters(plan.classifier)
     scheduled = f" by {settings['scheduler']}" if "scheduler" in settings else ""
     lines = [f"{folder.names[part]}:"] if folder.names[part] else []
     lines += [
-        f"Model: {settings['model']}, {training.parameters:,} parameters, on {settings['dataset']} "
+        f"Model: {settings['model']}, {parameters:,} parameters, on {settings['dataset']} "
         f"({len(plan.dataset.train.labels):,} training and {len(plan.dataset.test.labels):,} test examples)",
         f"Rule:  {settings['rule']}, {settings['selected']} of {settings['devices']} devices per round"
         f"{scheduled}, {settings['partition']} data",
@@ -170,7 +218,7 @@ def _introduction(plan: TrainingPlan, training: Training, folder: TrainingFolder
         lines.append(
             f"Round: {spending.channel_uses:,} channel uses, {spending.side_bits:,} side bits ({charge})"
         )
-    if training.rounds:
-        verb = "Resuming" if training.rounds < settings["rounds"] else "Nothing to train in"
-        lines.append(f"{verb} {folder.path}: {training.rounds} rounds are done.")
+    if done:
+        verb = "Resuming" if done < settings["rounds"] else "Nothing to train in"
+        lines.append(f"{verb} {folder.path}: {done} rounds are done.")
     return "\n".join(lines)

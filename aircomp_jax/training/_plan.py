@@ -83,16 +83,23 @@ class TrainingPlan:
         )
         return to_plain(part)
 
-    def training(self, snrs_db: Sequence[float]) -> Training:
-        """With runs for each of `snrs_db` in turn, one for each repeat."""
-        runs, radios = [], []
-        for snr_db, (repeat, shards) in itertools.product(snrs_db, enumerate(self.shards)):
+    def training(self, snrs_db: Sequence[float], share: slice = slice(None)) -> Training:
+        """With runs for each of `snrs_db` in turn, one for each repeat; or with a `share` of those."""
+        runs, radios, everything = [], [], list(itertools.product(snrs_db, enumerate(self.shards)))
+        for snr_db, (repeat, shards) in everything[share]:
             link = dataclasses.replace(self.link, snr_db=snr_db, cell=self.cell(repeat))
             runs.append(Run(link, shards, self._seed(repeat)))
             if self.settings["radio"]:
                 radios.append(emulated_network(link, self.settings["seed"] + (repeat << 32)))
         return Training(
-            self.federation, self.classifier, self.dataset, runs, self.spending, radios, self.metrics
+            self.federation,
+            self.classifier,
+            self.dataset,
+            runs,
+            self.spending,
+            radios,
+            self.metrics,
+            len(everything),
         )
 
     def cell(self, repeat: int) -> Cell | None:

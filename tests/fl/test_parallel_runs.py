@@ -3,11 +3,14 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from aircomp_jax._core.patience import wait_for_slow_cores
+from aircomp_jax.fl import _parallel_runs
 from aircomp_jax.fl._parallel_runs import ParallelRuns
+from tests.sweep.test_accelerators import TPU_REFUSAL
 
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
@@ -18,6 +21,27 @@ def test_runs_in_turn_and_side_by_side_give_each_its_own_result(backend, monkeyp
         stage = runs.compile(lambda own, common: {"scaled": own.sum() * common})
     result = stage(runs.place(np.arange(6).reshape(3, 2)), runs.share(np.array([1, 10])))
     np.testing.assert_array_equal(runs.fetch(result)["scaled"], [[1, 10], [5, 50], [9, 90]])
+
+
+@pytest.mark.parametrize("platform", ["gpu", "tpu"])
+def test_an_accelerator_takes_as_many_runs_at_once_as_fit(platform, monkeypatch):
+    """A run needs 4 MB, and half of the device holds two. A TPU's compiler refuses more."""
+    runs, needs = ParallelRuns(7), []
+
+    def scratch_bytes(compiled):
+        needs.append(compiled.memory_analysis().temp_size_in_bytes)
+        if platform == "tpu" and needs[-1] > 10e6:
+            raise jax.errors.JaxRuntimeError(TPU_REFUSAL)
+        return needs[-1]
+
+    monkeypatch.setattr(_parallel_runs, "scratch_bytes", scratch_bytes)
+    monkeypatch.setattr(_parallel_runs, "device_bytes", lambda devices: 20e6)
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: platform)
+        stage = runs.compile(lambda own, _: jax.lax.sort(own * jnp.arange(10**6), is_stable=False)[5])
+    for _ in range(2):
+        np.testing.assert_array_equal(runs.fetch(stage(runs.place(np.arange(7)), None)), 5 * np.arange(7))
+    assert len(needs) == 2 and needs[0] >= 28e6 and 8e6 <= needs[1] < 10e6
 
 
 TEAMWORK = """
@@ -33,13 +57,14 @@ wait_for_slow_cores()
 runs = ParallelRuns(2)
 stage = runs.compile(lambda own, _: shared_out(who)(own))
 print(runs.fetch(stage(runs.place(np.arange(10).reshape(2, 5)), None)).tolist())
+print(ParallelRuns(2, among=8)._mesh.devices.shape)
 """
 
 
-def test_spare_devices_share_a_runs_rows():
+def test_spare_devices_share_a_runs_rows_unless_other_processes_have_more_runs():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "7"}
     printed = subprocess.check_output([sys.executable, "-c", TEAMWORK], env=environment, text=True)
-    assert printed == "[[0, 10, 21, 31, 42], [50, 60, 71, 81, 92]]\n"
+    assert printed == "[[0, 10, 21, 31, 42], [50, 60, 71, 81, 92]]\n(2, 1)\n"
 
 
 SLOW_CORE = """
