@@ -4,7 +4,6 @@ Left alone, it recomputes cheap operations inside each of their consumers, and r
 touches a complex number, a pad or a concatenation as scalar code.
 """
 
-import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterable
@@ -18,6 +17,8 @@ from jaxtyping import Array, Complex, Float
 from aircomp_jax._core.eager import is_staging
 
 T = TypeVar("T")
+Planes = tuple[Any, Any]
+"""The real and the imaginary parts of a complex array."""
 
 
 def without_fusion(function: Callable[..., T], *arguments: Any) -> T:
@@ -53,28 +54,42 @@ def compiler_options(platform: str | None = None) -> dict[str, Any]:
     >>> air.compiler_options("cpu")["xla_disable_hlo_passes"], air.compiler_options("gpu")
     ('cpu-parallel-task-assigner', {})
     """
-    on_cpu = (platform or jax.default_backend()) == "cpu"
-    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", **quickly(1)} if on_cpu else {}
+    if (platform or jax.default_backend()) != "cpu":
+        return {}
+    # XLA stops at vectors of 256 bits unless it is asked. A processor without wider ones ignores this.
+    wide = _if_known("xla_cpu_prefer_vector_width", 512)
+    return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", **quickly(1), **wide}
+
+
+def quickly(optimisation_level: int) -> dict[str, Any]:
+    """Options that shorten compiling. Level 0 gives slow code."""
+    level = _if_known("xla_backend_optimization_level", optimisation_level)
+    return level | _if_known("xla_cpu_use_fusion_emitters", False)
 
 
 @functools.cache
-def quickly(optimisation_level: int) -> dict[str, Any]:
-    """Options that shorten compiling, as far as this release of XLA knows them. Level 0 gives slow code."""
-    known = {}
-    wanted: dict[str, Any] = {
-        "xla_backend_optimization_level": optimisation_level,
-        "xla_cpu_use_fusion_emitters": False,
-    }
-    for name, value in wanted.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile({name: value})
-            known[name] = value
-    return known
+def _if_known(option: str, value: Any) -> dict[str, Any]:
+    """The option, unless this release of XLA refuses it."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return {option: value}
 
 
 def power(values: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     """|values|², in real arithmetic and without the square root of `abs`."""
     return values.real**2 + values.imag**2
+
+
+def planes(values: Complex[Array, "*shape"]) -> Planes:
+    """The real and imaginary parts, made once, so that what is computed from them is vector code."""
+    return without_fusion(lambda values: (values.real, values.imag), values)
+
+
+def product_of_planes(first: Planes, second: Planes) -> Planes:
+    """A complex product, in real arithmetic."""
+    return first[0] * second[0] - first[1] * second[1], first[0] * second[1] + first[1] * second[0]
 
 
 def unrolled_sum(terms: Iterable[Array]) -> Array:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 
-from aircomp_jax._core.fusion import power, without_fusion
+from aircomp_jax._core.fusion import Planes, planes, power, product_of_planes, unrolled_sum, without_fusion
 from aircomp_jax.channel._filters import carrier, phasor
 from aircomp_jax.frames._detection import TINY
 
@@ -87,16 +87,35 @@ def fit_track(
 def _search(
     products: Array, anchor: Array, frequencies: np.ndarray, times: np.ndarray, step: int, noise_power: Array
 ) -> Track:
+    """The peak of each device's periodogram, over a grid of carrier offsets and the guesses of the drift."""
     size = 2 ** int(np.ceil(np.log2(3 * (times.max() / step + 1))))
     rates = np.fft.fftfreq(size, step).astype(np.float32)
-    guessed = np.exp(-2j * np.pi * np.einsum("d,ks,p->dksp", _DRIFTS, times, frequencies))
-    anchored = anchor[:, None] * np.exp(2j * np.pi * np.outer(times[:, 0], rates))
-    spectra = jnp.fft.fft((products[None] * guessed).sum(3), size) + anchored[None]
+    drifted = _unit_planes(-np.einsum("d,ks,p->kpds", _DRIFTS, times, frequencies))
+    by_pilot = product_of_planes(planes(products.swapaxes(1, 2)[:, :, None]), drifted)
+    tones = [unrolled_sum(jnp.unstack(part, axis=1)) for part in by_pilot]
+    spectra = planes(jnp.fft.fft(without_fusion(jax.lax.complex, *tones), size))
+    late = _unit_planes(np.outer(times[:, 0], rates)[:, None])
+    anchored = product_of_planes(planes(anchor[:, None, None]), late)
     # The prior on the offset settles the aliases that hopping leaves when one pilot dominates.
-    prior = (_DRIFTS[:, None, None] / _DRIFT_SPREAD) ** 2 + (rates / _CFO_SPREAD) ** 2
-    likelihood = 2 * jnp.sqrt(power(spectra)) / noise_power - prior / 2
-    drift, rate = jnp.divmod(likelihood.swapaxes(0, 1).reshape(len(times), -1).argmax(1), size)
+    prior = (_DRIFTS[:, None] / _DRIFT_SPREAD) ** 2 + (rates[None] / _CFO_SPREAD) ** 2
+
+    def likelihood(spectra: Planes, anchored: Planes) -> Float[Array, "users guesses"]:
+        strength = jnp.sqrt((spectra[0] + anchored[0]) ** 2 + (spectra[1] + anchored[1]) ** 2)
+        return (2 * strength / noise_power - prior[None] / 2).reshape(len(times), -1)
+
+    drift, rate = jnp.divmod(_first_peak(without_fusion(likelihood, spectra, anchored)), size)
     return Track(jnp.asarray(rates, float)[rate], jnp.asarray(_DRIFTS, float)[drift])
+
+
+def _unit_planes(cycles: np.ndarray) -> Planes:
+    """Those of exp(2πj cycles)."""
+    return np.cos(2 * np.pi * cycles), np.sin(2 * np.pi * cycles)
+
+
+def _first_peak(scores: Float[Array, "users guesses"]) -> Int[Array, " users"]:
+    """`argmax` of each row, as a maximum and a minimum. On a CPU those are vector code, and it is not."""
+    places = np.arange(scores.shape[1], dtype=np.float32)[None]
+    return jnp.where(scores == scores.max(1, keepdims=True), places, places.max()).min(1).astype(int)
 
 
 def track_phase_noise(
