@@ -4,6 +4,7 @@
 template <int kUsers>
 struct BitVectors {
   static constexpr int size = 1 << kUsers, capacity = size, sum_checks = size;
+  static constexpr bool real_spectra = true;
   const int on_q;
   explicit BitVectors(const Propagation& job) : on_q(job.quadrature) {}
   INLINE int quadrature() const { return kUsers % 2 ? 0 : on_q; }
@@ -50,6 +51,7 @@ struct BitVectors {
 // Z_q for an odd q. After the sum, a spectrum has the cosine and the sine of frequencies 1 to (q - 1) / 2.
 struct Residues {
   static constexpr int capacity = 257, sum_checks = -1;
+  static constexpr bool real_spectra = false;
   static constexpr int64_t kRows = 4;  // Of the transform, computed together.
   const int64_t size, half;
   Buffer<float>

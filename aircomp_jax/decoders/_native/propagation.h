@@ -21,6 +21,33 @@ struct Beliefs {
   Buffer<float> store;
 };
 
+constexpr int kMaxHeldDegree = 22;  // The largest in 802.11n.
+
+// `multiply_others` for real spectra, one frequency at a time, whose factors then stay in registers.
+template <int kDegree>
+void multiply_held(Floats* spectra, int64_t size) {
+  for (int64_t f = 1; f < size; f++) {
+    Floats factors[kDegree], before[kDegree];
+    UNROLL
+    for (int j = 0; j < kDegree; j++) factors[j] = spectra[j * size + f];
+    before[1] = factors[0];
+    UNROLL
+    for (int j = 2; j < kDegree; j++) before[j] = before[j - 1] * factors[j - 1];
+    Floats after = factors[kDegree - 1];
+    spectra[(kDegree - 1) * size + f] = before[kDegree - 1];
+    UNROLL
+    for (int j = kDegree - 2; j > 0; j--) spectra[j * size + f] = before[j] * after, after *= factors[j];
+    spectra[f] = after;
+  }
+}
+
+template <int... kAboveTwo>
+INLINE void multiply_held(Floats* spectra, int64_t degree, int64_t size,
+                          std::integer_sequence<int, kAboveTwo...>) {
+  static constexpr void (*kByDegree[])(Floats*, int64_t) = {multiply_held<kAboveTwo + 2>...};
+  kByDegree[degree - 2](spectra, size);
+}
+
 #define EACH_ELEMENT(q) UNROLL_BY(16) for (int64_t q = 0, elements = size(); q < elements; q++)
 
 template <typename Group>
@@ -44,7 +71,7 @@ class Propagator {
         sets_{{columns_, cyclic_ ? job.degree : 0, size() * stride_},
               {job.flooding ? columns_ : 0, job.flooding && cyclic_ ? job.degree : 0, size() * stride_}},
         messages_(job.layers * job.degree * whole_vectors(job.checks) * size()),
-        scratch_(3 * job.degree * size() * kLanes),
+        scratch_(2 * job.degree * size() * kLanes),
         decisions_(columns_ * stride_),
         levels_((job.levels() + 1) * (job.n + kLanes)) {
     int64_t count = first_edge_[0] = 0;
@@ -196,12 +223,10 @@ class Propagator {
       }
 
       for (int64_t check = 0; check < checks; check += kLanes, message += degree * size()) {
-        Floats product[Group::capacity], x[Group::capacity];
-        group_.set_to_unit(product);
+        // An edge's spectrum takes the place of its old message, so that less has to stay in the cache.
+        Floats x[Group::capacity];
         for (int64_t j = 0; j < degree; j++) {
-          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(),
-                 *before = spectrum + size();
-          const Floats* old = message + j * size();
+          Floats *const incoming = scratch + j * size(), *const own = message + j * size();
           if (kUsual) {
             const float* from = routes[j].from + wrapped(routes[j].place + check, side);
             EACH_ELEMENT (q) x[q] = *at(from + q * stride);
@@ -211,34 +236,35 @@ class Propagator {
           }
           // Only ratios matter, so two elements need no division.
           if (!silent)
-            EACH_ELEMENT (q) x[q] = Group::capacity == 2 ? x[q] * old[q ^ 1] : x[q] / old[q];
-          EACH_ELEMENT (q) incoming[q] = x[q];
+            EACH_ELEMENT (q) x[q] = Group::capacity == 2 ? x[q] * own[q ^ 1] : x[q] / own[q];
+          if (!kFirst)  // The first iteration finds them unchanged in the beliefs.
+            EACH_ELEMENT (q) incoming[q] = x[q];
           group_.transform(x, edges[j].coefficient);
-          const Floats scale = spectrum[0] = 1 / x[0];
+          const Floats scale = own[0] = 1 / x[0];
           EACH_ELEMENT (f)
-            if (f) spectrum[f] = x[f] *= scale, before[f] = product[f];
-          group_.multiply(product, product, x);
+            if (f) own[f] = x[f] * scale;
         }
 
-        group_.set_to_unit(product);
+        multiply_others(message, degree, scratch + degree * size());
+
         for (int64_t j = degree - 1; j >= 0; j--) {
-          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(),
-                 *before = spectrum + size();
-          Floats scale = spectrum[0];
+          Floats *const incoming = scratch + j * size(), *const own = message + j * size();
+          Floats scale = own[0];
           if (flooding) {
             gather(beliefs, edges[j], check, incoming);
             Floats sum{};
             EACH_ELEMENT (q) sum += incoming[q];
             scale = 1 / sum;
           }
-          x[0] = all(1);
-          group_.multiply(x, before, product);
-          group_.multiply(product, product, spectrum);
+          EACH_ELEMENT (f) x[f] = f ? own[f] : all(1);
           group_.transform_back(x, edges[j].coefficient);
+          const float* const from =
+              kFirst ? routes[j].from + wrapped(routes[j].place + check, side) : nullptr;
           float* const to = cyclic ? routes[j].to + check : reinterpret_cast<float*>(incoming);
           EACH_ELEMENT (q) {
-            const Floats outgoing = message[j * size() + q] = larger(x[q], message_floor);
-            *at(to + q * (cyclic ? stride : kLanes)) = larger(incoming[q] * scale * outgoing, belief_floor);
+            const Floats outgoing = own[q] = larger(x[q], message_floor);
+            const Floats others = kFirst ? *at(from + q * stride) : incoming[q];
+            *at(to + q * (cyclic ? stride : kLanes)) = larger(others * scale * outgoing, belief_floor);
           }
           if (!cyclic) scatter(beliefs, edges[j], check, incoming);
         }
@@ -250,6 +276,24 @@ class Propagator {
         beliefs.columns[columns_ + j].slab = beliefs.columns[edges[j].column].slab;
         beliefs.columns[edges[j].column] = {to, edges[j].shift};
       }
+    }
+  }
+
+  // Replaces each of a check's `spectra` by the product of the others, but leaves their first elements.
+  INLINE void multiply_others(Floats* spectra, int64_t degree, Floats* before) const {
+    if (Group::real_spectra && degree >= 2 && degree <= kMaxHeldDegree)
+      return multiply_held(spectra, degree, size(), std::make_integer_sequence<int, kMaxHeldDegree - 1>());
+    Floats product[Group::capacity], others[Group::capacity];
+    group_.set_to_unit(product);
+    for (int64_t j = 0; j < degree; j++) {
+      std::memcpy(before + j * size() + 1, product + 1, (size() - 1) * sizeof(Floats));
+      group_.multiply(product, product, spectra + j * size());
+    }
+    group_.set_to_unit(product);
+    for (int64_t j = degree - 1; j >= 0; j--) {
+      group_.multiply(others, before + j * size(), product);
+      group_.multiply(product, product, spectra + j * size());
+      std::memcpy(spectra + j * size() + 1, others + 1, (size() - 1) * sizeof(Floats));
     }
   }
 
