@@ -12,10 +12,14 @@ _LAYOUT = "jax_threefry_partitionable"
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 
 
+def is_threefry(key: PRNGKeyArray) -> bool:
+    """Whether word i of `key` is Threefry-2x32 of the counter i, as it is by default."""
+    return str(jax.random.key_impl(key)) == "threefry2x32" and jax.config.values.get(_LAYOUT, True)
+
+
 def random_words(key: PRNGKeyArray, count: int) -> UInt32[Array, " count"]:
     """What `jax.random.bits` gives, by default from Threefry-2x32 (Salmon et al.)."""
-    usual = str(jax.random.key_impl(key)) == "threefry2x32" and jax.config.values.get(_LAYOUT, True)
-    if jax.default_backend() != "cpu" or not usual:
+    if jax.default_backend() != "cpu" or not is_threefry(key):
         return jax.random.bits(key, (count,), jnp.uint32)
 
     def threefry(words: UInt32[Array, "2"]) -> Array:

@@ -4,6 +4,9 @@ Device k sends the 802.11a preamble in slot k and is silent in the other slots. 
 their data symbols at once. Each pilot of each symbol belongs to one device.
 """
 
+import dataclasses
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
@@ -26,6 +29,20 @@ PREAMBLE = np.concatenate(
 )
 
 
+class Layout(NamedTuple):
+    """What a frame of OFDM symbols holds beside its data.
+
+    Attributes:
+        ofdm: its subcarriers are those of the data, and then those of the pilots.
+        pilots: [users, symbols, pilots].
+        preamble: the samples that each device sends in a slot of its own, before the symbols.
+    """
+
+    ofdm: Ofdm
+    pilots: np.ndarray
+    preamble: np.ndarray
+
+
 def pilots(users: int, symbols: int, scattered: bool = False) -> np.ndarray:
     """[users, symbols, 4]: pilot j of symbol s is device (j + s) mod users's, and zero for the others.
 
@@ -46,15 +63,21 @@ def training_energy(users: int, symbols: int) -> float:
     return (preamble + len(training.PILOT_COLUMNS) * symbols / users) / DATA_SUBCARRIERS
 
 
+def layout(users: int, symbols: int, scattered: bool = False) -> Layout:
+    """What surrounds so many data `symbols` of these `users`. The pilots may be `scattered`."""
+    if symbols > MAX_SYMBOLS:
+        raise UsageError(f"A frame holds at most {MAX_SYMBOLS} data symbols, not {symbols}.")
+    both = dataclasses.replace(OFDM, subcarriers=DATA_OFDM.subcarriers + training.PILOT_SUBCARRIERS)
+    return Layout(both, pilots(users, symbols, scattered), PREAMBLE)
+
+
 def transmit(
     data: Complex[Array, "users symbols 48"], scattered: bool = False
 ) -> Complex[Array, "users samples"]:
     """Each device's frame: `users` slots, then the data symbols, whose `pilots` may be `scattered`."""
     users, ofdm_symbols, _ = data.shape
-    if ofdm_symbols > MAX_SYMBOLS:
-        raise UsageError(f"A frame holds at most {MAX_SYMBOLS} data symbols, not {ofdm_symbols}.")
-    both = Ofdm(
-        OFDM.fft_size, OFDM.prefix, SAMPLE_RATE_HZ, DATA_OFDM.subcarriers + training.PILOT_SUBCARRIERS
+    frame = layout(users, ofdm_symbols, scattered)
+    slots = np.kron(np.eye(users, dtype=np.float32), frame.preamble)
+    return jnp.concatenate(
+        [slots, frame.ofdm.modulate(jnp.concatenate([data, frame.pilots], axis=2))], axis=1
     )
-    grid = jnp.concatenate([data, pilots(users, ofdm_symbols, scattered)], axis=2)
-    return jnp.concatenate([np.kron(np.eye(users, dtype=np.float32), PREAMBLE), both.modulate(grid)], axis=1)

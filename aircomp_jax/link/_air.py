@@ -15,6 +15,7 @@ from aircomp_jax.channel._amplifier import amplify, amplify_grid, bussgang_gain
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.link._checked_reception import checked_effective_channel, checked_reception
+from aircomp_jax.link._front_end import front_end_for, native_on_cpu
 from aircomp_jax.link._round import Channels
 from aircomp_jax.schemes.interface import EmulatedScheme, RadioScheme, Reception, Transmission
 from aircomp_jax.sources._packing import Packing
@@ -100,7 +101,7 @@ class Air:
             else:
                 reception = scheme.receive_array(grid, gains, noise_power, blocks, announced)
         else:
-            samples = self.capture(key, self.radiate(transmission, active), realisation)
+            samples = self.window(key, transmission, active, realisation)
             reception = scheme.receive(samples, blocks, transmission.announced)
         reception = dataclasses.replace(
             checked_reception(scheme, reception, symbols),
@@ -166,11 +167,43 @@ class Air:
         search = self.scheme.search_samples
         arriving = realisation.superpose(jnp.pad(sent, [(0, 0), (0, search)]))
         if search:
-            # The second half of the search is left for the channel's own delay.
-            start = jax.random.randint(jax.random.fold_in(key, _START), (), 0, search // 2)
             padded = jnp.pad(arriving, [(0, 0)] * (arriving.ndim - 1) + [(search, 0)])
-            arriving = jax.lax.dynamic_slice_in_dim(padded, search - start, arriving.shape[-1], axis=-1)
+            first = search - self._start(key)
+            arriving = jax.lax.dynamic_slice_in_dim(padded, first, arriving.shape[-1], axis=-1)
         return self._with_noise(key, arriving)
+
+    def _start(self, key: PRNGKeyArray) -> Int[Array, ""]:
+        """Where the frame begins in the window."""
+        if not (search := self.scheme.search_samples):
+            return jnp.zeros((), int)
+        # The second half of the search is left for the channel's own delay.
+        return jax.random.randint(jax.random.fold_in(key, _START), (), 0, search // 2)
+
+    def window(
+        self, key: PRNGKeyArray, transmission: Transmission, active: Active, realisation: Realisation
+    ) -> Complex[Array, "*antennas window"]:
+        """`capture` of what the devices `radiate`. A C++ kernel does both at once, where it can."""
+        kernel = front_end_for(self.scheme, self.channel, key, transmission.grid, realisation)
+        if kernel is None:
+            return self.capture(key, self.radiate(transmission, active), realisation)
+
+        def plain(air: Air, key: PRNGKeyArray, grid: Array, active: Active, paths: Realisation) -> Array:
+            return air.capture(key, air.radiate(Transmission(grid), active), paths)
+
+        def native(air: Air, key: PRNGKeyArray, grid: Array, active: Active, paths: Realisation) -> Array:
+            paths = dataclasses.replace(paths, gains=air.driven(paths.gains))
+            return kernel(
+                grid, active, paths, air._start(key), jax.random.fold_in(key, _NOISE), air.noise_power
+            )
+
+        def with_arrays(form: Any) -> Any:
+            """A gradient sees only a function's arguments, so the air's own arrays must be among them."""
+            return lambda noise_power, held, *rest: form(
+                dataclasses.replace(self, noise_power=noise_power, held=held), *rest
+            )
+
+        fastest = native_on_cpu(with_arrays(native), with_arrays(plain))
+        return fastest(self.noise_power, self.held, key, transmission.grid, active, realisation)
 
     def _on_grid(
         self, key: PRNGKeyArray, transmission: Transmission, realisation: Realisation, active: Active

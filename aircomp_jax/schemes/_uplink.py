@@ -68,6 +68,10 @@ class UplinkScheme(Quantised, RadioScheme):
     def transmit(self, transmission: Transmission) -> Complex[Array, "users samples"]:
         return uplink.transmit(transmission.grid, self.scatters_pilots)
 
+    def _frame_layout(self, symbols: int) -> uplink.Layout:
+        """What `transmit` puts around so many data `symbols`."""
+        return uplink.layout(self.users, symbols, self.scatters_pilots)
+
     def scrambled(self, digits: Int[Array, "users blocks k"]) -> Int[Array, "users blocks k"]:
         """Mirrors the same half of every device's `digits`. Runs of equal digits would make peaks."""
         return jnp.where(self._mirrored[None, None], self._base - 1 - digits, digits)

@@ -97,8 +97,9 @@ void try_propagation(Input& input, bool cancelling) {
   job.size = fits(job.users, 6) && job.users && input.byte() < 250
                  ? 1 << job.users
                  : input.number(3, input.byte() < 240 ? 13 : 257);
-  job.checks = input.number(1, 40), job.layers = input.number(1, 4), job.degree = input.number(1, 6);
-  if (!fits(job.size, 300) || !fits(job.checks, 64) || !fits(job.layers, 8) || !fits(job.degree, 8)) return;
+  job.checks = input.number(1, 40), job.layers = input.number(1, 4),
+  job.degree = input.number(1, input.byte() < 230 ? 6 : 24);
+  if (!fits(job.size, 300) || !fits(job.checks, 64) || !fits(job.layers, 8) || !fits(job.degree, 24)) return;
   const int form = input.byte() % 4;  // Any table; circulants; or a table that is wrongly said to have them.
   const int64_t columns = job.degree + input.byte() % 3;
   job.n = form ? columns * job.checks : input.number(1, 100),
@@ -173,12 +174,63 @@ void try_search(Input& input) {
   }
 }
 
+void try_capture(Input& input) {
+  Capture job{};
+  job.users = input.number(1, 4), job.antennas = input.number(1, 3), job.symbols = input.number(0, 35);
+  job.fft_size = input.byte() < 250 ? 16 << input.byte() % 3 : input.number(0, 70);
+  if (!fits(job.users, 8) || !fits(job.antennas, 8) || !fits(job.symbols, 40) || !fits(job.fft_size, 128))
+    return;
+  job.prefix = input.number(0, job.fft_size), job.slot = input.byte() % 2 ? input.number(0, 200) : 0;
+  job.data_columns = input.number(0, job.fft_size), job.pilot_columns = input.number(0, 4);
+  job.taps = input.number(1, 90);
+  for (int64_t size : {job.prefix, job.slot, job.data_columns, job.pilot_columns, job.taps})
+    if (!fits(size, 300)) return;
+  const int64_t search = input.byte() % 70;
+  job.precursor = input.number(0, job.taps - 1), job.start = input.number(0, search);
+  job.window = job.frame() + search, job.noise_amplitude = input.byte() % 3;
+  for (uint32_t& word : job.noise_key) word = input.byte();
+  std::vector<int32_t> bins(job.data_columns + job.pilot_columns);
+  for (int32_t& bin : bins) bin = input.number(0, job.fft_size - 1);
+  job.bins = bins.data();
+  if (job.fault()) return;
+
+  // Each array has just its own size, so that the sanitizer sees a read past its end.
+  bool tame = true;
+  const auto floats = [&](int64_t count) {
+    const std::vector<float> thrice = input.blocks(count);
+    tame &= input.tame;
+    return std::vector<float>(thrice.begin(), thrice.begin() + count);
+  };
+  const std::vector<float> data = floats(2 * job.users * job.symbols * job.data_columns),
+                           pilots = floats(2 * job.users * job.symbols * job.pilot_columns),
+                           preamble = floats(2 * job.slot), cfo = floats(job.users),
+                           responses = floats(2 * job.users * job.antennas * job.taps);
+  bool active[8];
+  for (bool& sends : active) sends = input.byte() % 4;
+  job.data = data.data(), job.pilots = pilots.data(), job.preamble = preamble.data(), job.active = active;
+  job.cfo = cfo.data(), job.responses = responses.data();
+  std::vector<float> first;
+  for (const Kernels* build : runnable_kernels()) {
+    std::vector<float> samples(2 * job.antennas * job.window, NAN);
+    job.samples = samples.data();
+    Blocks antennas(job.antennas);
+    build->capture(job, antennas);
+    if (!tame) continue;
+    for (float sample : samples) require(std::isfinite(sample), "a sample is finite");
+    if (first.empty()) first = samples;
+    require(first == samples, "builds capture alike");
+  }
+}
+
 }  // namespace
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* bytes, size_t size) {
   Input input(bytes, size);
-  const int kernel = input.byte() % 3;
-  kernel ? try_propagation(input, kernel == 2) : try_search(input);
+  const int kernel = input.byte() % 4;
+  if (kernel == 3)
+    try_capture(input);
+  else
+    kernel ? try_propagation(input, kernel == 2) : try_search(input);
   return 0;
 }
 

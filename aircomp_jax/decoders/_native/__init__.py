@@ -51,7 +51,9 @@ def _load() -> Status:
         library.aircomp_digest.restype, library.aircomp_build.restype = ctypes.c_ulonglong, ctypes.c_char_p
         if library.aircomp_digest() != source_digest():
             return Status(obstacle="the C++ kernels were built from other sources; run `pip install .` again")
-        handlers = {name: getattr(library, f"aircomp_{name}") for name in ("propagate", "cancel", "search")}
+        handlers = {
+            name: getattr(library, f"aircomp_{name}") for name in ("propagate", "cancel", "search", "capture")
+        }
     except (OSError, AttributeError) as error:
         return Status(obstacle=f"the C++ kernels do not load ({error}); {_REBUILD}")
     # Until its back end has started JAX only queues a handler, and a refusal would then stop the back end.

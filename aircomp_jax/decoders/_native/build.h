@@ -22,6 +22,8 @@ namespace {
 #include "trellis.h"
 #include "full_state.h"
 #include "reduced_state.h"
+#include "noise.h"
+#include "front_end.h"
 // clang-format on
 
 void propagate(const Propagation& job, Blocks& blocks) {
@@ -59,11 +61,16 @@ void search(const Search& job, Blocks& blocks) {
   }
 }
 
+void capture(const Capture& job, Blocks& antennas) {
+  FrontEnd front_end(job);
+  for (int64_t antenna; antennas.take(antenna);) front_end.capture(antenna);
+}
+
 }  // namespace
 
 #define TEXT(name) #name
 #define NAME(name) TEXT(name)
-const Kernels BUILD{NAME(BUILD), propagate, cancel, search};
+const Kernels BUILD{NAME(BUILD), propagate, cancel, search, capture};
 
 }  // namespace aircomp
 

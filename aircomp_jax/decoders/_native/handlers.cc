@@ -66,7 +66,7 @@ ffi::Error run(void (*Kernels::*kernel)(const Job&, Blocks&), const Job& job, in
   std::unique_lock lock(team->mutex);
   team->closed = true;
   team->idle.wait(lock, [&] { return !team->working; });
-  return team->out_of_memory ? ffi::Error(ffi::ErrorCode::kResourceExhausted, "The decoder is out of memory.")
+  return team->out_of_memory ? ffi::Error(ffi::ErrorCode::kResourceExhausted, "A kernel is out of memory.")
                              : ffi::Error::Success();
 }
 
@@ -151,6 +151,33 @@ ffi::Error search(Floats likelihoods, Out<ffi::S32> sums, Out<ffi::F32> margins,
   return run(&Kernels::search, job, blocks, attributes, pool);
 }
 
+using Complexes = ffi::BufferR3<ffi::C64>;
+
+ffi::Error capture(ffi::BufferR0<ffi::F32> noise_amplitude, ffi::BufferR1<ffi::U32> noise_key, Complexes data,
+                   Complexes pilots, ffi::BufferR1<ffi::S32> bins, ffi::BufferR1<ffi::C64> preamble,
+                   ffi::BufferR1<ffi::PRED> active, Complexes responses, ffi::BufferR1<ffi::F32> cfo,
+                   ffi::BufferR0<ffi::S32> start, ffi::ResultBufferR2<ffi::C64> samples,
+                   ffi::Dictionary attributes, ffi::ThreadPool pool) {
+  const auto floats = [](auto& complexes) { return static_cast<float*>(complexes.untyped_data()); };
+  Capture job{};
+  job.users = data.dimensions()[0], job.symbols = data.dimensions()[1];
+  job.data_columns = data.dimensions()[2], job.pilot_columns = pilots.dimensions()[2];
+  job.antennas = samples->dimensions()[0], job.window = samples->dimensions()[1];
+  job.slot = preamble.dimensions()[0], job.taps = responses.dimensions()[2];
+  if (!READ(fft_size) || !READ(prefix) || !READ(precursor) || !has_shape(noise_key, {2}) ||
+      !has_shape(pilots, {job.users, job.symbols, job.pilot_columns}) ||
+      !has_shape(bins, {job.data_columns + job.pilot_columns}) || !has_shape(active, {job.users}) ||
+      !has_shape(responses, {job.users, job.antennas, job.taps}) || !has_shape(cfo, {job.users}))
+    return misfit();
+  job.start = *start.typed_data(), job.noise_amplitude = *noise_amplitude.typed_data();
+  std::copy_n(noise_key.typed_data(), 2, job.noise_key);
+  job.data = floats(data), job.pilots = floats(pilots), job.preamble = floats(preamble);
+  job.responses = floats(responses), job.samples = floats(*samples);
+  job.bins = bins.typed_data(), job.active = active.typed_data(), job.cfo = cfo.typed_data();
+  if (const char* fault = job.fault()) return ffi::Error::InvalidArgument(fault);
+  return run(&Kernels::capture, job, job.antennas, attributes, pool);
+}
+
 }  // namespace
 
 #pragma GCC visibility push(default)
@@ -200,6 +227,22 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_search, search,
                                   .Ret<ffi::Buffer<ffi::F32>>()
                                   .Ret<ffi::Buffer<ffi::F32>>()
                                   .Ret<ffi::Buffer<ffi::F32>>()
+                                  .Attrs()
+                                  .Ctx<ffi::ThreadPool>());
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_capture, capture,
+                              ffi::Ffi::Bind()
+                                  .Arg<ffi::BufferR0<ffi::F32>>()
+                                  .Arg<ffi::BufferR1<ffi::U32>>()
+                                  .Arg<Complexes>()
+                                  .Arg<Complexes>()
+                                  .Arg<ffi::BufferR1<ffi::S32>>()
+                                  .Arg<ffi::BufferR1<ffi::C64>>()
+                                  .Arg<ffi::BufferR1<ffi::PRED>>()
+                                  .Arg<Complexes>()
+                                  .Arg<ffi::BufferR1<ffi::F32>>()
+                                  .Arg<ffi::BufferR0<ffi::S32>>()
+                                  .Ret<ffi::BufferR2<ffi::C64>>()
                                   .Attrs()
                                   .Ctx<ffi::ThreadPool>());
 

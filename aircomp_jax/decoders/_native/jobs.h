@@ -1,4 +1,5 @@
-// What the kernels take and give: plain arrays, with no word of XLA. Each has a leading axis of blocks.
+// What the kernels take and give: plain arrays, with no word of XLA. A decoder's have a leading axis of
+// blocks.
 #pragma once
 
 #include <algorithm>
@@ -87,12 +88,51 @@ struct Search {
   const char* fault() const;
 };
 
+// From the devices' grids to the server's noisy samples. Its blocks are the antennas. See `Air.window`.
+// A complex number is two floats, the real part first.
+struct Capture {
+  int64_t users, antennas, symbols, data_columns, pilot_columns, fft_size, prefix, slot, taps, window;
+  int64_t precursor;  // Taps before that of delay zero.
+  int64_t start;      // The frame's first sample in the window.
+  float noise_amplitude;
+  uint32_t noise_key[2];
+  const float* data;       // Complex [users, symbols, data_columns]
+  const float* pilots;     // Complex [users, symbols, pilot_columns]
+  const int32_t* bins;     // The FFT bin of each column of the data, and then of the pilots.
+  const float* preamble;   // Complex [slot]. Device k sends it in slot k, and the symbols follow all slots.
+  const bool* active;      // [users]
+  const float* responses;  // Complex [users, antennas, taps]
+  const float* cfo;        // [users], in cycles a sample.
+  float* samples;          // Complex [antennas, window]
+
+  int64_t frame() const { return users * slot + symbols * (fft_size + prefix); }
+  const char* fault() const {
+    const auto within = [](int64_t value, int64_t low, int64_t high) {
+      return low <= value && value <= high;
+    };
+    if (!within(fft_size, 16, 1 << 16) || (fft_size & (fft_size - 1)) || !within(prefix, 0, fft_size))
+      return "The FFT's size must be a power of two from 16 to 2^16, and no shorter than the prefix.";
+    if (!within(data_columns, 0, fft_size) || !within(pilot_columns, 0, fft_size - data_columns))
+      return "The grid has more columns than the FFT has bins.";
+    for (int64_t column = 0; column < data_columns + pilot_columns; column++)
+      if (!within(bins[column], 0, fft_size - 1)) return "A column lies outside the FFT.";
+    if (!within(taps, 1, 1 << 16) || !within(precursor, 0, taps - 1))
+      return "A filter has 1 to 2^16 taps, and one of them has delay zero.";
+    if (!within(users, 1, 1 << 20) || !within(slot, 0, 1 << 20) || !within(symbols, 0, 1 << 30) ||
+        !within(antennas, 1, 1 << 20) || !within(window, 1, (1 << 30) / antennas))
+      return "The frame is empty or too large.";
+    if (frame() > window || !within(start, 0, window - frame())) return "The frame lies outside the window.";
+    return nullptr;
+  }
+};
+
 // One build of the kernels. They assume that the job has no `fault`, and throw only `std::bad_alloc`.
 struct Kernels {
   const char* name;
   void (*propagate)(const Propagation&, Blocks&);
   void (*cancel)(const Cancellation&, Blocks&);
   void (*search)(const Search&, Blocks&);
+  void (*capture)(const Capture&, Blocks&);
 };
 
 extern const Kernels baseline;
