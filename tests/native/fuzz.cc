@@ -1,8 +1,8 @@
 // A libFuzzer target for the kernels: any tables, sizes and floats. `tests/native/check.sh` builds and runs
 // it.
 //
-// A job is either refused by its `fault`, or must run clean in every build. Belief propagation and Viterbi
-// must also give the same bits in all of them, and for a block whatever was decoded before it.
+// A job is either refused by its `fault`, or must run clean in every build. Belief propagation, Viterbi and
+// the front end must also give the same bits in all of them, and for a block whatever was decoded before it.
 #include <cstdio>
 #include <cstdlib>
 #include <random>

@@ -1,10 +1,46 @@
 // The alphabets of `_bp_groups.py`. A lane is a check, and an array of vectors runs over elements.
 // A spectrum has as many real numbers as a message, and the first is the message's sum.
 
+// `multiply_others` for a check of a known degree, whose factors then stay in registers.
+template <int kDegree>
+void multiply_held(Floats* spectra, int64_t size) {
+  for (int64_t f = 1; f < size; f++) {
+    Floats factors[kDegree], before[kDegree];
+    UNROLL
+    for (int j = 0; j < kDegree; j++) factors[j] = spectra[j * size + f];
+    before[1] = factors[0];
+    UNROLL
+    for (int j = 2; j < kDegree; j++) before[j] = before[j - 1] * factors[j - 1];
+    Floats after = factors[kDegree - 1];
+    spectra[(kDegree - 1) * size + f] = before[kDegree - 1];
+    UNROLL
+    for (int j = kDegree - 2; j > 0; j--) spectra[j * size + f] = before[j] * after, after *= factors[j];
+    spectra[f] = after;
+  }
+}
+
+// Replaces each of a check's real `spectra` by the product of the others, one frequency at a time.
+// Their first elements stay. `before` is working memory for a vector on each edge.
+template <int... kAboveTwo>
+INLINE void multiply_others(Floats* spectra, int64_t degree, int64_t size, Floats* before,
+                            std::integer_sequence<int, kAboveTwo...>) {
+  static constexpr void (*kByDegree[])(Floats*, int64_t) = {multiply_held<kAboveTwo + 2>...};
+  if (degree >= 2 && degree < 2 + int64_t{sizeof...(kAboveTwo)}) return kByDegree[degree - 2](spectra, size);
+  for (int64_t f = 1; f < size; f++) {
+    Floats product = all(1), after = all(1);
+    for (int64_t j = 0; j < degree; j++) before[j] = product, product *= spectra[j * size + f];
+    for (int64_t j = degree - 1; j >= 0; j--) {
+      const Floats own = spectra[j * size + f];
+      spectra[j * size + f] = before[j] * after, after *= own;
+    }
+  }
+}
+constexpr auto kHeldDegrees = std::make_integer_sequence<int, 21>();  // From 2 to 22, the most in 802.11n.
+
 template <int kUsers>
 struct BitVectors {
   static constexpr int size = 1 << kUsers, capacity = size, sum_checks = size;
-  static constexpr bool real_spectra = true;
+  static constexpr bool by_frequency = kUsers > 2;  // Whether `multiply_others` beats running products.
   const int on_q;
   explicit BitVectors(const Propagation& job) : on_q(job.quadrature) {}
   INLINE int quadrature() const { return kUsers % 2 ? 0 : on_q; }
@@ -51,7 +87,7 @@ struct BitVectors {
 // Z_q for an odd q. After the sum, a spectrum has the cosine and the sine of frequencies 1 to (q - 1) / 2.
 struct Residues {
   static constexpr int capacity = 257, sum_checks = -1;
-  static constexpr bool real_spectra = false;
+  static constexpr bool by_frequency = false;
   static constexpr int64_t kRows = 4;  // Of the transform, computed together.
   const int64_t size, half;
   Buffer<float>

@@ -21,33 +21,6 @@ struct Beliefs {
   Buffer<float> store;
 };
 
-constexpr int kMaxHeldDegree = 22;  // The largest in 802.11n.
-
-// `multiply_others` for real spectra, one frequency at a time, whose factors then stay in registers.
-template <int kDegree>
-void multiply_held(Floats* spectra, int64_t size) {
-  for (int64_t f = 1; f < size; f++) {
-    Floats factors[kDegree], before[kDegree];
-    UNROLL
-    for (int j = 0; j < kDegree; j++) factors[j] = spectra[j * size + f];
-    before[1] = factors[0];
-    UNROLL
-    for (int j = 2; j < kDegree; j++) before[j] = before[j - 1] * factors[j - 1];
-    Floats after = factors[kDegree - 1];
-    spectra[(kDegree - 1) * size + f] = before[kDegree - 1];
-    UNROLL
-    for (int j = kDegree - 2; j > 0; j--) spectra[j * size + f] = before[j] * after, after *= factors[j];
-    spectra[f] = after;
-  }
-}
-
-template <int... kAboveTwo>
-INLINE void multiply_held(Floats* spectra, int64_t degree, int64_t size,
-                          std::integer_sequence<int, kAboveTwo...>) {
-  static constexpr void (*kByDegree[])(Floats*, int64_t) = {multiply_held<kAboveTwo + 2>...};
-  kByDegree[degree - 2](spectra, size);
-}
-
 #define EACH_ELEMENT(q) UNROLL_BY(16) for (int64_t q = 0, elements = size(); q < elements; q++)
 
 template <typename Group>
@@ -224,7 +197,9 @@ class Propagator {
 
       for (int64_t check = 0; check < checks; check += kLanes, message += degree * size()) {
         // An edge's spectrum takes the place of its old message, so that less has to stay in the cache.
-        Floats x[Group::capacity];
+        Floats product[Group::capacity], x[Group::capacity];
+        Floats* const before = scratch + degree * size();
+        group_.set_to_unit(product);
         for (int64_t j = 0; j < degree; j++) {
           Floats *const incoming = scratch + j * size(), *const own = message + j * size();
           if (kUsual) {
@@ -242,11 +217,16 @@ class Propagator {
           group_.transform(x, edges[j].coefficient);
           const Floats scale = own[0] = 1 / x[0];
           EACH_ELEMENT (f)
-            if (f) own[f] = x[f] * scale;
+            if (f) own[f] = x[f] *= scale;
+          if constexpr (!Group::by_frequency) {
+            EACH_ELEMENT (f)
+              if (f) before[j * size() + f] = product[f];
+            group_.multiply(product, product, x);
+          }
         }
 
-        multiply_others(message, degree, scratch + degree * size());
-
+        if constexpr (Group::by_frequency) multiply_others(message, degree, size(), before, kHeldDegrees);
+        group_.set_to_unit(product);
         for (int64_t j = degree - 1; j >= 0; j--) {
           Floats *const incoming = scratch + j * size(), *const own = message + j * size();
           Floats scale = own[0];
@@ -256,7 +236,13 @@ class Propagator {
             EACH_ELEMENT (q) sum += incoming[q];
             scale = 1 / sum;
           }
-          EACH_ELEMENT (f) x[f] = f ? own[f] : all(1);
+          if constexpr (Group::by_frequency) {
+            EACH_ELEMENT (f) x[f] = own[f];
+          } else {
+            group_.multiply(x, before + j * size(), product);
+            group_.multiply(product, product, own);
+          }
+          x[0] = all(1);
           group_.transform_back(x, edges[j].coefficient);
           const float* const from =
               kFirst ? routes[j].from + wrapped(routes[j].place + check, side) : nullptr;
@@ -276,24 +262,6 @@ class Propagator {
         beliefs.columns[columns_ + j].slab = beliefs.columns[edges[j].column].slab;
         beliefs.columns[edges[j].column] = {to, edges[j].shift};
       }
-    }
-  }
-
-  // Replaces each of a check's `spectra` by the product of the others, but leaves their first elements.
-  INLINE void multiply_others(Floats* spectra, int64_t degree, Floats* before) const {
-    if (Group::real_spectra && degree >= 2 && degree <= kMaxHeldDegree)
-      return multiply_held(spectra, degree, size(), std::make_integer_sequence<int, kMaxHeldDegree - 1>());
-    Floats product[Group::capacity], others[Group::capacity];
-    group_.set_to_unit(product);
-    for (int64_t j = 0; j < degree; j++) {
-      std::memcpy(before + j * size() + 1, product + 1, (size() - 1) * sizeof(Floats));
-      group_.multiply(product, product, spectra + j * size());
-    }
-    group_.set_to_unit(product);
-    for (int64_t j = degree - 1; j >= 0; j--) {
-      group_.multiply(others, before + j * size(), product);
-      group_.multiply(product, product, spectra + j * size());
-      std::memcpy(spectra + j * size() + 1, others + 1, (size() - 1) * sizeof(Floats));
     }
   }
 
