@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from importlib import resources
 
 import jax.numpy as jnp
@@ -158,9 +159,24 @@ class QuasiCyclicCode(LdpcCode):
         return np.array(weights), inverse_matrix(np.asarray(left), q)
 
     def _encode(self, source: Int[Array, "blocks k"]) -> Int[Array, "blocks n"]:
-        """Back substitution after Richardson and Urbanke, in integers."""
         if not self._dual_diagonal:
             raise UsageError("This base matrix has no dual-diagonal parity part; use MatrixCode for it.")
+        largest_sum = max(np.sum(np.array(self.base) >= 0), self.lifting)
+        if self.modulus > 2 or largest_sum > 255 or len(source) < 2:
+            parity = self._parity(source, lambda sums: reduce_mod(sums, self.modulus))
+            return jnp.concatenate([source, parity], axis=1)
+        # The sums of a binary code fit in a byte, so up to four blocks share each word and its gathers.
+        shared = min(len(source), 4)
+        bits = jnp.pad(source & 1, [(0, -len(source) % shared), (0, 0)]).reshape(shared, -1, self.k)
+        words = without_fusion(lambda bits: unrolled_sum(bits[at] << 8 * at for at in range(shared)), bits)
+        words = self._parity(words, lambda sums: sums & 0x01010101)
+        parity = words[None] >> 8 * np.arange(shared, dtype=np.int32)[:, None, None] & 1
+        return jnp.concatenate([source, parity.reshape(-1, self.n - self.k)[: len(source)]], axis=1)
+
+    def _parity(
+        self, source: Int[Array, "blocks k"], reduced: Callable[[Array], Array]
+    ) -> Int[Array, "blocks parity"]:
+        """Back substitution after Richardson and Urbanke, in integers that are `reduced` by the modulus."""
         q, lifting, rows = self.modulus, self.lifting, len(self.base)
         first = self.k // lifting
         weights, inverse = self._elimination(self._scales)
@@ -182,19 +198,18 @@ class QuasiCyclicCode(LdpcCode):
             return unrolled_sum(terms)
 
         from_source = without_fusion(lambda source: contribution(source, 0), source)
-        leading = reduce_mod(-unrolled_sum(jnp.unstack(from_source, axis=1)), q)
+        total = unrolled_sum(jnp.unstack(from_source, axis=1))
+        leading = reduced(total if q == 2 else -total)
         if not np.array_equal(inverse, np.eye(lifting)):
-            leading = reduce_mod((leading[:, None, :] * inverse[None]).sum(2), q)
+            leading = reduced((leading[:, None, :] * inverse[None]).sum(2))
         checks = without_fusion(
             lambda leading, rest: rest + contribution(leading, first), leading, from_source
         )
         earlier = np.tri(rows - 1, dtype=np.int32).T[:, None, :, None]
-        running = reduce_mod(unrolled_sum(checks[:, row, None] * earlier[row] for row in range(rows - 1)), q)
+        running = reduced(unrolled_sum(checks[:, row, None] * earlier[row] for row in range(rows - 1)))
         steps = [pow(-int(weighted[row, first + row + 1]), -1, q) for row in range(rows - 1)]
-        rest = without_fusion(
-            lambda running: reduce_mod(running * np.array(steps)[None, :, None], q), running
-        )
-        return jnp.concatenate([source, leading, rest.reshape(len(source), -1)], axis=1)
+        rest = without_fusion(lambda running: reduced(running * np.array(steps)[None, :, None]), running)
+        return jnp.concatenate([leading, rest.reshape(len(source), -1)], axis=1)
 
 
 @functools.cache
