@@ -35,6 +35,8 @@ _KNOWN_PARTS = {"gains", "taps", "cfo", "knowledge", "_flat"}
 _FFT_SIZES = [2**bits for bits in range(4, 17)]
 _MAX_TAPS = 72
 """The kernel's work grows with the taps, and that of the plain form's overlap-save filter hardly does."""
+_MIN_SYMBOLS = 4
+"""It transforms many symbols side by side, so the plain form is faster on a frame with fewer."""
 _MAX_SAMPLES = 2**30
 
 
@@ -91,7 +93,12 @@ def front_end_for(
         return None
     users, symbols, _ = grid.shape
     layout = _layout_of(scheme, symbols)
-    if layout is None or not _can_modulate(layout.ofdm) or _native.status().obstacle:
+    if (
+        layout is None
+        or symbols < _MIN_SYMBOLS
+        or not _can_modulate(layout.ofdm)
+        or _native.status().obstacle
+    ):
         return None
     window = users * len(layout.preamble) + symbols * layout.ofdm.symbol_samples + scheme.search_samples
     return FrontEnd(layout, window) if 0 < window * channel.antennas <= _MAX_SAMPLES else None

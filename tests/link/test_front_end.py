@@ -34,7 +34,7 @@ pytestmark = [
 
 KEY = jax.random.key(3)
 KERNEL = "aircomp_capture"
-BLOCKS = 2
+BLOCKS = 4
 
 
 def analog(channel="epa", scheme=air.Analog, **settings):
