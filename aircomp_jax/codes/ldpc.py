@@ -161,7 +161,7 @@ class QuasiCyclicCode(LdpcCode):
     def _encode(self, source: Int[Array, "blocks k"]) -> Int[Array, "blocks n"]:
         if not self._dual_diagonal:
             raise UsageError("This base matrix has no dual-diagonal parity part; use MatrixCode for it.")
-        largest_sum = max(np.sum(np.array(self.base) >= 0), self.lifting)
+        largest_sum = max(sum(shift >= 0 for row in self.base for shift in row), self.lifting)
         if self.modulus > 2 or largest_sum > 255 or len(source) < 2:
             parity = self._parity(source, lambda sums: reduce_mod(sums, self.modulus))
             return jnp.concatenate([source, parity], axis=1)
