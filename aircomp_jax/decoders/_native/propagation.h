@@ -44,7 +44,7 @@ class Propagator {
         sets_{{columns_, cyclic_ ? job.degree : 0, size() * stride_},
               {job.flooding ? columns_ : 0, job.flooding && cyclic_ ? job.degree : 0, size() * stride_}},
         messages_(job.layers * job.degree * whole_vectors(job.checks) * size()),
-        scratch_(3 * job.degree * size() * kLanes),
+        scratch_(2 * job.degree * size() * kLanes),
         decisions_(columns_ * stride_),
         levels_((job.levels() + 1) * (job.n + kLanes)) {
     int64_t count = first_edge_[0] = 0;
@@ -196,12 +196,12 @@ class Propagator {
       }
 
       for (int64_t check = 0; check < checks; check += kLanes, message += degree * size()) {
+        // An edge's spectrum takes the place of its old message, so that less has to stay in the cache.
         Floats product[Group::capacity], x[Group::capacity];
+        Floats* const before = scratch + degree * size();
         group_.set_to_unit(product);
         for (int64_t j = 0; j < degree; j++) {
-          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(),
-                 *before = spectrum + size();
-          const Floats* old = message + j * size();
+          Floats *const incoming = scratch + j * size(), *const own = message + j * size();
           if (kUsual) {
             const float* from = routes[j].from + wrapped(routes[j].place + check, side);
             EACH_ELEMENT (q) x[q] = *at(from + q * stride);
@@ -211,34 +211,46 @@ class Propagator {
           }
           // Only ratios matter, so two elements need no division.
           if (!silent)
-            EACH_ELEMENT (q) x[q] = Group::capacity == 2 ? x[q] * old[q ^ 1] : x[q] / old[q];
-          EACH_ELEMENT (q) incoming[q] = x[q];
+            EACH_ELEMENT (q) x[q] = Group::capacity == 2 ? x[q] * own[q ^ 1] : x[q] / own[q];
+          if (!kFirst)  // The first iteration finds them unchanged in the beliefs.
+            EACH_ELEMENT (q) incoming[q] = x[q];
           group_.transform(x, edges[j].coefficient);
-          const Floats scale = spectrum[0] = 1 / x[0];
+          const Floats scale = own[0] = 1 / x[0];
           EACH_ELEMENT (f)
-            if (f) spectrum[f] = x[f] *= scale, before[f] = product[f];
-          group_.multiply(product, product, x);
+            if (f) own[f] = x[f] *= scale;
+          if constexpr (!Group::by_frequency) {
+            EACH_ELEMENT (f)
+              if (f) before[j * size() + f] = product[f];
+            group_.multiply(product, product, x);
+          }
         }
 
+        if constexpr (Group::by_frequency) multiply_others(message, degree, size(), before, kHeldDegrees);
         group_.set_to_unit(product);
         for (int64_t j = degree - 1; j >= 0; j--) {
-          Floats *incoming = scratch + 3 * j * size(), *spectrum = incoming + size(),
-                 *before = spectrum + size();
-          Floats scale = spectrum[0];
+          Floats *const incoming = scratch + j * size(), *const own = message + j * size();
+          Floats scale = own[0];
           if (flooding) {
             gather(beliefs, edges[j], check, incoming);
             Floats sum{};
             EACH_ELEMENT (q) sum += incoming[q];
             scale = 1 / sum;
           }
+          if constexpr (Group::by_frequency) {
+            EACH_ELEMENT (f) x[f] = own[f];
+          } else {
+            group_.multiply(x, before + j * size(), product);
+            group_.multiply(product, product, own);
+          }
           x[0] = all(1);
-          group_.multiply(x, before, product);
-          group_.multiply(product, product, spectrum);
           group_.transform_back(x, edges[j].coefficient);
+          const float* const from =
+              kFirst ? routes[j].from + wrapped(routes[j].place + check, side) : nullptr;
           float* const to = cyclic ? routes[j].to + check : reinterpret_cast<float*>(incoming);
           EACH_ELEMENT (q) {
-            const Floats outgoing = message[j * size() + q] = larger(x[q], message_floor);
-            *at(to + q * (cyclic ? stride : kLanes)) = larger(incoming[q] * scale * outgoing, belief_floor);
+            const Floats outgoing = own[q] = larger(x[q], message_floor);
+            const Floats others = kFirst ? *at(from + q * stride) : incoming[q];
+            *at(to + q * (cyclic ? stride : kLanes)) = larger(others * scale * outgoing, belief_floor);
           }
           if (!cyclic) scatter(beliefs, edges[j], check, incoming);
         }
