@@ -1,8 +1,12 @@
-"""Builds the C++ decoders. Without a compiler the install goes on, and the plain JAX forms serve."""
+"""Builds the C++ decoders. Without a compiler the install goes on, and `ziglang` or plain JAX serves.
+
+With AIRCOMP_THIS_PROCESSOR=1 it compiles only the build that this processor would use, which is quicker.
+"""
 
 import importlib.util
 import os
 import runpy
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -30,7 +34,22 @@ class BuildKernels(build_ext):
 
         self.compiler.compile = side_by_side
         self.force = True  # A library left in `build` may stem from another jaxlib's headers.
+        if os.environ.get("AIRCOMP_THIS_PROCESSOR") == "1":
+            for build in self.unused_builds():
+                extension.sources.remove(str(FOLDER / f"{build}.cc"))
+                extension.define_macros.append((f"WITHOUT_{build.upper()}", None))
         super().build_extension(extension)
+
+    def unused_builds(self) -> list[str]:
+        """All but the fastest that this processor runs; or none, if the compiler cannot tell."""
+        try:
+            command = [*self.compiler.compiler_so, "-march=native", "-dM", "-E", "-xc++", os.devnull]
+            macros = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
+        except (AttributeError, OSError, subprocess.CalledProcessError):
+            return []
+        wide = "avx512" if {"__AVX512F__", "__AVX512DQ__"} <= macros else "avx2"
+        used = wide if "__AVX2__" in macros else "baseline"
+        return [build for build in SOURCES["BUILDS"] if build != used]
 
 
 kernels = Extension(

@@ -256,6 +256,7 @@ def test_a_users_code_with_a_wrong_table_is_an_error_and_no_crash(member, value,
 
 def test_a_library_from_other_sources_is_not_used(monkeypatch):
     monkeypatch.setattr(_native, "source_digest", lambda: 1)
+    monkeypatch.setattr(_native._zig, "is_installed", lambda: False)
     assert _native._load.__wrapped__() == ((), mock.ANY)
     assert "other sources" in _native._load.__wrapped__().obstacle
 

@@ -6,6 +6,7 @@ import importlib.machinery
 import os
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +15,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from aircomp_jax.decoders._batching import folding_vmap
-from aircomp_jax.decoders._native._sources import FOLDER, source_digest
+from aircomp_jax.decoders._native import _zig
+from aircomp_jax.decoders._native._cache import BuildError
+from aircomp_jax.decoders._native._sources import BUILDS, FOLDER, source_digest
 
 SWITCH = "AIRCOMP_NATIVE"
-_BUILDS = ("baseline", "avx2", "avx512")
-_REBUILD = "install a C++17 compiler (GCC or Clang) and run `pip install .` again"
+_REBUILD = 'run `pip install ".[ziglang]"`, or install GCC or Clang and run `pip install .` again'
 # A plain install takes the headers of the oldest jaxlib that we support, which XLA serves for a limited time.
 _REBUILD_ON_THIS_JAXLIB = "run `pip install -U setuptools` and then `pip install --no-build-isolation .`"
 
@@ -38,14 +40,29 @@ def status() -> Status:
     if wish in ("0", "false", "no", "off"):
         return Status(obstacle=f"{SWITCH}={wish} switches the C++ kernels off")
     loaded = _load()
-    return loaded._replace(builds=loaded.builds[: _BUILDS.index(wish) + 1]) if wish in _BUILDS else loaded
+    if loaded.obstacle or wish not in BUILDS:
+        return loaded
+    if builds := tuple(build for build in loaded.builds if BUILDS.index(build) <= BUILDS.index(wish)):
+        return Status(builds)
+    return Status(obstacle=f"this install has no build for {SWITCH}={wish}; run `pip install .` again")
 
 
 @functools.cache
 def _load() -> Status:
+    """The library that the install built, or failing that the one that `ziglang` builds."""
     paths = (FOLDER / f"_kernels{suffix}" for suffix in importlib.machinery.EXTENSION_SUFFIXES)
-    if not (path := next(filter(os.path.exists, paths), None)):
-        return Status(obstacle=f"the C++ kernels were not built; {_REBUILD}")
+    path = next(filter(os.path.exists, paths), None)
+    installed = _open(path, _REBUILD) if path else Status((), f"the C++ kernels were not built; {_REBUILD}")
+    if not installed.obstacle or not _zig.is_installed():
+        return installed
+    try:
+        path = _zig.library()
+    except BuildError as error:
+        return Status(obstacle=str(error))
+    return _open(path, f"delete {path}, and they will be built again")
+
+
+def _open(path: Path, remedy: str) -> Status:
     try:
         library = ctypes.CDLL(str(path))
         library.aircomp_digest.restype, library.aircomp_build.restype = ctypes.c_ulonglong, ctypes.c_char_p
@@ -53,7 +70,10 @@ def _load() -> Status:
             return Status(obstacle="the C++ kernels were built from other sources; run `pip install .` again")
         handlers = {name: getattr(library, f"aircomp_{name}") for name in ("propagate", "cancel", "search")}
     except (OSError, AttributeError) as error:
-        return Status(obstacle=f"the C++ kernels do not load ({error}); {_REBUILD}")
+        return Status(obstacle=f"the C++ kernels do not load ({error}); {remedy}")
+    builds = tuple(name.decode() for name in map(library.aircomp_build, range(len(BUILDS))) if name)
+    if not builds:
+        return Status(obstacle="the C++ kernels were built for another processor; run `pip install .` again")
     # Until its back end has started JAX only queues a handler, and a refusal would then stop the back end.
     jax.default_backend()
     try:
@@ -61,7 +81,7 @@ def _load() -> Status:
             jax.ffi.register_ffi_target(f"aircomp_{name}", jax.ffi.pycapsule(handler), platform="cpu")
     except RuntimeError as error:
         return Status(obstacle=f"this jaxlib refuses the C++ kernels ({error}); {_REBUILD_ON_THIS_JAXLIB}")
-    return Status(tuple(name.decode() for name in map(library.aircomp_build, range(len(_BUILDS))) if name))
+    return Status(builds)
 
 
 def call(kernel: str, results: list[tuple[tuple[int, ...], Any]], *arrays: Any, **attributes: Any) -> Any:
@@ -85,10 +105,11 @@ def _attribute(value: Any) -> Any:
     return np.float32(value) if isinstance(value, float) else np.int64(value)
 
 
-def fastest(native: Decode, plain: Decode) -> Decode:
+def fastest(native: Decode, plain: Decode, **by_platform: Decode) -> Decode:
     """`plain`, as `native` where a program is lowered for a CPU in single precision and needs no gradient.
 
-    Both keep their input's leading axis of blocks, into which an outer `vmap` is folded.
+    Other platforms may have a kernel too. All forms keep their input's leading axis of blocks, into which an
+    outer `vmap` is folded.
     """
 
     def choose(blocks: PyTree) -> PyTree:
@@ -96,7 +117,7 @@ def fastest(native: Decode, plain: Decode) -> Decode:
             _warn_once(obstacle)
         if obstacle or jax.tree.leaves(blocks)[0].dtype != np.float32:
             return plain(blocks)
-        return jax.lax.platform_dependent(blocks, cpu=native, default=plain)
+        return jax.lax.platform_dependent(blocks, default=plain, **{"cpu": native, **by_platform})
 
     decode = jax.custom_jvp(folding_vmap(choose))
     decode.defjvp(functools.partial(jax.jvp, plain))

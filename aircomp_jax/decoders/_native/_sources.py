@@ -4,6 +4,8 @@ import hashlib
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
+# Each has a .cc file of its name. The slowest is first.
+BUILDS = ("baseline", "avx2", "avx512")
 # Without contraction every build rounds alike. Nothing here is specific to the machine that compiles.
 FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=off", "-fno-wrapv", "-fvisibility=hidden", "-Wno-psabi"]
 

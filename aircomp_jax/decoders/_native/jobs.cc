@@ -1,5 +1,9 @@
-// Checks of all that the kernels will use as a size or an index.
+// Checks of all that the kernels will use as a size or an index, and of what the processor can run.
 #include "jobs.h"
+
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
 
 namespace aircomp {
 namespace {
@@ -19,6 +23,19 @@ bool all_within(const int32_t* values, int64_t count, int64_t low, int64_t high)
   for (int64_t i = 0; i < count; i++) least = std::min(least, values[i]), most = std::max(most, values[i]);
   return low <= least && most <= high;
 }
+
+#if defined(__x86_64__)
+// Whether the processor has these `features` of CPUID's leaf 7, and the system saves these `registers`.
+// `__builtin_cpu_supports` would do, but in Zig's runtime library it always says no.
+[[maybe_unused]] bool supports(unsigned features, unsigned registers) {
+  unsigned a, b, c, d;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE) || !(c & bit_AVX)) return false;
+  __asm__ volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+  if ((a & registers) != registers) return false;
+  return __get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & features) == features;
+}
+[[maybe_unused]] constexpr unsigned kAvxRegisters = 0x06, kAvx512Registers = 0xe6;
+#endif
 
 }  // namespace
 
@@ -63,11 +80,17 @@ const char* Search::fault() const {
   return nullptr;
 }
 
+// `setup.py` may leave builds out.
 std::vector<const Kernels*> runnable_kernels() {
-  std::vector<const Kernels*> builds{&baseline};
-#if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx2")) builds.push_back(&avx2);
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) builds.push_back(&avx512);
+  std::vector<const Kernels*> builds;
+#if !defined(WITHOUT_BASELINE)
+  builds.push_back(&baseline);
+#endif
+#if defined(__x86_64__) && !defined(WITHOUT_AVX2)
+  if (supports(bit_AVX2, kAvxRegisters)) builds.push_back(&avx2);
+#endif
+#if defined(__x86_64__) && !defined(WITHOUT_AVX512)
+  if (supports(bit_AVX512F | bit_AVX512DQ, kAvx512Registers)) builds.push_back(&avx512);
 #endif
   return builds;
 }
