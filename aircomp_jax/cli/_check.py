@@ -21,7 +21,7 @@ from aircomp_jax._core.fusion import compiler_options
 from aircomp_jax._version import VERSION
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.codes.ldpc import wifi_code
-from aircomp_jax.decoders import _native
+from aircomp_jax.decoders import _cuda, _native
 from aircomp_jax.decoders._exhaustive import exhaustive
 from aircomp_jax.decoders._iterative import Cancellation, Mixture
 from aircomp_jax.decoders._polar_sc import decode_polar
@@ -94,11 +94,7 @@ def define_flags(flags: absl.FlagValues) -> None:
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> int:
     if not 0 <= flags.seconds <= _MAX_SECONDS:
         raise UsageError(f"--seconds must be from 0 to {_MAX_SECONDS}, not {flags.seconds}.")
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
-    devices, (builds, obstacle) = jax.devices(), _native.status()
-    print(f"aircomp_jax {VERSION}, {versions}, Python {platform.python_version()} on {platform.machine()}")
-    print(f"Devices: {len(devices)} × {devices[0].device_kind} ({devices[0].platform})")
-    print(f"Kernels: {obstacle or f'loaded, in the {builds[-1]} build; they serve only the CPU'}\n")
+    print(installation(), end="\n\n")
     failures = 0
     for name, case in _cases().items():
         try:
@@ -109,6 +105,20 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> int:
         print(f"{name:27}{'ok' if passed else 'FAILED':8}{verdict}", flush=True)
     print(f"\n{failures} FAILED." if failures else "\nEvery decoder gave the known answers.")
     return int(failures > 0)
+
+
+def installation() -> str:
+    """A few lines on the versions, the devices and the kernels."""
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
+    devices, (builds, obstacle) = jax.devices(), _native.status()
+    lines = [
+        f"aircomp_jax {VERSION}, {versions}, Python {platform.python_version()} on {platform.machine()}",
+        f"Devices: {len(devices)} × {devices[0].device_kind} ({devices[0].platform})",
+        f"Kernels: {obstacle or f'loaded, in the {builds[-1]} build; they serve only the CPU'}",
+    ]
+    if _cuda.is_requested() or devices[0].platform == "gpu":
+        lines.append(f"CUDA kernel: {_cuda.status().describe()}")
+    return "\n".join(lines)
 
 
 def _try(case: _Case, seconds: float) -> tuple[bool, str]:

@@ -14,6 +14,7 @@ from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax.codes.ldpc import LdpcCode
 from aircomp_jax.decoders._bp import Outcome, Propagation
 from aircomp_jax.decoders._bp_groups import Group
+from aircomp_jax.decoders._cuda import gpu_forms
 from aircomp_jax.decoders._native import fastest
 from aircomp_jax.decoders._rails import Rails
 from aircomp_jax.decoders.decision import Decision, most_likely
@@ -68,7 +69,9 @@ def decode_sums(
     chunk = 2 ** (fitting.bit_length() - 1)
     # A gradient then holds the iterations of one chunk at a time.
     plain = decoder.plain if schedule.stop_early or len(blocks) <= chunk else jax.checkpoint(decoder.plain)
-    decode = fastest(decoder.native, functools.partial(map_in_chunks, plain, chunk=chunk))
+    decode = fastest(
+        decoder.native, functools.partial(map_in_chunks, plain, chunk=chunk), **gpu_forms(decoder)
+    )
     outcome = decode(without_gradient(blocks) if schedule.stop_early else blocks)
     rails = Rails(group.quadrature)
     outcome = outcome._replace(posterior=rails.posterior(outcome.posterior), found=rails.sums(outcome.found))
