@@ -5,11 +5,23 @@ BUILT_FROM := pyproject.toml setup.py $(wildcard aircomp_jax/decoders/_native/*.
 RELEASED := ../shared/released/check.py
 
 LINKS ?= 500
+# Such as EXTRAS=cuda13, for the first two targets.
+EXTRAS ?=
+WITH_EXTRAS := $(VENV)/.core $(EXTRAS:%=$(VENV)/.extra-%)
 
-.PHONY: demo docs test test-slow test-released laws lint
+# Installs what pyproject.toml lists under these keys. Python compiles the few modules in use when it needs them.
+define install_listed
+$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]$(1), sep="\n")' > $@.txt
+$(BIN)/pip install -q --no-compile -r $@.txt "setuptools>=70.1"
+endef
 
-demo: $(VENV)/.core
+.PHONY: demo accelerator-report docs test test-slow test-released laws lint
+
+demo: $(WITH_EXTRAS)
 	$(BIN)/aircomp train --workdir=runs/demo
+
+accelerator-report: $(WITH_EXTRAS)
+	$(BIN)/python -m experiments.accelerator_report $(if $(QUICK),--quick)
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build
@@ -37,10 +49,17 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 $(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("This needs Python 3.11 or later: try make PYTHON=python3.12.")'
 	$(PYTHON) -m venv $(VENV)
 
+# The dependencies come first, so that the build needs no environment of its own with a second jaxlib.
 $(VENV)/.core: $(BUILT_FROM) | $(BIN)/pip
-	$(BIN)/pip install -q -e .
+	$(call install_listed,["dependencies"])
+	AIRCOMP_THIS_PROCESSOR=1 $(BIN)/pip install -q --no-deps --no-build-isolation -e .
+	touch $@
+
+$(VENV)/.extra-%: pyproject.toml | $(VENV)/.core
+	$(call install_listed,["optional-dependencies"]["$*"])
 	touch $@
 
 $(VENV)/.dev: $(BUILT_FROM) | $(BIN)/pip
