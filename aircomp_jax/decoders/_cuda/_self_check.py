@@ -157,7 +157,8 @@ def received(users: int, snrs_db: np.ndarray) -> Float[np.ndarray, "blocks size 
 @functools.cache
 def _codewords() -> np.ndarray:
     code = wifi_code()
-    return np.asarray(code.encode(np.random.default_rng(0).integers(0, 2, (32, code.k))), int)
+    source = jax.device_put(np.random.default_rng(0).integers(0, 2, (32, code.k)))
+    return np.asarray(code.encode(source), int)
 
 
 def _decoder(users: int) -> Propagation:

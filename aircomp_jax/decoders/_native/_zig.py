@@ -26,6 +26,7 @@ def library() -> Path:
     digest, package = source_digest(), importlib.util.find_spec("ziglang")
     assert package and package.origin
     zig = Path(package.origin).with_name("zig.exe" if sys.platform == "win32" else "zig")
-    inputs = [f"-DSOURCE_DIGEST={digest}ULL", "-I", jax.ffi.include_dir(), *sorted(FOLDER.glob("*.cc"))]
+    sources = sorted(map(str, FOLDER.glob("*.cc")))
+    inputs = [f"-DSOURCE_DIGEST={digest}ULL", "-I", jax.ffi.include_dir(), *sources]
     path = cached_path(f"cpu{_SUFFIX}", digest, _FLAGS)
     return build_once(path, [zig, "c++", *_FLAGS, *inputs], "the C++ kernels")
