@@ -1,7 +1,7 @@
 """Belief propagation on an LDPC graph over any group, in probabilities (You et al., eqs. 12 to 15).
 
-All blocks run side by side on the last axis. A variable's belief is its likelihood times all its messages,
-so what it tells a check is the belief over that check's own message.
+A variable's belief is its likelihood times all its messages, so what it tells a check is the belief over that
+check's own message. Blocks that run side by side lie on the last axis; `_bp_graph.py` has the other axes.
 """
 
 import dataclasses
@@ -15,9 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from aircomp_jax._core.batching import map_in_chunks
+from aircomp_jax._core.fusion import materialise, without_fusion
 from aircomp_jax.codes.ldpc import LdpcCode, QuasiCyclicCode
 from aircomp_jax.decoders import _native
+from aircomp_jax.decoders._bp_graph import Graph, fetch, overwrite, row_of
 from aircomp_jax.decoders._bp_groups import Group
+from aircomp_jax.decoders._lanes import until_finished
 
 # No value is ruled out so firmly that two confident checks cannot bring it back.
 LOG_LIKELIHOOD_FLOOR = -25.0
@@ -48,147 +52,145 @@ class Outcome(NamedTuple):
 
 
 class _State(NamedTuple):
-    """A belief is kept at the edge that updated it last, so that a layer overwrites one slice."""
-
-    beliefs: Float[Array, "size edges blocks"]
-    messages: Float[Array, "layers size degree checks blocks"]
+    beliefs: Float[Array, "size edge_rows width blocks"]
+    messages: Float[Array, "layers size degree width blocks"]
 
 
-class _Graph(NamedTuple):
-    """Edges are numbered layer by layer, and one more holds variable n.
+class _Verdict(NamedTuple):
+    """The hard decisions, whether all checks hold, and how many fail on the sum."""
 
-    That is a certain zero, which the edges that only pad a layer read.
+    decisions: Int[Array, "variable_rows width blocks"]
+    solved: Bool[Array, " blocks"]
+    failed_sum_checks: Int[Array, " blocks"]
+
+
+class _Progress(NamedTuple):
+    """How far the blocks have come.
 
     Attributes:
-        variable: each edge's.
-        previous: the edge that updates an edge's variable before it does.
-        last: each variable's last edge.
+        likelihoods: on the edges. Only flooding reads them again.
+        calm: for how many iterations the checks on the sum have held.
     """
 
-    variable: Int[np.ndarray, " edges"]
-    previous: Int[np.ndarray, "layers degree checks"]
-    last: Int[np.ndarray, " n+1"]
-
-    @classmethod
-    def of(cls, code: LdpcCode) -> "_Graph":
-        variables = np.where(code.layers < 0, code.n, code.layers)
-        edges = np.arange(variables.size).reshape(variables.shape)
-        previous, last = np.zeros_like(variables), np.full(code.n + 1, variables.size)
-        for layer in [*range(len(variables))] * 2:  # The first layers follow the iteration before.
-            previous[layer] = last[variables[layer]]
-            last[variables[layer]], last[code.n] = edges[layer], variables.size
-        # A variable that is in no check keeps its likelihood on an edge of its own.
-        alone = np.flatnonzero(last[:-1] == variables.size)
-        last[alone] = variables.size + 1 + np.arange(len(alone))
-        return cls(
-            *(each.astype(np.int32) for each in (np.r_[variables.ravel(), code.n, alone], previous, last))
-        )
+    likelihoods: Float[Array, "size edge_rows width blocks"] | None
+    state: _State
+    verdict: _Verdict
+    calm: Int[Array, " blocks"]
+    iterations: Int[Array, " blocks"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Propagation:
-    """A decoder for `code` over `group`; see `Schedule` for the rest."""
+    """A decoder for `code` over `group`; see `Schedule` for the rest.
+
+    Attributes:
+        lanes: the most blocks that the plain form runs side by side.
+    """
 
     code: LdpcCode
     group: Group
     flooding: bool
     iterations: int
     stop_early: bool
+    lanes: int = 1
 
     def plain(self, log_likelihoods: Float[Array, "blocks size n"]) -> Outcome:
-        likelihoods = _likelihoods(log_likelihoods)[:, self._graph.variable]
-        state = _State(likelihoods, self.no_messages(likelihoods))
-        iterate = functools.partial(self._iterate, likelihoods)
         if self.stop_early:
-            return self._conclude(*self._until_settled(iterate, state))
-        beliefs = repeated(iterate, state, self.iterations).beliefs[:, self._graph.last]
-        return self._conclude(beliefs, jnp.full_like(beliefs[0, 0], self.iterations, jnp.int32))
+            steps = self._start, self._advance, self._finished, self._conclude
+            return until_finished(*steps, log_likelihoods, self.lanes)
+        # A gradient then holds the iterations of one chunk at a time.
+        run = jax.checkpoint(self._run_out) if len(log_likelihoods) > self.lanes else self._run_out
+        return map_in_chunks(run, log_likelihoods, self.lanes)
 
-    def no_messages(self, like: Float[Array, "size any blocks"]) -> Array:
+    def no_messages(self, like: Float[Array, "size *any blocks"]) -> Array:
         """The messages before the first iteration."""
-        (size, _, blocks), (layers, *edges) = like.shape, self.code.layers.shape
-        return jnp.ones_like(like, shape=(layers, size, *edges, blocks))
+        layers, degree, _ = self.code.layers.shape
+        return jnp.ones_like(like, shape=(layers, len(like), degree, self._graph.width, like.shape[-1]))
 
     def resume(self, messages: Array, llrs: Float[Array, "blocks n"]) -> tuple[Array, Array, Array, Array]:
         """One layered iteration of one user from the beliefs `llrs`, with the `messages` of the one before.
 
         It gives the new messages and LLRs, whether all checks hold, and how many fail.
         """
-        beliefs = _likelihoods(jnp.stack([0 * llrs, llrs], axis=1), math.log(BELIEF_FLOOR))
-        beliefs = beliefs[:, self._graph.variable]
-        state = self._iterate(beliefs, _State(beliefs, messages))
-        beliefs = state.beliefs[:, self._graph.last]
-        zero, one = jnp.log(beliefs[:, :-1])
-        return state.messages, (one - zero).T, *self._judge(beliefs)[1:]
+        beliefs = self._on_edges(jnp.stack([0 * llrs, llrs], axis=1), math.log(BELIEF_FLOOR))
+        state = self._iterate(None, _State(beliefs, messages))
+        zero, one = jnp.log(fetch(state.beliefs, self._graph.last[1:-1]))
+        llrs = self._graph.from_rows((one - zero)[None], self.code.n)[:, 0]
+        return state.messages, llrs, *self._judge(state.beliefs)[1:]
 
-    def _iterate(self, likelihoods: Array, state: _State) -> _State:
+    def _run_out(self, log_likelihoods: Float[Array, "blocks size n"]) -> Outcome:
+        """All iterations, whether or not the checks hold."""
+        likelihoods, state, _, calm, count = self._start(log_likelihoods)
+        state = repeated(functools.partial(self._iterate, likelihoods), state, self.iterations)
+        return self._conclude(
+            _Progress(None, state, self._judge(state.beliefs), calm, count + self.iterations)
+        )
+
+    def _start(self, log_likelihoods: Float[Array, "blocks size n"]) -> _Progress:
+        likelihoods = self._on_edges(log_likelihoods, LOG_LIKELIHOOD_FLOOR)
+        zeros = jnp.zeros_like(likelihoods[0, : len(self._graph.last)], jnp.int32)
+        none = zeros[0, 0]
+        state, verdict = _State(likelihoods, self.no_messages(likelihoods)), _Verdict(zeros, none > 0, none)
+        return _Progress(likelihoods if self.flooding else None, state, verdict, none, none)
+
+    def _advance(self, progress: _Progress) -> _Progress:
+        state = self._iterate(progress.likelihoods, progress.state)
+        verdict = self._judge(state.beliefs)
+        calm = jnp.where(verdict.failed_sum_checks == 0, progress.calm + 1, 0)
+        return _Progress(progress.likelihoods, state, verdict, calm, progress.iterations + 1)
+
+    def _finished(self, progress: _Progress) -> Bool[Array, " blocks"]:
+        return (
+            progress.verdict.solved | (progress.calm >= PATIENCE) | (progress.iterations >= self.iterations)
+        )
+
+    def _iterate(self, likelihoods: Array | None, state: _State) -> _State:
         """Layered checks read the newest beliefs. Flooding ones read the old, while new ones are built up."""
-        graph = self._graph
-        previous, final = jnp.asarray(graph.previous), jnp.asarray(graph.last[self._variables])
-        coefficients = jnp.asarray(self.code.coefficients, jnp.int32)
+        graph, coefficients = self._graph, jnp.asarray(self.code.coefficients, jnp.int32)
 
         def update(layer: Array, now: _State) -> _State:
-            beliefs = now.beliefs[:, previous[layer]]
-            earlier = state.beliefs[:, final[layer]] if self.flooding else beliefs
-            incoming = _normalised(earlier / now.messages[layer])
-            outgoing = jnp.maximum(self.group.check(incoming, coefficients[layer]), MESSAGE_FLOOR)
-            beliefs = (_normalised(beliefs) if self.flooding else incoming) * outgoing
-            beliefs = jnp.maximum(beliefs, BELIEF_FLOOR).reshape(len(beliefs), -1, beliefs.shape[-1])
-            return _State(
-                jax.lax.dynamic_update_slice_in_dim(now.beliefs, beliefs, layer * beliefs.shape[1], 1),
-                jax.lax.dynamic_update_index_in_dim(now.messages, outgoing, layer, 0),
-            )
+            beliefs = fetch(now.beliefs, graph.previous, layer)
+            earlier = fetch(state.beliefs, graph.last_of(graph.checked), layer) if self.flooding else beliefs
+            incoming = _normalised(earlier / row_of(now.messages, layer))
+            outgoing = jnp.maximum(self.group.check(incoming, row_of(coefficients, layer)), MESSAGE_FLOOR)
+            messages = overwrite(now.messages, outgoing[None], layer, axis=0)
+            kept = _normalised(materialise(beliefs)) if self.flooding else incoming
+            # Reading the messages back keeps XLA from computing them a second time.
+            beliefs = jnp.maximum(kept * row_of(messages, layer), BELIEF_FLOOR)
+            return _State(overwrite(now.beliefs, beliefs, 1 + layer * beliefs.shape[1], axis=1), messages)
 
-        start = state._replace(beliefs=likelihoods) if self.flooding else state
-        return jax.lax.fori_loop(0, len(previous), update, start)
+        start = state if likelihoods is None else state._replace(beliefs=likelihoods)
+        return jax.lax.fori_loop(0, len(graph.previous), update, start)
 
-    def _until_settled(self, iterate: Callable[[_State], _State], state: _State) -> tuple[Array, Array]:
-        """Each block's beliefs as they were when it stopped, and its iterations."""
+    def _judge(self, on_edges: Float[Array, "size edge_rows width blocks"]) -> _Verdict:
+        graph = self._graph
+        beliefs = materialise(fetch(jax.lax.stop_gradient(on_edges), graph.last))
+        decisions = without_fusion(self.group.decide, beliefs)
+        checked = fetch(decisions[None], graph.checked)[0, :, :, : graph.checked.shape[2]]
+        coefficients = self.code.coefficients.T[..., None, None]
+        failed, on_sum = self.group.failing(list(jnp.unstack(checked, axis=1)), list(coefficients))
+        return _Verdict(decisions, ~failed.any((0, 1)), on_sum.sum((0, 1), jnp.int32))
 
-        def advance(
-            carry: tuple[_State, Array, Array, Array, Array],
-        ) -> tuple[_State, Array, Array, Array, Array]:
-            state, final, running, calm, count = carry
-            state = iterate(state)
-            beliefs = state.beliefs[:, self._graph.last]
-            _, solved, failed_sum_checks = self._judge(beliefs)
-            final, count = jnp.where(running[None, None], beliefs, final), count + running
-            calm = jnp.where(failed_sum_checks == 0, calm + 1, 0)
-            return (
-                state,
-                final,
-                running & ~solved & (calm < PATIENCE) & (count < self.iterations),
-                calm,
-                count,
-            )
-
-        zeros = jnp.zeros_like(state.beliefs[0, 0], jnp.int32)
-        start = state, state.beliefs[:, self._graph.last], zeros == 0, zeros, zeros
-        _, final, _, _, count = jax.lax.while_loop(lambda carry: carry[2].any(), advance, start)
-        return final, count
-
-    def _judge(self, beliefs: Array) -> tuple[Int[Array, "n+1 blocks"], Array, Array]:
-        """The hard decisions; and per block whether all checks hold, and how many fail on the sum."""
-        decisions = self.group.decide(jax.lax.stop_gradient(beliefs))
-        on_edges = [decisions[variables] for variables in self._variables.swapaxes(0, 1)]
-        failed, on_sum = self.group.failing(on_edges, list(self.code.coefficients.T[..., None, None]))
-        return decisions, ~failed.any((0, 1)), on_sum.sum((0, 1), jnp.int32)
-
-    def _conclude(self, beliefs: Array, iterations: Array) -> Outcome:
-        decisions, solved, failed_sum_checks = self._judge(beliefs)
-        positions, level_of = self.code.source_positions, self.group.level_of
+    def _conclude(self, progress: _Progress) -> Outcome:
+        graph, level_of, k = self._graph, self.group.level_of, self.code.k
+        decisions, solved, failed_sum_checks = progress.verdict
+        at_source = functools.partial(fetch, table=graph.last_of(graph.source))
+        beliefs = without_fusion(at_source, progress.state.beliefs)
         members = (np.arange(level_of.max() + 1)[:, None] == level_of).astype(beliefs.dtype)
-        posterior = _normalised(jnp.tensordot(members, beliefs[:, positions], 1, precision="highest"))
-        found = self.group.sum_of(decisions[positions])
-        return Outcome(posterior.transpose(2, 0, 1), found.T, solved, failed_sum_checks, iterations)
+        posterior = _normalised(jnp.tensordot(members, beliefs, 1, precision="highest"))
+        found = graph.from_rows(self.group.sum_of(fetch(decisions[None], graph.source)), k)[:, 0]
+        return Outcome(graph.from_rows(posterior, k), found, solved, failed_sum_checks, progress.iterations)
+
+    def _on_edges(self, logs: Float[Array, "blocks size n"], floor: float) -> Array:
+        """The likelihoods of each edge's variable."""
+        likelihoods = without_fusion(functools.partial(_likelihoods, floor=floor), logs)
+        return fetch(
+            without_fusion(self._graph.to_rows, likelihoods.transpose(1, 2, 0)), self._graph.variable
+        )
 
     @functools.cached_property
-    def _graph(self) -> _Graph:
-        return _Graph.of(self.code)
-
-    @property
-    def _variables(self) -> Int[np.ndarray, "layers degree checks"]:
-        return self._graph.variable[: self.code.layers.size].reshape(self.code.layers.shape)
+    def _graph(self) -> Graph:
+        return Graph.of(self.code, one_block=self.lanes == 1)
 
     def native(self, log_likelihoods: Float[Array, "blocks size n"]) -> Outcome:
         """`plain`, by `_native/propagation.h`."""
@@ -215,18 +217,15 @@ class Propagation:
         }
 
 
-def _likelihoods(
-    logs: Float[Array, "blocks size n"], floor: float = LOG_LIKELIHOOD_FLOOR
-) -> Float[Array, "size n+1 blocks"]:
+def _likelihoods(logs: Float[Array, "blocks size n"], floor: float) -> Float[Array, "blocks size n"]:
     relative = logs - jax.lax.stop_gradient(logs.max(1, keepdims=True))
     # A position with a NaN is an erasure. `max` cannot tell: on a CPU it skips NaN in large arrays.
-    known = ~jnp.isnan(relative).any(1, keepdims=True)
-    values = jnp.exp(jnp.where(known & (relative > floor), relative, floor))
-    return jnp.pad(values.transpose(1, 2, 0), [(0, 0), (0, 1), (0, 0)]).at[0, -1].set(1)
+    known = ~jnp.isnan(relative.sum(1, keepdims=True))
+    return jnp.exp(jnp.where(known & (relative > floor), relative, floor))
 
 
 def _normalised(probabilities: Array) -> Array:
-    return probabilities / probabilities.sum(0, keepdims=True)
+    return probabilities * (1 / probabilities.sum(0, keepdims=True))
 
 
 def repeated(iterate: Callable[[T], T], state: T, count: int) -> T:

@@ -8,14 +8,19 @@ import dataclasses
 import functools
 import operator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from aircomp_jax._core.fusion import materialise, unrolled_sum
 from aircomp_jax.decoders._rails import Rails
 from aircomp_jax.modem._constellations import combination_bits
 
 Messages = Float[Array, "size degree checks blocks"]
+
+# A spectrum is at most 1, so one this small is zero even in double precision, and yet safe to divide by.
+_TINY = 1e-18
 
 
 class Group(abc.ABC):
@@ -34,7 +39,7 @@ class Group(abc.ABC):
         """Each edge's outgoing message, with mean 1, from `incoming` ones that sum to 1."""
 
     @abc.abstractmethod
-    def decide(self, beliefs: Float[Array, "size n blocks"]) -> Int[Array, "n blocks"]:
+    def decide(self, beliefs: Float[Array, "size *variables"]) -> Int[Array, "*variables"]:
         """Hard decisions."""
 
     @abc.abstractmethod
@@ -59,16 +64,12 @@ class BitVectors(Group):
     def level_of(self) -> Int[np.ndarray, " size"]:
         return Rails(self.quadrature).level(np.arange(2**self.users))
 
-    @property
-    def _hadamard(self) -> Float[np.ndarray, "size size"]:
-        bits = combination_bits(self.users)
-        return np.float32(-1) ** (bits @ bits.T).astype(np.float32)
-
     def check(self, incoming: Messages, coefficients: Int[Array, " degree"]) -> Messages:
-        return _times(self._hadamard, _product_of_others(_times(self._hadamard, incoming)))
+        return _walsh_hadamard(_product_by_division(_walsh_hadamard(incoming)))
 
-    def decide(self, beliefs: Float[Array, "size n blocks"]) -> Int[Array, "n blocks"]:
-        ones = _times(self._hadamard[[*2 ** np.arange(self.users), -1]], beliefs) < 0
+    def decide(self, beliefs: Float[Array, "size *variables"]) -> Int[Array, "*variables"]:
+        signs = _hadamard(self.users)[[*2 ** np.arange(self.users), -1]].astype(beliefs.dtype)
+        ones = jnp.tensordot(signs, beliefs, 1, precision="highest") < 0
         return functools.reduce(operator.or_, (one.astype(jnp.int32) << k for k, one in enumerate(ones)))
 
     def failing(self, decisions: list[Array], coefficients: list[Array]) -> tuple[Array, Array]:
@@ -100,7 +101,7 @@ class Residues(Group):
         parts = jnp.concatenate([others.real, -others.imag])
         return 1 + 2 * jnp.einsum("dfx,fdcb->xdcb", waves, parts, precision="highest")
 
-    def decide(self, beliefs: Float[Array, "size n blocks"]) -> Int[Array, "n blocks"]:
+    def decide(self, beliefs: Float[Array, "size *variables"]) -> Int[Array, "*variables"]:
         return beliefs.argmax(0).astype(jnp.int32)
 
     def failing(self, decisions: list[Array], coefficients: list[Array]) -> tuple[Array, Array]:
@@ -110,8 +111,21 @@ class Residues(Group):
         return failed, failed
 
 
-def _times(matrix: np.ndarray, values: Array) -> Array:
-    return jnp.tensordot(matrix.astype(values.dtype), values, 1, precision="highest")
+def _hadamard(bits: int) -> Float[np.ndarray, "size size"]:
+    each = combination_bits(bits)
+    return np.float32(-1) ** (each @ each.T).astype(np.float32)
+
+
+def _walsh_hadamard(values: Messages) -> Messages:
+    """The product with `_hadamard`, two or three bits at a time. Such short sums beat a matrix product."""
+    shape, bits, done = values.shape, len(values).bit_length() - 1, 0
+    while done < bits:
+        step = bits - done if bits - done <= 3 else 2
+        values = (materialise(values) if done else values).reshape(2**done, 2**step, -1, *shape[1:])
+        signs = _hadamard(step).reshape(2**step, 1, 2**step, 1, 1, 1, 1)
+        values = unrolled_sum(map(operator.mul, jnp.split(values, 2**step, axis=1), signs))
+        done += step
+    return values.reshape(shape)
 
 
 def _product_of_others(spectra: Array) -> Array:
@@ -119,3 +133,14 @@ def _product_of_others(spectra: Array) -> Array:
     edges = np.arange(spectra.shape[1])[None, :, None, None]
     factors = (jnp.where(edges == edge, 1, spectra[:, edge, None]) for edge in edges.flat)
     return functools.reduce(operator.mul, factors)
+
+
+@jax.custom_jvp
+def _product_by_division(spectra: Messages) -> Messages:
+    """`_product_of_others` of real spectra, as the product of all over each edge's own."""
+    inverses = 1 / jnp.where(jnp.abs(spectra) > _TINY, spectra, _TINY)
+    return inverses * (1 / functools.reduce(operator.mul, jnp.split(inverses, spectra.shape[1], axis=1)))
+
+
+# The derivative of the quotient would cancel badly.
+_product_by_division.defjvp(functools.partial(jax.jvp, _product_of_others))

@@ -174,10 +174,11 @@ class Cancellation:
         return decision._replace(trusted=decision.trusted & (outcome.solved | (streams.solved.shape[1] == 1)))
 
     def plain(self, mixture: Mixture) -> Streams:
-        decoders, passes, stops = self._decoders, self.schedule.iterations, self.schedule.stop_early
+        passes, stops = self.schedule.iterations, self.schedule.stop_early
         received, gains = mixture.received.swapaxes(0, 1), mixture.gains.swapaxes(0, 2)
         unknown = jnp.zeros_like(mixture.gains[:, :, 0])
         none = jnp.zeros_like(unknown[..., 0], jnp.int32)
+        decoders = dataclasses.replace(self._decoders, lanes=none.size)
 
         def unfinished(known: Streams) -> Bool[Array, "blocks streams"]:
             return ~(known.solved & stops) & (mixture.wanted & (known.passes < passes))[:, None]

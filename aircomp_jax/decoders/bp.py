@@ -1,7 +1,6 @@
 """How belief propagation runs, and how far to trust what it finds. `_bp.py` has the algorithm."""
 
 import dataclasses
-import functools
 from typing import NoReturn
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aircomp_jax._core.batching import chunk_size, map_in_chunks
+from aircomp_jax._core.batching import chunk_size
 from aircomp_jax._core.errors import UsageError, require_choice, require_integer
 from aircomp_jax.codes.ldpc import LdpcCode
 from aircomp_jax.decoders._bp import Outcome, Propagation
@@ -23,8 +22,8 @@ __all__ = ["Schedule"]
 SCHEDULES = ("layered", "flooding")
 MAX_ITERATIONS = 10_000
 
-# Messages of the blocks that run side by side: what a CPU's cache holds, or a GiB on an accelerator.
-_CPU_MESSAGES, _ACCELERATOR_MESSAGES = 2**19, 2**28
+# Messages of the blocks that an accelerator runs side by side. A CPU runs one block, which stays in its cache.
+_ACCELERATOR_MESSAGES = 2**26
 # Limits for trusting a block: the share of its sums that the posterior expects to be wrong, with and
 # without a zero syndrome, and the share of the checks on the sum that may fail.
 _DOUBT_IF_SOLVED, _DOUBT, _FAILED_CHECKS = 0.1, 0.005, 0.01
@@ -64,11 +63,9 @@ def decode_sums(
     blocks = jnp.asarray(log_likelihoods)
     blocks = blocks.astype(jnp.promote_types(blocks.dtype, jnp.float32))
     decoder = Propagation(code, group, schedule.order == "flooding", schedule.iterations, schedule.stop_early)
-    fitting = max(chunk_size(_CPU_MESSAGES, _ACCELERATOR_MESSAGES) // (size * code.layers.size), 1)
-    chunk = 2 ** (fitting.bit_length() - 1)
-    # A gradient then holds the iterations of one chunk at a time.
-    plain = decoder.plain if schedule.stop_early or len(blocks) <= chunk else jax.checkpoint(decoder.plain)
-    decode = fastest(decoder.native, functools.partial(map_in_chunks, plain, chunk=chunk))
+    fitting = max(_ACCELERATOR_MESSAGES // (size * code.layers.size), 1)
+    decoder = dataclasses.replace(decoder, lanes=chunk_size(1, 2 ** (fitting.bit_length() - 1)))
+    decode = fastest(decoder.native, decoder.plain)
     outcome = decode(without_gradient(blocks) if schedule.stop_early else blocks)
     rails = Rails(group.quadrature)
     outcome = outcome._replace(posterior=rails.posterior(outcome.posterior), found=rails.sums(outcome.found))
