@@ -1,7 +1,7 @@
 """Where belief propagation keeps its beliefs, and how it fetches them.
 
 Values lie in rows, each with a place for every check of a layer: [size, rows, width, blocks]. A table names
-places in such an array, as row × width + column. The first and the last row are spare, and hold certain zeros.
+places in such an array, as row × width + column. The first and last rows are spare, and hold certain zeros.
 """
 
 from typing import NamedTuple

@@ -15,12 +15,14 @@ from jaxtyping import Array, Float, Int
 
 from aircomp_jax._core.fusion import materialise, unrolled_sum
 from aircomp_jax.decoders._rails import Rails
+from aircomp_jax.decoders.decision import most_likely
 from aircomp_jax.modem._constellations import combination_bits
 
 Messages = Float[Array, "size degree checks blocks"]
 
 # A spectrum is at most 1, so one this small is zero even in double precision, and yet safe to divide by.
 _TINY = 1e-18
+_LONGEST_UNROLLED = 24
 
 
 class Group(abc.ABC):
@@ -65,7 +67,7 @@ class BitVectors(Group):
         return Rails(self.quadrature).level(np.arange(2**self.users))
 
     def check(self, incoming: Messages, coefficients: Int[Array, " degree"]) -> Messages:
-        return _walsh_hadamard(_product_by_division(_walsh_hadamard(incoming)))
+        return _walsh_hadamard(_real_product_of_others(_walsh_hadamard(incoming)))
 
     def decide(self, beliefs: Float[Array, "size *variables"]) -> Int[Array, "*variables"]:
         signs = _hadamard(self.users)[[*2 ** np.arange(self.users), -1]].astype(beliefs.dtype)
@@ -91,18 +93,16 @@ class Residues(Group):
         return np.arange(self.modulus)
 
     def check(self, incoming: Messages, coefficients: Int[Array, " degree"]) -> Messages:
-        q, half = self.modulus, self.modulus // 2
+        q = self.modulus
         # exp(2πj f h x / q), in real arithmetic. Frequency 0 gives 1, and the upper half mirrors the lower.
-        phases = coefficients[:, None, None] * np.outer(np.arange(1, half + 1), np.arange(q))[None] % q
-        angles = 2 * np.pi / q * phases.astype(incoming.dtype)
-        waves = jnp.concatenate([jnp.cos(angles), jnp.sin(angles)], axis=1)
-        spectra = jnp.einsum("dfx,xdcb->fdcb", waves, incoming, precision="highest")
-        others = _product_of_others(spectra[:half] + 1j * spectra[half:])
-        parts = jnp.concatenate([others.real, -others.imag])
-        return 1 + 2 * jnp.einsum("dfx,fdcb->xdcb", waves, parts, precision="highest")
+        frequencies = coefficients[:, None] * np.arange(1, q // 2 + 1)[None] % q
+        angles = 2 * np.pi / q * np.outer(np.arange(q), np.arange(q))
+        cos, sin = (jnp.asarray(wave(angles), incoming.dtype)[frequencies] for wave in (np.cos, np.sin))
+        real, imag = _complex_product_of_others(_edgewise(cos, incoming), _edgewise(sin, incoming))
+        return 1 + 2 * (_edgewise(cos.mT, real) - _edgewise(sin.mT, imag))
 
     def decide(self, beliefs: Float[Array, "size *variables"]) -> Int[Array, "*variables"]:
-        return beliefs.argmax(0).astype(jnp.int32)
+        return most_likely(beliefs.reshape(1, len(beliefs), -1))[0].reshape(beliefs.shape[1:])
 
     def failing(self, decisions: list[Array], coefficients: list[Array]) -> tuple[Array, Array]:
         failed = (
@@ -128,19 +128,56 @@ def _walsh_hadamard(values: Messages) -> Messages:
     return values.reshape(shape)
 
 
+def _edgewise(matrices: Float[Array, "degree outputs inputs"], values: Array) -> Array:
+    """Each edge's matrix times its `values`, which are [inputs, degree, checks, blocks]."""
+    if values.shape[-1] > 1 or len(values) > _LONGEST_UNROLLED:
+        return jnp.einsum("doi,idcb->odcb", matrices, values, precision="highest")
+    # For a single block, a call of the matrix product would cost more than the sums themselves.
+    columns = jnp.unstack(matrices.T[..., None, None])
+    return unrolled_sum(map(operator.mul, columns, jnp.split(values, len(values))))
+
+
 def _product_of_others(spectra: Array) -> Array:
-    """For each edge on axis 1, the product of all the others."""
+    """For each edge on axis 1, the product of all the others.
+
+    The two forms below are faster: they divide the product of all by the edge's own. The derivative of that
+    quotient would cancel badly, so they take this one's.
+    """
     edges = np.arange(spectra.shape[1])[None, :, None, None]
     factors = (jnp.where(edges == edge, 1, spectra[:, edge, None]) for edge in edges.flat)
     return functools.reduce(operator.mul, factors)
 
 
 @jax.custom_jvp
-def _product_by_division(spectra: Messages) -> Messages:
-    """`_product_of_others` of real spectra, as the product of all over each edge's own."""
-    inverses = 1 / jnp.where(jnp.abs(spectra) > _TINY, spectra, _TINY)
-    return inverses * (1 / functools.reduce(operator.mul, jnp.split(inverses, spectra.shape[1], axis=1)))
+def _real_product_of_others(spectra: Array) -> Array:
+    inverses = 1 / _not_zero(spectra)
+    return inverses * (1 / functools.reduce(operator.mul, _by_edge(inverses)))
 
 
-# The derivative of the quotient would cancel badly.
-_product_by_division.defjvp(functools.partial(jax.jvp, _product_of_others))
+@jax.custom_jvp
+def _complex_product_of_others(real: Array, imag: Array) -> tuple[Array, Array]:
+    def times(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, Array]:
+        return first[0] * second[0] - first[1] * second[1], first[0] * second[1] + first[1] * second[0]
+
+    real, imag = _not_zero(materialise(real)), materialise(imag)
+    whole = functools.reduce(times, zip(_by_edge(real), _by_edge(imag), strict=True))
+    scale = 1 / (real**2 + imag**2)
+    real, imag = times(tuple(map(materialise, whole)), (real * scale, -imag * scale))
+    return materialise(real), materialise(imag)
+
+
+def _in_complex_arithmetic(real: Array, imag: Array) -> tuple[Array, Array]:
+    others = _product_of_others(jax.lax.complex(real, imag))
+    return others.real, others.imag
+
+
+_real_product_of_others.defjvp(functools.partial(jax.jvp, _product_of_others))
+_complex_product_of_others.defjvp(functools.partial(jax.jvp, _in_complex_arithmetic))
+
+
+def _not_zero(spectra: Array) -> Array:
+    return jnp.where(jnp.abs(spectra) > _TINY, spectra, _TINY)
+
+
+def _by_edge(spectra: Array) -> list[Array]:
+    return jnp.split(spectra, spectra.shape[1], axis=1)

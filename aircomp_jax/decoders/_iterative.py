@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from aircomp_jax._core.batching import chunk_size, map_in_chunks
 from aircomp_jax.codes.ldpc import LdpcCode
 from aircomp_jax.decoders import _native
 from aircomp_jax.decoders._bp import BELIEF_FLOOR, LOG_LIKELIHOOD_FLOOR, Outcome, Propagation, repeated
@@ -32,6 +33,8 @@ _RIDGE = 1e-5
 _MAX_MISSING = 0.2
 # Of one position, over the noise's. Beyond it single precision may overflow.
 _MAX_ENERGY = 1e30
+# So many streams fill a CPU's vector registers. With more, blocks only wait for one another.
+_CPU_STREAMS = 16
 
 
 class Mixture(NamedTuple):
@@ -174,6 +177,10 @@ class Cancellation:
         return decision._replace(trusted=decision.trusted & (outcome.solved | (streams.solved.shape[1] == 1)))
 
     def plain(self, mixture: Mixture) -> Streams:
+        blocks, streams = mixture.gains.shape[:2]
+        return map_in_chunks(self._side_by_side, mixture, chunk_size(-(-_CPU_STREAMS // streams), blocks))
+
+    def _side_by_side(self, mixture: Mixture) -> Streams:
         passes, stops = self.schedule.iterations, self.schedule.stop_early
         received, gains = mixture.received.swapaxes(0, 1), mixture.gains.swapaxes(0, 2)
         unknown = jnp.zeros_like(mixture.gains[:, :, 0])

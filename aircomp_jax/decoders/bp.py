@@ -22,8 +22,9 @@ __all__ = ["Schedule"]
 SCHEDULES = ("layered", "flooding")
 MAX_ITERATIONS = 10_000
 
-# Messages of the blocks that an accelerator runs side by side. A CPU runs one block, which stays in its cache.
-_ACCELERATOR_MESSAGES = 2**26
+# A CPU runs one block at a time, which its cache holds. An accelerator runs up to a GiB of messages side by
+# side, in enough lanes to outweigh the launches of kernels. More lanes would only wait for the slowest block.
+_ACCELERATOR_MESSAGES, _ACCELERATOR_LANES = 2**28, 2048
 # Limits for trusting a block: the share of its sums that the posterior expects to be wrong, with and
 # without a zero syndrome, and the share of the checks on the sum that may fail.
 _DOUBT_IF_SOLVED, _DOUBT, _FAILED_CHECKS = 0.1, 0.005, 0.01
@@ -63,7 +64,7 @@ def decode_sums(
     blocks = jnp.asarray(log_likelihoods)
     blocks = blocks.astype(jnp.promote_types(blocks.dtype, jnp.float32))
     decoder = Propagation(code, group, schedule.order == "flooding", schedule.iterations, schedule.stop_early)
-    fitting = max(_ACCELERATOR_MESSAGES // (size * code.layers.size), 1)
+    fitting = min(max(_ACCELERATOR_MESSAGES // (size * code.layers.size), 1), _ACCELERATOR_LANES)
     decoder = dataclasses.replace(decoder, lanes=chunk_size(1, 2 ** (fitting.bit_length() - 1)))
     decode = fastest(decoder.native, decoder.plain)
     outcome = decode(without_gradient(blocks) if schedule.stop_early else blocks)

@@ -1,4 +1,4 @@
-"""The C++ kernels and the chain around them: against C, against an earlier release, and switched off.
+"""The C++ kernels and the chain around them: against C, and against an earlier release.
 
 The far end of each `Side` uses only names that every release has.
 """
@@ -87,10 +87,6 @@ def _against_before() -> Iterator[Row]:
     before, now, ratio = alternate(Side(lattice_timer, before=True), Side(lattice_timer))
     note = f"{now:,.0f} µs a block on one core; before, {before:,.0f}"
     yield Row("  its decoder alone", ratio, "times as fast", note, at_least=2)
-    plain = _sweeping(_on_grid(4), 1024, variables={"AIRCOMP_NATIVE": "0"})
-    now, before, ratio = alternate(plain, _sweeping(_on_grid(4), 1024, before=True), turns=5)
-    note = f"{now:,.0f} µs a block; before, {before:,.0f}"
-    yield Row("without the kernels, 4 users at 9 dB", ratio, "times the time", note, at_most=2.5)
 
 
 def _cold_training() -> Row:

@@ -18,6 +18,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parents[2]
 QUICK_VARIABLE = "AIRCOMP_BENCHMARK_QUICK"
 BEFORE_VARIABLE = "AIRCOMP_BENCHMARK_BEFORE"
+FIRST_VARIABLE = "AIRCOMP_BENCHMARK_FIRST"
 _WORKER = f"from {__name__} import serve; serve()"
 
 
@@ -124,7 +125,8 @@ def pinned(function: Callable[..., Any], *arguments: Any, cores: int = 1, device
 class Side:
     """One side of a comparison: a process that measures whenever it is called, and else sleeps.
 
-    `function(*arguments)` sets up and returns the measurement. With `before` it imports the earlier release.
+    `function(*arguments)` sets up and returns the measurement. With `before` it imports the earlier release,
+    and with `checkout` the one in that folder.
     """
 
     def __init__(
@@ -134,10 +136,12 @@ class Side:
         cores: int = 1,
         devices: int = 1,
         before: bool = False,
+        checkout: str | None = None,
         variables: Mapping[str, str] | None = None,
     ) -> None:
         request = json.dumps([function.__module__, function.__name__, arguments])
-        words = ["-c", _WORKER, request, *([os.environ[BEFORE_VARIABLE]] if before else [])]
+        checkout = os.environ[BEFORE_VARIABLE] if before else checkout
+        words = ["-c", _WORKER, request, *([os.path.abspath(checkout)] if checkout else [])]
         self.process = start_python(words, cores, {"JAX_NUM_CPU_DEVICES": str(devices), **(variables or {})})
 
     def __call__(self) -> float:
