@@ -123,7 +123,9 @@ def _walsh_hadamard(values: Messages) -> Messages:
         step = bits - done if bits - done <= 3 else 2
         values = (materialise(values) if done else values).reshape(2**done, 2**step, -1, *shape[1:])
         signs = _hadamard(step).reshape(2**step, 1, 2**step, 1, 1, 1, 1)
-        values = unrolled_sum(map(operator.mul, jnp.split(values, 2**step, axis=1), signs))
+        # XLA would drop the first row's ones in some programs only, and those would round differently.
+        first, *others = jnp.split(values, 2**step, axis=1)
+        values = unrolled_sum([first, *map(operator.mul, others, signs[1:])])
         done += step
     return values.reshape(shape)
 

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from aircomp_jax._core.fusion import compiler_options
 from aircomp_jax.codes.ldpc import QuasiCyclicCode, wifi_code
 from aircomp_jax.decoders._bp import Propagation
 from aircomp_jax.decoders._bp_graph import fetch
@@ -74,6 +75,17 @@ def test_refilled_lanes_decode_as_single_blocks_do(flooding):
     np.testing.assert_array_equal(together.solved, alone.solved)
     np.testing.assert_array_equal(together.found[alone.solved], words.sum(1)[alone.solved, : WIFI.k])
     np.testing.assert_allclose(together.posterior, alone.posterior, atol=1e-3)
+
+
+def test_a_block_that_fails_has_the_same_bits_alone_and_among_others():
+    logs = likelihoods(np.zeros((3, 2, WIFI.n), int), 0, np.random.default_rng(0))
+    decode = jax.jit(
+        Propagation(WIFI, BitVectors(2), False, 20, True).plain, compiler_options=compiler_options()
+    )
+    alone, together = decode(logs[1:2]), decode(logs)
+    assert not alone.solved.any()
+    for part, whole in zip(alone, together, strict=True):
+        np.testing.assert_array_equal(part, whole[1:2])
 
 
 @pytest.mark.parametrize("group", [BitVectors(2), Residues(5)], ids=["bits", "residues"])
