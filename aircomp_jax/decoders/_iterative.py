@@ -33,8 +33,6 @@ _RIDGE = 1e-5
 _MAX_MISSING = 0.2
 # Of one position, over the noise's. Beyond it single precision may overflow.
 _MAX_ENERGY = 1e30
-# So many streams fill a CPU's vector registers. With more, blocks only wait for one another.
-_CPU_STREAMS = 16
 
 
 class Mixture(NamedTuple):
@@ -177,8 +175,8 @@ class Cancellation:
         return decision._replace(trusted=decision.trusted & (outcome.solved | (streams.solved.shape[1] == 1)))
 
     def plain(self, mixture: Mixture) -> Streams:
-        blocks, streams = mixture.gains.shape[:2]
-        return map_in_chunks(self._side_by_side, mixture, chunk_size(-(-_CPU_STREAMS // streams), blocks))
+        # On a CPU the streams of one block run side by side. Other widths would round differently.
+        return map_in_chunks(self._side_by_side, mixture, chunk_size(1, len(mixture.wanted)))
 
     def _side_by_side(self, mixture: Mixture) -> Streams:
         passes, stops = self.schedule.iterations, self.schedule.stop_early
