@@ -25,6 +25,8 @@ from experiments.benchmarks.timing import BEFORE_VARIABLE, QUICK_VARIABLE, Row, 
 # Each names a module of experiments/benchmarks.
 SECTIONS = (
     "kernels",  # The whole chain against the C kernels, and against an earlier release.
+    "chain",  # The whole chain against the last release.
+    "plain",  # The same without the kernels, against two earlier releases.
     "ldpc",  # The decoder alone, against the C kernels and Sionna.
     "sweep",  # A sweep's start, its scaling over cores and its memory.
     "arrays",  # The iterative decoder with many devices and antennas.
@@ -34,6 +36,7 @@ SECTIONS = (
     "lattice",  # The decoder over Z_q, against joint decoding.
     "learning",  # A federated round, against PyTorch's gradients.
     "recordings",  # Memory and speed on a 2 GB recording.
+    "install",  # make demo on a fresh clone, against the last release.
 )
 COLUMNS = ("section", "measure", "value", "unit", "at_most", "at_least", "verdict", "note")
 

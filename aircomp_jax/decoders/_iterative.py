@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from aircomp_jax._core.batching import chunk_size, map_in_chunks
 from aircomp_jax.codes.ldpc import LdpcCode
 from aircomp_jax.decoders import _native
 from aircomp_jax.decoders._bp import BELIEF_FLOOR, LOG_LIKELIHOOD_FLOOR, Outcome, Propagation, repeated
@@ -174,10 +175,15 @@ class Cancellation:
         return decision._replace(trusted=decision.trusted & (outcome.solved | (streams.solved.shape[1] == 1)))
 
     def plain(self, mixture: Mixture) -> Streams:
-        decoders, passes, stops = self._decoders, self.schedule.iterations, self.schedule.stop_early
+        # On a CPU the streams of one block run side by side. Other widths would round differently.
+        return map_in_chunks(self._side_by_side, mixture, chunk_size(1, len(mixture.wanted)))
+
+    def _side_by_side(self, mixture: Mixture) -> Streams:
+        passes, stops = self.schedule.iterations, self.schedule.stop_early
         received, gains = mixture.received.swapaxes(0, 1), mixture.gains.swapaxes(0, 2)
         unknown = jnp.zeros_like(mixture.gains[:, :, 0])
         none = jnp.zeros_like(unknown[..., 0], jnp.int32)
+        decoders = dataclasses.replace(self._decoders, lanes=none.size)
 
         def unfinished(known: Streams) -> Bool[Array, "blocks streams"]:
             return ~(known.solved & stops) & (mixture.wanted & (known.passes < passes))[:, None]
