@@ -16,6 +16,7 @@ from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.ideal import Ideal
 from aircomp_jax.stages import Received, Stage
 from aircomp_jax.stages._checked import checked_decode, checked_side_bits, first_memories
+from aircomp_jax.stages._joined import as_tree
 from aircomp_jax.stages._updates import count_values
 
 _CASES = ("everybody", "first absent", "nobody", "zero updates")
@@ -83,7 +84,7 @@ def _both_halves(link: Link, updates: PyTree) -> tuple[np.ndarray, np.ndarray]:
         sent, _, (encoded,) = Chain.of(link).encode(
             key, updates, jnp.ones(devices, bool), None, None, [memory]
         )
-        ones = jax.tree.map(lambda each: jnp.ones(each.shape[1:]), sent)
+        ones = jax.tree.map(lambda each: jnp.ones(each.shape[1:]), as_tree(sent))
         received = Received(ones, jnp.ones(devices), memory.server)
         return Stage.to_rows(sent), ravel_pytree(
             checked_decode(stage, encoded.context, received, updates).mean

@@ -10,6 +10,10 @@ from aircomp_jax._io.notebook import in_notebook, notebook_bar
 Cells = Sequence[Sequence[str]]
 
 
+def can_show_progress() -> bool:
+    return in_notebook() or sys.stderr.isatty()
+
+
 @contextlib.contextmanager
 def progress_bar(
     description: str, total: int | None, done: int = 0, *, shown: bool = True

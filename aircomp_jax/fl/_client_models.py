@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax.fl._foreign_arrays import as_numpy, memory_of, shape_of, size_of, tying_memory
+from aircomp_jax.fl._foreign_arrays import as_numpy, is_resident, memory_of, shape_of, size_of, tying_memory
 from aircomp_jax.fl._foreign_trees import Path, as_tree, is_named, joined, leaves_by_path, name_of
 from aircomp_jax.fl._tensor_names import is_several, listed
 
@@ -22,6 +22,7 @@ class Models:
             has only one name of a tied tensor gains those that other clients have.
         leaves: for each tensor that a client has, that of the first such client.
         resized: tensors for which the reference had only a placeholder, which `reference` leaves out.
+        resident: tensors that all have on the GPU on which JAX computes, and that need not leave it.
         whole: a tree that has every tensor, for the result to take its form from.
     """
 
@@ -45,6 +46,11 @@ class Models:
         self._require_alike(trees[0], reference)
         self.whole = self._whole(trees, reference)
         self._complete_ties()
+        self.resident = {
+            path
+            for path in self.leaves
+            if all(is_resident(own[path]) for own in (*self.clients, self.reference) if path in own)
+        }
 
     def values(self, path: Path, client: int | np.integer) -> np.ndarray:
         """A tensor that the client has left out is the reference's."""
@@ -53,6 +59,20 @@ class Models:
 
     def base(self, path: Path) -> np.ndarray | None:
         return as_numpy(name_of(path), self.reference[path]) if path in self.reference else None
+
+    def in_place(self, path: Path, client: int | np.integer) -> Any:
+        """`values`, but a resident tensor stays PyTorch's. It serves what both libraries write alike."""
+        if path not in self.resident:
+            return self.values(path, client)
+        own = self.clients[client]
+        return (own[path] if path in own else self.reference[path]).detach()
+
+    def base_in_place(self, path: Path) -> Any:
+        return (
+            self.reference[path].detach()
+            if path in self.resident and path in self.reference
+            else self.base(path)
+        )
 
     def _complete_ties(self) -> None:
         names = collections.defaultdict(list)

@@ -17,9 +17,16 @@ _HUGE = 1e32
 """From here on, the link's weighted sums could overflow single precision."""
 
 
-def in_range(values: np.ndarray) -> Any:
+def in_range(values: Any) -> Any:
     """Which values are finite and can be summed. The others are a mask, or a sign of divergence."""
-    return np.abs(values) < _HUGE
+    return abs(values) < _HUGE
+
+
+def all_in_range(values: Any) -> bool:
+    """Real values need only their extremes, which spares an array of their size."""
+    if "complex" in type_of(values) or not size_of(values):
+        return bool(in_range(values).all())
+    return bool(in_range(values.min()) and in_range(values.max()))
 
 
 def is_sparse(leaf: Any) -> bool:
@@ -77,6 +84,19 @@ def tying_memory(leaf: Any) -> Hashable | None:
 
 def _is_constant(array: np.ndarray) -> bool:
     return not array.size or bool((array == array.flat[0]).all())
+
+
+def is_resident(leaf: Any) -> bool:
+    """Whether it is a dense PyTorch tensor of single precision, on the GPU on which JAX computes."""
+    is_plain = _is_tensor(leaf) and type_of(leaf) == "float32" and not _is_sparse_tensor(leaf)
+    return is_plain and _is_jax_gpu(leaf.device)
+
+
+def _is_jax_gpu(device: Any) -> bool:
+    if device.type != "cuda":
+        return False
+    own = jax.local_devices()[0]
+    return own.platform == "gpu" and own.local_hardware_id == device.index
 
 
 def as_numpy(name: str, leaf: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ from aircomp_jax.fl._foreign_trees import Path
 from aircomp_jax.fl._free_memory import free_bytes
 from aircomp_jax.fl._tensor_means import update_size
 from aircomp_jax.link._link import Link
+from aircomp_jax.stages._rotate import takes_one_fft
 
 MAX_VALUES = 2**30
 """That all clients send together."""
@@ -44,9 +45,8 @@ def require_memory(models: Models, step: Any, link: Link, state: Any, updates: A
         return
     use = step.lower(link, state, updates, *arguments).compile().memory_analysis()
     program = use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
-    transform = (
-        _FFT_BYTES * total // len(models.clients) if link.scheme.source.rotated_distortion is not None else 0
-    )
+    values, rotates = total // len(models.clients), link.scheme.source.rotated_distortion is not None
+    transform = _FFT_BYTES * values if rotates and takes_one_fft(values) else 0
     # The host has the updates once more.
     _require_free(program + transform + 4 * total + _result_bytes(models) + min(program, _SPARE_BYTES), total)
 

@@ -2,22 +2,29 @@
 
 import contextlib
 import dataclasses
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from aircomp_jax._core.errors import UsageError
+from aircomp_jax.fl import _resident_means
 from aircomp_jax.fl._client_models import Models
 from aircomp_jax.fl._foreign_arrays import (
+    all_in_range,
     are_of_one_kind,
     as_numpy,
     copy_of,
     in_range,
     is_inert,
+    is_resident,
     like,
     memory_of,
     saturated,
+    shape_of,
+    size_of,
     type_of,
 )
 from aircomp_jax.fl._foreign_trees import Path, map_leaves, name_of
@@ -25,6 +32,7 @@ from aircomp_jax.fl._tensor_routes import Routes, are_same
 
 _CHUNK = 2**22
 """So many values of all clients are averaged at once."""
+_PIECE = 2**15
 _FULL_PRECISION = ("float32", "float64", "complex64", "complex128")
 _NEGLIGIBLE_NMSE = 1e-6
 
@@ -34,21 +42,51 @@ def update_size(leaf: Any) -> int:
     return int(np.prod(getattr(leaf, "shape", ()), dtype=object)) * (1 + ("complex" in type_of(leaf)))
 
 
-def update_rows(models: Models, path: Path, active: np.ndarray) -> Float[np.ndarray, "clients values"]:
+def update_rows(
+    models: Models, sizes: dict[Path, int], active: np.ndarray
+) -> Float[np.ndarray, "clients values"]:
     """In single precision. They are 0 for a client that sits out, and at the model's own masks."""
-    base, rows = models.base(path), np.zeros((len(active), update_size(models.leaves[path])), np.float32)
-    kind = np.result_type(as_numpy(name_of(path), models.leaves[path]), np.float32)
-    for k in np.flatnonzero(active):
-        rows[k] = _difference(models.values(path, k), base, kind)
+    rows = _aligned_zeros(len(active), sum(sizes.values()))
+    for path, own in by_tensor(rows, sizes).items():
+        base = models.base(path)
+        kind = np.result_type(as_numpy(name_of(path), models.leaves[path]), np.float32)
+        for k in np.flatnonzero(active):
+            for (values, start), place in _pieces(models.values(path, k), base):
+                own[k, place] = _difference(values, start, kind)
     return rows
 
 
+def _aligned_zeros(clients: int, values: int) -> Float[np.ndarray, "clients values"]:
+    """JAX reads an array in place if it begins at a multiple of 64 bytes, and copies any other."""
+    room = np.zeros(clients * values + 16, np.float32)
+    return room[-room.ctypes.data % 64 // room.itemsize :][: clients * values].reshape(clients, values)
+
+
+def by_tensor(rows: Any, sizes: dict[Path, int]) -> dict[Path, Any]:
+    """Views of the tensors that lie side by side in `rows`."""
+    ends = itertools.accumulate(sizes.values())
+    return {path: rows[..., end - size : end] for (path, size), end in zip(sizes.items(), ends, strict=True)}
+
+
+def _pieces(tensor: np.ndarray, base: np.ndarray | None) -> Iterator[tuple[tuple[Any, Any], slice]]:
+    """Flat parts of both, which stay in the processor's cache, and where each lies in the tensor's row."""
+    flat, width = (tensor.ravel(), None if base is None else base.ravel()), 1 + (tensor.dtype.kind == "c")
+    for at in range(0, tensor.size, _PIECE):
+        part = slice(at, at + _PIECE)
+        yield (
+            (flat[0][part], None if flat[1] is None else flat[1][part]),
+            slice(width * at, width * part.stop),
+        )
+
+
 def _difference(values: np.ndarray, base: np.ndarray | None, kind: Any) -> Float[np.ndarray, " values"]:
-    flat = values.astype(kind, order="C").ravel()
-    holes = ~in_range(flat if base is None else base.ravel())
+    """Of flat arrays."""
+    flat = values.astype(kind)
     if base is not None:
-        np.subtract(flat, base.ravel(), out=flat, where=~holes)
-    flat[holes] = 0
+        with np.errstate(invalid="ignore", over="ignore"):  # Only at a mask.
+            np.subtract(flat, base, out=flat)
+    if not all_in_range(masked := flat if base is None else base):
+        flat[~in_range(masked)] = 0
     return flat.view(flat.real.dtype)
 
 
@@ -60,7 +98,7 @@ def _restored(mean: np.ndarray, own: np.ndarray, base: np.ndarray | None) -> np.
     with np.errstate(over="ignore"):  # Only where a mask is put back.
         values = np.asarray(values if base is None else base + values)
     if own.dtype.kind in "fc":
-        return np.where(in_range(own), values, own if base is None else base)
+        return values if all_in_range(own) else np.where(in_range(own), values, own if base is None else base)
     low, high = (0, 1) if own.dtype.kind == "b" else (np.iinfo(own.dtype).min, np.iinfo(own.dtype).max)
     return np.asarray(np.rint(values).clip(low, high)).astype(own.dtype)
 
@@ -106,8 +144,8 @@ def assemble(
     models: Models,
     routes: Routes,
     weights: np.ndarray,
-    updates: dict[Path, np.ndarray],
-    means: dict[Path, np.ndarray],
+    updates: dict[Path, Any],
+    means: dict[Path, Any],
 ) -> Result:
     """`means` are what the link has made of the `updates`."""
     senders = np.flatnonzero(routes.active)
@@ -116,17 +154,24 @@ def assemble(
         mean = exact_mean([models.values(path, k) for k in senders], weights[senders])
         leaves[path] = like(models.leaves[path], mean)
     for path in routes.air:
-        base = models.base(path)
-        mean = _restored(means[path], models.values(path, senders[0]), base)
-        leaves[path] = like(models.leaves[path], saturated(models.leaves[path], mean))
-        returned = as_numpy(name_of(path), leaves[path])
-        sums += _squares(returned, base, means[path], updates[path], weights * routes.active)
-        if _has_turned_negative(models, path, returned, senders):
+        finished = _finished if isinstance(means[path], np.ndarray) else _resident_means.finished
+        leaves[path], squares = finished(models, path, means[path], updates[path], weights * routes.active)
+        sums += squares
+        if _has_turned_negative(models, path, leaves[path], senders):
             negative.append(path)
     error, rounding, energy = sums
     is_short = any(type_of(models.leaves[path]) not in _FULL_PRECISION for path in routes.air)
     counts = energy > 0 and (is_short or rounding > _NEGLIGIBLE_NMSE * energy)
     return Result(_model(models, routes, leaves), error / energy if counts else None, negative)
+
+
+def _finished(
+    models: Models, path: Path, mean: np.ndarray, rows: np.ndarray, weights: np.ndarray
+) -> tuple[Any, list[float]]:
+    """The new tensor, and its `_squares`."""
+    leaf, base = models.leaves[path], models.base(path)
+    new = like(leaf, saturated(leaf, _restored(mean, models.values(path, np.flatnonzero(weights)[0]), base)))
+    return new, _squares(as_numpy(name_of(path), new), base, mean, rows, weights)
 
 
 def _model(models: Models, routes: Routes, means: dict[Path, Any]) -> Any:
@@ -153,16 +198,19 @@ def _squares(
     returned: np.ndarray, base: np.ndarray | None, mean: np.ndarray, rows: np.ndarray, weights: np.ndarray
 ) -> list[float]:
     """The squared norms of the returned update's error, of the part that is rounding, and of the truth."""
-    update, truth = _difference(returned, base, np.result_type(returned, np.float64)), np.zeros(len(mean))
-    for weight, row in zip(weights / weights.sum(), rows, strict=True):
-        truth += weight * row
-    return [float(np.linalg.norm(update - other)) ** 2 for other in (truth, mean)] + [float(truth @ truth)]
+    sums, kind = np.zeros(3), np.result_type(returned, np.float64)
+    for (values, start), place in _pieces(returned, base):
+        update, truth = _difference(values, start, kind), weights / weights.sum() @ rows[:, place]
+        sums += [np.einsum("i,i", part, part) for part in (update - truth, update - mean[place], truth)]
+    return sums.tolist()
 
 
-def _has_turned_negative(models: Models, path: Path, returned: np.ndarray, senders: np.ndarray) -> bool:
-    if returned.dtype.kind != "f" or returned.size != max(returned.shape, default=1) or returned.min() >= 0:
+def _has_turned_negative(models: Models, path: Path, new: Any, senders: np.ndarray) -> bool:
+    if "float" not in type_of(new) or size_of(new) != max(shape_of(new), default=1):
         return False
-    return all((own := models.values(path, k)).min() >= 0 and own.any() for k in senders)
+    if (new if is_resident(new) else as_numpy(name_of(path), new)).min() >= 0:
+        return False
+    return all((own := models.in_place(path, k)).min() >= 0 and own.any() for k in senders)
 
 
 def _kept(models: Models, path: Path, senders: np.ndarray) -> Any:

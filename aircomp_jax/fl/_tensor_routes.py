@@ -10,6 +10,7 @@ import numpy as np
 
 from aircomp_jax.fl._client_models import Models
 from aircomp_jax.fl._foreign_arrays import (
+    all_in_range,
     as_numpy,
     bytes_of,
     in_range,
@@ -99,7 +100,7 @@ def _is_plainly_sent(models: Models, path: Path, weighted: np.ndarray) -> bool:
     """Judged by a tensor's first values, if it is so large that reading them all takes long."""
     if path not in models.reference:
         return True
-    if size_of(models.leaves[path]) < _LARGE:
+    if size_of(models.leaves[path]) < _LARGE or path in models.resident:
         return False
     base = _start(models, path).flat[:_PROBE]
     probes = (
@@ -108,8 +109,10 @@ def _is_plainly_sent(models: Models, path: Path, weighted: np.ndarray) -> bool:
     return any(in_range(own).all() and (own != base).any() for own in probes)
 
 
-def are_same(first: np.ndarray, other: np.ndarray) -> bool:
-    """NaN counts as equal to NaN."""
+def are_same(first: Any, other: Any) -> bool:
+    """Of two arrays of NumPy, or two resident tensors. NaN counts as equal to NaN."""
+    if not isinstance(first, np.ndarray):
+        return first.shape == other.shape and bool(_same_values(first, other).all())
     return (
         first.shape == other.shape
         and _same_values(first.flat[:_PROBE], other.flat[:_PROBE]).all()
@@ -121,9 +124,9 @@ def _same_values(first: np.ndarray, other: np.ndarray) -> Any:
     return (first == other) | ((first != first) & (other != other))
 
 
-def _start(models: Models, path: Path) -> np.ndarray:
+def _start(models: Models, path: Path) -> Any:
     """The reference's values as the clients hold them, which in half precision are rounded."""
-    leaf, base = models.leaves[path], as_numpy(name_of(path), models.reference[path])
+    leaf, base = models.leaves[path], models.base_in_place(path)
     if type_of(leaf) == type_of(models.reference[path]) or is_whole(leaf) or base.dtype.kind != "f":
         return base
     return as_numpy(name_of(path), like(leaf, base))
@@ -135,14 +138,14 @@ def _changed(models: Models, path: Path) -> np.ndarray:
         return np.ones(len(models.clients), bool)
     base = _start(models, path)
     return np.array(
-        [path in own and not are_same(models.values(path, k), base) for k, own in enumerate(models.clients)]
+        [path in own and not are_same(models.in_place(path, k), base) for k, own in enumerate(models.clients)]
     )
 
 
 def _diverged(models: Models, path: Path, clients: np.ndarray) -> np.ndarray:
     """Which of `clients` have a value that is out of range, and that is not simply a part of the model."""
     diverged = np.zeros(len(models.clients), bool)
-    suspects = [k for k in clients if not in_range(models.values(path, k)).all()]
+    suspects = [k for k in clients if not all_in_range(models.in_place(path, k))]
     if not suspects:
         return diverged
     if (usual := models.base(path)) is None:
@@ -165,21 +168,22 @@ def _shared_values(arrays: list[np.ndarray]) -> np.ndarray:
 
 def _is_mask(models: Models, path: Path, senders: np.ndarray) -> bool:
     """Without a reference, a tensor with values out of range that all clients share is a constant."""
-    if path in models.reference or in_range(models.values(path, senders[0])).all():
+    if path in models.reference or all_in_range(models.in_place(path, senders[0])):
         return False
     return _is_agreed(models, path, senders)
 
 
 def _is_agreed(models: Models, path: Path, clients: np.ndarray) -> bool:
-    first = models.values(path, clients[0])
-    return all(are_same(first, models.values(path, k)) for k in clients[1:])
+    first = models.in_place(path, clients[0])
+    return all(are_same(first, models.in_place(path, k)) for k in clients[1:])
 
 
 def _leaves_infinity(models: Models, path: Path, senders: np.ndarray) -> bool:
     """Whether a client has a number where the reference has none, so that no difference can be sent."""
-    if (base := models.base(path)) is None or not (holes := ~in_range(base)).any():
+    if (base := models.base_in_place(path)) is None or all_in_range(base):
         return False
-    return any(in_range(models.values(path, k)[holes]).any() for k in senders)
+    holes = ~in_range(base)
+    return any(in_range(models.in_place(path, k)[holes]).any() for k in senders)
 
 
 def _with_other_names(models: Models, chosen: set[Path]) -> set[Path]:
@@ -231,9 +235,9 @@ def _ties(models: Models, paths: list[Path], senders: np.ndarray) -> Iterator[tu
 
     earlier: dict[Any, list[Path]] = collections.defaultdict(list)
     for path in paths:
-        values = models.values(path, senders[0])
-        low, high = values.real.min(), values.real.max()
-        alike = earlier[type_of(models.leaves[path]), values.size, low, high]
+        values = models.in_place(path, senders[0])
+        low, high = values.real.min().item(), values.real.max().item()
+        alike = earlier[type_of(models.leaves[path]), size_of(values), low, high]
         candidates = (
             (first, transposed)
             for first in alike

@@ -13,24 +13,27 @@ import numpy as np
 from aircomp_jax._compat import replaces_round, take_step
 from aircomp_jax._core.errors import UsageError, require_integer
 from aircomp_jax._core.fusion import compiler_options
-from aircomp_jax._io.progress import progress_bar
+from aircomp_jax._io.progress import can_show_progress, progress_bar
 from aircomp_jax.fl import _aggregator_state as states
+from aircomp_jax.fl import _resident_means
 from aircomp_jax.fl._client_models import Models
 from aircomp_jax.fl._foreign_arrays import as_numpy, is_whole, size_of
 from aircomp_jax.fl._foreign_trees import Path
+from aircomp_jax.fl._gpu_sharing import can_call_host, leave_memory_to_others
 from aircomp_jax.fl._round_size import require_memory, require_room
-from aircomp_jax.fl._tensor_means import Result, assemble, update_rows, update_size
+from aircomp_jax.fl._tensor_means import Result, assemble, by_tensor, update_rows, update_size
 from aircomp_jax.fl._tensor_names import as_patterns, listed, named, statistics
 from aircomp_jax.fl._tensor_routes import Routes, doubts, find_routes
 from aircomp_jax.link._aggregation import Aggregate
+from aircomp_jax.link._frame_loops import FRAMES_PER_REPORT
 from aircomp_jax.link._link import Link
 from aircomp_jax.link._state import population_of
 from aircomp_jax.link._weights import checked_weights
 from aircomp_jax.schemes.interface import Cost
+from aircomp_jax.stages._joined import Joined, as_tree
 
 __all__ = ["Aggregator"]
 
-_FRAMES_FOR_A_BAR = 100
 _USELESS_NMSE = 0.9
 
 Exact = str | int | Iterable[str | int] | None
@@ -83,6 +86,7 @@ class Aggregator:
                 "analog, or train with SignSGD."
             )
         require_integer("seed", seed, 0, 2**32 - 1)
+        leave_memory_to_others()
         self.link, self.seed, self.rounds = link, seed, 0
         self.diagnostics: Aggregate | None = None
         self.received: int | None = None
@@ -199,7 +203,7 @@ class Aggregator:
 
     def _carry(
         self, models: Models, routes: Routes, weights: Any, devices: Any
-    ) -> tuple[dict[Path, np.ndarray], dict[Path, np.ndarray]]:
+    ) -> tuple[dict[Path, Any], dict[Path, Any]]:
         """The updates that cross the air, and what the link makes of them. It notes the round's measures."""
         if not routes.air:
             unknown: Any = np.asarray(np.nan, np.float32)
@@ -217,10 +221,12 @@ class Aggregator:
             link.cost(shapes),
             link.packing(sum(sizes.values())).frames * -(-clients // link.scheme.users),
         )
-        shown = frames >= _FRAMES_FOR_A_BAR
-        link, step = link._with(_on_frame=_COUNTER if shown else None), _compiled(_step)
+        # JAX does not store a program that calls the host in its compile cache.
+        shown = frames > FRAMES_PER_REPORT and can_show_progress() and can_call_host()
+        link, step = link._with(_on_frames=_COUNTER if shown else None), _compiled(_step)
+        rows_shape = jax.ShapeDtypeStruct((clients, sum(sizes.values())), np.float32)
         rest = key, np.uint32(self.rounds), routes.active, *_filled(link, clients, weights, devices)
-        require_memory(models, step, link, state, shapes, *rest)
+        require_memory(models, step, link, state, Joined.holding(rows_shape, shapes), *rest)
 
         if self.state is None:
             state = states.first_state(self.link, key, sizes, clients, self._population)
@@ -228,16 +234,21 @@ class Aggregator:
         else:
             state, layout = states.laid_out(self.state, self._layout, sizes)
         state, layout = states.for_rows(state, layout, clients)
-        updates = {path: update_rows(models, path, routes.active) for path in sizes}
+        sent: Any
+        if is_resident := models.resident >= sizes.keys():
+            rows, sent = _resident_means.update_rows(models, routes.air, routes.active)
+        else:
+            rows = sent = update_rows(models, sizes, routes.active)
         with progress_bar("Over the air", frames, shown=shown) as update:
             _COUNTER.done, _COUNTER.update = 0, update
             result, received, self.state = jax.block_until_ready(
-                step(link, state, dict(zip(shapes, updates.values(), strict=True)), *rest)
+                step(link, state, Joined.holding(sent, shapes), *rest)
             )
         self._layout, self.received = layout, int(received)
         self.cost = dataclasses.replace(cost, side_bits=cost.side_bits + routes.side_bits)
         self.diagnostics = jax.device_get(dataclasses.replace(result, mean=None))
-        return updates, dict(zip(sizes, map(np.asarray, result.mean.values()), strict=True))
+        mean = _resident_means.as_tensor(result.mean) if is_resident else np.asarray(result.mean)
+        return by_tensor(rows, sizes), by_tensor(mean, sizes)
 
     def _mishaps(self, routes: Routes, result: Result, has_reference: bool) -> Iterator[str]:
         last: Any = self.diagnostics
@@ -280,16 +291,18 @@ def _exact_by_default(models: Models, unsent: set[Path]) -> set[Path]:
 
 
 def _step(
-    link: Link, state: Any, updates: Any, key: Any, number: Any, active: Any, weights: Any, devices: Any
+    link: Link, state: Any, updates: Joined, key: Any, number: Any, active: Any, weights: Any, devices: Any
 ) -> tuple[Aggregate, jax.Array, Any]:
-    """The round, of how many clients anything was received, and the next state."""
+    """The round with its mean as one row, of how many clients anything was received, and the next state."""
     key = jax.random.fold_in(key, number)
-    result, state = take_step(link, key, state, updates, active, weights=weights, devices=devices)
+    sent = as_tree(updates) if replaces_round(link) else updates
+    result, state = take_step(link, key, state, sent, active, weights=weights, devices=devices)
+    mean = jnp.concatenate(jax.tree.leaves(result.mean))
     if result._heard is None:  # A subclass's own aggregation does not say whom it has received.
-        received = result.senders * jnp.stack([part.any() for part in jax.tree.leaves(result.mean)]).any()
+        received = result.senders * mean.any()
     else:
         received = (result._heard.slots[: len(active)].any(1) & active).sum()
-    return dataclasses.replace(result, _heard=None), received, state
+    return dataclasses.replace(result, mean=mean, _heard=None), received, state
 
 
 @functools.cache
@@ -309,13 +322,13 @@ def _filled(link: Link, clients: int, weights: Any, devices: Any) -> tuple[Any, 
 
 
 class _FrameCounter:
-    """The compiled round calls it after each frame. It is a part of the program, so all share one."""
+    """The compiled round tells it of newly done frames. It is a part of the program, so all share one."""
 
     done = 0
     update: Callable[..., None]
 
-    def __call__(self) -> None:
-        self.done += 1
+    def __call__(self, frames: int) -> None:
+        self.done += frames
         self.update(self.done)
 
 

@@ -1,6 +1,7 @@
 """From the devices' updates to the server's mean, over any way of sending a frame."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,17 +10,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
 from aircomp_jax._core.errors import UsageError
-from aircomp_jax._core.extensible import check_shape
+from aircomp_jax._core.extensible import check_shape, latest_of
 from aircomp_jax._core.fusion import unrolled_sum
 from aircomp_jax._core.pytree import pytree
+from aircomp_jax._core.rows import largest_magnitude, sum_of_rows
+from aircomp_jax._core.segments import Segments
 from aircomp_jax._io.notebook import html_table
 from aircomp_jax.link._heard import _Heard
 from aircomp_jax.schemes.interface import Reception, Scheme
 from aircomp_jax.sources import Quantiser, Source
 from aircomp_jax.sources._packing import Packing
 from aircomp_jax.sources._posterior_mean import expected_sums
+from aircomp_jax.stages._joined import segments_of
 from aircomp_jax.stages._streams import Stream
-from aircomp_jax.stages._updates import device_rows, like_one_update
+from aircomp_jax.stages._updates import active_rows, like_one_update
 
 AGGREGATIONS = ("soft", "trusted", "hard")
 
@@ -169,14 +173,13 @@ class ScaledUpdates:
         feeds_back: bool = False,
     ) -> "ScaledUpdates":
         """Agrees on a range for each tensor, and forms the groups."""
-        source, rows = scheme.source, [jnp.where(active[:, None], row, 0) for row in device_rows(updates)]
+        source, rows = scheme.source, active_rows(updates, active)
         if all(jnp.issubdtype(jnp.result_type(leaf), jnp.signedinteger) for leaf in jax.tree.leaves(updates)):
             source = source.for_integer_updates()
         if feeds_back:
             source = source.for_error_feedback()
-        ranges = jnp.concatenate([jnp.full(row.shape[1], source.agree_range(row)) for row in rows])
-        ranges = jax.lax.stop_gradient(ranges)
-        values = jnp.concatenate(rows, axis=1) / jnp.where(ranges > 0, ranges, 1)[None]
+        ranges = jax.lax.stop_gradient(_ranges(source, jax.lax.stop_gradient(rows), segments_of(updates)))
+        values = rows / jnp.where(ranges > 0, ranges, 1)[None]
         source, scales = source.for_round(Stream.SOURCE(key), values, active), None
         if source.rotated_distortion is not None and scheme.decodes_each_device:
             scales = jax.vmap(source.agree_range)(jax.lax.stop_gradient(values)[:, None])
@@ -207,6 +210,19 @@ class ScaledUpdates:
         return jnp.arange(len(framed)), framed
 
 
+def _ranges(
+    source: Source, rows: Float[Array, "devices values"], tensors: Segments
+) -> Float[Array, " values"]:
+    """Each value's: that of its tensor."""
+    if "agree_ranges" not in latest_of(source, "agree_range", "agree_ranges"):
+        return jnp.concatenate(
+            [jnp.full(own.shape[1], source.agree_range(own)) for own in tensors.split(rows)]
+        )
+    ranges = source.agree_ranges(rows, tensors.sizes)
+    check_shape(source, "agree_ranges' result", ranges, tensors=len(tensors.sizes))
+    return tensors.spread(ranges)
+
+
 class FrameSums(NamedTuple):
     """What the server keeps of a frame; see `believed_sums` and `_shares`.
 
@@ -217,7 +233,7 @@ class FrameSums(NamedTuple):
 
     sums: Float[Array, "blocks per_block"]
     weights: Float[Array, "blocks 1"]
-    heard: Shaped[Array, "users blocks parts"]
+    heard: tuple[Shaped[Array, "users #blocks #parts"], ...]
     tallies: Float[Array, "4"]
     energy: Float[Array, " users"] | None
     gains: Float[Array, "users #blocks #per_block"] | None
@@ -250,12 +266,12 @@ def carry_frame(
 
     # The simulator's own bookkeeping: no receiver knows the truth.
     wrong, counted = source.errors(reception.sums, source.truth(symbols, present))
-    real = packing.pack(jnp.ones(packing.values, bool))[index % packing.frames] & present.any()
+    real = packing.is_real(index % packing.frames) & present.any()
     counted = packing.split(counted) & real[:, :: packing.vector_size, None]
     tallies = [packing.split(wrong) & counted, counted, reception.trusted & real[:, 0], real[:, 0]]
     heard = _shares(reception, packing, believed)
-    weights = believed.sum(0, dtype=float)[:, None] * heard.any(0)
-    totals = jnp.stack([each.sum(dtype=float) for each in tallies])
+    weights = believed.sum(0, dtype=float)[:, None] * math.prod(factor.any(0) for factor in heard)
+    totals = jnp.stack([_count(each) for each in tallies])
     return FrameSums(
         sums, weights, heard, totals, reception.energy, reception.gains, reception.noise_variance
     )
@@ -264,8 +280,10 @@ def carry_frame(
 def mean_of(scaled: ScaledUpdates, frames: FrameSums, updates: PyTree) -> Aggregate:
     """Adds the groups' sums, and divides by the devices behind them. The mean is shaped like one update."""
     packing, values, count, groups = scaled.packing, scaled.values, scaled.active.sum(), len(scaled.slots)
-    grain = packing.block_values // frames.heard.shape[-1]
-    heard = _by_slot(frames.heard, groups)
+    grain = packing.block_values // frames.heard[-1].shape[-1]
+    heard = tuple(
+        _by_slot(part, groups).reshape(-1, packing.frames, *part.shape[2:]) for part in frames.heard
+    )
     sums, weights = (
         part.reshape(groups, -1, part.shape[-1]).sum(0) for part in (frames.sums, frames.weights)
     )
@@ -281,8 +299,13 @@ def mean_of(scaled: ScaledUpdates, frames: FrameSums, updates: PyTree) -> Aggreg
         trusted=trusted / jnp.maximum(blocks, 1),
         senders=count,
         energy=None if frames.energy is None else _by_slot(frames.energy, groups).sum(1)[: len(values)],
-        _heard=_Heard(heard[:, : -(-packing.values // grain)], grain),
+        _heard=_Heard(heard, -(-packing.values // grain), grain),
     )
+
+
+def _count(marks: Bool[Array, "*shape"]) -> Float[Array, ""]:
+    """A last axis of length 1 would make this scalar code on a CPU."""
+    return jnp.where(marks.squeeze(), 1.0, 0.0).sum()
 
 
 def _frame_keys(key: PRNGKeyArray, index: Int[Array, ""]) -> Array:
@@ -303,12 +326,15 @@ def _in_groups(rows: Shaped[Array, "devices *shape"], users: int) -> Shaped[Arra
     )
 
 
-def _shares(reception: Reception, packing: Packing, believed: Bool[Array, "users blocks"]) -> Array:
-    """[users, blocks, 1 or values in a block]: how much each device counts in a frame's sums."""
-    shares = reception.shares
-    if shares is None or shares.shape[1:] != reception.sums.shape:
-        return believed[..., None]
-    return packing.split(shares)[..., 0].repeat(packing.vector_size, 2) * believed.any(0)[None, :, None]
+def _shares(
+    reception: Reception, packing: Packing, believed: Bool[Array, "users blocks"]
+) -> tuple[Array, ...]:
+    """How much each device counts in a frame's sums, as factors [users, #blocks, 1 or values in a block]."""
+    shares, (blocks, symbols) = reception.shares, reception.sums.shape
+    if shares is None or shares.shape[1:] not in ((blocks, symbols), (1, symbols)):
+        return (believed[..., None],)
+    anybody = jnp.broadcast_to(believed.any(0)[None, :, None], (*believed.shape, 1))
+    return anybody, packing.split(shares)[..., 0].repeat(packing.vector_size, 2)
 
 
 @jax.custom_jvp
@@ -324,9 +350,9 @@ def nmse_of(
     mean: PyTree, rows: Float[Array, "devices values"], active: Bool[Array, " devices"]
 ) -> Float[Array, ""]:
     """Against the mean of the `active` devices' `rows`. The others' are zero."""
-    exact = rows.sum(0) / jnp.maximum(active.sum(), 1)
+    exact = sum_of_rows(rows) / jnp.maximum(active.sum(), 1)
     flat = jnp.concatenate([jnp.ravel(tensor) for tensor in jax.tree.leaves(mean)])
-    peak = jax.lax.stop_gradient(jnp.abs(rows).max())
+    peak = largest_magnitude(jax.lax.stop_gradient(rows))
     unit = jnp.where(peak > 0, peak, 1)
     return nmse(flat / unit, exact / unit, jnp.ones(()))
 

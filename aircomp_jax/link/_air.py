@@ -15,6 +15,7 @@ from aircomp_jax.channel._amplifier import amplify, amplify_grid, bussgang_gain
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.channel.realisation import Realisation
 from aircomp_jax.link._checked_reception import checked_effective_channel, checked_reception
+from aircomp_jax.link._folding import may_fold
 from aircomp_jax.link._round import Channels
 from aircomp_jax.schemes.interface import EmulatedScheme, RadioScheme, Reception, Transmission
 from aircomp_jax.sources._packing import Packing
@@ -91,6 +92,8 @@ class Air:
         self = self if held is None else dataclasses.replace(self, held=held)
         scheme, blocks = self.scheme, symbols.shape[1]
         padding = _NO_PADDING if place is None else _padding_of(scheme, *place)
+        if (folded := self._folded(key, symbols, active, padding)) is not None:
+            return folded
         transmission, realisation, csit = self._prepare(key, symbols, active, padding)
         if self.perfect_csi:
             grid, gains, noise_power = self._on_grid(key, transmission, realisation, active)
@@ -111,6 +114,23 @@ class Air:
             scheme.ask_genie(reception, scheme.source.truth(symbols, active)) if scheme.genie else reception
         )
 
+    def _folded(
+        self, key: PRNGKeyArray, symbols: Symbols, active: Active, padding: Padding
+    ) -> Reception | None:
+        """The frame by its scheme's shortcut, on the channel that the grid would meet; or None."""
+        scheme = self.scheme
+        if not (self.perfect_csi and may_fold(scheme, self.channel, self.held)):
+            return None
+        realisation = self._draw(key, scheme.data_symbols(symbols.shape[1]))
+        csit, gains = self._csit(realisation, padding), self._true_gains(realisation, active, 1)[:, 0, 0]
+        devices_key, noise_key = (jax.random.fold_in(key, stream) for stream in (_DEVICES, _NOISE))
+        reception = scheme.send_folded(devices_key, symbols, active, csit, gains, noise_key)
+        if reception is None:
+            return None
+        reception = checked_reception(scheme, reception, symbols)
+        check_shape(scheme, "send_folded's Reception.energy", reception.energy, users=scheme.users)
+        return reception
+
     def modulate(
         self, key: PRNGKeyArray, symbols: Symbols, active: Active
     ) -> tuple[Transmission, Realisation]:
@@ -120,11 +140,8 @@ class Air:
     def _prepare(
         self, key: PRNGKeyArray, symbols: Symbols, active: Active, padding: Padding
     ) -> tuple[Transmission, Realisation, Csit]:
-        scheme, channel, rows = self.scheme, self.channel, self.scheme.data_symbols(symbols.shape[1])
-        frame = jax.random.fold_in(key, _CHANNEL), scheme.users, scheme.ofdm, rows
-        fading, levels = self.held
-        realisation = channel.draw(*frame) if fading is None else channel._draw(*frame, fading)
-        realisation = realisation if levels is None else realisation.with_path_loss(levels.path)
+        scheme, rows = self.scheme, self.scheme.data_symbols(symbols.shape[1])
+        realisation = self._draw(key, rows)
         csit = self._csit(realisation, padding)
         sent = scheme.modulate_with_csit(jax.random.fold_in(key, _DEVICES), symbols, active, csit)
         if not isinstance(sent, Transmission):
@@ -132,6 +149,12 @@ class Air:
         axes = {"users": scheme.users, "data_symbols": rows, "subcarriers": len(scheme.ofdm.subcarriers)}
         check_shape(scheme, "modulate's grid", sent.grid, **axes)
         return sent, realisation, csit
+
+    def _draw(self, key: PRNGKeyArray, rows: int) -> Realisation:
+        channel, (fading, levels) = self.channel, self.held
+        frame = jax.random.fold_in(key, _CHANNEL), self.scheme.users, self.scheme.ofdm, rows
+        realisation = channel.draw(*frame) if fading is None else channel._draw(*frame, fading)
+        return realisation if levels is None else realisation.with_path_loss(levels.path)
 
     def _csit(self, realisation: Realisation, padding: Padding) -> Csit:
         """Everything that the devices learn of the channel passes through here."""
@@ -262,7 +285,7 @@ class Air:
 def _padding_of(scheme: RadioScheme, packing: Packing, frame: Int[Array, ""]) -> Padding:
     if packing.values == packing.frames * packing.blocks * packing.block_values:
         return _NO_PADDING
-    vectors = packing.pack(jnp.ones(packing.values, bool))[frame, :, :: packing.vector_size]
+    vectors = packing.is_real(frame)[:, :: packing.vector_size]
     symbols = packing.fill(vectors[..., None].repeat(packing.symbols_per_value, 2))
     last, sizes = frame == packing.frames - 1, (packing.last_blocks, packing.blocks)
     rows = None if packing.last_blocks == packing.blocks else _rows_of(scheme, *sizes) | ~last

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from aircomp_jax.link._aggregation import Aggregate, ScaledUpdates, Send, carry_frame, mean_of
 from aircomp_jax.link._effective_channel import with_effective_channel
 from aircomp_jax.link._feedback import contracted
-from aircomp_jax.link._frame_loops import in_turn, reporting, side_by_side
+from aircomp_jax.link._frame_loops import in_turn, side_by_side
 from aircomp_jax.link._round import Channels
 from aircomp_jax.schemes.interface import Scheme
 from aircomp_jax.sources._packing import Packing
@@ -45,7 +45,7 @@ class Uplink:
 
     Attributes:
         on_host: whether `send` runs outside `jit`, frame after frame.
-        on_frame: called after each frame, to show progress.
+        on_frames: told now and then how many more frames are done, to show progress.
         echoes: whether a stage needs what the quantiser delivered.
         feeds_back: whether the rest will be sent later.
     """
@@ -55,7 +55,7 @@ class Uplink:
     aggregation: str
     send: Send
     on_host: bool
-    on_frame: Callable[[], None] | None
+    on_frames: Callable[[int], None] | None
     echoes: bool
     feeds_back: bool
 
@@ -69,8 +69,8 @@ class Uplink:
             tensors = scheme.source.dithered(Stream.DITHER(key), rows)
         scaled = ScaledUpdates.of(scheme, self.packing, key, tensors, active, self.feeds_back)
         each = functools.partial(carry_frame, scaled, self.send, self.aggregation, key, channels)
-        each, frames = reporting(each, self.on_frame), scaled.frames()
-        sums = (in_turn(each) if self.on_host else side_by_side(each, len(frames[0])))(frames)
+        frames = scaled.frames()
+        sums = (in_turn(each) if self.on_host else side_by_side(each, len(frames[0]), self.on_frames))(frames)
         result = mean_of(scaled, sums, tensors)
         mean, rescaling = result.mean, jnp.ones(self.packing.values)
         if factors is not None:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from aircomp_jax._compat import replaces
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import overrides, pin_untraceable
 from aircomp_jax.link._aggregation import Aggregate
@@ -24,6 +25,7 @@ from aircomp_jax.stages._checked import (
     first_memories,
 )
 from aircomp_jax.stages._error_feedback import FeedbackAfterWeights
+from aircomp_jax.stages._joined import Joined, as_tree
 from aircomp_jax.stages._rotate import RotateToQuantise
 from aircomp_jax.stages._streams import Stream
 from aircomp_jax.stages._transpose import Transpose
@@ -130,7 +132,7 @@ class Chain:
         for at, (stage, memory) in enumerate(zip(self.stages, memories, strict=True)):
             got = without_absent(updates, active) if at < self.own else updates
             round = self._round(at, key, active, weights, devices, memory)
-            updates, context = checked_encode(stage, round, got, memory.devices)
+            updates, context = _encode(stage, round, got, memory.devices)
             active = taking_part(updates, active) if at < self.own else active
             encoded.append(Encoded(got, context))
         return updates, active, encoded
@@ -145,12 +147,12 @@ class Chain:
             (got, context), memory = encoded[at], memories[at]
             devices, values = count_values(got)
             sent = Received(mean, heard.shares[:devices], memory.server)
-            received = checked_decode(stage, context, sent, got)
+            received = _decode(stage, context, sent, got)
             if isinstance(stage, Rotate) and at >= self.own:
                 heard = heard.mixed(values, _HeardRotated(context.rotation, heard, len(mean)))
             elif isinstance(stage, Transpose):
                 each_value = heard.slots.repeat(heard.block_values, axis=1)[:, :values].astype(float)
-                heard = _Heard(stage.in_first_order(context, each_value), 1)
+                heard = _Heard((stage.in_first_order(context, each_value),), values, 1)
             elif overrides(stage, Stage, "decode"):
                 heard = heard.mixed(values)
             mean, memories[at] = received.mean, memory._replace(server=received.server_memory)
@@ -173,7 +175,7 @@ class Chain:
 
     def shapes(self, updates: PyTree) -> Iterator[PyTree]:
         """Those of what each stage gets, and at last of what the quantiser does. Each is traced on demand."""
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(jnp.shape(leaf), float), updates)
+        shapes = Joined.shaped_like(updates)
         yield shapes
         for at in range(len(self.stages)):
             yield (shapes := jax.eval_shape(functools.partial(self._first_sent, at), shapes))
@@ -182,7 +184,7 @@ class Chain:
         devices, values = count_values(updates)
         memory = Memory(*first_memories(self.stages[at], values, devices))
         round = self._round(at, jax.random.key(0), jnp.ones(devices, bool), None, None, memory)
-        return checked_encode(self.stages[at], round, updates, memory.devices)[0]
+        return _encode(self.stages[at], round, updates, memory.devices)[0]
 
     def _round(
         self, at: int, key: PRNGKeyArray, active: Array, weights: Any, devices: Any, memory: Memory
@@ -197,6 +199,27 @@ class Chain:
             self.majority,
             any(stage.feeds_back for stage in self.stages[:at]),
         )
+
+
+def _takes_tree(stage: Stage) -> bool:
+    """The built-in stages work on joined rows. A user's methods get the tree that the user gave."""
+    return replaces(stage, "encode", "decode", "echo")
+
+
+def _encode(stage: Stage, round: Round, updates: PyTree, memory: PyTree) -> tuple[PyTree, Any]:
+    if not _takes_tree(stage):
+        return checked_encode(stage, round, updates, memory)
+    sent, context = checked_encode(stage, round, as_tree(updates), memory)
+    return Joined.of(sent), context
+
+
+def _decode(stage: Stage, context: Any, received: Received, got: PyTree) -> Received:
+    if not _takes_tree(stage):
+        return checked_decode(stage, context, received, got)
+    received = received.replace(mean=as_tree(received.mean))
+    received = checked_decode(stage, context, received, jax.eval_shape(as_tree, got))
+    mean = Joined.of(jax.tree.map(lambda tensor: tensor[None], received.mean))
+    return received.replace(mean=Stage.from_rows(mean.rows[0], got))
 
 
 def _built_in(link: "Link", weighted: bool) -> Iterator[Stage]:

@@ -26,7 +26,7 @@ def checked_reception(scheme: Scheme, reception: Any, symbols: Symbols) -> Recep
         _check_words(scheme, reception.per_device, symbols)
     if reception.gains is not None or reception.noise_variance is not None:
         checked_effective_channel(scheme, (reception.gains, reception.noise_variance), symbols, "Reception.")
-    return dataclasses.replace(reception, shares=_whole_shares(scheme, reception.shares, symbols))
+    return dataclasses.replace(reception, shares=_checked_shares(scheme, reception.shares, symbols))
 
 
 def checked_effective_channel(
@@ -58,12 +58,13 @@ def _check_words(scheme: Scheme, words: Any, symbols: Symbols) -> None:
     check_shape(scheme, "Reception.per_device.trusted", words.trusted, users=users, blocks=blocks)
 
 
-def _whole_shares(scheme: Scheme, shares: Any, symbols: Symbols) -> Array | None:
+def _checked_shares(scheme: Scheme, shares: Any, symbols: Symbols) -> Array | None:
+    """With all devices and symbols. One row may still stand for all blocks."""
     if shares is None:
         return None
     check_shape(scheme, "Reception.shares", shares, users=None, blocks=None, block_size=None)
     if all(found in (1, wanted) for found, wanted in zip(shares.shape, symbols.shape, strict=True)):
-        return jnp.broadcast_to(shares, symbols.shape)
+        return jnp.broadcast_to(shares, (len(symbols), shares.shape[1], symbols.shape[2]))
     # No error, since released subclasses rearrange the sums of a built-in receiver and pass the rest on.
     warnings.warn(
         f"{type(scheme).__name__}.Reception.shares has shape {shares.shape} and the frame {symbols.shape}, "

@@ -11,6 +11,7 @@ from aircomp_jax.link._feedback import feedback_bits
 from aircomp_jax.link._round import holds_fading
 from aircomp_jax.schemes.interface import Cost, as_radio_scheme
 from aircomp_jax.stages._checked import checked_side_bits
+from aircomp_jax.stages._joined import segments_of
 from aircomp_jax.stages._streams import SEED_BITS
 from aircomp_jax.stages._updates import count_values
 from aircomp_jax.transceiver._beamforming import design_bits
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 def cost_of(link: "Link", updates: PyTree) -> Cost:
     scheme, chain = as_radio_scheme(link.scheme), Chain.of(link)
     *got, sent = chain.shapes(updates)
-    (devices, values), tensors = count_values(sent), len(jax.tree.leaves(sent))
+    (devices, values), tensors = count_values(sent), len(segments_of(sent).sizes)
     packing, groups = link._packing_of_all(values), -(-devices // scheme.users)
 
     def over_frames(measure: Callable[[int], int]) -> int:

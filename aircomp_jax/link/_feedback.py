@@ -1,12 +1,18 @@
 """What error feedback needs of a quantiser: an error smaller than the value, or residuals would grow."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from aircomp_jax._core.segments import Segments
 from aircomp_jax.sources import Source
 from aircomp_jax.stages import Stage
+from aircomp_jax.stages._joined import segments_of
 from aircomp_jax.transceiver._precoding import NUMBER_BITS
+
+Rows = Float[Array, "devices values"]
 
 _TOLERATED_ERROR = 0.5
 """Of a tensor's energy. A quantiser that errs by no more is left as it is."""
@@ -22,13 +28,15 @@ def contracted(
     """The `mean`, and what each device `delivered` of what it `sent`, scaled where the error needs that."""
     if not (source.majority or _needs_gain(source)):
         return mean, delivered
-    quantised = Stage.from_rows(jnp.where(active[:, None], delivered, 0), sent)
-    if source.majority:
-        return mean, Stage.to_rows(jax.tree.map(jax.vmap(_scaled_ballots), sent, quantised))
-    gains = jax.tree.map(_contracting_gain, sent, quantised)
-    return jax.tree.map(jnp.multiply, gains, mean), Stage.to_rows(
-        jax.tree.map(jnp.multiply, gains, quantised)
+    tensors, exact, quantised = (
+        segments_of(sent),
+        Stage.to_rows(sent),
+        jnp.where(active[:, None], delivered, 0),
     )
+    if source.majority:
+        return mean, _scaled_ballots(tensors, exact, quantised)
+    gains = tensors.spread(_contracting_gains(tensors, exact, quantised))
+    return jax.tree.map(jnp.multiply, Stage.from_rows(gains, sent), mean), gains[None] * quantised
 
 
 def feedback_bits(source: Source, devices: int, tensors: int, announcements: int) -> int:
@@ -40,20 +48,26 @@ def _needs_gain(source: Source) -> bool:
     return source.rotated_distortion is None and not (source.is_contractive or source.majority)
 
 
-def _scaled_ballots(
-    values: Float[Array, "*shape"], ballots: Float[Array, "*shape"]
-) -> Float[Array, "*shape"]:
-    """A sign has no size, so a device counts each as its values' mean magnitude. It tells nobody that."""
-    return ballots * (values * ballots).sum() / jnp.maximum((ballots**2).sum(), 1)
+def _scaled_ballots(tensors: Segments, values: Rows, ballots: Rows) -> Rows:
+    """A sign has no size, so a device counts each as its tensor's mean magnitude. It tells nobody that."""
+
+    def products(parts: tuple[Array, Array], _: Any) -> Array:
+        return jnp.stack([(part * parts[1]).sum(1) for part in parts])
+
+    sums = tensors.sums(products, (values, ballots))
+    return ballots * tensors.spread(sums[:, 0] / jnp.maximum(sums[:, 1], 1))
 
 
-def _contracting_gain(
-    exact: Float[Array, "devices *shape"], rounded: Float[Array, "devices *shape"]
-) -> Array:
-    """The least-squares factor on a quantised tensor, which never leaves more error than there was value."""
+def _contracting_gains(tensors: Segments, exact: Rows, rounded: Rows) -> Float[Array, " tensors"]:
+    """The least-squares factor on each quantised tensor. It never leaves more error than there was value."""
     exact, rounded = jax.lax.stop_gradient((exact, rounded))
-    peak = jnp.abs(exact).max(initial=0)
-    exact, rounded = (part / jnp.where(peak > 0, peak, 1) for part in (exact, rounded))
-    energy = jnp.maximum((rounded**2).sum(), jnp.finfo(rounded.dtype).tiny)
-    best = jnp.clip((exact * rounded).sum() / energy, 0, 1)
-    return jnp.where(((exact - rounded) ** 2).sum() > _TOLERATED_ERROR * (exact**2).sum(), best, 1)
+    peaks = tensors.peaks(exact)
+    units = jnp.where(peaks > 0, peaks, 1)
+
+    def products(parts: tuple[Array, Array], tensor: Any) -> Array:
+        x, q = (part / units[tensor] for part in parts)
+        return jnp.stack([each.sum() for each in (x * q, q**2, (x - q) ** 2, x**2)])
+
+    common, rounded_energy, error, energy = tensors.sums(products, (exact, rounded)).T
+    best = jnp.clip(common / jnp.maximum(rounded_energy, jnp.finfo(rounded.dtype).tiny), 0, 1)
+    return jnp.where(error > _TOLERATED_ERROR * energy, best, 1)

@@ -1,5 +1,7 @@
 """How much of each device went into each value of a mean."""
 
+import functools
+import operator
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
 from aircomp_jax._core.pytree import pytree, static
+from aircomp_jax._core.rows import sum_of_rows
 from aircomp_jax.stages._rotate import Rotation
 from aircomp_jax.stages._updates import cut
 
@@ -19,12 +22,23 @@ class _Heard:
     Devices fill the first slots, in their order.
 
     Attributes:
+        factors: their product, read row by row, begins with `slots`. A factor that is the same for all blocks
+            of a frame has that axis at length 1, which spares an array as large as all updates together.
         rotated: if the blocks held rotated values, what was heard of those.
     """
 
-    slots: Shaped[Array, "slots blocks"]
+    factors: tuple[Shaped[Array, "slots ..."], ...]
+    blocks: int = static()
     block_values: int = static()
     rotated: Any = None
+
+    @property
+    def slots(self) -> Shaped[Array, "slots blocks"]:
+        return self._product.reshape(len(self.factors[0]), -1)[:, : self.blocks]
+
+    @property
+    def _product(self) -> Shaped[Array, "slots ..."]:
+        return functools.reduce(operator.mul, self.factors)
 
     @property
     def shares(self) -> Float[Array, " slots"]:
@@ -33,18 +47,19 @@ class _Heard:
 
     def mixed(self, values: int, rotated: Any = None) -> "_Heard":
         """For a mean of so many `values`, each of which may hold a little of every block."""
-        return _Heard(self.shares[:, None], values, rotated)
+        return _Heard((self.shares[:, None],), 1, values, rotated)
 
     def weight(self, weights: Float[Array, " devices"]) -> Float[Array, " blocks"]:
         """The total weight of those who were heard."""
-        return (self.slots[: len(weights)] * weights[:, None]).sum(0)
+        weighted = jax.vmap(jnp.multiply)(self._product[: len(weights)], weights)
+        return sum_of_rows(weighted).reshape(-1)[: self.blocks]
 
     def reweighted(self, mean: PyTree, weights: Float[Array, " devices"]) -> PyTree:
         """A `mean` over the number of devices that were heard, as one over their total weight."""
         if self.rotated is not None:
             return self.rotated.reweighted(mean, weights)
-        weight = self.weight(weights)
-        scales = jnp.where(weight > 0, self.slots.sum(0) / jnp.where(weight > 0, weight, 1), 0)
+        weight, count = self.weight(weights), self.weight(jnp.ones(len(self.factors[0])))
+        scales = jnp.where(weight > 0, count / jnp.where(weight > 0, weight, 1), 0)
         return jax.tree.map(
             lambda part, scale: (part * scale).astype(part.dtype), mean, self.spread(scales, mean)
         )

@@ -67,6 +67,7 @@ from aircomp_jax.schemes.interface import (
 )
 from aircomp_jax.sources._packing import Packing
 from aircomp_jax.stages import Stage
+from aircomp_jax.stages._joined import Joined, as_tree
 from aircomp_jax.stages._share import count_kept, require_share
 from aircomp_jax.stages._updates import (
     active_rows,
@@ -168,8 +169,8 @@ class Link(HasDefaults):
     )
     # A state and who each row is, on their way in through a subclass's `aggregate`; see `_compat`.
     _lent: Any = dataclasses.field(default=None, kw_only=True, repr=False)
-    # Called on the host after each frame, to show progress.
-    _on_frame: Any = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
+    # Called on the host with the number of frames that are newly done, to show progress.
+    _on_frames: Any = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
     # A frame's place in its round, on its way through a subclass's `send`; see `Air.send`.
     _place: ClassVar[Any] = None
     # What a subclass sets beside its fields outlives a `jit`.
@@ -283,6 +284,7 @@ class Link(HasDefaults):
         devices: Any,
         send: Send | None,
     ) -> tuple[Aggregate, Any]:
+        given, updates = updates, Joined.of(updates)
         active, chain = taking_part(updates, active), Chain.of(self, weighted=weights is not None)
         channels, state = (
             (Channels(), state) if send else round_channels(self, key, state, devices, len(active))
@@ -300,7 +302,8 @@ class Link(HasDefaults):
         result, memories = chain.decode(encoded, result, memories)
         memories = chain.echo(encoded, delivered, memories)
         error = self._nmse(result.mean, updates, active, weights) if encoded or self.combine else result.nmse
-        mean, error = typed_like(result.mean, updates), unless_nobody(error, weights, sending)
+        mean = result.mean if isinstance(given, Joined) else as_tree(result.mean)
+        mean, error = typed_like(mean, given), unless_nobody(error, weights, sending)
         state = with_memories(chain, state, devices, sending, memories)
         return dataclasses.replace(result, mean=mean, nmse=error), state
 
@@ -311,7 +314,7 @@ class Link(HasDefaults):
             self.aggregation,
             self._carrier if send is None else lambda *frame: send(*frame[:3]),
             on_host=send is not None,
-            on_frame=self._on_frame,
+            on_frames=self._on_frames,
             echoes=any(jax.tree.leaves(memory.devices) for memory in memories),
             feeds_back=chain.feeds_back,
         )
@@ -392,7 +395,9 @@ class Link(HasDefaults):
         require_full_cell(self)
         active = jnp.ones(scheme.users, bool) if active is None else jnp.asarray(active, bool)
         place = self._place if self._place and self._place[0].blocks == shape[1] else None
-        return against_schedule(self._medium.send(key, symbols, active, None, place), active)
+        reception = against_schedule(self._medium.send(key, symbols, active, None, place), active)
+        shares = None if reception.shares is None else jnp.broadcast_to(reception.shares, shape)
+        return dataclasses.replace(reception, shares=shares)
 
     @property
     def trial_blocks(self) -> int:

@@ -13,12 +13,13 @@ from aircomp_jax._core.pytree import Scalar, marked, option, pytree
 from aircomp_jax.channel.noise import random_phasors
 from aircomp_jax.frames._uplink import DATA_SUBCARRIERS, MAX_SYMBOLS
 from aircomp_jax.modem._constellations import from_iq, to_iq
+from aircomp_jax.schemes._folding import folded_reception
 from aircomp_jax.schemes._precoded import Precoded, precoding_option, truncation_option
 from aircomp_jax.schemes._uncoded import UncodedScheme
 from aircomp_jax.schemes.interface import Reception, Transmission
 from aircomp_jax.sources._reals import NormScaled
 from aircomp_jax.transceiver import Csit
-from aircomp_jax.transceiver._precoding import NUMBER_BITS, power_control_bits
+from aircomp_jax.transceiver._precoding import NUMBER_BITS, inverse_gains, power_control_bits, usable
 
 __all__ = ["Analog", "NormScaled", "equal_airtime_repeats"]
 
@@ -148,13 +149,43 @@ class Analog(Precoded, UncodedScheme):
             heard = jnp.broadcast_to(active[:, None, None], design.heard.shape)
             offset = jnp.where(active, means[:, 0, 0], 0).sum()
             return Transmission(grid, dataclasses.replace(design, heard=heard, offset=offset))
-        grid = self._grid(symbols)
+        csit, threshold = self._inverted(key, csit)
+        return Transmission(*csit.invert(self._grid(symbols), active, threshold))
+
+    def _inverted(self, key: PRNGKeyArray, csit: Csit) -> tuple[Csit, ArrayLike]:
+        """`csit` with the gains that the devices invert, and the power gain below which they are silent."""
         if self.device_csi:
-            return Transmission(*self._precode(grid, active, csit))
+            return csit, self._threshold(csit)
         # Inverting a unit gain only sets the power, and rotates the phase.
         shape = (self.users, 1, DATA_SUBCARRIERS)
-        phases = random_phasors(key, shape) if self.precoding == "random" else jnp.ones(shape, grid.dtype)
-        return Transmission(*dataclasses.replace(csit, knowledge=phases).invert(grid, active))
+        phases = random_phasors(key, shape) if self.precoding == "random" else jnp.ones(shape, complex)
+        return dataclasses.replace(csit, knowledge=phases), 0.0
+
+    def send_folded(
+        self,
+        key: PRNGKeyArray,
+        symbols: Num[Array, "users blocks block_size"],
+        active: Bool[Array, " users"],
+        csit: Csit,
+        gains: Complex[Array, "users subcarriers"],
+        noise_key: PRNGKeyArray,
+    ) -> Reception | None:
+        """Adds up the repeats before the air, so that their number costs no time. A design takes the grid.
+
+        Args:
+            key, symbols, active, csit, gains, noise_key: see `RadioScheme.send_folded`.
+        """
+        if self.needs_gain_reports:
+            return None
+        csit, threshold = self._inverted(key, csit)
+        heard = usable(csit.knowledge, active, threshold)
+        precoders = inverse_gains(jnp.asarray(csit.knowledge), heard)[:, 0]
+        places, symbol_s = np.argsort(self._columns()), self.ofdm.symbol_samples / self.ofdm.sample_rate_hz
+        symbols = jnp.asarray(symbols, float)
+        reception = folded_reception(noise_key, symbols, active, csit, gains, precoders, places, symbol_s)
+        if self.precoding == "random":
+            reception = dataclasses.replace(reception, gains=None, noise_variance=None)
+        return reception if self.device_csi else dataclasses.replace(reception, shares=None)
 
     def _grid(self, symbols: Num[Array, "users blocks block_size"]) -> Complex[Array, "users symbols 48"]:
         return to_iq(symbols)[..., self._columns()].reshape(self.users, -1, DATA_SUBCARRIERS)

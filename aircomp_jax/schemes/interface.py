@@ -456,6 +456,28 @@ class RadioScheme(Scheme):
         """
         return None
 
+    def send_folded(
+        self,
+        key: PRNGKeyArray,
+        symbols: Num[Array, "users blocks block_size"],
+        active: Bool[Array, " users"],
+        csit: Csit,
+        gains: Complex[Array, "users subcarriers"],
+        noise_key: PRNGKeyArray,
+    ) -> Reception | None:
+        """A shortcut past the grid: what modulating, the air and `receive_grid` would give, with `energy`.
+
+        It may draw other noise of the same distribution. With None, the frame goes over the grid.
+        The simulator asks only with perfect CSI, at one antenna, outside a cell, and on a linear channel that
+        holds still for the frame. It asks only a class that defines this method itself, and no subclass.
+
+        Args:
+            key, symbols, active, csit: as for `modulate_with_csit`.
+            gains: the true channel, which is zero for an absent device.
+            noise_key: draws the noise, whose power is in `csit`.
+        """
+        return None
+
     def waveforms(
         self, transmission: Transmission, active: Bool[Array, " users"]
     ) -> Complex[Array, "users samples"]:

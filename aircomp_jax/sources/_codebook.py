@@ -97,6 +97,11 @@ class Codebook(_Centroids):
     def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
         return jnp.ones(())
 
+    def agree_ranges(
+        self, rows: Float[Array, "devices values"], sizes: tuple[int, ...]
+    ) -> Float[Array, " tensors"]:
+        return jnp.ones(len(sizes))
+
     def for_round(
         self, key: PRNGKeyArray, values: Float[Array, "devices values"], active: Bool[Array, " devices"]
     ) -> Source:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Num, PRNGKeyArray
 
 from aircomp_jax._core.extensible import Extensible
+from aircomp_jax._core.segments import Segments
 from aircomp_jax.sources import _scoring
 
 
@@ -83,6 +84,15 @@ class Source(Extensible, abc.ABC):
     def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
         """The unit of one tensor: the largest magnitude in `tensors`, whose rows are zero if absent."""
         return jnp.max(jnp.abs(tensors), initial=0)
+
+    def agree_ranges(
+        self, rows: Float[Array, "devices values"], sizes: tuple[int, ...]
+    ) -> Float[Array, " tensors"]:
+        """`agree_range` for all tensors at once, which lie side by side in `rows` and have these `sizes`.
+
+        It only saves compiling. If a subclass replaces only `agree_range`, the link calls that instead.
+        """
+        return Segments(sizes).peaks(rows)
 
     @abc.abstractmethod
     def encode(

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Num, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, Num, PRNGKeyArray, Shaped
 
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.extensible import check_shape
@@ -53,6 +53,11 @@ class Packing:
         """Values in their frames and blocks, with zeros after the last."""
         padded = _pad_last(values, self.frames * self.blocks * self.block_values)
         return padded.reshape(*values.shape[:-1], self.frames, self.blocks, self.block_values)
+
+    def is_real(self, frame: Int[Array, ""]) -> Bool[Array, "blocks per_block"]:
+        """Which places of that `frame` hold values, and no padding."""
+        places = jnp.arange(self.blocks * self.block_values).reshape(self.blocks, -1)
+        return places < self.values - frame * places.size
 
     def fill(self, symbols: Shaped[Array, "*batch per_block per_value"]) -> Shaped[Array, "*batch symbols"]:
         """Blocks from their values' symbols, with zeros where no whole value fits."""

@@ -3,9 +3,11 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from aircomp_jax._core.pytree import pytree
+from aircomp_jax._core.segments import Segments
 from aircomp_jax.sources._interface import Source
 
 
@@ -41,7 +43,17 @@ class NormScaled(Reals):
     """
 
     def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
-        # Dividing by the peak first keeps the squares inside single precision.
-        peak = super().agree_range(tensors)
-        squares = (tensors / jnp.where(peak > 0, peak, 1)) ** 2
-        return peak * jnp.sqrt(jnp.max(squares.sum(1)) / max(tensors.shape[1], 1))
+        return _largest_rms(jnp.asarray(tensors), (tensors.shape[1],))[0]
+
+    def agree_ranges(
+        self, rows: Float[Array, "devices values"], sizes: tuple[int, ...]
+    ) -> Float[Array, " tensors"]:
+        return _largest_rms(rows, sizes)
+
+
+def _largest_rms(rows: Float[Array, "devices values"], sizes: tuple[int, ...]) -> Float[Array, " tensors"]:
+    # Dividing by the peak first keeps the squares inside single precision.
+    peaks = Segments(sizes).peaks(rows)
+    units = jnp.where(peaks > 0, peaks, 1)
+    squares = Segments(sizes).sums(lambda part, tensor: ((part / units[tensor]) ** 2).sum(1), rows)
+    return peaks * jnp.sqrt(squares.max(1) / np.maximum(sizes, 1))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Num, PRNGKeyArray
 
+from aircomp_jax._core.rows import sum_of_rows
 from aircomp_jax.sources._packing import Packing
 
 
@@ -27,7 +28,7 @@ def flawless_sums(
     source: Any, symbols: Num[Array, "users blocks symbols"], active: Bool[Array, " users"]
 ) -> Num[Array, "blocks symbols"]:
     """For votes the majority, or 0 on a tie."""
-    sums = jnp.where(active[:, None, None], symbols, 0).sum(0)
+    sums = sum_of_rows(jnp.where(active[:, None, None], symbols, 0))
     return jnp.sign(sums) if source.majority else sums
 
 
@@ -42,6 +43,6 @@ def exact_aggregate(
     source: Any, values: Float[Array, "devices values"], count: Int[Array, ""]
 ) -> Float[Array, " values"]:
     if not source.majority:
-        return values.sum(0) / jnp.maximum(count, 1)
+        return sum_of_rows(values) / jnp.maximum(count, 1)
     cast = jnp.abs(values) >= getattr(source, "absentee_threshold", 0)
     return jnp.sign(jnp.where(cast, jnp.sign(values), 0).sum(0))

@@ -28,6 +28,11 @@ class Votes(Source):
     def agree_range(self, tensors: Float[Array, "devices values"]) -> Float[Array, ""]:
         return jnp.ones(())
 
+    def agree_ranges(
+        self, rows: Float[Array, "devices values"], sizes: tuple[int, ...]
+    ) -> Float[Array, " tensors"]:
+        return jnp.ones(len(sizes))
+
     def encode(self, key: PRNGKeyArray, values: Float[Array, "*shape"]) -> Int[Array, "*shape 1"]:
         coins = jax.random.rademacher(key, values.shape, int)
         signs = jnp.where(values == 0, coins, jnp.sign(values).astype(int))

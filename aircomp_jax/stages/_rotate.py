@@ -4,34 +4,45 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Complex, Float, Int, PRNGKeyArray, PyTree
 
+from aircomp_jax._core.batching import chunk_size
 from aircomp_jax._core.pytree import option, pytree, static
 from aircomp_jax.stages._interface import Received, Round, Stage
 from aircomp_jax.stages._share import count_kept, require_share
 from aircomp_jax.stages._streams import SEED_BITS, Stream
 from aircomp_jax.stages._updates import active_rows
 
+_SHORT_FFT = 1024
+_LONGEST_FFT_ON_CPU = 2**22
+
+
+def takes_one_fft(values: int) -> bool:
+    """A long FFT with a large prime factor needs much memory, and an accelerator may not have it at all."""
+    return values <= chunk_size(_LONGEST_FFT_ON_CPU, _SHORT_FFT)
+
 
 @pytree
 class Rotation:
     """Random signs and a Hartley transform, twice: once would turn a lone value into a sinusoid.
 
+    A row that is too long for one FFT is transformed as a rectangle, which leaves out up to 0.2% of it.
+    There are then three passes, which leave out its start, its end, and its start.
     A random cyclic shift follows, so that every value is as likely as any other to be among the first.
     """
 
-    signs: Float[Array, "2 values"]
+    signs: Float[Array, "passes values"]
     shift: Int[Array, ""]
 
     @classmethod
     def draw(cls, key: PRNGKeyArray, values: int) -> "Rotation":
         sign_key, shift_key = jax.random.split(Stream.ROTATION(key))
-        return cls(
-            jax.random.rademacher(sign_key, (2, values), float), jax.random.randint(shift_key, (), 0, values)
-        )
+        signs = jax.random.rademacher(sign_key, (2 if takes_one_fft(values) else 3, values), float)
+        return cls(signs, jax.random.randint(shift_key, (), 0, values))
 
     def apply(self, rows: Float[Array, "rows values"], kept: int) -> Float[Array, "rows kept"]:
-        rows = _hartley(_hartley(rows * self.signs[:1]) * self.signs[1:])
+        for at in range(len(self.signs)):
+            rows = _transformed(rows * self.signs[at][None], at)
         return jnp.roll(rows, self.shift, axis=1)[:, :kept]
 
     def undo(self, rows: Float[Array, "rows kept"]) -> Float[Array, "rows values"]:
@@ -39,12 +50,25 @@ class Rotation:
         rows = jnp.roll(
             jnp.pad(rows, [(0, 0), (0, self.signs.shape[1] - rows.shape[1])]), -self.shift, axis=1
         )
-        return _hartley(_hartley(rows) * self.signs[1:]) * self.signs[:1]
+        for at in reversed(range(len(self.signs))):
+            rows = _transformed(rows, at) * self.signs[at][None]
+        return rows
 
 
-def _hartley(rows: Float[Array, "rows values"]) -> Float[Array, "rows values"]:
-    """Orthonormal, its own inverse, and of any length."""
-    spectrum = jnp.fft.fft(rows, norm="ortho")
+def _transformed(rows: Float[Array, "rows values"], number: int) -> Float[Array, "rows values"]:
+    """The transform of the pass of this `number`. It is orthonormal, and its own inverse."""
+    values = rows.shape[1]
+    if takes_one_fft(values):
+        return _hartley(jnp.fft.fft(rows, norm="ortho"))
+    # One side of the rectangle is a power of two, and the other is short.
+    width = 2 ** ((values - 1) // _SHORT_FFT).bit_length()
+    start = 0 if number % 2 else values % width
+    before, inside, after = jnp.split(rows, [start, start + values // width * width], axis=1)
+    inside = _hartley(jnp.fft.fft2(inside.reshape(len(rows), -1, width), norm="ortho"))
+    return jnp.concatenate([before, inside.reshape(len(rows), -1), after], axis=1)
+
+
+def _hartley(spectrum: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     return spectrum.real - spectrum.imag
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Num, PyTree
 
 from aircomp_jax._core.errors import UsageError
 
@@ -15,13 +15,13 @@ _STACK = (
 )
 
 
-def device_rows(updates: PyTree) -> list[Float[Array, "devices values"]]:
+def device_rows(updates: PyTree, kind: Any = float) -> list[Num[Array, "devices values"]]:
     """Each tensor of `updates` with one flat row per device."""
     tensors = [jnp.asarray(leaf) for leaf in jax.tree.leaves(updates)]
     devices = count_values(updates)[0]
     if any(jnp.iscomplexobj(tensor) for tensor in tensors):
         raise UsageError("Updates must be real; send the real and imaginary parts as two arrays.")
-    return [tensor.reshape(devices, tensor.size // devices).astype(float) for tensor in tensors]
+    return [tensor.reshape(devices, tensor.size // devices).astype(kind) for tensor in tensors]
 
 
 def active_rows(updates: PyTree, active: Bool[Array, " devices"]) -> Float[Array, "devices values"]:

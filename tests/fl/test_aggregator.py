@@ -1,6 +1,7 @@
 import collections
 import contextlib
 import dataclasses
+import os
 import subprocess
 import sys
 
@@ -14,6 +15,8 @@ from hypothesis import strategies as st
 import aircomp_jax as air
 from aircomp_jax.fl import aggregator as module
 from aircomp_jax.fl._tensor_means import exact_mean
+from aircomp_jax.link import _frame_loops
+from tests.quick_jit import quick_jit
 
 IDEAL = air.Link(air.Ideal())
 Pair = collections.namedtuple("Pair", "first second")
@@ -143,9 +146,10 @@ def test_it_is_the_links_own_steps_compiled_once_with_progress(monkeypatch):
         yield lambda done: seen.append((done, total))
 
     monkeypatch.setattr(module, "progress_bar", bar)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     channel = air.Channel("flat", correlation=0.9)
     link = air.Link(air.Analog(users=2, repeats=1), channel, 20, csi="perfect", frame_blocks=1)
-    updates = np.random.default_rng(0).normal(size=(2, 9600)).astype(np.float32)
+    updates = np.random.default_rng(0).normal(size=(2, 96 * 250)).astype(np.float32)
     aggregator, key = air.Aggregator(link, seed=5, population=6), jax.random.key(5)
     state = link.init(jax.random.fold_in(key, 2**31), updates, population=6)
     for number, devices in enumerate([[0, 1], [5, 1], [2, 3]]):
@@ -157,7 +161,41 @@ def test_it_is_the_links_own_steps_compiled_once_with_progress(monkeypatch):
     assert aggregator.diagnostics.nmse == pytest.approx(float(result.nmse), rel=1e-3)
     assert dataclasses.astuple(aggregator.cost) == dataclasses.astuple(link.cost(updates))
     assert (len(traces), aggregator.rounds) == (1, 3)
-    assert shown == [(done, 100) for done in range(1, 101)] * 3
+    assert shown == [(100, 250), (200, 250), (250, 250)] * 3
+
+
+@pytest.mark.parametrize(("terminal", "has_cpu"), [(True, True), (False, True), (True, False)])
+def test_a_round_calls_the_host_only_for_a_bar_that_can_be_shown(monkeypatch, terminal, has_cpu):
+    def no_cpu(backend):
+        raise RuntimeError(f"Unknown backend {backend}.")
+
+    def look(models, step, *arguments):
+        raise StopIteration("callback" in step.lower(*arguments).as_text())
+
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(module, "require_memory", look)
+    if not has_cpu:
+        monkeypatch.setattr(jax, "local_devices", no_cpu)
+    with pytest.raises(StopIteration) as stopped:
+        air.Aggregator(air.Link(air.Ideal(), frame_blocks=1)).average([np.ones(648 * 200)])
+    assert stopped.value.value == (terminal and has_cpu)
+
+
+def test_frames_side_by_side_as_on_an_accelerator_report_as_rarely(monkeypatch):
+    monkeypatch.setattr(_frame_loops, "chunk_size", lambda on_cpu, on_accelerator: on_accelerator)
+    counts, updates = [], np.ones((2, 648 * 250), np.float32)
+    link = air.Link(air.Ideal(), frame_blocks=1)._with(_on_frames=lambda count: counts.append(count))
+    np.testing.assert_array_equal(quick_jit(link.aggregate)(jax.random.key(0), updates).mean, 1)
+    jax.effects_barrier()
+    assert counts == [100, 150]  # The last of four chunks has both the 200th frame and the last.
+
+
+@pytest.mark.parametrize("chosen", [{}, {"PREALLOCATE": "true"}, {"MEM_FRACTION": ".3"}])
+def test_jax_is_told_to_leave_the_gpus_memory_unless_the_user_has_chosen(monkeypatch, chosen):
+    variables = {f"XLA_PYTHON_CLIENT_{name}": value for name, value in chosen.items()}
+    monkeypatch.setattr(os, "environ", dict(variables))
+    air.Aggregator(IDEAL)
+    assert os.environ == (variables or {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"})
 
 
 ONE = {"w": np.ones(2), "n": 1}
@@ -190,6 +228,9 @@ def test_mistakes_are_refused_by_name(call, cause):
 def test_the_core_never_imports_pytorch_or_flower():
     program = (
         "import sys, numpy; from aircomp_jax import *; import aircomp_jax.cli._train\n"
+        "aggregator = Aggregator(Link(Analog(), csi='perfect'))\n"
+        # This fails once JAX has started, and it would then be too late to leave a GPU's memory alone.
+        "import jax; jax.config.update('jax_num_cpu_devices', 2)\n"
         "Aggregator(Link(Ideal())).average([numpy.ones(2)])\n"
         "assert not {'torch', 'flwr'} & set(sys.modules)"
     )

@@ -18,6 +18,8 @@ import aircomp_jax as air
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.channel._channel import FADING_PARAMETERS
 from aircomp_jax.cli._flags import link_options
+from aircomp_jax.link._folding import may_fold
+from aircomp_jax.link._round import Channels
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
 from tests.laws.choices import COMPANIONS, MEASURED, SMALL, choices
@@ -74,6 +76,17 @@ def _covers_the_band(link):
     except air.UsageError:
         return False
     return True
+
+
+def folds(link):
+    """Whether analog's repeats are added up before the air."""
+    inverts = link.scheme.name == "analog" and not link.scheme.needs_gain_reports
+    return (
+        inverts
+        and link.csi == "perfect"
+        and not link.cell
+        and may_fold(link.scheme, link.channel, Channels())
+    )
 
 
 def merged(settings, changes):
@@ -146,6 +159,9 @@ def structure(number, seed=SEED):
     settings = {"scheme": scheme, "users": users, "snr_db": 10.0, "frame_blocks": 2, **SMALL.get(scheme, {})}
     own, refusals = [name for name in options_of(kind) if name != "users"], []
     earlier = [structure(each, seed).settings for each in range(number)]
+    # Few settings leave the repeats folded, so every second analog link keeps to those.
+    must_fold = scheme == "analog" and sum(each["scheme"] == scheme for each in earlier) % 2 == 1
+    settings |= {"csi": "perfect"} if must_fold else {}
 
     def had(name):
         return [
@@ -170,6 +186,8 @@ def structure(number, seed=SEED):
             refusals.append((changed, str(error)))
             return False
         if changed.get("channel") is MEASURED and not _covers_the_band(link):
+            return False
+        if must_fold and not folds(link):
             return False
         settings.clear()
         settings.update(changed)

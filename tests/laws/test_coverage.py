@@ -8,7 +8,7 @@ from aircomp_jax.cli._flags import link_options
 from aircomp_jax.fl.rules import RULES
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
 from tests.laws.choices import TRAINING, choices
-from tests.laws.drawing import FOCUS, LONG_RUN, structure
+from tests.laws.drawing import FOCUS, LONG_RUN, build, folds, structure, with_warnings
 
 pytestmark = pytest.mark.skipif(bool(FOCUS), reason="LAWS_FOCUS narrows what is drawn")
 
@@ -22,6 +22,12 @@ def test_the_long_run_has_every_setting_of_every_scheme_and_every_channel():
         missing |= {f"{scheme}.{name}" for name in options_of(scheme_class(scheme)).keys() - own}
     missing |= set(air.Channel.names()) - {settings.get("channel") for settings in drawn}
     assert not missing, "Give these their values in tests/laws/choices.py."
+
+
+def test_even_the_short_run_has_analog_with_folded_repeats_and_without():
+    drawn = [structure(number, 0) for number in range(len(SCHEMES) + 1)]
+    links = (with_warnings(build, each.settings, each.population)[0] for each in drawn)
+    assert {folds(link) for link in links if link.scheme.name == "analog"} == {True, False}
 
 
 def test_every_choice_can_be_drawn():

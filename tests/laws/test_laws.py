@@ -17,7 +17,18 @@ from hypothesis import HealthCheck, Phase, given, seed, settings
 import aircomp_jax as air
 from tests.laws import routes, tolerances
 from tests.laws.choices import choices
-from tests.laws.drawing import IS_LONG, SEED, STRUCTURES, VALUES, Round, build, merged, rounds, with_warnings
+from tests.laws.drawing import (
+    IS_LONG,
+    SEED,
+    STRUCTURES,
+    VALUES,
+    Round,
+    build,
+    folds,
+    merged,
+    rounds,
+    with_warnings,
+)
 from tests.laws.drawing import structure as numbered
 from tests.laws.running import (
     arguments_of,
@@ -347,3 +358,21 @@ def test_6_another_route_gives_the_same_result(structure, drawn, link):
     found = routes.ROUTES[structure.route](structure, drawn, link)
     if found is not None:
         assert_alike(*found, exact_mean(drawn, drawn.updates(structure)))
+
+
+@for_every_link
+def test_6_folded_repeats_give_what_the_grid_gives(structure, drawn, link, draws=30):
+    if not folds(link):
+        return
+    both = link, routes.over_the_grid(link)
+    folded, grid = (run(structure, drawn, changed(each, snr_db=1000.0)) for each in both)
+    (folded, _), (grid, _) = (
+        jax.tree.flatten((result.mean, result.energy, result.gains, state))
+        for result, state in (folded, grid)
+    )
+    for found, wanted in zip(folded, grid, strict=True):
+        assert np.linalg.norm(found - wanted) <= 1e-5 * np.linalg.norm(wanted)
+    # A seed gives both the same channel, and other noise.
+    others = [dataclasses.replace(drawn, seed=drawn.seed + number) for number in range(draws)]
+    apart = np.subtract(*([run(structure, other, each)[0].nmse for other in others] for each in both))
+    assert apart.any() and abs(apart.mean()) <= 5 * apart.std() / np.sqrt(draws)

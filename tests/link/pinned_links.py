@@ -32,6 +32,9 @@ LINKS = {
     "rotated keep feedback": lambda: air.Link(air.Ideal(**_ROTATED, bits=2), keep=0.4, error_feedback=True),
     "table": lambda: air.Link(air.Table(users=2, error_rate=0.05)),
     "analog": lambda: air.Link(air.Analog(users=2, repeats=2), "rayleigh", **_ON_GRID),
+    "analog folded": lambda: air.Link(
+        air.Analog(users=2, repeats=5, truncation=0.3), air.Channel("epa", delay_ns=100), **_ON_GRID
+    ),
     "analog cell": lambda: air.Link(
         air.Analog(users=2, repeats=1),
         air.Channel("flat", correlation=0.9),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ import aircomp_jax as air
 from aircomp_jax.link.settings import link_from_settings
 from aircomp_jax.sources._gaussian import best_spacing
 from aircomp_jax.sources._rotated import RotatedQuantiser
+from aircomp_jax.stages import _rotate
 from aircomp_jax.stages._rotate import Rotation
 from tests.quick_jit import quick_jit
 
@@ -89,6 +91,20 @@ def test_a_rotation_keeps_inner_products_and_is_undone(values, seed):
     turned, back = map(np.asarray, there_and_back(values)(jax.random.key(seed), rows))
     np.testing.assert_allclose(turned @ turned.T, rows @ rows.T, atol=1e-4)
     np.testing.assert_allclose(back, rows, atol=1e-5)
+
+
+@pytest.mark.parametrize("values", [1031, 2**14, 20_011])
+def test_a_long_rotation_takes_short_ffts_and_makes_a_lone_value_gaussian(values, monkeypatch):
+    monkeypatch.setattr(_rotate, "_LONGEST_FFT_ON_CPU", 1024)
+    rows = np.zeros((3, values), np.float32)
+    rows[[0, 1, 2], [0, values // 2, -1]] = 1  # Some passes leave out the first, and some the last.
+    both = there_and_back.__wrapped__(values)
+    turned, back = map(np.asarray, both(jax.random.key(0), rows))
+    np.testing.assert_allclose(turned @ turned.T, np.eye(3), atol=1e-5)
+    np.testing.assert_allclose(back, rows, atol=1e-5)
+    assert all(scipy.stats.kstest(row * values**0.5, "norm").pvalue > 1e-3 for row in turned)
+    lengths = re.findall(r"FFT, length = \[(\d+), (\d+)\]", both.lower(jax.random.key(0), rows).as_text())
+    assert lengths and all(int(short) <= 1024 and int(other).bit_count() == 1 for short, other in lengths)
 
 
 @slow
