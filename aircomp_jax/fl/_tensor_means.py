@@ -50,8 +50,13 @@ def update_rows(
     for path, own in by_tensor(rows, sizes).items():
         base = models.base(path)
         kind = np.result_type(as_numpy(name_of(path), models.leaves[path]), np.float32)
+        is_plain = base is not None and base.dtype == np.float32 and all_in_range(base)
         for k in np.flatnonzero(active):
-            for (values, start), place in _pieces(models.values(path, k), base):
+            tensor = models.values(path, k)
+            if base is not None and is_plain and tensor.dtype == kind == np.float32:
+                np.subtract(tensor.ravel(), base.ravel(), out=own[k])
+                continue
+            for (values, start), place in _pieces(tensor, base):
                 own[k, place] = _difference(values, start, kind)
     return rows
 
@@ -199,8 +204,9 @@ def _squares(
 ) -> list[float]:
     """The squared norms of the returned update's error, of the part that is rounding, and of the truth."""
     sums, kind = np.zeros(3), np.result_type(returned, np.float64)
+    shares = (weights / weights.sum()).astype(np.float32)
     for (values, start), place in _pieces(returned, base):
-        update, truth = _difference(values, start, kind), weights / weights.sum() @ rows[:, place]
+        update, truth = _difference(values, start, kind), (shares @ rows[:, place]).astype(float)
         sums += [np.einsum("i,i", part, part) for part in (update - truth, update - mean[place], truth)]
     return sums.tolist()
 

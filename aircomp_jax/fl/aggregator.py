@@ -298,10 +298,8 @@ def _step(
     sent = as_tree(updates) if replaces_round(link) else updates
     result, state = take_step(link, key, state, sent, active, weights=weights, devices=devices)
     mean = jnp.concatenate(jax.tree.leaves(result.mean))
-    if result._heard is None:  # A subclass's own aggregation does not say whom it has received.
-        received = result.senders * mean.any()
-    else:
-        received = (result._heard.slots[: len(active)].any(1) & active).sum()
+    # A subclass's own aggregation does not say whom it has received.
+    received = result.senders * mean.any() if result._heard is None else result._heard.count_heard(active)
     return dataclasses.replace(result, mean=mean, _heard=None), received, state
 
 

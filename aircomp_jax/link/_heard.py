@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from aircomp_jax._core.pytree import pytree, static
 from aircomp_jax._core.rows import sum_of_rows
 from aircomp_jax.stages._rotate import Rotation
 from aircomp_jax.stages._updates import cut
+
+_FIRST_BLOCKS = 4096
 
 
 @pytree
@@ -44,6 +46,15 @@ class _Heard:
     def shares(self) -> Float[Array, " slots"]:
         """Over all blocks."""
         return self.slots.mean(1, dtype=float)
+
+    def count_heard(self, active: Bool[Array, " devices"]) -> Int[Array, ""]:
+        """Of how many `active` devices anything arrived. The first blocks nearly always settle that."""
+
+        def count(blocks: int) -> Array:
+            return (self.slots[: len(active), :blocks].any(1) & active).sum()
+
+        early = count(_FIRST_BLOCKS)
+        return jax.lax.cond(early == active.sum(), lambda: early, lambda: count(self.blocks))
 
     def mixed(self, values: int, rotated: Any = None) -> "_Heard":
         """For a mean of so many `values`, each of which may hold a little of every block."""

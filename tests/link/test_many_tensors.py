@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import aircomp_jax as air
 from aircomp_jax._core import segments
 from aircomp_jax._core.segments import Segments
+from aircomp_jax.link._heard import _Heard
 from aircomp_jax.sources._reals import NormScaled
 from aircomp_jax.stages._joined import Joined, as_tree
 from tests.laws.choices import Scramble, Sign
@@ -123,3 +124,10 @@ def test_a_users_stage_gets_the_tree_between_built_in_ones():
     assert seen[-2:] == [jax.tree.map(np.shape, updates), (3, 185)]
     for name, tensor in updates.items():
         np.testing.assert_allclose(mean[name], tensor.mean(0), atol=1e-3)
+
+
+def test_a_device_counts_as_heard_however_late_its_first_block_comes():
+    slots = np.zeros((4, 10_000), bool)
+    slots[[0, 1, 3], [0, -1, 5]] = True
+    count = quick_jit(_Heard((slots,), 10_000, 1).count_heard)
+    assert [count(np.array(active, bool)) for active in ([1, 0, 0], [1, 1, 0], [1, 1, 1])] == [1, 2, 2]
