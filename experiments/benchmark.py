@@ -32,6 +32,7 @@ SECTIONS = (
     "arrays",  # The iterative decoder with many devices and antennas.
     "beams",  # Beamforming against cvxpy, and its memory.
     "aggregator",  # Memory and time on updates of ResNet-18's size.
+    "large",  # Large updates and many tensors, against NumPy and the last release.
     "conv",  # The trellis decoders, against Sionna and the C kernel.
     "lattice",  # The decoder over Z_q, against joint decoding.
     "learning",  # A federated round, against PyTorch's gradients.
