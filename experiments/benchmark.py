@@ -24,7 +24,7 @@ from experiments.benchmarks.timing import BEFORE_VARIABLE, QUICK_VARIABLE, Row, 
 
 # Each names a module of experiments/benchmarks.
 SECTIONS = (
-    "kernels",  # The whole chain against the C kernels, and against an earlier release.
+    "kernels",  # The whole chain against the C kernels, and against release 0.1.0.
     "chain",  # The whole chain against the last release.
     "plain",  # The same without the kernels, against two earlier releases.
     "ldpc",  # The decoder alone, against the C kernels and Sionna.

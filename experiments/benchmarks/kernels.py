@@ -1,4 +1,4 @@
-"""The C++ kernels and the chain around them: against C, and against an earlier release.
+"""The C++ kernels and the chain around them: against C, and against release 0.1.0.
 
 The far end of each `Side` uses only names that every release has.
 """
@@ -9,13 +9,14 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from experiments.benchmarks import yardstick
 from experiments.benchmarks.timing import (
-    BEFORE_VARIABLE,
+    FIRST_VARIABLE,
     Row,
     Side,
     allowed_cores,
@@ -25,7 +26,6 @@ from experiments.benchmarks.timing import (
     timer,
 )
 
-_NO_BEFORE = "needs --before"
 _TESTBED = {"users": 4, "channel": "testbed", "snr_db": 12.0}
 _CONV = {"scheme": "conv", "channel": "random_phase"}
 # Each link, and the blocks of one measurement.
@@ -40,9 +40,9 @@ def run() -> list[Row]:
     if len(allowed_cores()) < 2:
         return [Row("kernels", None, note="needs two cores")]
     rows = [*_chains(), *_one_user(), *_cores()]
-    if not os.environ.get(BEFORE_VARIABLE):
-        return [*rows, Row("against an earlier release", None, note=_NO_BEFORE)]
-    return [*rows, *_against_before(), _cold_training()]
+    if not (first := os.environ.get(FIRST_VARIABLE)) or not Path(first, "aircomp_jax").is_dir():
+        return [*rows, Row("against release 0.1.0", None, note=f"needs a checkout in {FIRST_VARIABLE}")]
+    return [*rows, *_against_first(first), _cold_training(os.path.abspath(first))]
 
 
 def _on_grid(users: int) -> dict[str, Any]:
@@ -81,16 +81,16 @@ def _cores() -> Iterator[Row]:
         yield Row(f"{name}, two cores against one", ratio, "times", note, at_least=target)
 
 
-def _against_before() -> Iterator[Row]:
+def _against_first(first: str) -> Iterator[Row]:
     for name, case in _FASTER.items():
-        before, now, ratio = alternate(_sweeping(*case, before=True), _sweeping(*case), turns=5)
+        before, now, ratio = alternate(_sweeping(*case, checkout=first), _sweeping(*case), turns=5)
         yield Row(name, ratio, "times as fast", f"{now:,.0f} µs a block; before, {before:,.0f}", at_least=2)
-    before, now, ratio = alternate(Side(lattice_timer, before=True), Side(lattice_timer))
+    before, now, ratio = alternate(Side(lattice_timer, checkout=first), Side(lattice_timer))
     note = f"{now:,.0f} µs a block on one core; before, {before:,.0f}"
     yield Row("  its decoder alone", ratio, "times as fast", note, at_least=2)
 
 
-def _cold_training() -> Row:
+def _cold_training(first: str) -> Row:
     def seconds(root: str | None) -> float:
         with tempfile.TemporaryDirectory() as folder:
             start = f"import sys; sys.path.insert(0, {root!r}); " * bool(root)
@@ -100,7 +100,7 @@ def _cold_training() -> Row:
             run_python(["-c", program, "train", f"--workdir={folder}/run"], 2, cache)
             return time.perf_counter() - began
 
-    pairs = [(seconds(None), seconds(os.environ[BEFORE_VARIABLE])) for _ in range(1 if quick() else 2)]
+    pairs = [(seconds(None), seconds(first)) for _ in range(1 if quick() else 2)]
     note = "{:.0f} s; before, {:.0f}".format(*np.mean(pairs, axis=0))
     ratio = statistics.median(now / before for now, before in pairs)
     return Row("aircomp train with no flags, cold cache", ratio, "times the time", note, at_most=0.5)
