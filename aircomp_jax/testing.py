@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aircomp_jax._core.fusion import quickly
+from aircomp_jax._fold_check import folding_faults
 from aircomp_jax._stage_check import check_stage
 from aircomp_jax.link import Aggregate, Link
 from aircomp_jax.link._aggregation import nmse_of
@@ -33,6 +34,7 @@ def check_scheme(
     `vmap`; suffer from noise and stay finite, in its gradient too; send at unit power, on which the SNR
     rests; and take the airtime that it states. Its source's symbols must add as the values do.
     One that is only `right_on_average` must recover the aggregate in the mean of 1024 rounds.
+    A `send_folded` must give the grid's sums, energy and amount of noise.
 
     Args:
         scheme: an instance.
@@ -54,6 +56,8 @@ def check_scheme(
         _check_frames(links[0])
     for link in links:
         _check_cases(link, _aggregate_cases(link)[1], tolerance)
+        for fault in folding_faults(link):
+            _require(False, link, fault)
 
 
 def _require(condition: Any, link: Link, fault: str) -> None:

@@ -82,8 +82,14 @@ def _read(path: Path) -> Found:
         raise UsageError(f"There is no file {path}.")
     else:
         found = _read_folder(path)
-    if not (found := [(part, samples) for part, samples in found if samples]):
+    if not (done := sum(bool(samples) for _, samples in found)):
         raise UsageError(f"{path} has no results yet.")
+    if done < len(found):
+        warnings.warn(
+            f"Only {done:,} of the {len(found):,} combinations of settings in {path} have results. Run its "
+            "command again for the others.",
+            stacklevel=1,
+        )
     return found
 
 
@@ -107,9 +113,10 @@ def _read_folder(path: Path) -> Found:
     parts = training_parts(folder, run)
     try:
         records = _records(own, ("snr_db", "run", "round"))
-        return _samples(records, parts)
+        found = _samples(records, parts)
     except UsageError as error:
         raise UsageError(f"{error} Run the folder's command again, which rewrites the table.") from None
+    return found + [(part, []) for part in parts if not any(part is other for other, _ in found)]
 
 
 def _read_counts(path: Path, parts: list[Settings]) -> Found:

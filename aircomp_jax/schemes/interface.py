@@ -471,9 +471,12 @@ class RadioScheme(Scheme):
         The simulator asks only with perfect CSI, at one antenna, outside a cell, and on a linear channel that
         holds still for the frame. It asks only a class that defines this method itself, and no subclass.
 
+        A device's `energy` is the mean of |x|² over the subcarriers, summed over the OFDM symbols that the
+        grid would have, times the seconds of one symbol. `testing.check_scheme` compares all with the grid.
+
         Args:
             key, symbols, active, csit: as for `modulate_with_csit`.
-            gains: the true channel, which is zero for an absent device.
+            gains: [users, subcarriers]: the true channel, which is zero for an absent device.
             noise_key: draws the noise, whose power is in `csit`.
         """
         return None

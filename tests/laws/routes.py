@@ -177,15 +177,4 @@ def plain_decoder(structure, drawn, link):
     return (native.mean, plain.mean) if native.trusted == plain.trusted == 1 else None
 
 
-class OnGrid(air.Analog):
-    """A subclass inherits no shortcut, so this one sends every repeat over the grid."""
-
-
-def over_the_grid(link):
-    """An analog `link` that never folds its repeats."""
-    scheme = OnGrid.__new__(OnGrid)
-    vars(scheme).update(vars(link.scheme))
-    return link._with(scheme=scheme)
-
-
 ROUTES = {"federation": federation, "subclass": subclass, "plain decoder": plain_decoder}

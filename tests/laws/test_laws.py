@@ -15,6 +15,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, seed, settings
 
 import aircomp_jax as air
+from aircomp_jax._fold_check import over_the_grid
 from tests.laws import routes, tolerances
 from tests.laws.choices import choices
 from tests.laws.drawing import (
@@ -364,7 +365,7 @@ def test_6_another_route_gives_the_same_result(structure, drawn, link):
 def test_6_folded_repeats_give_what_the_grid_gives(structure, drawn, link, draws=30):
     if not folds(link):
         return
-    both = link, routes.over_the_grid(link)
+    both = link, over_the_grid(link)
     folded, grid = (run(structure, drawn, changed(each, snr_db=1000.0)) for each in both)
     (folded, _), (grid, _) = (
         jax.tree.flatten((result.mean, result.energy, result.gains, state))

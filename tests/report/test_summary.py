@@ -136,6 +136,18 @@ def test_a_power_over_the_limit_is_noted(limit, is_named, capsys):
     assert ("mean power of 100, where the limit is 1." in capsys.readouterr().out) == is_named
 
 
+def test_a_grid_that_is_not_finished_says_so(capsys):
+    path = Path(make("a", bits=3), "run.json")
+    run = json.loads(path.read_text())
+    path.write_text(json.dumps(run | {"parts": [*run["parts"], run["settings"] | {"bits": 2}]}))
+    with open("a/metrics.csv", newline="") as file:
+        rows = [row | {"bits": 3} for row in csv.DictReader(file)]
+    write_csv("a/metrics.csv", list(rows[0]), rows)
+    assert main(["summary", "a"]) == 0
+    printed = capsys.readouterr()
+    assert "bits=3" in printed.out and "Only 1 of the 2 combinations" in printed.err
+
+
 def test_equal_energy_excuses_unequal_power(capsys):
     terms = {"value_snr_db_at": [[10.0, 20.0]]}
     rows = table(make("a", terms=terms), make("b", power=0.25, scheme="balanced", terms=terms))

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import aircomp_jax as air
+from aircomp_jax._fold_check import folding_faults, over_the_grid
 from aircomp_jax.channel.noise import complex_normal
 from aircomp_jax.link import _folding
 from tests.laws.choices import Still
-from tests.laws.routes import OnGrid, over_the_grid
 from tests.quick_jit import quick_jit
 
 KEY = jax.random.key(0)
@@ -19,6 +19,10 @@ WEIGHTS, ACTIVE = np.float32([1, 3, 2, 2, 1]), np.array([True, True, False, True
 UPDATES = np.float32(np.random.default_rng(0).normal(size=(5, 96 * 4 + 10)))
 """Two groups and two frames each, with a block and a part of one as padding."""
 ERRORS = air.Channel("epa", delay_ns=150, power_spread_db=3, device_csi_error_db=-10)
+
+
+class OnGrid(air.Analog):
+    """A subclass inherits no shortcut, so this one sends every repeat over the grid."""
 
 
 def analog(channel="flat", snr_db=10.0, cell=None, csi="perfect", **fields):
@@ -153,3 +157,19 @@ def test_a_users_scheme_folds_through_the_same_method():
     assert_equal_to_100_db((folded.sums, folded.energy), (grid.sums, grid.energy))
     with pytest.raises(air.UsageError, match=r"send_folded's Reception.energy must be an array \[users=4\]"):
         send(Copies(states_energy=False))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("gain", "noise", "energy", "fault"),
+    [(1, 1, 1, None), (1.01, 1, 1, "other sums"), (1, 0.8, 1, "squared error"), (1, 1, 0.75, "0.75 times")],
+)
+def test_the_check_of_a_scheme_finds_a_fold_that_is_not_its_grid(gain, noise, energy, fault):
+    class Folded(Copies):
+        def send_folded(self, key, symbols, active, csit, gains, noise_key):
+            csit = dataclasses.replace(csit, noise_power=noise * csit.noise_power)
+            found = super().send_folded(key, symbols, active, csit, gain * gains, noise_key)
+            return dataclasses.replace(found, energy=energy * found.energy)
+
+    found = next(folding_faults(air.Link(Folded(), csi="perfect")), None)
+    assert found is None if fault is None else fault in found
