@@ -223,7 +223,7 @@ class Aggregator:
         )
         # JAX does not store a program that calls the host in its compile cache.
         shown = frames > FRAMES_PER_REPORT and can_show_progress() and can_call_host()
-        link, step = link._with(_on_frames=_COUNTER if shown else None), _compiled(_step)
+        link, step = link._with(_on_frame=_COUNTER if shown else None), _compiled(_step)
         rows_shape = jax.ShapeDtypeStruct((clients, sum(sizes.values())), np.float32)
         rest = key, np.uint32(self.rounds), routes.active, *_filled(link, clients, weights, devices)
         require_memory(models, step, link, state, Joined.holding(rows_shape, shapes), *rest)

@@ -170,7 +170,7 @@ class Link(HasDefaults):
     # A state and who each row is, on their way in through a subclass's `aggregate`; see `_compat`.
     _lent: Any = dataclasses.field(default=None, kw_only=True, repr=False)
     # Called on the host with the number of frames that are newly done, to show progress.
-    _on_frames: Any = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
+    _on_frame: Any = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
     # A frame's place in its round, on its way through a subclass's `send`; see `Air.send`.
     _place: ClassVar[Any] = None
     # What a subclass sets beside its fields outlives a `jit`.
@@ -314,7 +314,7 @@ class Link(HasDefaults):
             self.aggregation,
             self._carrier if send is None else lambda *frame: send(*frame[:3]),
             on_host=send is not None,
-            on_frames=self._on_frames,
+            on_frames=self._on_frame,
             echoes=any(jax.tree.leaves(memory.devices) for memory in memories),
             feeds_back=chain.feeds_back,
         )

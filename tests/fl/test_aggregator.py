@@ -184,7 +184,7 @@ def test_a_round_calls_the_host_only_for_a_bar_that_can_be_shown(monkeypatch, te
 def test_frames_side_by_side_as_on_an_accelerator_report_as_rarely(monkeypatch):
     monkeypatch.setattr(_frame_loops, "chunk_size", lambda on_cpu, on_accelerator: on_accelerator)
     counts, updates = [], np.ones((2, 648 * 250), np.float32)
-    link = air.Link(air.Ideal(), frame_blocks=1)._with(_on_frames=lambda count: counts.append(count))
+    link = air.Link(air.Ideal(), frame_blocks=1)._with(_on_frame=lambda count: counts.append(count))
     np.testing.assert_array_equal(quick_jit(link.aggregate)(jax.random.key(0), updates).mean, 1)
     jax.effects_barrier()
     assert counts == [100, 150]  # The last of four chunks has both the 200th frame and the last.
