@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -35,3 +36,12 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("needs the reference material in ../shared")
     return SHARED
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Each loaded kernel takes memory maps, and XLA crashes when a process has Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()

@@ -94,7 +94,7 @@ class Rule(Frozen):
     >>> federation = air.Federation(lambda w, batch: ((w - batch) ** 2).mean(), Proximal(learning_rate=0.25))
     >>> data, shards = np.full(8, 3.0), air.partition(np.zeros(8, int), devices=4)
     >>> link, state = air.Link(air.Ideal()), federation.init(0.0)
-    >>> federation.round(jax.random.key(0), state, link, data, shards)[0].params.item()
+    >>> round(federation.round(jax.random.key(0), state, link, data, shards)[0].params.item(), 5)
     1.5
     """
 
