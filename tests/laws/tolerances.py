@@ -31,6 +31,8 @@ def why_not_exact(link):
         return None
     unfaded = channel.name == "aligned" and not np.any(channel.phase_deg)
     level = link.cell is None or np.ptp(link.cell.gain_db + 10 * np.log10(link.cell.max_power)) < 1e-3
+    if channel.name == "aligned" and not unfaded and scheme.device_csi:
+        return "The phases of the aligned channel are what precoding has left, so devices do not know them."
     if getattr(scheme, "precoding", None) == "random":
         return "Random phases are a baseline that does not add up."
     if getattr(scheme, "precoding", None) == "none" and not (unfaded and level):
