@@ -46,9 +46,14 @@ def prints_numbers(run_page):
     assert not re.search(r"\bnan\b", printed)
 
 
-def finds_the_weights(run_page):
-    (model, names, grid, *_), printed = run_page()
+def trains_a_grid(run_page):
+    (grid, *_), printed = run_page()
     assert grid["table"]["label"] == ["exact"] * 6 + ["two bits"] * 6
+    assert not re.search(r"\bnan\b", printed)
+
+
+def finds_the_weights(run_page):
+    (model, names), printed = run_page()
     assert model["Net"](10, rngs=model["nnx"].Rngs(0))(np.ones((2, 28, 28, 1))).shape == (2, 10)
     np.testing.assert_allclose(names["state"].params["w"], np.arange(5), atol=0.01)
     assert names["report"].nmse > 0 and not re.search(r"\bnan\b", printed)
@@ -108,10 +113,11 @@ def defines_majority(run_page):
 READERS = {
     "extending.md": is_used_in_its_own_tests,
     "gradients.md": descends_and_has_a_slope,
+    "models.md": finds_the_weights,
     "radios.md": defines_majority,
     "recordings.md": prints_the_frame,
     "rules.md": learns_with_both_rules,
-    "training.md": finds_the_weights,
+    "training.md": trains_a_grid,
 }
 WITH_EXAMPLES = sorted({page.name for page in PAGES if page.parent != ROOT and examples(page)} | {*READERS})
 
