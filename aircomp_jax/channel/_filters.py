@@ -37,16 +37,23 @@ def frequency_response(
 
 def convolve(samples: Complex[Array, "users time"], taps: Complex[Array, "users taps"]) -> Array:
     """[users, time]: each row through its own filter, by overlap-save, with the precursor's delay removed."""
-    (users, time), overlap = samples.shape, taps.shape[1] - 1
+    windows = overlapping_windows(samples, taps.shape[1])
+    filtered = jnp.fft.ifft(jnp.fft.fft(windows) * jnp.fft.fft(taps, windows.shape[2])[:, None])
+    return filtered[..., taps.shape[1] - 1 :].reshape(len(samples), -1)[:, : samples.shape[1]]
+
+
+def overlapping_windows(
+    samples: Complex[Array, "users time"], taps: int
+) -> Complex[Array, "users segments size"]:
+    """The windows of overlap-save for filters of so many `taps`. Each repeats `taps - 1` samples."""
+    (users, time), overlap = samples.shape, taps - 1
     size = max(256, 2 ** math.ceil(math.log2(4 * overlap)))
     step = size - overlap
     segments = -(-time // step)
     before = overlap - PRECURSOR
     padded = jnp.pad(samples, [(0, 0), (before, (segments + 1) * step - time - before)])
     rows = padded.reshape(users, segments + 1, step)
-    windows = jnp.concatenate([rows[:, :-1], rows[:, 1:, :overlap]], axis=2)
-    filtered = jnp.fft.ifft(jnp.fft.fft(windows) * jnp.fft.fft(taps, size)[:, None])
-    return filtered[..., overlap:].reshape(users, -1)[:, :time]
+    return jnp.concatenate([rows[:, :-1], rows[:, 1:, :overlap]], axis=2)
 
 
 def phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:

@@ -13,6 +13,7 @@ from aircomp_jax._core.fusion import without_fusion
 from aircomp_jax._core.pytree import pytree
 from aircomp_jax.channel._filters import carrier, convolve, frequency_response
 from aircomp_jax.channel._oscillators import PhaseNoise
+from aircomp_jax.channel._slow_motion import is_slow, superpose_slow_rays
 from aircomp_jax.modem.ofdm import Ofdm
 
 __all__ = ["Realisation"]
@@ -79,7 +80,7 @@ class Realisation:
             wander = self._phase_noise.on_samples(samples.shape[1])
             return dataclasses.replace(self, _phase_noise=None).superpose(samples * wander)
         if self._rays is not None:
-            return self._over_rays(lambda ray: ray.superpose(samples))
+            return self._superpose_rays(samples)
         if self.gains.ndim == 4:
             # One antenna at a time: all devices' signals at all antennas would not fit in memory.
             return jax.lax.map(
@@ -104,6 +105,20 @@ class Realisation:
         rays = self._rays and (jax.vmap(scale, (0, None))(self._rays[0], amplitudes), *self._rays[1:])
         gains, knowledge = scale(self.gains, amplitudes), scale(self.knowledge, amplitudes)
         return dataclasses.replace(self, gains=gains, knowledge=knowledge, _rays=rays)
+
+    def _superpose_rays(self, samples: Complex[Array, "users time"]) -> Complex[Array, "*antennas time"]:
+        gains, taps, shifts = self._rays
+
+        def one_by_one() -> Array:
+            return self._over_rays(lambda ray: ray.superpose(samples))
+
+        def interpolated() -> Array:
+            filters = (taps * gains[..., 0]).reshape(*shifts.shape, -1, taps.shape[-1])
+            return superpose_slow_rays(samples, filters, shifts).reshape(*taps.shape[2:-1], -1)
+
+        if taps is None or len(samples) == 1:  # There would be nothing to share.
+            return one_by_one()
+        return jax.lax.cond(is_slow(shifts, samples.shape[1]), interpolated, one_by_one)
 
     def _over_rays(self, effect: Callable[["Realisation"], Array]) -> Array:
         """One ray at a time, which bounds memory."""
