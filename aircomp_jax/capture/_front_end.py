@@ -15,24 +15,33 @@ class FrontEnd:
     """A tuner, a sample clock and a gain, each a little off."""
 
     sample_rate: float | None = option(
-        "Samples a second in the recording. The default is the frame's own.", default=None, low=1, high=1e12
+        "The sample rate of the recording, in Hz. The default is the sample rate of the frame format.",
+        default=None,
+        low=1,
+        high=1e12,
     )
     common_cfo_hz: float = option(
-        "A carrier offset that all senders share: the receiver's own.", default=0.0, low=-1e12, high=1e12
+        "A carrier frequency offset that is common to all senders, in Hz. It models the error of the "
+        "receiver's oscillator.",
+        default=0.0,
+        low=-1e12,
+        high=1e12,
     )
     clock_ppm: float = option(
-        "By how much the senders' sample clocks are fast against the receiver's.",
+        "How much faster the senders' sample clocks run than the receiver's, in parts per million.",
         default=0.0,
         low=-1000,
         high=1000,
     )
     level_db: float = option(
-        "Mean power of signal and noise during a frame, over that of a tone at full scale.",
+        "The mean power of signal plus noise during a frame, in dB relative to a full-scale tone.",
         default=-18.0,
         low=-300,
         high=300,
     )
-    dc_offset: float = option("Added to I and to Q; full scale is 1.", default=0.0, low=-1e15, high=1e15)
+    dc_offset: float = option(
+        "A DC offset that is added to both I and Q. Full scale is 1.", default=0.0, low=-1e15, high=1e15
+    )
 
     def __post_init__(self) -> None:
         check_options(self)

@@ -34,9 +34,14 @@ class Placement:
     Placement(rx_channel=0, offset_hz=5000000.0, swap_iq=False)
     """
 
-    rx_channel: int = option("Which of a recording's channels to decode, from 0.", default=0, low=0)
+    rx_channel: int = option(
+        "The channel to decode in a recording that has several, counted from 0.", default=0, low=0
+    )
     offset_hz: float = option(
-        "How far above the recording's centre the signal lies.", default=0.0, low=-1e12, high=1e12
+        "The frequency of the signal relative to the centre of the recording, in Hz.",
+        default=0.0,
+        low=-1e12,
+        high=1e12,
     )
     swap_iq: bool = option("Swap I and Q, which mirrors the spectrum.", default=False)
 

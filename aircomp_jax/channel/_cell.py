@@ -23,18 +23,25 @@ class Ring:
     """Devices that are uniform over a ring, with g = (d / radius)^-α times log-normal shadowing."""
 
     cell_radius_m: Scalar = option(
-        "Places the devices on a ring round the server, out to this distance. The SNR is that of its edge.",
+        "Simulate a cell of this radius, in metres. The devices get random positions in an annulus around "
+        "the server. The SNR is then that of a device at the cell edge.",
         default=None,
         leaf=True,
         low=1e-3,
         high=1e8,
     )
-    inner_radius_m: Scalar = option("No device is nearer than this.", default=10.0, leaf=True, low=1e-3)
+    inner_radius_m: Scalar = option(
+        "The minimum distance between a device and the server, in metres.", default=10.0, leaf=True, low=1e-3
+    )
     path_loss_exponent: Scalar = option(
-        "The gain falls as distance to this power.", default=3.0, leaf=True, low=0, high=10
+        "The path loss exponent: the mean power gain is proportional to distance^(-exponent).",
+        default=3.0,
+        leaf=True,
+        low=0,
+        high=10,
     )
     shadowing_db: Scalar = option(
-        "The standard deviation of log-normal shadowing.", default=0.0, leaf=True, low=0, high=20
+        "The standard deviation of log-normal shadowing, in dB.", default=0.0, leaf=True, low=0, high=20
     )
 
     def __post_init__(self) -> None:
@@ -94,13 +101,15 @@ class Cell:
     """
 
     gain_db: Any = option(
-        "Each device's mean gain, such as 0,-3,12. The SNR is that of 0 dB.",
+        "The mean power gain of each device, in dB, such as 0,-3,12. The SNR is then that of a device with a "
+        "gain of 0 dB.",
         default=dataclasses.MISSING,
         leaf=True,
         load=load_numbers("gain_db"),
     )
     max_power: Any = option(
-        "In a cell, the limit on each device's power: one number, or one for each. The SNR is that of 1.",
+        "In a cell, the transmit power limit as a linear factor (not in dB). Give one number for all "
+        "devices, or one for each. The SNR is that of a device with a limit of 1.",
         default=1.0,
         leaf=True,
         load=load_numbers("max_power"),

@@ -93,51 +93,66 @@ class Channel(HasDefaults, KeepsUsersMembers):
 
     name: Any = static(default="testbed")
     phase_deg: Scalar | None = option(
-        "On the aligned channel, device k is turned by k times this angle.", default=None, leaf=True
+        "On the aligned channel, the signal of device k is rotated by k times this angle, in degrees.",
+        default=None,
+        leaf=True,
     )
     cfo_hz: Scalar | None = option(
-        "Each device's carrier offset is uniform within ± this (testbed: 2000).",
+        "The largest carrier frequency offset, in Hz. Each device's offset is uniform within ± this value. "
+        "The testbed channel has 2000 by default.",
         default=None,
         leaf=True,
         low=0,
     )
     delay_ns: Scalar | None = option(
-        "Each device's timing error is uniform from 0 to this (testbed: 200).",
+        "The largest timing error, in ns. Each device's error is uniform between 0 and this value. The "
+        "testbed channel has 200 by default.",
         default=None,
         leaf=True,
         low=0,
         high=100_000,
     )
     power_spread_db: Scalar | None = option(
-        "Each device's received power is off by a uniform amount within ± this (testbed: 1).",
+        "The largest error in received power, in dB. Each device's error is uniform within ± this value. The "
+        "testbed channel has 1 by default.",
         default=None,
         leaf=True,
         low=0,
         high=100,
     )
     device_csi_error_db: Scalar | None = option(
-        "Power of the error in what devices know of their channels, relative to the channel's mean power.",
+        "The power of the error in the devices' channel knowledge (CSIT), in dB relative to the channel's "
+        "mean power.",
         default=None,
         leaf=True,
         high=100,
     )
     backoff_db: Scalar | None = option(
-        "Gives each device a Rapp amplifier that saturates this far above its mean power.",
+        "Give each device a nonlinear power amplifier (Rapp model). It saturates this many dB above the "
+        "device's mean power.",
         default=None,
         leaf=True,
         low=0,
         high=60,
     )
     rapp_smoothness: Scalar | None = option(
-        "The exponent p of that amplifier (2 unless given).", default=None, leaf=True, low=0.5, high=20
+        "The smoothness exponent p of the Rapp amplifier that --backoff_db switches on. Default: 2.",
+        default=None,
+        leaf=True,
+        low=0.5,
+        high=20,
     )
     delay_spread_ns: float | None = option(
-        "RMS delay spread of the tdl and cdl channels (100 unless given).", default=None, low=0, high=10_000
+        "The RMS delay spread of the tdl and cdl channels, in ns. Default: 100.",
+        default=None,
+        low=0,
+        high=10_000,
     )
     delay_room_ns: int = static(default=0)
     rician_k_db: Scalar | None = marked(
         option(
-            "On the flat channel, the power of the line of sight over the rest. By default it has none.",
+            "The Rician K-factor of the flat channel, in dB: the power of the line of sight over that of the "
+            "scattered paths. By default there is no line of sight.",
             default=None,
             leaf=True,
             low=-100,
@@ -146,12 +161,18 @@ class Channel(HasDefaults, KeepsUsersMembers):
         added=True,
     )
     antennas: int = marked(
-        option("Antennas at the server. The SNR is that of one.", default=1, low=1, high=MAX_ANTENNAS),
+        option(
+            "The number of antennas at the server. The SNR is measured at one antenna.",
+            default=1,
+            low=1,
+            high=MAX_ANTENNAS,
+        ),
         added=True,
     )
     correlation: Scalar | None = marked(
         option(
-            "Of a device's fading from round to round. By default every frame has fading of its own.",
+            "The correlation coefficient of a device's fading from one round to the next (Gauss-Markov "
+            "model). By default the fading of every frame is independent.",
             default=None,
             leaf=True,
             low=0,
@@ -162,7 +183,7 @@ class Channel(HasDefaults, KeepsUsersMembers):
     )
     csi_age: int = marked(
         option(
-            "With --correlation, the devices know their channels as they were so many rounds ago.",
+            "The age of the devices' channel knowledge (CSIT), in rounds. It needs --correlation.",
             default=0,
             low=0,
             high=64,
@@ -172,7 +193,8 @@ class Channel(HasDefaults, KeepsUsersMembers):
     )
     doppler_hz: Scalar | None = marked(
         option(
-            "The largest Doppler shift: paths fade within a frame, and devices know only how it began.",
+            "The maximum Doppler shift, in Hz. The channel then changes within a frame, and the devices know "
+            "only the channel at the start of the frame.",
             default=None,
             leaf=True,
             low=0,
@@ -181,12 +203,17 @@ class Channel(HasDefaults, KeepsUsersMembers):
         added=True,
     )
     keep_levels: bool | None = marked(
-        option("Measured channels keep their relative powers. By default each has unit power.", default=None),
+        option(
+            "Keep the relative powers of measured channels. By default each measured channel is scaled to "
+            "unit power.",
+            default=None,
+        ),
         added=True,
     )
     linewidth_hz: Scalar | None = marked(
         option(
-            "Phase noise: the linewidth of every oscillator. It is 0.2 with a handshake, and else absent.",
+            "The linewidth of every oscillator, in Hz, which sets its phase noise. The default is 0.2 with a "
+            "handshake (see --csit). Otherwise there is no phase noise by default.",
             default=None,
             leaf=True,
             low=0,

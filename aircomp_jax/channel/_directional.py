@@ -28,9 +28,9 @@ class Directional(Fading):
     iid_across_devices: ClassVar[bool] = True
 
     model: str = static()
-    delay_spread_ns: float = option("The RMS delay spread.", default=100.0, low=0, high=10_000)
+    delay_spread_ns: float = option("The RMS delay spread, in ns.", default=100.0, low=0, high=10_000)
     array_rows: int = option(
-        "The server's antennas form a planar array with so many rows.", default=1, low=1, high=256
+        "The number of rows in the server's planar antenna array.", default=1, low=1, high=256
     )
     array_spacing: Scalar = option(
         "The distance between neighbouring antennas, in wavelengths.",
@@ -40,8 +40,9 @@ class Directional(Fading):
         high=100,
     )
     bearing_deg: Scalar | None = option(
-        "Puts all devices at this azimuth from the array's broadside, which favours a beamformer. By default "
-        "a device has that of its position in the cell, or else a random one.",
+        "Place all devices at this azimuth, in degrees from the array's broadside. A common direction "
+        "favours a receive beamformer. By default the azimuth follows from the device's position in the "
+        "cell, and is random without a cell.",
         default=None,
         leaf=True,
         low=-360,

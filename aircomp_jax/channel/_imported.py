@@ -67,8 +67,9 @@ class Imported(Replayed):
     measured: Contents = static()
     axes: str | None = marked(
         option(
-            "The axes of a file's gains, such as draw,device,antenna,subcarrier. Rays have path in place of "
-            "subcarrier, and _ is an axis of length 1. Or one of the presets sionna and deepmimo.",
+            "The names of the axes of the gains in a channel file, in order, such as "
+            "draw,device,antenna,subcarrier. A file of rays has path in place of subcarrier. Write _ for any "
+            "other axis of length 1. For the output of Sionna or DeepMIMO, give sionna or deepmimo.",
             default=None,
         ),
         has_commas=True,
@@ -76,20 +77,29 @@ class Imported(Replayed):
     )
     levels: str | None = marked(
         option(
-            "What becomes of the devices' mean powers in a file. relative: the median device is at 0 dB. "
-            "absolute: they are path gains. equal: all are at 0 dB. The default is relative, or absolute "
-            "with --power_dbm.",
+            "How to scale the devices' mean powers in a channel file. relative: the median device is at 0 "
+            "dB. absolute: the powers are used as path gains. equal: every device is at 0 dB. The default is "
+            "relative, or absolute with --power_dbm.",
             default=None,
         ),
         choices=("relative", "absolute", "equal"),
         added=True,
     )
     timing_advance: bool = marked(
-        option("Removes each device's first delay from a file, and not only the earliest.", default=False),
+        option(
+            "Remove each device's own first-path delay from a channel file. By default only the earliest "
+            "delay among all devices is removed.",
+            default=False,
+        ),
         added=True,
     )
     spacing_hz: float | None = marked(
-        option("Between the subcarriers of a file that has no frequencies_hz.", default=None, low=1),
+        option(
+            "The subcarrier spacing of a channel file, in Hz. It is needed if the file has no array "
+            "frequencies_hz.",
+            default=None,
+            low=1,
+        ),
         added=True,
     )
     _ofdm: Ofdm | None = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})

@@ -58,24 +58,25 @@ class Interference(Named):
     """
 
     sir_db: Scalar = option(
-        "Adds interference: the power that --snr_db refers to, over that of all interferers, in dB.",
+        "Add interference at this signal-to-interference ratio, in dB. The signal power is the one that "
+        "--snr_db refers to, and the interference is the total of all interferers.",
         default=dataclasses.MISSING,
         leaf=True,
         low=-200,
     )
     interferers: int = option(
-        "With --sir_db, how many interferers share that power (1 unless given).",
+        "The number of interferers that share the power set by --sir_db. Default: 1.",
         default=1,
         low=1,
         high=MAX_INTERFERERS,
     )
     fading: Any = marked(
-        option("With --sir_db, the name of the interferers' channel (flat unless given).", default="flat"),
+        option("The channel model of the interferers that --sir_db adds. Default: flat.", default="flat"),
         static=False,
     )
     whiten: bool = option(
-        "With --sir_db, designs, schedulers and joint decoders with perfect CSI know the covariance of the "
-        "interference, unless this is switched off.",
+        "Whiten the interference that --sir_db adds. Transceiver designs, schedulers and joint decoders with "
+        "perfect CSI then know its covariance. This is on by default.",
         default=True,
     )
 

@@ -49,29 +49,34 @@ class Surface(Fading):
     name: ClassVar[str] = "ris"
     has_unit_power: ClassVar[bool] = False
 
-    elements: int = option("The reflecting elements of the surface.", default=32, low=1, high=4096)
+    elements: int = option("The number of reflecting elements of the surface.", default=32, low=1, high=4096)
     element_db: Scalar = option(
-        "The power that arrives through one element, relative to the direct path.",
+        "The mean power received through one element, in dB relative to the direct path.",
         default=-15.0,
         leaf=True,
         low=-100,
         high=40,
     )
     surface_m: Any = option(
-        "The surface's position in a cell, such as 80,0. The devices near it get more of its power.",
+        "The position of the surface in a cell, as x,y in metres, such as 80,0. Devices near the surface "
+        "gain more from it.",
         default=None,
         leaf=True,
         load=load_numbers("surface_m"),
     )
     phases: str = marked(
         option(
-            "optimised: the surface serves the senders, from their true channels. random: the baseline.",
+            "How the elements' phases are chosen. optimised: for the devices that send, from their true "
+            "channels. random: at random, as a baseline.",
             default="optimised",
         ),
         choices=("optimised", "random"),
     )
     phase_bits: int | None = option(
-        "The bits of each element's phase. By default phases are continuous.", default=None, low=1, high=16
+        "The resolution of each element's phase, in bits. By default the phases are continuous.",
+        default=None,
+        low=1,
+        high=16,
     )
     _devices: Devices | None = dataclasses.field(default=None, kw_only=True, repr=False)
 

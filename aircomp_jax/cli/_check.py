@@ -1,7 +1,8 @@
-"""Shows what is installed, and whether every decoder gives known answers on this machine's first device.
+"""Shows what is installed, and tests every decoder on the first CPU or GPU that JAX finds.
 
-Each case decodes noisy codewords, which must give the very sums that were sent, and is then timed.
-The exit status is 1 if any case fails. With an accelerator, run this before you trust a sweep.
+Each test decodes noisy codewords, checks the result against the sums that were sent, and then measures
+the decoder's speed. The exit status is 1 if any test fails.
+On a GPU or another accelerator, run this command before you rely on the results of a sweep.
 """
 
 import functools
@@ -87,7 +88,7 @@ def _cases() -> dict[str, _Case]:
 
 
 def define_flags(flags: absl.FlagValues) -> None:
-    text = "How long to time each decoder."
+    text = "How long to time each decoder, in seconds."
     absl.DEFINE_float("seconds", 0.5, text, flag_values=flags, module_name="check")
 
 

@@ -9,9 +9,9 @@ from aircomp_jax.link._fields import prefixed
 from aircomp_jax.sweep._cluster import join_cluster
 
 _FLAGS: dict[str, tuple[Any, str]] = {
-    "coordinator": (absl.DEFINE_string, "HOST:PORT, where process 0 will listen."),
-    "processes": (absl.DEFINE_integer, "how many."),
-    "process_id": (absl.DEFINE_integer, "this one's number, from 0."),
+    "coordinator": (absl.DEFINE_string, "the address at which process 0 listens, as HOST:PORT."),
+    "processes": (absl.DEFINE_integer, "the total number of processes."),
+    "process_id": (absl.DEFINE_integer, "the index of this process, counted from 0."),
 }
 
 
@@ -21,7 +21,13 @@ class ClusterFlags:
     def __init__(self, flags: absl.FlagValues, group: str) -> None:
         self._flags, self._names = flags, [prefixed("link", name, list(flags)) for name in _FLAGS]
         for name, (define, text) in zip(self._names, _FLAGS.values(), strict=True):
-            define(name, None, f"For several processes: {text}", flag_values=flags, module_name=group)
+            define(
+                name,
+                None,
+                f"To share the work among several processes: {text}",
+                flag_values=flags,
+                module_name=group,
+            )
 
     def join(self) -> None:
         """Connects to the other processes, if the flags name any."""

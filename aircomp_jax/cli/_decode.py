@@ -1,10 +1,12 @@
-"""Finds and decodes the frames in a recording, and prints a line for each.
+"""Finds and decodes the frames in a recording, and prints one line for each frame.
 
   aircomp decode runs/synth/recording --workdir=runs/decoded
   aircomp decode capture.dat --frame=wifi --datatype=sc16 --sample_rate=20e6 --pcap=capture.pcap
 
-FILE is SigMF (either file, the stem or an archive), raw samples, .npy, .npz, .mat, WAV or text.
-Recordings that aircomp wrote need no flags; a link flag, such as --decoder, overrides what they say.
+FILE can hold raw samples, or be a .npy, .npz, .mat, WAV or text file. It can also be a SigMF recording:
+name either of its two files, their common stem, or the archive.
+A recording that aircomp wrote stores its settings, so it needs no flags. A flag such as --decoder
+overrides the stored setting.
 """
 
 import contextlib
@@ -59,23 +61,55 @@ _HINTS = {
 def define_flags(flags: absl.FlagValues) -> None:
     own: dict[str, Any] = {"flag_values": flags, "module_name": "decode"}
     absl.DEFINE_string(
-        "frame", None, "uplink, wifi or ppdu. Needed unless aircomp wrote the recording.", **own
+        "frame",
+        None,
+        "The frame format. uplink: the frames of an AirComp scheme. wifi: 802.11a frames. ppdu: the "
+        "polar-coded frames of the Pluto testbed. This flag is needed unless aircomp wrote the recording.",
+        **own,
     )
-    text = "How raw samples are stored: ci16_le, cf32_le, ci8, cu8, ... or sc16, fc32, rtlsdr, hackrf, pluto."
+    text = (
+        "The format of raw samples. Give a SigMF name (ci16_le, cf32_le, ci8, cu8, ...), or one of sc16, "
+        "fc32, rtlsdr, hackrf and pluto."
+    )
     absl.DEFINE_string("datatype", None, text, **own)
-    absl.DEFINE_float("sample_rate", None, "Samples a second, such as 20e6, if the file does not say.", **own)
+    absl.DEFINE_float(
+        "sample_rate",
+        None,
+        "The sample rate in Hz, such as 20e6. Give it if the file does not state one.",
+        **own,
+    )
     absl.DEFINE_boolean("json", False, "Print each frame as a line of JSON, with all of its data.", **own)
-    absl.DEFINE_string("workdir", None, "Folder for the frames, sums, channels and a plot.", **own)
-    absl.DEFINE_string("truth", None, "[uplink] The sums that were sent, as .npz or .npy.", **own)
-    absl.DEFINE_string("pcap", None, "[wifi] A file to write for Wireshark.", **own)
+    absl.DEFINE_string(
+        "workdir",
+        None,
+        "The folder in which to save the frames, the sums, the channel estimates and a plot.",
+        **own,
+    )
+    absl.DEFINE_string(
+        "truth",
+        None,
+        "[uplink] A .npz or .npy file with the sums that were sent. The decoded sums are checked against it.",
+        **own,
+    )
+    absl.DEFINE_string(
+        "pcap", None, "[wifi] Write the decoded frames to this pcap file, which Wireshark can open.", **own
+    )
     absl.DEFINE_boolean("overwrite", False, "[wifi] Replace the --pcap file if it exists.", **own)
-    text = "[wifi] The channel's width: 20, 10 or 5. The default is the widest that the sample rate holds."
+    text = (
+        "[wifi] The channel bandwidth in MHz: 20, 10 or 5. The default is the widest that fits in the sample "
+        "rate."
+    )
     absl.DEFINE_integer("width_mhz", None, text, **own)
     shared.define_options(Placement, **own)
-    absl.DEFINE_integer("header_bytes", 0, "Bytes to skip at the start of a raw file.", **own)
-    absl.DEFINE_integer("num_channels", 1, "Channels in a raw file, or in tables of I and Q.", **own)
-    absl.DEFINE_string("variable", None, "The array to read from a .mat or .npz file.", **own)
-    text = "The array holds buffers that follow each other, and not channels."
+    absl.DEFINE_integer("header_bytes", 0, "The number of bytes to skip at the start of a raw file.", **own)
+    absl.DEFINE_integer(
+        "num_channels",
+        1,
+        "The number of receive channels in a raw file, or in a table of I and Q values.",
+        **own,
+    )
+    absl.DEFINE_string("variable", None, "The name of the array to read from a .mat or .npz file.", **own)
+    text = "Read a two-dimensional array as consecutive buffers of one channel, and not as several channels."
     absl.DEFINE_boolean("join_buffers", False, text, **own)
     absl.DEFINE_string("columns", None, "The columns of I and Q in a text file, such as 2,3.", **own)
     absl.DEFINE_boolean("verify", True, "Check a SigMF recording against its checksum.", **own)
@@ -92,9 +126,10 @@ def define_flags(flags: absl.FlagValues) -> None:
         - _LINK_FLAGS,
     )
     with_choices(flags, "frame", shared.FRAMES)
-    flags[
-        "antennas"
-    ].help = "Channels to decode together, from --rx_channel on. Default: all that synth wrote, or 1."
+    flags["antennas"].help = (
+        "The number of the recording's channels to decode together as antennas, starting at --rx_channel. "
+        "Default: all channels if `aircomp synth` wrote the recording, otherwise 1."
+    )
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:

@@ -1,14 +1,16 @@
-"""Tunes a link by gradient descent, and judges the result by a sweep beside the hand designs.
+"""Tunes a link by gradient descent, and compares the result with fixed baseline designs in a sweep.
 
   aircomp design --tune=precoder --users=3 --workdir=runs/precoder
   aircomp sweep --design=runs/precoder/design.json --channel=aligned --csi=perfect
 
-precoder:  each device's phase and power, at equal total power (ldpc; conv with --decoder=bcjr).
-bit_power: the power of each bit of a value, at equal energy (ldpc).
-pulse:     the PPM pulse, for low peaks (ppm_vote).
+--tune chooses what is optimised:
+  precoder:  each device's phase and power, at a fixed total power (ldpc, or conv with --decoder=bcjr).
+  bit_power: the power of each bit of a value, at a fixed total energy (ldpc).
+  pulse:     the shape of the PPM pulse, for a low peak power (ppm_vote).
 
-Leaves design.json, design.png and the sweep's results in the work folder. It tunes at --snr_db, which by
-default suits the design, and with perfect CSI unless you give --csi.
+The command writes design.json, design.png and the sweep's results to the folder --workdir.
+It tunes at the SNR --snr_db, whose default depends on --tune. The receiver has perfect CSI unless you
+give --csi.
 """
 
 from collections.abc import Sequence
@@ -32,9 +34,9 @@ MAX_BLOCKS = 1_000_000
 COMMON = ("tune", "scheme", "channel", "users", "snr_db", "workdir")
 _UNUSED = ("aggregation", *only_for("train", "sweep"), *CELL_FLAGS, *BUDGET)
 _DESCENT = {
-    "steps": (absl.DEFINE_integer, "Steps of Adam."),
-    "batch_size": (absl.DEFINE_integer, "Channel realisations a step."),
-    "learning_rate": (absl.DEFINE_float, "Size of the first step."),
+    "steps": (absl.DEFINE_integer, "The number of gradient steps, taken with Adam."),
+    "batch_size": (absl.DEFINE_integer, "The number of channel realisations in each gradient step."),
+    "learning_rate": (absl.DEFINE_float, "The size of the first gradient step."),
 }
 
 
@@ -42,11 +44,14 @@ def define_flags(flags: absl.FlagValues) -> None:
     own: dict[str, Any] = {"flag_values": flags, "module_name": "design"}
     absl.DEFINE_string("tune", None, f"What to tune: {', '.join(DESIGNS)}.", **own)
     absl.DEFINE_string("workdir", None, "Folder for the results. Default: runs/design-TUNE.", **own)
-    absl.DEFINE_integer("seed", 0, "The same seed gives the same design.", **own)
+    absl.DEFINE_integer("seed", 0, "The random seed. The same seed gives the same design.", **own)
     for name, (define, text) in _DESCENT.items():
         defaults = ", ".join(f"{design.descent[name]} for {tune}" for tune, design in DESIGNS.items())
         define(name, None, f"{text} Default: {defaults}.", **own)  # type: ignore[operator]
-    text = "Blocks at each point of the sweep that judges the result; 0 skips it. Raise it to go on."
+    text = (
+        "The number of blocks at each point of the sweep that evaluates the tuned design. 0 skips the sweep. "
+        "To extend a finished sweep, run again with a larger number."
+    )
     absl.DEFINE_integer("max_blocks", 500, text, **own)
     define_link_flags(flags, refused=_UNUSED, own_snr="")
     with_choices(flags, "tune", DESIGNS)

@@ -32,7 +32,7 @@ from aircomp_jax.schemes._names import DEFAULT_SCHEME, SCHEMES, scheme_class
 from aircomp_jax.schemes.interface import Scheme
 
 CELL_FLAGS = (*CELL_FIELDS, "power_control")
-_PLUGIN = "a class of yours as file.py:Name or module:Name"
+_PLUGIN = "your own class as file.py:Name or module:Name"
 _FUNCTION_FLAGS = ("precoding", "scheduler", "model", "csit")
 """Those that may name anything of a user's that can be called."""
 _NEWER_THAN_PLUGINS = "value_snr_db"
@@ -81,7 +81,10 @@ def define_link_flags(
         group = HIDDEN if name in refused else setting.group
         define_setting(flags, name, setting._replace(group=group, takes_list=lists and setting.takes_list))
         vars(flags[name])["of_link"] = True
-    text = "A design.json from `aircomp design`. It sets the scheme; other flags add to it or replace parts."
+    text = (
+        "A design.json file that `aircomp design` wrote. It sets the scheme and its tuned parameters. Other "
+        "flags add to these settings or override them."
+    )
     absl.DEFINE_string("design", None, text, flag_values=flags, module_name="link")
 
 
@@ -224,13 +227,16 @@ def warn_of_unused_snr(schemes: Iterable[Scheme]) -> None:
 def link_options() -> dict[str, Setting]:
     """The flags of the built-in parts of a link."""
     measured = "a .npy, .npz or .mat file of channels (your own, or the channels.npz that `decode` wrote)"
-    channels = f"One of {', '.join(Channel.names())}, {measured}, or {_PLUGIN}."
-    schemes = f"One of {', '.join(SCHEMES)} (default {DEFAULT_SCHEME}), or {_PLUGIN}."
+    channels = f"The channel model. Give one of {', '.join(Channel.names())}; {measured}; or {_PLUGIN}."
+    schemes = (
+        f"The AirComp scheme, that is, the transmitter and the receiver. Give one of {', '.join(SCHEMES)} "
+        f"(default {DEFAULT_SCHEME}), or {_PLUGIN}."
+    )
     described = {
         "scheme": Setting(str, schemes, "link", choices=tuple(SCHEMES), base=Scheme),
         "channel": Setting(
             str,
-            f"{channels} The default is the scheme's own.",
+            f"{channels} Each scheme has its own default.",
             "channel",
             choices=Channel.names(),
             base=Fading,

@@ -32,14 +32,18 @@ def help_text(
         if entries := [entry for flag in defined if (entry := _entry(flag, schemes))]:
             lines += ["", f"{heading}:", *entries]
     if schemes is not None and "scheme" in flags:
-        lines += ["", "--scheme=NAME --help lists another scheme's flags, and --helpfull those of all."]
+        lines += [
+            "",
+            "To list the flags of another scheme, give --scheme=NAME --help. To list those of all schemes, "
+            "give --helpfull.",
+        ]
     return "\n".join(lines)
 
 
 def _heading(module: str, schemes: Collection[str] | None, has_common: bool) -> str:
     if module == "scheme":
         return (
-            "The schemes ([...] names those that take a flag)"
+            "The schemes ([...] lists the schemes that accept a flag)"
             if schemes is None
             else f"The scheme ({', '.join(schemes)})"
         )

@@ -1,9 +1,10 @@
-"""Draws stored sweeps or training runs together, as wide as a paper's column, without running anything.
+"""Plots stored sweeps or training runs in one figure, as wide as a paper's column. It simulates nothing.
 
   aircomp plot runs/ldpc runs/analog --x=airtime --y=accuracy --output=airtime.pdf
 
-In place of a folder, name a results.csv or a metrics.csv, or a copy that you have edited, to draw its rows.
-The legend names the settings in which the curves differ. Against a setting, a training gives its last round.
+In place of a folder, you can name a results.csv or a metrics.csv, or a copy that you have edited.
+The legend shows the settings in which the curves differ. If --x is a setting, each training run
+contributes the result of its last round.
 """
 
 import itertools
@@ -27,21 +28,29 @@ _FORMATS = (".png", ".pdf", ".svg")
 
 def define_flags(flags: absl.FlagValues) -> None:
     own: dict[str, Any] = {"flag_values": flags, "module_name": "plot"}
-    text = "Any setting, or for training also round, airtime or energy. Default: round, or the SNR."
+    text = (
+        "The quantity on the horizontal axis: any setting, or for training also round, airtime or energy. "
+        "Default: round for training, and the SNR for sweeps."
+    )
     absl.DEFINE_string("x", None, text, **own)
     text = (
-        f"One of {', '.join(MEASURES)}, or a column of your --metrics. "
-        "Default: accuracy for training, nmse for sweeps of values, else error_rate."
+        f"The quantity on the vertical axis: one of {', '.join(MEASURES)}, or a column that your --metrics "
+        "function added. Default: accuracy for training, nmse for sweeps with --values, and error_rate for "
+        "other sweeps."
     )
     absl.DEFINE_string("y", None, text, **own)
     text = f"The file to write: {', '.join(_FORMATS)}. Default: plot.png, or the next free plot-N.png."
     absl.DEFINE_string("output", None, text, **own)
     absl.DEFINE_boolean("overwrite", False, "Replace the --output file if it exists.", **own)
     absl.DEFINE_multi_string(
-        "label", [], "A folder's name in the legend. Give it once for each folder.", **own
+        "label", [], "The name of a folder in the legend. Give this flag once for each folder.", **own
     )
     absl.DEFINE_string(
-        "title", None, "Default: the settings that all curves share. --title= leaves it out.", **own
+        "title",
+        None,
+        "The title of the plot. By default it lists the settings that all curves share. For no title, give "
+        "--title= with no text.",
+        **own,
     )
 
 

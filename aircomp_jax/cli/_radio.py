@@ -1,9 +1,10 @@
-"""Plays or records a SigMF file on a USRP or a Pluto. It never searches for a device.
+"""Plays or records a SigMF file on a USRP or a Pluto. It uses only the radio that --address names.
 
   aircomp radio --address=ip:192.168.2.1 --frequency_hz=915e6 --sample_rate=10e6 --record=air --seconds=0.5
   aircomp radio --address=addr=192.168.10.2 --frequency_hz=915e6 --tx_gain_db=0 --play=frame.sigmf-meta
 
-You are responsible for what you transmit: use a cable and an attenuator, or a band that you may use.
+You are responsible for what you transmit. Use a cable and an attenuator, or a band in which you are
+allowed to transmit.
 """
 
 import contextlib
@@ -41,19 +42,68 @@ _RECORD_FLAGS = ("seconds", "rx_gain_db", "overwrite")
 def define_flags(flags: absl.FlagValues) -> None:
     text, number = absl.DEFINE_string, absl.DEFINE_float
     definitions: list[tuple[Any, str, Any, str]] = [
-        (text, "address", None, "A Pluto's URI (ip:192.168.2.1), or a USRP's arguments (addr=192.168.10.2)."),
-        (number, "frequency_hz", None, "The carrier. It is never taken from a file."),
-        (number, "sample_rate", None, "Samples a second. The default is that of the file played."),
+        (
+            text,
+            "address",
+            None,
+            "The radio's address: a Pluto's URI (ip:192.168.2.1), or a USRP's device arguments "
+            "(addr=192.168.10.2).",
+        ),
+        (
+            number,
+            "frequency_hz",
+            None,
+            "The carrier frequency, in Hz. You must always give it, because it is never read from a file.",
+        ),
+        (
+            number,
+            "sample_rate",
+            None,
+            "The sample rate, in Hz. The default is the sample rate of the --play file.",
+        ),
         (text, "play", None, "The recording to transmit."),
-        (number, "tx_gain_db", None, "Needed to transmit. A Pluto's runs from -89.75 to 0."),
-        (number, "peak", 0.7, "The file is scaled so that its largest I or Q is this share of full scale."),
-        (absl.DEFINE_integer, "repeat", 1, "Plays the file so many times, back to back."),
-        (text, "datatype", None, "How a raw file to play is stored, such as ci16_le."),
-        (text, "record", None, "The SigMF pair to write."),
-        (text, "workdir", None, "In place of --record: a folder for `recording` and run.json."),
-        (number, "seconds", None, "How long to record. A wait for the burst of --play may be added."),
-        (number, "rx_gain_db", Tuning.rx_gain_db, "The receiver's gain."),
-        (absl.DEFINE_boolean, "overwrite", False, "Replaces an existing recording."),
+        (
+            number,
+            "tx_gain_db",
+            None,
+            "The transmit gain, in dB. It is required with --play. On a Pluto it ranges from -89.75 to 0.",
+        ),
+        (
+            number,
+            "peak",
+            0.7,
+            "The peak amplitude, as a fraction of full scale. The file is scaled so that its largest I or Q "
+            "value has this size.",
+        ),
+        (absl.DEFINE_integer, "repeat", 1, "How many times to play the file, with no gap in between."),
+        (
+            text,
+            "datatype",
+            None,
+            "The sample format of the --play file, such as ci16_le, if that file holds raw samples.",
+        ),
+        (
+            text,
+            "record",
+            None,
+            "The name of the SigMF recording to write. It consists of a data file and a metadata file.",
+        ),
+        (
+            text,
+            "workdir",
+            None,
+            "A folder in which to write the recording (named `recording`) and run.json. Use it in place of "
+            "--record.",
+        ),
+        (
+            number,
+            "seconds",
+            None,
+            "How long to record, in seconds. With --play, the recording may be made longer to cover the wait "
+            "before the transmission.",
+        ),
+        (number, "rx_gain_db", Tuning.rx_gain_db, "The receiver's gain, in dB."),
+        (absl.DEFINE_boolean, "overwrite", False, "Replace the recording if it exists."),
     ]
     for define, name, default, help in definitions:
         define(name, default, help, flag_values=flags)

@@ -1,9 +1,10 @@
-"""Writes stored sweeps or training runs as the table for a paper, without running anything.
+"""Writes stored sweeps or training runs as a table for a paper. It simulates nothing.
 
   aircomp summary runs/ldpc runs/analog --target_accuracy=0.88 --output=table.tex
 
-It has a row for each curve at each SNR, with means, 95% intervals, what the devices know, and the costs.
-In place of a folder, name a results.csv or a metrics.csv.
+The table has a row for each curve at each SNR. A row shows the means, their 95% confidence intervals,
+the devices' channel knowledge, and the costs, such as airtime and energy.
+In place of a folder, you can name a results.csv or a metrics.csv.
 """
 
 import re
@@ -32,9 +33,11 @@ def define_flags(flags: absl.FlagValues) -> None:
     absl.DEFINE_string("output", None, text, **own)
     absl.DEFINE_boolean("overwrite", False, "Replace the --output file if it exists.", **own)
     absl.DEFINE_multi_string(
-        "label", [], "A folder's name in the table. Give it once for each folder.", **own
+        "label", [], "The name of a folder in the table. Give this flag once for each folder.", **own
     )
-    absl.DEFINE_string("target_accuracy", None, f"{TARGET_HELP} Default: the folder's own.", **own)
+    absl.DEFINE_string(
+        "target_accuracy", None, f"{TARGET_HELP} Default: the target that is stored in the folder.", **own
+    )
 
 
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:

@@ -1,12 +1,15 @@
-"""Measures error rates or the NMSE against any setting, with 95% intervals. Writes results.csv and a plot.
+"""Measures error rates or the NMSE against the SNR or any other setting, with 95% confidence intervals.
 
   aircomp sweep --users=2,3 --channel=random_phase --snr_db=1:6:0.5 --workdir=runs/ldpc
   aircomp sweep --scheme=analog --channel=aligned --cfo_hz=0:400:100 --snr_db=10,20 --x=cfo_hz
   aircomp sweep --scheme=ldpc,analog --channel=epa --values=gaussian --value_snr_db=10:30:5
 
-Any setting of the link that has one value takes a list, a,b,c, or a range, first:last:step, and every
-combination is measured. With several schemes, each takes the flags that it knows. Run the command again to
-resume it, or to add points, blocks or draws. To compare schemes, give --values and --value_snr_db.
+A link setting that has a single value also accepts a list (a,b,c) or a range (first:last:step). Every
+combination of the listed values is measured. With several schemes, each scheme uses the flags that apply
+to it. To compare schemes at equal energy, give --values and --value_snr_db.
+
+The command writes results.csv and a plot to the folder --workdir. Run it again to resume, or to add
+points, blocks or draws.
 """
 
 from collections.abc import Mapping, Sequence
@@ -50,21 +53,33 @@ _DEFAULT_SNR_DB = "0:12:2"
 def define_flags(flags: absl.FlagValues) -> None:
     own: dict[str, Any] = {"flag_values": flags, "module_name": "sweep"}
     absl.DEFINE_string("workdir", "runs/sweep", "Folder for the results.", **own)
-    absl.DEFINE_integer("seed", 0, "The same seed gives the same counts.", **own)
-    text = "A point ends once so many channel realisations have failed; 0 always runs --max_blocks."
+    absl.DEFINE_integer("seed", 0, "The random seed. The same seed gives the same results.", **own)
+    text = (
+        "Stop measuring a point once this many channel realisations have had errors. With 0, every point "
+        "runs for --max_blocks blocks."
+    )
     absl.DEFINE_string("min_errors", str(Stopping.min_errors), text, **own)
-    text = "A point ends after so many blocks, such as 1e6, rounded up to whole frames."
+    text = (
+        "Stop measuring a point after this many blocks, such as 1e6. The number is rounded up to whole "
+        "frames."
+    )
     absl.DEFINE_string("max_blocks", str(Stopping.max_blocks), text, **own)
-    text = "A curve ends with its first point at or below this error rate."
+    text = "Stop a curve after its first point whose error rate is at or below this value."
     absl.DEFINE_float("target_error_rate", None, text, **own)
-    text = f"What results.png shows: {', '.join(QUANTITIES)} or none."
-    text += " With --values: nmse, which is the default there, mse or slope."
+    text = f"The quantity that results.png shows: {', '.join(QUANTITIES)} or none."
+    text += " With --values, choose nmse (the default in that case), mse or slope."
     absl.DEFINE_string("plot", "error_rate", text, **own)
     with_choices(flags, "plot", _PLOTS)
-    text = "The most realisations side by side on a device. It changes speed and memory, not counts."
+    text = (
+        "The largest number of channel realisations that one CPU core or GPU simulates at once. It affects "
+        "speed and memory use, but not the results."
+    )
     absl.DEFINE_integer("chunk_size", None, text, **own)
     vars(flags)["cluster_flags"] = ClusterFlags(flags, "sweep")
-    text = "The setting on the plot's horizontal axis. Default: the SNR, unless only another number varies."
+    text = (
+        "The setting on the plot's horizontal axis. The default is the SNR. If the SNR is fixed and another "
+        "numeric setting varies, the default is that setting."
+    )
     absl.DEFINE_string("x", None, text, **own)
     define_link_flags(flags, lists=True, refused=["downlink"], own_snr=f"Default: {_DEFAULT_SNR_DB}.")
 

@@ -1,10 +1,11 @@
-"""Writes what a server would record of some frames, as SigMF, with the truth beside it.
+"""Simulates some frames, and writes the signal that the server receives as a SigMF recording.
 
   aircomp synth --users=3 --snr_db=15 --datatype=ci16_le --workdir=runs/synth
   aircomp decode runs/synth/recording
 
-With --antennas the recording has a channel for each.
-With --per_device it also writes each device's own waveform, for `aircomp radio` to play.
+The data that was sent is saved beside the recording, so that `aircomp decode` can count its errors.
+With --antennas, the recording has one channel for each antenna.
+With --per_device, each device's own waveform is written too. `aircomp radio` can play those files.
 """
 
 import dataclasses
@@ -65,21 +66,53 @@ _WIFI_FLAGS = ("rate_mbps", "length", "width_mhz")
 def define_flags(flags: absl.FlagValues) -> None:
     own: dict[str, Any] = {"flag_values": flags, "module_name": "synth"}
     absl.DEFINE_string("workdir", "runs/synth", "Folder for the recordings.", **own)
-    absl.DEFINE_integer("seed", 0, "The same seed gives the same samples.", **own)
-    text = f"uplink, wifi or ppdu. The last two default to --channel=aligned --snr_db={_PACKET_SNR_DB:g}."
-    absl.DEFINE_string("frame", "uplink", text, **own)
-    absl.DEFINE_integer("frames", 4, "How many frames.", **own)
-    absl.DEFINE_integer("gap", 1000, "Idle samples before, between and after the frames.", **own)
-    absl.DEFINE_string("datatype", "cf32_le", "How samples are stored: cf32_le, ci16_le, ci8, ...", **own)
-    absl.DEFINE_boolean("per_device", False, "Also write what each device sends, as device_N.", **own)
-    shared.define_options(FrontEnd, **own)
-    absl.DEFINE_string("senders", None, "[uplink] The devices that send, such as 0,2. By default all.", **own)
-    absl.DEFINE_integer(
-        "rate_mbps", 6, f"[wifi] One of {', '.join(map(str, wifi.RATES))}, as at 20 MHz.", **own
+    absl.DEFINE_integer("seed", 0, "The random seed. The same seed gives the same samples.", **own)
+    text = (
+        "The frame format. uplink: the frames of an AirComp scheme. wifi: 802.11a frames. ppdu: the "
+        "polar-coded frames of the Pluto testbed. For wifi and ppdu the defaults are --channel=aligned "
+        f"--snr_db={_PACKET_SNR_DB:g}."
     )
-    absl.DEFINE_integer("length", 100, "[wifi] Bytes in each frame, the FCS included.", **own)
-    absl.DEFINE_integer("width_mhz", 20, "[wifi] The channel's width: 20, 10 or 5.", **own)
-    absl.DEFINE_string("payload_hex", None, "[wifi, ppdu] Each frame's bytes, sent as they are.", **own)
+    absl.DEFINE_string("frame", "uplink", text, **own)
+    absl.DEFINE_integer("frames", 4, "The number of frames to write.", **own)
+    absl.DEFINE_integer(
+        "gap", 1000, "The number of idle samples before, between and after the frames.", **own
+    )
+    absl.DEFINE_string(
+        "datatype", "cf32_le", "The sample format of the recording: cf32_le, ci16_le, ci8, ...", **own
+    )
+    absl.DEFINE_boolean(
+        "per_device",
+        False,
+        "Also write the waveform that each device sends, as a recording named device_N.",
+        **own,
+    )
+    shared.define_options(FrontEnd, **own)
+    absl.DEFINE_string(
+        "senders",
+        None,
+        "[uplink] The indices of the devices that send, such as 0,2. By default all devices send.",
+        **own,
+    )
+    absl.DEFINE_integer(
+        "rate_mbps",
+        6,
+        "[wifi] The data rate in Mb/s, as it would be in a 20 MHz channel. One of "
+        f"{', '.join(map(str, wifi.RATES))}.",
+        **own,
+    )
+    absl.DEFINE_integer(
+        "length",
+        100,
+        "[wifi] The length of each frame in bytes, including the frame check sequence (FCS).",
+        **own,
+    )
+    absl.DEFINE_integer("width_mhz", 20, "[wifi] The channel bandwidth in MHz: 20, 10 or 5.", **own)
+    absl.DEFINE_string(
+        "payload_hex",
+        None,
+        "[wifi, ppdu] The bytes of each frame, in hexadecimal. They are sent unchanged.",
+        **own,
+    )
     define_link_flags(flags, refused=_UNUSED)
     with_choices(flags, "frame", shared.FRAMES)
 

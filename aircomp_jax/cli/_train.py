@@ -1,10 +1,13 @@
-"""Federated learning over a simulated link.
+"""Trains a model by federated learning over a simulated wireless link.
 
   aircomp train --scheme=ldpc,analog --channel=epa --value_snr_db=10,20 --x=airtime
 
-Any setting that has one value takes a list, a,b,c, or a range, first:last:step, and every combination is
-trained. It leaves metrics.csv, training.png, training.pdf, checkpoints and run.json in the work folder.
-The same command again resumes, a larger --rounds extends the runs, and further values add runs.
+A setting that has a single value also accepts a list (a,b,c) or a range (first:last:step). Every
+combination of the listed values is trained.
+
+The command writes metrics.csv, training.png, training.pdf, checkpoints and run.json to the folder
+--workdir. To resume, run the same command again. A larger --rounds extends the runs, and more values in
+a list add new runs.
 """
 
 import functools

@@ -32,16 +32,22 @@ _BUILT_IN = {
     "attack": Attack,
 }
 _HELP = {
-    "stages": "What devices do to their updates: subclasses of air.Stage as file.py:Name, joined by +. "
-    f"Built in are {', '.join(_BUILT_IN)}. In a list, none stands for no stage.",
-    "combine": f"What makes one mean of the groups' means: {', '.join(ROBUST_RULES)}, or a function of "
-    "yours as file.py:name. In a list, none stands for their plain mean.",
+    "stages": "Processing steps (stages) that each device applies to its update before it sends. Join "
+    "several with +. Give your own subclass of air.Stage as file.py:Name, or a built-in stage: "
+    f"{', '.join(_BUILT_IN)}. In a list of values, none means no stage.",
+    "combine": "How the server combines the means of the groups of --users devices into one mean: "
+    f"{', '.join(ROBUST_RULES)}, or your own function as file.py:name. In a list of values, none means the "
+    "plain mean.",
 }
-_METRICS = "A function of yours, as file.py:name, whose named numbers become columns of metrics.csv."
+_METRICS = (
+    "Your own function that computes further metrics, as file.py:name. It returns a dict of numbers, which "
+    "become columns of metrics.csv."
+)
 _COSTS = {
     "control_mbps": Setting(
         float,
-        "The control link's rate. Side bits then cost airtime and energy. Default: they are free.",
+        "The rate of the error-free control link, in Mb/s. If you give it, the side bits (signalling "
+        "overhead) cost airtime and energy. By default they cost nothing.",
         "The run",
     ),
     "target_accuracy": Setting(str, TARGET_HELP, "The run", takes_list=False),

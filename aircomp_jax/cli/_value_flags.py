@@ -15,32 +15,47 @@ _GROUP = "Sweeps of values"
 SETTINGS = {
     "values": Setting(
         str,
-        "What the devices send. symbols, the default, gives error rates. gaussian, uniform or FILE.npy, of "
-        "shape [devices, values] or [draws, devices, values], go through the whole link and give the "
-        "end-to-end NMSE.",
+        "What the devices send. The default, symbols, sends random source symbols and measures error rates. "
+        "gaussian, uniform and FILE.npy send real values through the whole link, and measure the end-to-end "
+        "NMSE. The file holds an array of shape [devices, values] or [draws, devices, values].",
         _GROUP,
         choices=(SYMBOLS, *DISTRIBUTIONS),
     ),
-    "length": Setting(int, f"The values on each device. Default: {DEFAULT_LENGTH}.", _GROUP),
+    "length": Setting(
+        int,
+        f"With --values, the number of values that each device sends in a round. Default: {DEFAULT_LENGTH}.",
+        _GROUP,
+    ),
     "draws": Setting(
-        int, f"The rounds at each point. Default: {DEFAULT_DRAWS}, or as many as the file has.", _GROUP
+        int,
+        f"With --values, the number of rounds that are simulated at each point. Default: {DEFAULT_DRAWS}, or "
+        "the number of draws in the file.",
+        _GROUP,
     ),
     "value_correlation": Setting(
-        float, "The correlation between any two devices' Gaussian values, from 0 to 1. Default: 0.", _GROUP
+        float,
+        "With --values=gaussian, the correlation coefficient between the values of any two devices, from 0 "
+        "to 1. Default: 0.",
+        _GROUP,
     ),
     "function": Setting(
         str,
-        f"What the server computes: {', '.join(FUNCTIONS)}, or file.py:name for a function of yours that "
-        "returns a Nomographic. The maximum is approximated by the 8-norm. Default: mean.",
+        f"With --values, the function that the server computes: {', '.join(FUNCTIONS)}. You can also give "
+        "file.py:name, your own function that returns a Nomographic. The maximum is approximated by the "
+        "8-norm. Default: mean.",
         _GROUP,
         choices=tuple(FUNCTIONS),
     ),
     "selected": Setting(
-        int, "The devices of a round, which send in groups of --users. Default: one group.", _GROUP
+        int,
+        "With --values, the number of devices in a round. They send in groups of --users devices. Default: "
+        "one group.",
+        _GROUP,
     ),
     "control_mbps": Setting(
         float,
-        "The control link's rate, at which side bits cost airtime and energy. By default they are free.",
+        "The rate of the error-free control link, in Mb/s. If you give it, the side bits (signalling "
+        "overhead) cost airtime and energy. By default they cost nothing.",
         _GROUP,
     ),
 }

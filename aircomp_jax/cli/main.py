@@ -25,15 +25,15 @@ from aircomp_jax.cli._parsing import expanded, parse
 __all__ = ["main"]
 
 COMMANDS = {
-    "train": "federated learning over a simulated link",
-    "sweep": "error rates against SNR, or any other setting",
-    "plot": "draws stored sweeps or training runs together",
-    "summary": "writes stored results as a table for a paper: .tex, .md or .csv",
-    "decode": "finds and decodes the frames in a recording",
-    "synth": "writes recordings of simulated frames, with the truth",
-    "design": "tunes a link by gradient descent",
-    "check": "tries every decoder on this machine, and says what is installed",
-    "radio": "plays or records a SigMF file on a USRP or a Pluto",
+    "train": "train a model by federated learning over a simulated link",
+    "sweep": "measure error rates or the NMSE against the SNR or any other setting",
+    "plot": "plot stored sweeps or training runs in one figure",
+    "summary": "write stored results as a table for a paper: .tex, .md or .csv",
+    "decode": "find and decode the frames in a recording",
+    "synth": "write a recording of simulated frames, with the data that was sent",
+    "design": "tune a link by gradient descent",
+    "check": "test every decoder on this machine, and show what is installed",
+    "radio": "play or record a SigMF file on a USRP or a Pluto",
 }
 _HELP = {"-h", "-?", "--help", "-help", "--helpshort", "--helpfull"}
 

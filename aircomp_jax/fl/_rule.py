@@ -20,13 +20,13 @@ MAX_LOCAL_STEPS = 100_000
 MAX_BATCH_SIZE = 100_000
 
 
-def rate_option(default: float | None, help: str = "Size of a step.") -> Any:
+def rate_option(default: float | None, help: str = "The learning rate.") -> Any:
     """A number, or a function of the rounds done so far."""
     return marked(option(help, default=default, leaf=True, low=0.0, high=1e3), takes_schedule=True)
 
 
 def batch_size_option(default: int) -> Any:
-    return option("Examples behind each gradient.", default=default, low=1, high=MAX_BATCH_SIZE)
+    return option("The number of examples in each mini-batch.", default=default, low=1, high=MAX_BATCH_SIZE)
 
 
 @pytree
@@ -106,7 +106,12 @@ class Rule(Frozen):
     )
 
     learning_rate: float = rate_option(0.1)
-    local_steps: int = option("Steps that a device takes per round.", default=20, low=1, high=MAX_LOCAL_STEPS)
+    local_steps: int = option(
+        "The number of local gradient steps that a device takes in each round.",
+        default=20,
+        low=1,
+        high=MAX_LOCAL_STEPS,
+    )
     batch_size: int = batch_size_option(20)
 
     def __post_init__(self) -> None:

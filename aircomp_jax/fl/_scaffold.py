@@ -39,10 +39,13 @@ class Scaffold(Rule):
     name = "scaffold"
     needs_unbiased_mean = True
 
-    server_learning_rate: float = rate_option(1.0, "Factor on the mean update at the server.")
+    server_learning_rate: float = rate_option(
+        1.0, "The server's learning rate: the factor by which it multiplies the mean update."
+    )
     decay: float = marked(
         option(
-            "Factor on the control variates in each round. Below 1, they forget the link's errors.",
+            "The factor by which the control variates are multiplied in each round. A value below 1 makes "
+            "old transmission errors fade out of them.",
             default=1.0,
             leaf=True,
             low=0.0,

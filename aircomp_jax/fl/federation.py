@@ -83,20 +83,26 @@ class Federation:
     loss: Callable[..., Any] = static()
     rule: Rule = FedAvg()
     selected: int | None = option(
-        "Devices drawn each round. They send in groups of --users, which is also the default.",
+        "The number of devices that are selected in each round. They send in groups of --users devices. "
+        "Default: the value of --users.",
         default=None,
         low=1,
         high=MAX_SELECTED,
     )
     dropout: float = option(
-        "Chance that a selected device misses the round.", default=0.0, leaf=True, low=0.0, high=1.0
+        "The probability that a selected device drops out of the round.",
+        default=0.0,
+        leaf=True,
+        low=0.0,
+        high=1.0,
     )
     own_models: bool = static(default=False)
     scheduler: Any = marked(
         option(
-            "Who is selected. uniform: a random few. round_robin: each in its turn. strongest: the best "
-            "channels. proportional_fair: the best against what each has had. mse_cap: as many as "
-            "--mse_cap_db allows. Or a function of yours, as file.py:name.",
+            "How the devices of a round are selected. uniform: at random. round_robin: in turn. strongest: "
+            "those with the best channels. proportional_fair: those with the highest rate relative to the "
+            "sum of their past rates. mse_cap: as many as --mse_cap_db allows. You can also give your own "
+            "function, as file.py:name.",
             default="uniform",
         ),
         choices=("uniform", *SCHEDULERS),
@@ -105,7 +111,8 @@ class Federation:
     )
     mse_cap_db: float | None = marked(
         option(
-            "[mse_cap] The most MSE that uniform forcing may have on a sum of unit-power symbols.",
+            "[mse_cap] The largest MSE that the scheduler allows, in dB. It is the MSE of a sum of "
+            "unit-power symbols under uniform forcing.",
             default=None,
             leaf=True,
             low=-200,

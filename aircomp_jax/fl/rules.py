@@ -51,15 +51,20 @@ class FedAvg(Rule):
     name = "fedavg"
     _object_to_assignment = Extensible._object_to_assignment  # Its subclasses were free to assign.
 
-    server_learning_rate: float = rate_option(1.0, "Factor on the mean update at the server.")
+    server_learning_rate: float = rate_option(
+        1.0, "The server's learning rate: the factor by which it multiplies the mean update."
+    )
     optimizer: Optimizer | optax.GradientTransformation = static(default=optax.sgd)
     server_optimizer: Optimizer | optax.GradientTransformation = static(default=optax.sgd)
     payload: str = option(
-        "What a device sends: updates, or its new weights, which errors hurt far more.", default="updates"
+        "What each device sends. updates: the change of its model. weights: its new model, which "
+        "transmission errors harm far more.",
+        default="updates",
     )
     prox: float | None = marked(
         option(
-            "FedProx: the weight of a pull towards the global model in each local step. By default none.",
+            "The weight of FedProx's proximal term, which pulls each local step towards the global model. By "
+            "default there is no such term.",
             default=None,
             leaf=True,
             low=0.0,
@@ -140,15 +145,26 @@ class SignSGD(Rule):
     learning_rate: float = rate_option(0.001)
     batch_size: int = batch_size_option(100)
     absentee_threshold: float = option(
-        "A device casts no vote where its gradient is smaller than this.", default=0.0, low=0.0
+        "A device abstains from a vote if the magnitude of that gradient entry is below this threshold.",
+        default=0.0,
+        low=0.0,
     )
 
     local_steps: int = marked(
-        option("Steps that a device takes before it votes.", default=1, low=1, high=MAX_LOCAL_STEPS),
+        option(
+            "The number of local steps that a device takes before it votes.",
+            default=1,
+            low=1,
+            high=MAX_LOCAL_STEPS,
+        ),
         added=True,
     )
     local_learning_rate: float | None = marked(
-        rate_option(None, "Size of a voter's local steps, if it takes several. The default is 0.1."),
+        rate_option(
+            None,
+            "The learning rate of a device's local steps, if it takes several before it votes. The default "
+            "is 0.1.",
+        ),
         added=True,
     )
 

@@ -14,15 +14,18 @@ if TYPE_CHECKING:
 SNR_ALTERNATIVES = ("ebn0_db", "power_dbm", "value_snr_db")
 _LOSS_AT_ONE_METRE_DB = 30.0
 BUDGET = {
-    "ebn0_db": "In place of --snr_db: a device's energy per source bit over N0, in dB. Only data "
-    "subcarriers count.",
-    "value_snr_db": "In place of --snr_db: a device's energy per value over N0, in dB, with preambles, "
-    "pilots and prefixes. Each scheme gets the SNR at which it radiates that much.",
-    "power_dbm": "In place of --snr_db: one device's transmit power. It needs --noise_dbm, and implies "
-    "--snr_per=user.",
-    "noise_dbm": "With --power_dbm: the noise power at one antenna, in the band of the subcarriers.",
-    "reference_loss_db": f"With --power_dbm: on a ring, the path loss at 1 m ({_LOSS_AT_ONE_METRE_DB:g} "
-    "unless given); otherwise that of a gain of 0 dB (0 unless given).",
+    "ebn0_db": "Eb/N0 in dB: one device's energy per source bit, over N0. Only data subcarriers are counted. "
+    "Use it in place of --snr_db.",
+    "value_snr_db": "One device's radiated energy per value, over N0, in dB. It includes preambles, pilots "
+    "and cyclic prefixes. Each scheme runs at the SNR at which it radiates this energy. Use it in place of "
+    "--snr_db to compare schemes.",
+    "power_dbm": "One device's transmit power, in dBm. Use it in place of --snr_db. It needs --noise_dbm, "
+    "and implies --snr_per=user.",
+    "noise_dbm": "With --power_dbm: the noise power at one antenna, in dBm, over the whole band of the "
+    "subcarriers.",
+    "reference_loss_db": "With --power_dbm: the reference path loss, in dB. With --cell_radius_m it is the "
+    f"path loss at 1 m (default {_LOSS_AT_ONE_METRE_DB:g}). Otherwise it is the path loss of a device whose "
+    "gain is 0 dB (default 0).",
 }
 """Settings that no link holds, and their help."""
 

@@ -37,9 +37,11 @@ _GRID_FLAGS = "subcarriers=48, fft_size=64, prefix=16 and spacing_hz=156250"
 
 def csit_option() -> Any:
     text = (
-        "How devices learn their channels. given: exactly, and at no cost. reciprocity: from the server's "
-        "trigger, with a calibration. feedback: the server estimates them from pilots, and returns "
-        "quantised precoders. Or a handshake of yours, as file.py:Name."
+        "How the devices acquire their channel knowledge (CSIT). given: they know their channels exactly, at "
+        "no cost. reciprocity: they estimate them from the server's trigger frame, with a calibration. "
+        "feedback: the server estimates them from pilots, and feeds back quantised precoders. The last two "
+        "are handshakes, which cost airtime and energy. You can also give your own handshake, as "
+        "file.py:Name."
     )
     choices = ("given", *_HANDSHAKES)
     return marked(option(text, default="given"), choices=choices, takes_function=True, added=True)
@@ -47,17 +49,29 @@ def csit_option() -> Any:
 
 def sounding_symbols_option() -> Any:
     return marked(
-        option("Pilot symbols of each device in a handshake.", default=2, low=1, high=64), added=True
+        option(
+            "The number of pilot symbols that each device sends in a handshake (see --csit).",
+            default=2,
+            low=1,
+            high=64,
+        ),
+        added=True,
     )
 
 
 def feedback_bits_option() -> Any:
-    text = "With --csit=feedback, the bits of each amplitude and of each phase in the server's answer."
+    text = (
+        "With --csit=feedback, the number of bits for each amplitude and for each phase that the server "
+        "feeds back."
+    )
     return marked(option(text, default=6, low=2, high=16), added=True)
 
 
 def reply_us_option() -> Any:
-    text = "Microseconds that a radio needs to reply: one gap after a trigger, or three in a handshake."
+    text = (
+        "The time that a radio needs before it can reply, in µs. One such gap follows a trigger frame, and a "
+        "handshake has three."
+    )
     return marked(option(text, default=32.0, low=0, high=1_000_000), added=True)
 
 

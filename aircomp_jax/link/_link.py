@@ -154,38 +154,50 @@ class Link(HasDefaults, KeepsUsersMembers):
 
     scheme: Scheme
     channel: Any = None
-    snr_db: Scalar = option("Signal-to-noise ratio in dB; see snr_per.", default=12.0, leaf=True, low=-200)
+    snr_db: Scalar = option(
+        "The signal-to-noise ratio in dB, on a data subcarrier at one antenna. See also --snr_per.",
+        default=12.0,
+        leaf=True,
+        low=-200,
+    )
     snr_per: str = marked(
         option(
-            "total: all devices' power over the noise. user: one device's power over the noise.",
+            "Which signal power the SNR refers to. total: the received power of all --users devices "
+            "together. user: the received power of one device.",
             default="total",
         ),
         choices=("total", "user"),
     )
     csi: str | None = marked(
         option(
-            "estimated: the receiver works on samples and finds everything itself. perfect: it works on the "
-            "subcarrier grid with the true channel. The default is estimated wherever there are samples.",
+            "The receiver's channel state information. estimated: the link is simulated in the time domain, "
+            "and the receiver estimates timing, frequency offsets and channels itself. perfect: the link is "
+            "simulated in the frequency domain, and the receiver knows the true channel. The default is "
+            "estimated, if the scheme and the channel can be simulated in the time domain.",
             default=None,
         ),
         choices=("estimated", "perfect"),
     )
     aggregation: str = marked(
         option(
-            "soft: the posterior mean of each value, or as trusted if the decoder has no posterior. trusted: "
-            "drop the blocks that the receiver doubts. hard: use every decision, as the papers do.",
+            "How the server uses the decoded blocks. soft: it uses the posterior mean of each value. If the "
+            "decoder has no posterior, soft is the same as trusted. trusted: it drops the blocks that fail "
+            "the receiver's checks. hard: it uses every hard decision, as the schemes' original papers do.",
             default="soft",
         ),
         choices=AGGREGATIONS,
     )
     frame_blocks: int | None = option(
-        "The most blocks in a frame, which outside a cell has its own fading. The default is all that fit.",
+        "The largest number of blocks in a frame. A block is a codeword, or an OFDM symbol if the scheme has "
+        "no code. By default each frame has independent fading, except in a cell. Default: as many blocks as "
+        "fit.",
         default=None,
         low=1,
     )
     keep: float = marked(
         option(
-            "The share of the values that is sent. Digits need --quantiser=rotated or --mask.",
+            "The fraction of the values that is sent. Below 1, a scheme that sums digits also needs "
+            "--quantiser=rotated or --mask.",
             default=1.0,
             high=1,
         ),
@@ -194,7 +206,8 @@ class Link(HasDefaults, KeepsUsersMembers):
     )
     error_feedback: bool | None = marked(
         option(
-            "Devices send later what the quantiser and --keep left out. Only md_aircomp has it by default.",
+            "Each device remembers what the quantiser and --keep left out, and adds this residual to its "
+            "next update. By default it is on only for md_aircomp.",
             default=None,
         ),
         added=True,
@@ -203,8 +216,8 @@ class Link(HasDefaults, KeepsUsersMembers):
     cell: Cell | None = dataclasses.field(default=None, kw_only=True)
     power_control: str = marked(
         option(
-            "In a cell. slow: devices undo their path loss as far as their power allows. none: all have "
-            "their full power.",
+            "Power control in a cell. slow: each device compensates for its path loss, as far as its power "
+            "limit allows. none: every device may use its full power.",
             default="none",
         ),
         choices=("none", "slow"),
@@ -213,52 +226,75 @@ class Link(HasDefaults, KeepsUsersMembers):
     stages: Sequence[Stage] = dataclasses.field(default=(), kw_only=True)
     combine: Combine | str | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
     trim: int | None = _for_updates(
-        "The groups that --combine=trimmed_mean drops at each end. The default is --attackers.", low=0
+        "The number of groups that --combine=trimmed_mean drops at each end. The default is the value of "
+        "--attackers.",
+        low=0,
     )
-    stragglers: int | None = _for_updates("How many devices, from the first on, send old updates.", low=0)
+    stragglers: int | None = _for_updates(
+        "The number of stragglers, which are devices that send outdated updates. They are the devices with "
+        "the lowest indices.",
+        low=0,
+    )
     staleness: int | None = _for_updates(
-        "By how many of their own turns the stragglers are late. The default is 1.", low=1, high=MAX_TURNS
+        "The age of a straggler's update, counted in rounds in which that device takes part. The default is "
+        "1.",
+        low=1,
+        high=MAX_TURNS,
     )
     top_k: float | None = _for_updates(
-        "Each device keeps this share of its values, the largest, and sets the others to zero.", high=1
+        "Top-k sparsification: each device keeps this fraction of its values, those of largest magnitude, "
+        "and sets the others to zero.",
+        high=1,
     )
     attack: str | None = _for_updates(
-        "What the attackers send. sign_flip: their update, negated. gaussian: noise. ipm: the honest mean, "
-        "negated. alie: the honest mean plus some deviations. label_flip: an update from wrong labels. jam: "
-        "noise on the air. In a list, none stands for no attack.",
+        "What the attackers send. sign_flip: their own update, negated. gaussian: Gaussian noise. ipm (inner "
+        "product manipulation): the mean of the honest updates, negated. alie (a little is enough): that "
+        "mean plus a multiple of the honest updates' standard deviation. label_flip: an update trained on "
+        "wrong labels. jam: a noise signal on the channel. In a list of values, none means no attack.",
         choices=ATTACKS,
     )
-    attackers: int | None = _for_updates("How many devices attack, from the first on.", low=0)
+    attackers: int | None = _for_updates(
+        "The number of attackers. They are the devices with the lowest indices.", low=0
+    )
     attack_strength: Scalar | None = _for_updates(
-        "The attack's size. The default is 1 for sign_flip and jam, 30 for gaussian, 2 for ipm and 1.5 for "
-        "alie.",
+        "The factor that scales the attack. The default is 1 for sign_flip and jam, 30 for gaussian, 2 for "
+        "ipm and 1.5 for alie.",
         leaf=True,
         low=0,
     )
     mask: str | None = _for_updates(
-        f"Which values --keep sends, in place of rotated ones. {RULES_HELP}", choices=RULES
+        "Make --keep send a subset of the original values, without rotating them first. This flag chooses "
+        f"the subset. {RULES_HELP}",
+        choices=RULES,
     )
-    recovery: str = _for_updates(f"With --keep. {RECOVERIES_HELP}", "linear", RECOVERIES)
+    recovery: str = _for_updates(f"{RECOVERIES_HELP} It needs --keep.", "linear", RECOVERIES)
     clip: Scalar | None = _for_updates(
-        "Shortens each update to this norm, and reports the privacy that is spent.",
+        "Clip each update to this Euclidean norm, and report the differential privacy loss (epsilon).",
         leaf=True,
         low=MIN_CLIP,
         high=MAX_CLIP,
     )
     dp_noise: Scalar | None = _for_updates(
-        "Each device adds Gaussian noise of this deviation, times --clip, to every value.",
+        "Each device adds Gaussian noise to every value. The standard deviation is this number times --clip.",
         leaf=True,
         low=0,
         high=MAX_NOISE,
     )
     dp_epsilon: float | None = _for_updates(
-        "The most privacy loss against the server over all rounds. Devices lower their power, or add noise.",
+        "The privacy budget ε against the server, for all rounds together. To meet it, the devices lower "
+        "their power or add noise.",
         low=1e-3,
         high=1e9,
     )
-    dp_delta: float = _for_updates("The δ of every epsilon.", _privacy.DEFAULT_DELTA, low=1e-30, high=0.5)
+    dp_delta: float = _for_updates(
+        "The δ of (ε, δ)-differential privacy. It applies to every epsilon that is given or reported.",
+        _privacy.DEFAULT_DELTA,
+        low=1e-30,
+        high=0.5,
+    )
     dp_rounds: int | None = _for_updates(
-        "The rounds over which --dp_epsilon is spread. The default is --rounds, and in a sweep 1.",
+        "The number of rounds over which the budget --dp_epsilon is spread. The default is --rounds in "
+        "training, and 1 in a sweep.",
         low=1,
         high=_privacy.MAX_ROUNDS,
     )

@@ -14,7 +14,8 @@ from aircomp_jax.report._series import is_number
 from aircomp_jax.sweep._varied import LEVELS, PRIVACY, TERMS, levels_at
 
 TARGET_HELP = (
-    "A fraction, such as 0.88. The table then gives the rounds, airtime and energy to that accuracy."
+    "A target test accuracy, as a fraction such as 0.88. The table then shows the rounds, airtime and energy "
+    "needed to reach it."
 )
 _CALIBRATED, _ROUND, _TARGET = "value_snr_db_at", "round", "target_accuracy"
 

@@ -23,8 +23,8 @@ class EnergyVote(VoteScheme):
 
     mapping: str = marked(
         option(
-            "Where a vote's two positions lie. adjacent: side by side, as in the papers. halves: half a "
-            "symbol apart. scattered: anywhere in the frame.",
+            "Where the two positions of a vote (one for +1, one for -1) are placed. adjacent: side by side, "
+            "as in the original papers. halves: half an OFDM symbol apart. scattered: anywhere in the frame.",
             default="adjacent",
         ),
         choices=MAPPINGS,

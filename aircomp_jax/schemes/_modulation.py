@@ -9,7 +9,8 @@ class Modulated:
 
     modulation: str = marked(
         option(
-            "bpsk, or qpsk: two codewords a block, on I and on Q. To a decoder each is a device of its own.",
+            "The modulation: bpsk or qpsk. With qpsk a block has two codewords, one on I and one on Q. The "
+            "decoder treats each codeword as a separate device.",
             default="bpsk",
         ),
         choices=("bpsk", "qpsk"),

@@ -25,7 +25,7 @@ class NoCsitScheme(RadioScheme):
     _pilot_symbols: ClassVar[int] = 0
     """OFDM symbols at the start of a frame that carry no values."""
 
-    repeats: int = option("How often each value is sent.", default=1, low=1, high=500)
+    repeats: int = option("The number of times that each value is sent.", default=1, low=1, high=500)
 
     @abc.abstractmethod
     def _estimated_sums(

@@ -18,24 +18,28 @@ from aircomp_jax.transceiver._designs import DESIGNS, minimum_mse
 from aircomp_jax.transceiver._precoding import Alignment, alignment_bits
 
 _PRECODINGS = {
-    "inversion": "devices know their channels and undo them",
+    "inversion": "each device inverts its own channel",
     "none": "they do not",
-    "random": "each subcarrier starts the frame at a random phase, as in You et al.'s Analog-Random-CFO",
-    "uniform_forcing": "inversion behind a receive beam, under each device's power limit",
-    "minimum_mse": "the powers and the beam of least MSE, which is biased",
+    "random": "each subcarrier starts the frame with a random phase, as in Analog-Random-CFO of You et al",
+    "uniform_forcing": "the server uses a receive beamformer, and each device inverts the resulting channel "
+    "within its power limit",
+    "minimum_mse": "the transmit powers and the receive beamformer minimise the MSE, which biases the sum",
 }
 
 
 def precoding_option(*choices: str, default: str | None = "inversion", remark: str = "") -> Any:
     """The field `precoding` of a `Precoded` scheme."""
     text = " ".join(f"{choice}: {_PRECODINGS[choice]}." for choice in choices)
-    text += f" Or a function of yours, as file.py:name. {remark}"
+    text += f" You can also give your own transceiver design, a function, as file.py:name. {remark}"
     return marked(option(text.strip(), default=default), choices=choices, takes_function=True)
 
 
 def truncation_option(remark: str) -> Any:
     """The field `truncation` of a `Precoded` scheme."""
-    text = f"A device is silent where its power gain |h|² is below this. {remark}"
+    text = (
+        "The threshold of truncated channel inversion. A device is silent on subcarriers where its power "
+        f"gain |h|² is below this value. {remark}"
+    )
     return marked(option(text, default=None, leaf=True, low=0), needs=("precoding", ("inversion", None)))
 
 

@@ -23,8 +23,9 @@ class Quantised:
 
     quantiser: Source | str | None = marked(
         option(
-            "uniform: stochastic rounding within each tensor's largest magnitude. rotated: a random rotation "
-            "first, after which one or two --bits do.",
+            "The quantiser. uniform: stochastic rounding to evenly spaced levels, up to each tensor's "
+            "largest magnitude. rotated: the values are randomly rotated first, so that one or two --bits "
+            "are enough.",
             default=_Name("uniform"),
         ),
         static=False,

@@ -115,10 +115,19 @@ class UncodedScheme(TriggeredScheme):
 class WidebandScheme(UncodedScheme, HasDefaults):
     """On contiguous subcarriers: by default LTE's 20 MHz, as in Şahin, Everette and Hoque."""
 
-    subcarriers: int = option("Subcarriers, centred on DC.", default=1200, low=2, high=MAX_FFT_SIZE)
-    fft_size: int = option("Samples in a symbol without its prefix.", default=2048, low=2, high=MAX_FFT_SIZE)
-    prefix: int = option("Samples in the cyclic prefix.", default=144, low=0, high=MAX_FFT_SIZE)
-    spacing_hz: float = option("Distance between subcarriers.", default=15e3, low=1, high=1_000_000)
+    subcarriers: int = option(
+        "The number of used subcarriers. They are centred on DC.", default=1200, low=2, high=MAX_FFT_SIZE
+    )
+    fft_size: int = option(
+        "The FFT size: the number of samples in an OFDM symbol without its cyclic prefix.",
+        default=2048,
+        low=2,
+        high=MAX_FFT_SIZE,
+    )
+    prefix: int = option(
+        "The length of the cyclic prefix, in samples.", default=144, low=0, high=MAX_FFT_SIZE
+    )
+    spacing_hz: float = option("The subcarrier spacing, in Hz.", default=15e3, low=1, high=1_000_000)
 
     def __post_init__(self) -> None:
         defaults = Defaults(self)

@@ -33,7 +33,9 @@ class UplinkScheme(Quantised, RadioScheme):
     """Symbols at the start of the grid that carry no data."""
     _receives_any_numerology: ClassVar[bool] = False
 
-    bits: int = option("Bits a value.", default=8, low=1, high=MAX_BITS)
+    bits: int = option(
+        "The number of bits to which each value is quantised.", default=8, low=1, high=MAX_BITS
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

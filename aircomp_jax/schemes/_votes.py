@@ -18,13 +18,17 @@ class VoteScheme(UncodedScheme):
 
     absentee_threshold: Scalar = marked(
         option(
-            "A device abstains where its gradient's magnitude is below this.", default=0.0, leaf=True, low=0
+            "A device abstains from a vote if the magnitude of that gradient entry is below this threshold.",
+            default=0.0,
+            leaf=True,
+            low=0,
         ),
         only="train",
     )
     votes_for: int | None = marked(
         option(
-            "In a sweep, so many devices vote +1 and the others -1. By default each tosses a coin.",
+            "In a sweep, the number of devices that vote +1. The others vote -1. By default each device "
+            "votes at random.",
             default=None,
             low=0,
         ),

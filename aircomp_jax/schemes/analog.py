@@ -67,34 +67,35 @@ class Analog(Precoded, UncodedScheme):
     name: ClassVar[str] = "analog"
 
     repeats: int = option(
-        "How often each value is sent. The default takes the airtime of 8 bits at rate 1/2; "
-        "You et al. use 8 or 16.",
+        "The number of times that each value is sent. The default uses the same airtime as 8 bits with a "
+        "code of rate 1/2. You et al. use 8 or 16.",
         default=equal_airtime_repeats(),
         low=1,
         high=MAX_SYMBOLS,
     )
     decoder: str = marked(
         option(
-            "average: combine the repeats. genie: take each frame's repeat that is nearest the true sum, "
-            "as You et al. do and no receiver can.",
+            "How the receiver uses the repetitions. average: it combines them. genie: in each frame it picks "
+            "the repetition that is nearest to the true sum. You et al. use this genie-aided receiver, which "
+            "cannot be built in practice.",
             default="average",
         ),
         choices=("average", "genie"),
     )
     precoding: Any = precoding_option("inversion", "none", "random", "uniform_forcing", "minimum_mse")
-    truncation: Scalar | None = truncation_option("The default follows the SNR.")
+    truncation: Scalar | None = truncation_option("The default depends on the SNR.")
     subtract_mean: bool = marked(
         option(
-            "Under a transceiver design, each device reports the mean of its values on the control link and "
-            "sends only the rest over the air.",
+            "With a transceiver design, each device reports the mean of its values on the control link, and "
+            "subtracts that mean before it sends over the air.",
             default=True,
         ),
         added=True,
     )
     scale: Scalar | None = marked(
         option(
-            "The RMS that values are taken to have, in place of all that devices would report of them. "
-            "--clip sets it.",
+            "A fixed RMS value that is assumed for scaling. The devices then report nothing about their "
+            "values on the control link. --clip sets it automatically.",
             default=None,
             leaf=True,
             low=1e-18,

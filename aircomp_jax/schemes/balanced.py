@@ -46,12 +46,13 @@ class Balanced(TriggeredScheme):
     name: ClassVar[str] = "balanced"
     right_on_average: ClassVar[bool] = True
 
-    base: int = option("The odd base of the numerals.", default=5, low=3)
-    digits: int = option("Numerals a value.", default=2, low=1)
+    base: int = option("The base of the balanced number system. It must be odd.", default=5, low=3)
+    digits: int = option("The number of numerals (digits) that represent each value.", default=2, low=1)
     quantiser: str = marked(
         option(
-            "uniform: the nearest level within each tensor's largest magnitude. rotated: a random rotation "
-            "first, after which --base=3 --digits=1 do.",
+            "The quantiser. uniform: rounding to the nearest of evenly spaced levels, up to each tensor's "
+            "largest magnitude. rotated: the values are randomly rotated first, so that --base=3 --digits=1 "
+            "is enough.",
             default="uniform",
         ),
         choices=("uniform", "rotated"),
@@ -59,8 +60,8 @@ class Balanced(TriggeredScheme):
     )
     clip_sigmas: float | None = marked(
         option(
-            "With --quantiser=rotated, where values are clipped, in standard deviations. The default has the "
-            "least rounding error.",
+            "With --quantiser=rotated, the level at which values are clipped, in standard deviations. The "
+            "default minimises the quantisation error.",
             default=None,
             low=0.1,
             high=8,

@@ -52,14 +52,20 @@ class CodedScheme(UplinkScheme):
     receives_whitened: ClassVar[bool] = True
 
     dither: bool = option(
-        "Turn each device's points by a known phase sequence of its own, so that no two stay aligned.",
+        "Rotate each device's symbols by its own known sequence of phases, so that no two devices stay "
+        "aligned in phase.",
         default=False,
     )
     device_phase_deg: Float[Array, " users"] | None = weights_option(
-        "device_phase_deg", "A precoder: the angle by which each device turns its data, such as 0,60,120."
+        "device_phase_deg",
+        "A fixed precoder: the angle by which each device rotates its data symbols, in degrees, such as "
+        "0,60,120.",
     )
     device_power: Float[Array, " users"] | None = weights_option(
-        "device_power", "A precoder: each device's relative power on its data. The total stays the same.", 0
+        "device_power",
+        "A fixed precoder: the relative power of each device's data symbols, as linear factors. The total "
+        "power stays the same.",
+        0,
     )
 
     def __post_init__(self) -> None:

@@ -56,26 +56,29 @@ class Conv(Modulated, CodedScheme, HasDefaults):
 
     decoder: str | None = marked(
         option(
-            "full or reduced (joint Viterbi), bcjr or reduced_bcjr (each sum's posterior), separate (each "
-            "device alone) or exhaustive (tiny blocks). The default is full up to two users, and reduced "
-            "beyond.",
+            "The decoder. full: joint Viterbi decoding. reduced: the same with fewer states. bcjr and "
+            "reduced_bcjr: joint decoders that also give each sum's posterior. separate: each device is "
+            "decoded on its own. exhaustive: a search over all codewords, for tiny blocks. The default is "
+            "full for up to two users, and reduced for more.",
             default=None,
         ),
         choices=DECODERS,
     )
     states: int | None = marked(
         option(
-            "Joint states that a reduced decoder keeps: 256, 1024, 4096 for 2, 3, 4 users unless given.",
+            "The number of joint trellis states that a reduced-state decoder keeps. The default is 256, 1024 "
+            "and 4096 for 2, 3 and 4 users.",
             default=None,
             low=1,
             high=MAX_STATES,
         ),
         needs=("decoder", REDUCED),
     )
-    block_length: int = option("Coded bits per block, the tail included.", default=1296)
-    code_rate: str = option("1/2, 2/3, 3/4 or 5/6.", default="1/2")
+    block_length: int = option("The number of coded bits in a block, including the tail.", default=1296)
+    code_rate: str = option("The code rate: 1/2, 2/3, 3/4 or 5/6.", default="1/2")
     generators: str = marked(
-        option("The code's two polynomials, in octal.", default="133,171"), has_commas=True
+        option("The two generator polynomials of the convolutional code, in octal.", default="133,171"),
+        has_commas=True,
     )
     systematic: bool = option(
         "Use the recursive systematic encoder, which has no error floor when devices' phases align.",

@@ -24,7 +24,8 @@ _MAX_FFT_SIZE = 16_384
 
 def _size_option(text: str, low: int, high: int = _MAX_FFT_SIZE) -> Any:
     text += (
-        " Give all of --subcarriers, --fft_size, --prefix and --spacing_hz, or none for the paper's 20 MHz."
+        " Give all of --subcarriers, --fft_size, --prefix and --spacing_hz. If you give none, the 20 MHz "
+        "numerology of the scheme's original paper is used."
     )
     return marked(option(text, default=None, low=low, high=high), added=True, together=_SIZES)
 
@@ -54,16 +55,21 @@ class FskVote(EnergyVote):
 
     downlink: bool = marked(
         option(
-            "In training, send the majority back by FSK too, so that each device keeps a model of its own.",
+            "In training, also send the majority vote back to the devices by FSK. Each device then keeps its "
+            "own copy of the model.",
             default=False,
         ),
         only="train",
     )
 
-    subcarriers: int | None = _size_option("An even number of subcarriers, centred on DC.", low=2)
-    fft_size: int | None = _size_option("Samples in a symbol without its prefix.", low=2)
-    prefix: int | None = _size_option("Samples in the cyclic prefix.", low=0)
-    spacing_hz: float | None = _size_option("Distance between subcarriers.", low=1, high=1_000_000)
+    subcarriers: int | None = _size_option(
+        "The number of used subcarriers, which must be even. They are centred on DC.", low=2
+    )
+    fft_size: int | None = _size_option(
+        "The FFT size: the number of samples in an OFDM symbol without its cyclic prefix.", low=2
+    )
+    prefix: int | None = _size_option("The length of the cyclic prefix, in samples.", low=0)
+    spacing_hz: float | None = _size_option("The subcarrier spacing, in Hz.", low=1, high=1_000_000)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -32,7 +32,12 @@ class Ideal(Quantised, EmulatedScheme):
 
     name: ClassVar[str] = "ideal"
 
-    bits: int | None = option("Bits a value, or no quantiser.", default=None, low=1, high=MAX_BITS)
+    bits: int | None = option(
+        "The number of bits to which each value is quantised. By default the values are not quantised.",
+        default=None,
+        low=1,
+        high=MAX_BITS,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

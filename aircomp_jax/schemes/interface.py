@@ -150,7 +150,9 @@ class Scheme(Named, abc.ABC):
     right_on_average: ClassVar[bool] = False
     radio_protocol: ClassVar[str | None] = None
 
-    users: int = option("Devices that transmit at once.", default=4, low=1, high=MAX_USERS)
+    users: int = option(
+        "The number of devices that transmit at the same time.", default=4, low=1, high=MAX_USERS
+    )
 
     @property
     @abc.abstractmethod
@@ -256,7 +258,8 @@ class RadioScheme(KeepsUsersNames, Scheme):
 
     numerology: str | Ofdm | None = marked(
         option(
-            "An NR grid in place of the scheme's own: nr15, nr30 or nr60, by its spacing in kHz.",
+            "Use a 5G NR numerology in place of the scheme's own: nr15, nr30 or nr60. The number is the "
+            "subcarrier spacing in kHz.",
             default=None,
         ),
         added=True,
@@ -264,7 +267,7 @@ class RadioScheme(KeepsUsersNames, Scheme):
     )
     resource_blocks: int | None = marked(
         option(
-            "The width of that NR grid, in blocks of 12 subcarriers (51 unless given).",
+            "The bandwidth of the NR --numerology, in resource blocks of 12 subcarriers. Default: 51.",
             default=None,
             low=1,
             high=MAX_RESOURCE_BLOCKS,

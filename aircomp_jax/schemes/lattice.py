@@ -90,29 +90,36 @@ class Lattice(Precoded, LdpcOptions, UplinkScheme, HasDefaults):
     _whole_sums: ClassVar[bool] = True
     receives_antenna_samples: ClassVar[bool] = True
 
-    base: int = option("The base p of the digits.", default=2, low=2, high=256)
+    base: int = option("The base p of the digits in which values are sent.", default=2, low=2, high=256)
     modulus: int | None = option(
-        "The prime q; the smallest with users (base - 1) < q unless given.", default=None, low=2
+        "The prime modulus q. The default is the smallest prime above users × (base - 1).",
+        default=None,
+        low=2,
     )
-    dimensions: int = option("Lattice coordinates on a subcarrier: 1 or 2.", default=2, low=1, high=2)
-    coded: bool = option("Use the LDPC code. Without it a block is one OFDM symbol.", default=True)
-    code_seed: int = option("Picks the code's coefficients.", default=0, low=0)
+    dimensions: int = option(
+        "The number of lattice coordinates on each subcarrier: 1 or 2.", default=2, low=1, high=2
+    )
+    coded: bool = option("Use the LDPC code. Without the code, a block is one OFDM symbol.", default=True)
+    code_seed: int = option("The random seed of the code's coefficients.", default=0, low=0)
     decoder: str = marked(
         option(
-            "direct: weigh each sum of points by its chance. modulo: the paper's demodulator.",
+            "The demodulator. direct: it weights each sum of constellation points by its probability. "
+            "modulo: the modulo demodulator of the scheme's original paper.",
             default="direct",
         ),
         choices=("direct", "modulo"),
     )
     prior: str = marked(
         option(
-            "Of digit sums: learned from each block, uniform_digits as in the paper, or flat.",
+            "The prior distribution of the digit sums. learned: fitted to each block. uniform_digits: it "
+            "assumes uniform digits, as the scheme's original paper does. flat: all sums are equally likely.",
             default="learned",
         ),
         choices=PRIORS,
     )
     residual_phase_deg: Scalar | None = option(
-        "Each device's block is turned by a uniform angle within ± this.",
+        "The largest residual phase error, in degrees. Each device's block is rotated by an angle that is "
+        "uniform within ± this value.",
         default=None,
         leaf=True,
         low=0,
@@ -123,11 +130,11 @@ class Lattice(Precoded, LdpcOptions, UplinkScheme, HasDefaults):
         "none",
         "uniform_forcing",
         default=None,
-        remark="The default inverts, unless the channel is aligned and there is no cell.",
+        remark="The default is inversion, except on the aligned channel without a cell.",
     )
     truncation: Scalar | None = truncation_option(
-        "All then leave that subcarrier empty. The default is 0.15 / users, and is proportional to N0 above "
-        "the waterfall."
+        "All other devices then leave that subcarrier empty too. The default is 0.15 / users. At SNRs above "
+        "the waterfall region, the default falls in proportion to N0."
     )
 
     def __post_init__(self) -> None:

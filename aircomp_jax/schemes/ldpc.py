@@ -56,17 +56,23 @@ class LdpcOptions:
     Schedule(order='flooding', iterations=40, stop_early=True)
     """
 
-    block_length: int = option("Coded symbols per block: 648, 1296 or 1944.", default=1296)
-    code_rate: str = option("1/2, 2/3, 3/4 or 5/6.", default="1/2")
-    schedule: str = option("Belief propagation's order: layered, or the papers' flooding.", default="layered")
+    block_length: int = option("The number of coded symbols in a block: 648, 1296 or 1944.", default=1296)
+    code_rate: str = option("The code rate: 1/2, 2/3, 3/4 or 5/6.", default="1/2")
+    schedule: str = option(
+        "The message schedule of belief propagation: layered, or flooding as in the original papers.",
+        default="layered",
+    )
     iterations: int | None = option(
-        "The most iterations: 20 layered, 40 flooding, or 30 passes of the iterative decoder unless given.",
+        "The largest number of decoder iterations. The default is 20 for the layered schedule, 40 for "
+        "flooding, and 30 passes for --decoder=iterative.",
         default=None,
         low=1,
         high=MAX_ITERATIONS,
     )
     stop_early: bool = option(
-        "Stop decoding a block once its checks hold. Without it the decoder has a gradient.", default=True
+        "Stop decoding a block as soon as its parity checks are satisfied. Switch this off to differentiate "
+        "through the decoder.",
+        default=True,
     )
 
     @property
@@ -105,16 +111,17 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
 
     decoder: str = marked(
         option(
-            "joint (vector BP) or separate (each device alone), up to 6 users; or iterative (soft "
-            "cancellation), up to 64 users and 4 for each of the --antennas.",
+            "The decoder. joint: belief propagation over all devices' bits together, for up to 6 users. "
+            "separate: each device is decoded on its own, for up to 6 users. iterative: soft interference "
+            "cancellation, for up to 64 users, with up to 4 users for each of the --antennas.",
             default="joint",
         ),
         choices=(*DECODERS, "iterative"),
     )
     reestimations: int | None = marked(
         option(
-            "How often the iterative decoder may estimate the channels again from its soft symbols, and "
-            f"retry the blocks that failed: {_REESTIMATIONS} unless given.",
+            "How many times the iterative decoder may estimate the channels again from its soft symbols, and "
+            f"retry the blocks that failed. Default: {_REESTIMATIONS}.",
             default=None,
             low=0,
             high=100,
@@ -129,8 +136,8 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
     )
     bit_power: Float[Array, " parts"] | None = weights_option(
         "bit_power",
-        "Relative power of each bit of a value, the least significant first, and last of the parity bits. "
-        "The energy of a block stays the same.",
+        "The relative power of each bit of a value, from the least to the most significant, followed by the "
+        "power of the parity bits. The energy of a block stays the same.",
         0,
     )
 

@@ -64,21 +64,38 @@ class MdAirComp(Precoded, TriggeredScheme):
     _inverts_to_first_antenna: ClassVar[bool] = True
     _reads_noise: ClassVar[bool] = True
 
-    users: int = option("Devices that transmit at once.", default=12, low=1, high=256)
-    vector_size: int = option("Values that are quantised together.", default=20, low=1, high=1024)
-    centroids: int = option("Vectors in the codebook.", default=64, low=2, high=4096)
+    users: int = option("The number of devices that transmit at the same time.", default=12, low=1, high=256)
+    vector_size: int = option(
+        "The number of values that are quantised together as one vector.", default=20, low=1, high=1024
+    )
+    centroids: int = option(
+        "The number of vectors (centroids) in the codebook.", default=64, low=2, high=4096
+    )
     kmeans_steps: int = marked(
-        option("Lloyd's iterations on the centroids that k-means++ draws.", default=0, low=0, high=1000),
+        option(
+            "The number of iterations of Lloyd's algorithm that refine the codebook after its k-means++ "
+            "initialisation.",
+            default=0,
+            low=0,
+            high=1000,
+        ),
         needs=("quantiser", ("learned", "uniform")),
     )
-    sequence_length: int = option("Channel uses a vector.", default=20, low=1, high=500)
-    iterations: int = option("Passes of the decoder of counts.", default=50, low=1, high=1000)
+    sequence_length: int = option(
+        "The number of channel uses for each quantised vector.", default=20, low=1, high=500
+    )
+    iterations: int = option(
+        "The number of iterations of the decoder, which estimates how many devices sent each codeword.",
+        default=50,
+        low=1,
+        high=1000,
+    )
     precoding: Any = precoding_option("inversion", "uniform_forcing")
-    truncation: Scalar | None = truncation_option("It is 0.14² unless given, or N0 if that is less.")
+    truncation: Scalar | None = truncation_option("The default is 0.14², or N0 if that is smaller.")
     quantiser: str = marked(
         option(
-            "learned, or uniform: one device fits the codebook in each round, and uploads it. rotated: a "
-            "random rotation first, and then a fixed codebook.",
+            "The codebook. learned (also called uniform): in each round, one device fits the codebook and "
+            "uploads it. rotated: the values are randomly rotated first, and the codebook is fixed.",
             default="learned",
         ),
         choices=("learned", "rotated", "uniform"),

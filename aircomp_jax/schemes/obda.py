@@ -42,7 +42,7 @@ class Obda(Precoded, VoteScheme, WidebandScheme):
     name: ClassVar[str] = "obda"
 
     precoding: Any = precoding_option("inversion", "none", "uniform_forcing", "minimum_mse")
-    truncation: Scalar | None = truncation_option(f"It is {_PAPER_TRUNCATION} unless given.")
+    truncation: Scalar | None = truncation_option(f"The default is {_PAPER_TRUNCATION}.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

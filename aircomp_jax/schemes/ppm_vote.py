@@ -54,14 +54,19 @@ class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
     name: ClassVar[str] = "ppm_vote"
 
     pulse_size: int | None = option(
-        "Bins in a pulse (1 unless given). A wider pulse has lower peaks and takes more symbols.",
+        "The width of a pulse, in time bins. A wider pulse has a lower peak power, but needs more OFDM "
+        "symbols. Default: 1.",
         default=None,
         low=1,
         high=_MAX_BINS,
     )
-    gap_size: int = option("Empty bins after each pulse.", default=7, low=0, high=_MAX_BINS)
+    gap_size: int = option(
+        "The number of empty time bins after each pulse.", default=7, low=0, high=_MAX_BINS
+    )
     pulse: Float[Array, " bins"] = weights_option(
-        "pulse", "The weights of a pulse's bins. The default, 1,-1,1,..., is nearly rectangular in time."
+        "pulse",
+        "The shape of the pulse, as one weight for each bin. The default, 1,-1,1,..., is nearly rectangular "
+        "in time.",
     )
 
     def __post_init__(self) -> None:

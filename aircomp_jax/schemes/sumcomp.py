@@ -48,9 +48,14 @@ class SumComp(Precoded, Quantised, UncodedScheme):
     default_channel: ClassVar[str] = "flat"
     _whole_sums: ClassVar[bool] = True
 
-    bits: int = option("Bits a value: 2, 4, 6 or 8, on as many of QAM.", default=4, low=2, high=8)
+    bits: int = option(
+        "The number of bits to which each value is quantised: 2, 4, 6 or 8. One QAM symbol carries them all.",
+        default=4,
+        low=2,
+        high=8,
+    )
     precoding: Any = precoding_option("inversion", "none", "uniform_forcing")
-    truncation: Scalar | None = truncation_option("The default follows the SNR.")
+    truncation: Scalar | None = truncation_option("The default depends on the SNR.")
 
     def __post_init__(self) -> None:
         self._check_precoding()

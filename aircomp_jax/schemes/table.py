@@ -45,29 +45,39 @@ class Table(Quantised, EmulatedScheme):
 
     name: ClassVar[str] = "table"
 
-    bits: int = option("Bits a value.", default=8, low=1, high=MAX_BITS)
+    bits: int = option(
+        "The number of bits to which each value is quantised.", default=8, low=1, high=MAX_BITS
+    )
     table: Any = option(
-        "A sweep's results.csv, or any CSV file with snr_db and error_rate columns.",
+        "The table of error rates: a sweep's results.csv, or any CSV file with the columns snr_db and "
+        "error_rate.",
         default=None,
         load=ErrorTable.load,
     )
     table_curve: str | None = marked(
         option(
-            "Picks among the table's curves for these --users, for instance decoder=joint,phase_deg=90.",
+            "Selects one curve if the table has several for this number of --users, for example "
+            "decoder=joint,phase_deg=90.",
             default=None,
         ),
         has_commas=True,
     )
     table_errors: str = marked(
         option(
-            "independent: each sum is wrong by itself and every block is trusted, as in the paper. "
-            "bursts: blocks fail at the table's block error rate, hold all the errors, and are not trusted.",
+            "How errors are drawn. independent: each sum is wrong independently, and the receiver detects no "
+            "errors, as in the original paper. bursts: blocks fail at the table's block error rate. All "
+            "errors lie in those blocks, and the receiver marks them as not trusted.",
             default="independent",
         ),
         choices=("independent", "bursts"),
     )
     error_rate: float | Float[Array, ""] | None = option(
-        "One SUM error rate for every SNR, in place of --table.", default=None, leaf=True, low=0, high=1
+        "A fixed error rate of the summed bits (the SUM BER), which is used at every SNR. Give it in place "
+        "of --table.",
+        default=None,
+        leaf=True,
+        low=0,
+        high=1,
     )
 
     def __post_init__(self) -> None:

@@ -31,9 +31,12 @@ class Attack(Stage):
     """
 
     kind: str = marked(option("What the attackers send.", default="sign_flip"), choices=tuple(STRENGTHS))
-    count: int = option("How many devices attack.", default=1, low=0)
+    count: int = option("The number of attackers.", default=1, low=0)
     strength: Scalar | None = option(
-        "The attack's size. The default depends on its kind.", default=None, leaf=True, low=0
+        "The factor that scales the attack. The default depends on the kind of attack.",
+        default=None,
+        leaf=True,
+        low=0,
     )
 
     def encode(self, round: Round, updates: PyTree, memory: PyTree) -> tuple[PyTree, Any]:

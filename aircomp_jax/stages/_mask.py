@@ -19,8 +19,8 @@ from aircomp_jax.stages._updates import count_values
 
 RULES = ("random", "round_robin", "age_top")
 RULES_HELP = (
-    "random: new ones in every round. round_robin: those that have waited longest. age_top: the same, but "
-    "among three times as many that were largest when they were last received."
+    "random: a new random subset in every round. round_robin: the values that have waited longest. age_top: "
+    "of the 3k values that were largest when last received, the k that have waited longest."
 )
 _CANDIDATES = 3
 _UNDRAWN = _UNSEEN = -1
@@ -53,7 +53,7 @@ class Mask(Stage):
     [0.0, 0.0, 2.0, 2.0]
     """
 
-    share: float = option("The share of the values that is sent.", default=0.5, high=1)
+    share: float = option("The fraction of the values that is sent.", default=0.5, high=1)
     rule: str | None = added_choice(f"Which values are sent. {RULES_HELP}", None, RULES, flag="mask")
     keep: float | None = former_keyword()
 

@@ -26,10 +26,18 @@ class Private(Stage):
     """
 
     clip: float = option(
-        "The largest norm of an update.", default=1.0, leaf=True, low=MIN_CLIP, high=MAX_CLIP
+        "The Euclidean norm to which each update is clipped.",
+        default=1.0,
+        leaf=True,
+        low=MIN_CLIP,
+        high=MAX_CLIP,
     )
     noise: float = option(
-        "The deviation of each value's noise, over clip.", default=0.0, leaf=True, low=0, high=MAX_NOISE
+        "The standard deviation of the noise on each value, as a multiple of clip.",
+        default=0.0,
+        leaf=True,
+        low=0,
+        high=MAX_NOISE,
     )
 
     def encode(self, round: Round, updates: PyTree, memory: PyTree) -> tuple[PyTree, Any]:

@@ -18,8 +18,8 @@ from aircomp_jax.stages._updates import active_rows
 
 RECOVERIES = ("linear", "amp")
 RECOVERIES_HELP = (
-    "linear: the server rotates back what it got. amp: it looks for a sparse mean, by approximate message "
-    "passing."
+    "How the server recovers the mean from the rotated values. linear: it applies the inverse rotation. amp: "
+    "it estimates a sparse mean by approximate message passing."
 )
 _SHORT_FFT = 1024
 _LONGEST_FFT_ON_CPU = 2**22
@@ -115,7 +115,7 @@ class Rotate(Stage):
     [3, 1, 2]
     """
 
-    share: float = option("The share of the rotated values that is sent.", default=1.0, high=1)
+    share: float = option("The fraction of the rotated values that is sent.", default=1.0, high=1)
     recovery: str = added_choice(RECOVERIES_HELP, "linear", RECOVERIES, flag="recovery")
     keep: float | None = former_keyword()
 

@@ -24,8 +24,13 @@ class Stale(Stage):
     (0.0, 5.0)
     """
 
-    count: int = option("How many devices are late.", default=1, low=0)
-    turns: int = option("By how many of their own turns they are late.", default=1, low=1, high=MAX_TURNS)
+    count: int = option("The number of devices that send outdated updates.", default=1, low=0)
+    turns: int = option(
+        "The age of a late device's update, counted in rounds in which that device takes part.",
+        default=1,
+        low=1,
+        high=MAX_TURNS,
+    )
 
     def init(self, values: int) -> Float[Array, "turns values"]:
         """A queue of updates with so many `values`, the oldest first."""

@@ -26,7 +26,7 @@ class TopK(Stage):
 
     ends_feedback: ClassVar[bool] = True
 
-    share: float = option("The share of its values that each device keeps.", default=0.05, high=1)
+    share: float = option("The fraction of its values that each device keeps.", default=0.05, high=1)
 
     def __post_init__(self) -> None:
         super().__post_init__()

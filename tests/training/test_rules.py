@@ -174,7 +174,7 @@ def test_a_field_yields_to_released_flags_and_keeps_its_name_against_later_ones(
 def test_the_help_has_a_rules_fields(capsys):
     assert main(["train", "--rule=rules.py:Prox,rules.py:Slow", "--help"]) == 0
     text = capsys.readouterr().out
-    assert "--mu\n      [Prox]" in text and "[Slow] Size of a step. Default: 0.03." in text
+    assert "--mu\n      [Prox]" in text and "[Slow] The learning rate. Default: 0.03." in text
 
 
 @pytest.mark.parametrize(
