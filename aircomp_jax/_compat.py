@@ -89,8 +89,8 @@ def _through_aggregate(
     result = link._with(_lent=(state, devices)).aggregate(key, updates, active, **more)
     if result._state is None:
         raise UsageError(
-            f"This link has a state, and {type(link).__name__}.aggregate drops it. Return what "
-            "super().aggregate gives, changed by dataclasses.replace, or override step."
+            f"This link has a state, but {type(link).__name__}.aggregate drops it. Return the result of "
+            "super().aggregate, changed with dataclasses.replace, or override step instead."
         )
     return dataclasses.replace(result, _state=None), result._state
 

@@ -86,7 +86,10 @@ def audit_privacy(
     (1.0, True)
     """
     if type(link) is not Link or not is_private(link):
-        raise UsageError("audit_privacy needs a Link, and no subclass of it, that has clip or Private.")
+        raise UsageError(
+            "audit_privacy needs a Link that has clip or a Private stage. It does not accept a subclass of "
+            "Link."
+        )
     devices = link.scheme.users if devices is None else devices
     require_integer("devices", devices, count_attackers(link) + 1, 1024)
     require_integer("values", values, 1, 4096)
@@ -152,8 +155,8 @@ def _span(
     kept = powers > _RANK_TOLERANCE**2 * powers[-1]
     if _ROUNDS_PER_DIMENSION * kept.sum() > rounds:
         raise UsageError(
-            f"{rounds:,} rounds are too few for a covariance of {kept.sum():,} dimensions. Raise rounds, or "
-            "lower values or devices."
+            f"{rounds:,} rounds are too few to estimate a covariance of {kept.sum():,} dimensions. Raise "
+            "rounds, or lower values or devices."
         )
     return responses.T @ (mixes[:, kept] / np.sqrt(powers[kept]))
 

@@ -37,8 +37,8 @@ def _keep_members(cls: Any) -> None:
                 is_field = cls.__dataclass_fields__[name] is not ours
                 setattr(cls, name, _TwoMeanings(name, member, is_field, ours.default))
                 warnings.warn(
-                    f"{cls.__name__}.{name} is the class's own, and does not switch on the setting {name} of "
-                    f"{base.__name__}. To use both, rename yours.",
+                    f"{cls.__name__}.{name} is your class's own attribute, and does not switch on the "
+                    f"setting {name} of {base.__name__}. To use both, rename your attribute.",
                     stacklevel=3,
                 )
     keep_argument_order(cls, cls._newer_fields)

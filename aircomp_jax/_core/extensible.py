@@ -40,7 +40,7 @@ class _SettledOnceBuilt:
     def _object_to_assignment(self, member: str) -> None:
         warnings.warn(
             f"{member} is assigned to after the object was built. Under jit a method gets a copy of its "
-            "object, so the value is lost. Set it in __post_init__, or use dataclasses.replace.",
+            "object, so the assigned value is lost. Set it in __post_init__, or use dataclasses.replace.",
             stacklevel=3,
         )
 
@@ -101,7 +101,7 @@ class Named(Extensible):
 class Frozen(Named):
     """For new base classes, where a late assignment is an error. Released ones can only warn."""
 
-    _where_state_belongs: ClassVar[str] = "Keep what must last in its memory"
+    _where_state_belongs: ClassVar[str] = "Keep any lasting state in its memory"
 
     def _object_to_assignment(self, member: str) -> None:
         raise UsageError(

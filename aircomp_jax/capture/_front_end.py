@@ -68,5 +68,5 @@ def require_band(sample_rate_hz: float, ofdm: Ofdm, offset_hz: float, offset_fla
     if sample_rate_hz < needed_hz:
         raise UsageError(
             f"{sample_rate_hz:,.9g} samples a second are too few for these frames, which need "
-            f"{needed_hz:,.0f}; check --sample_rate (in Hz), --frame and {offset_flag}."
+            f"{needed_hz:,.0f}. Check --sample_rate (in Hz), --frame and {offset_flag}."
         )

@@ -144,7 +144,10 @@ def _single_user(
 def _require_samples(channel: Channel) -> None:
     refuse_interference(channel, "A synthetic recording")
     if channel.grid_only:
-        raise UsageError(f"The {channel.name} channel exists only on the grid; choose one that has samples.")
+        raise UsageError(
+            f"The {channel.name} channel exists only on the grid of subcarriers (in the frequency domain), "
+            "so it cannot be recorded. Choose a channel that has time samples, such as flat."
+        )
 
 
 def _key(seed: int, index: int) -> jax.Array:

@@ -101,8 +101,9 @@ def _columns(recording: Recording, first: int, count: int) -> Iterator[np.ndarra
     """[samples, count] blocks of so many channels from the `first` on."""
     if first + count > recording.channels:
         raise UsageError(
-            f"--antennas={count} needs channels {first} to {first + count - 1}, and {recording.path} has "
-            f"{recording.channels}; for raw samples see --num_channels."
+            f"--antennas={count} needs channels {first} to {first + count - 1}, but {recording.path} has "
+            f"{recording.channels}. If the file holds raw samples, give its number of channels as "
+            "--num_channels."
         )
     size = max(_BLOCK_SAMPLES // recording.channels, 1)
     return (
@@ -115,7 +116,8 @@ def _warn_of_channels(recording: Recording) -> None:
     if recording.channels > 1 and recording.is_complex:
         warn(
             f"{recording.path} is read as {recording.channels} channels of {recording.length:,} samples, and "
-            "only the first is decoded; see --rx_channel, and for uplink frames --antennas."
+            "only the first is decoded. Choose another with --rx_channel, or decode several together with "
+            "--antennas (uplink frames only)."
             + (
                 " If they are buffers that follow each other, give --join_buffers."
                 if isinstance(recording, _MaybeBuffers)
@@ -145,9 +147,9 @@ def _cleaned(
         )
     if outliers.found_absurd:
         warn(
-            f"Sample {outliers.largest_at:,} of {name} is {outliers.largest:.3g}. It and any "
-            f"others over {_outliers.MAX_RATIO:,} times the signal count as 0; a header or a wrong datatype "
-            "can cause them."
+            f"Sample {outliers.largest_at:,} of {name} is {outliers.largest:.3g}. It is treated as 0, as is "
+            f"every sample that is over {_outliers.MAX_RATIO:,} times larger than the signal. A file header "
+            "or a wrong datatype can cause such samples."
         )
     if silent and not (outliers.not_finite or outliers.largest):
         warn(f"{name} holds {'only zeros' if length else 'no samples'}.")

@@ -53,7 +53,8 @@ def radio_scheme(scheme: Scheme) -> RadioScheme:
     """
     if (radio := as_radio_scheme(scheme)).needs_gain_reports:
         raise UsageError(
-            "A recording holds no beams; choose a precoding that is no design, such as inversion."
+            "A recording holds no beams (receive beamformers), so it cannot be used with a transceiver "
+            "design. Choose another precoding, such as inversion."
         )
     refuse_numerology(radio, "Recordings")
     return radio

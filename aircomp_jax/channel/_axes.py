@@ -131,7 +131,8 @@ def _full_shape(contents: Contents, names: Sequence[str]) -> tuple[int, ...]:
             raise _refusal(
                 contents,
                 f"With axes={','.join(names)}, axis {axis} must have length 1, but it has {size}. A link has "
-                "one server, one antenna on each device and one instant in each draw, so save one of those",
+                "one server, one antenna on each device and one time instant in each draw, so save only one "
+                "entry along that axis",
             )
     return shape
 
@@ -150,7 +151,7 @@ def _on_tones(
     tones = gains.shape[3]
     if contents.frequencies_hz is not None:
         if spacing_hz is not None:
-            raise UsageError("It has its own frequencies_hz; leave channel_spacing_hz out.")
+            raise UsageError("The file has its own frequencies_hz; leave channel_spacing_hz out.")
         frequencies_hz = checked_frequencies(contents.frequencies_hz)
         if len(frequencies_hz) != tones:
             cause = f"There are {len(frequencies_hz)} frequencies_hz, but the subcarrier axis has {tones}"
@@ -159,8 +160,8 @@ def _on_tones(
         raise _refusal(contents, f"The subcarrier axis has {tones:,}, and needs {MIN_TONES} to {MAX_TONES:,}")
     elif spacing_hz is None:
         raise UsageError(
-            f"It holds {contents.listing}, and no frequencies_hz. Save those too, or give the distance "
-            "between its subcarriers, as in --channel_spacing_hz=30e3."
+            f"It holds {contents.listing}, and no frequencies_hz. Save the subcarrier frequencies under that "
+            "name, or give the subcarrier spacing, as in --channel_spacing_hz=30e3."
         )
     else:
         frequencies_hz = spacing_hz * np.arange(tones)
@@ -199,8 +200,9 @@ def _without_padding(
     real = delays_s[is_ray]
     if real.size and not (np.isfinite(real).all() and np.ptp(real) < 0.99 * MAX_DELAY_S):
         raise UsageError(
-            f"Its rays have {contents.delays_name} from {real.min():.3g} to {real.max():.3g}, which must lie "
-            f"within {MAX_DELAY_S:g} s of each other. Give delays in seconds, and padding a gain of zero."
+            f"Its rays have {contents.delays_name} from {real.min():.3g} to {real.max():.3g}, but the delays "
+            f"must lie within {MAX_DELAY_S:g} s of each other. Give the delays in seconds. If some rays are "
+            "only padding, set their gains to zero."
         )
     return np.where(is_ray[:, :, None], gains, 0), delays_s
 

@@ -83,8 +83,9 @@ class Cdl(Directional):
         unplaced = self._devices is not None and self._devices.places_m is None and self.bearing_deg is None
         if channel.correlation is not None and unplaced:
             raise UsageError(
-                f"correlation needs devices that keep their bearings, and on {self.name} these get new ones "
-                "in each draw; give cell_radius_m or bearing_deg."
+                "correlation needs devices that keep their bearings (directions) from round to round, but on "
+                f"{self.name} the bearings are drawn anew each time. To fix them, give cell_radius_m or "
+                "bearing_deg."
             )
 
     @property

@@ -57,8 +57,8 @@ class Ring:
         nearest_db = 10 * self.path_loss_exponent * np.log10(self.cell_radius_m / self.inner_radius_m)
         if nearest_db > _MAX_GAIN_DB:
             raise UsageError(
-                f"The nearest device could be {nearest_db:.0f} dB stronger than the edge, and the limit is "
-                f"{_MAX_GAIN_DB}; raise inner_radius_m."
+                f"The nearest device could be {nearest_db:.0f} dB stronger than a device at the cell edge, "
+                f"and the limit is {_MAX_GAIN_DB} dB; raise inner_radius_m."
             )
 
     def place(

@@ -244,12 +244,18 @@ class Channel(HasDefaults, KeepsUsersMembers):
                 defaults.fill(**{name: getattr(fading, name)})
         self.fading.check_channel(self)
         if self.correlation is not None and (fading.grid_only or not overrides(fading, Fading, "evolve")):
-            raise UsageError(f"The {self.name} channel does not say how it evolves; leave correlation out.")
+            raise UsageError(
+                f"The {self.name} channel has no model of how it evolves from round to round; leave "
+                "correlation out."
+            )
         if self.csi_age and self.correlation is None:
-            raise UsageError("csi_age needs correlation, which says how a channel moves from round to round.")
+            raise UsageError(
+                "csi_age needs correlation, which sets how fast the channel changes from round to round."
+            )
         if self.doppler_hz is not None and fading.grid_only:
             raise UsageError(
-                f"The {self.name} channel has no paths that could move; for doppler_hz choose flat."
+                f"The {self.name} channel has no paths to which a Doppler shift could apply. To use "
+                "doppler_hz, choose flat."
             )
         if self.backoff_db is not None:
             defaults.fill(rapp_smoothness=2.0)
@@ -273,14 +279,19 @@ class Channel(HasDefaults, KeepsUsersMembers):
             require_choice("channel", name, self.names())
         if own is None and name in ALIASES:
             if self.phase_deg is not None and (isinstance(self.phase_deg, jax.core.Tracer) or self.phase_deg):
-                raise UsageError(f"{name} is {ALIASES[name]} at 0°; choose {ALIASES[name]} for a phase_deg.")
+                raise UsageError(
+                    f"{name} is the {ALIASES[name]} channel at 0°. To set phase_deg, choose {ALIASES[name]}."
+                )
             defaults.put("name", ALIASES[name])
 
     def _settle_delay_room(self, defaults: Defaults) -> None:
         if isinstance(self.delay_ns, jax.core.Tracer):
             defaults.keep("delay_room_ns")
             if not self.delay_room_ns:
-                raise UsageError("A traced delay_ns needs delay_room_ns, the largest value that it takes.")
+                raise UsageError(
+                    "When JAX traces delay_ns (under jit, vmap or grad), the channel needs delay_room_ns. "
+                    "Set it to the largest value of delay_ns."
+                )
         elif self.delay_ns is not None:
             steps = max(float(np.max(self.delay_ns)) / _DELAY_ROOM_STEP_NS, 1)
             room = _DELAY_ROOM_STEP_NS * 2 ** math.ceil(math.log2(steps))

@@ -82,9 +82,11 @@ class Directional(Fading):
         (delays_ns, powers), prefix_ns = self.profile, 1e9 * devices.ofdm.prefix / devices.ofdm.sample_rate_hz
         if delays_ns.max() > prefix_ns:
             warnings.warn(
-                f"The echoes of {self.name} last {delays_ns.max() / 1e3:.3g} µs, and the cyclic prefix "
-                f"{prefix_ns / 1e3:.3g} µs. The {powers[delays_ns > prefix_ns].sum():.2%} of the power that "
-                "comes later interferes on samples, and the subcarrier grid leaves that out. They fit up to "
+                f"The echoes of {self.name} last {delays_ns.max() / 1000.0:.3g} µs, and the cyclic prefix "
+                f"{prefix_ns / 1000.0:.3g} µs. The {powers[delays_ns > prefix_ns].sum():.2%} of the power "
+                "that arrives after the prefix causes inter-symbol interference in the time domain. A "
+                "simulation on the subcarrier grid (csi=perfect) leaves that interference out. The echoes "
+                "fit in the prefix up to "
                 f"delay_spread_ns={int(self.delay_spread_ns * prefix_ns / delays_ns.max())}.",
                 stacklevel=2,
             )

@@ -84,7 +84,10 @@ class ErrorTable:
             )
         rows = sorted((row for row in rows if row.curve == chosen[0]), key=lambda row: row.snr_db)
         if (scheme := _cell(chosen[0], "scheme")) in NOT_SUMS_OF_BITS:
-            raise UsageError(f"The table is of {scheme}, whose errors are not in sums of bits.")
+            raise UsageError(
+                f"The table holds results of {scheme}, whose errors are not errors in sums of bits. Use the "
+                "table of a scheme that sums bits, such as ldpc."
+            )
         if twice := [a.snr_db for a, b in itertools.pairwise(rows) if a.snr_db == b.snr_db and a != b]:
             raise UsageError(f"The table has two error rates at {twice[0]:g} dB; remove one.")
         shift = to_total_db(users, _cell(chosen[0], "snr_per"))

@@ -144,7 +144,10 @@ class Fading(Named):
 
         A model without this method refuses a correlation.
         """
-        raise UsageError(f"The {self.name} channel does not say how it evolves; leave correlation out.")
+        raise UsageError(
+            f"The {self.name} channel has no model of how it evolves from round to round; leave correlation "
+            "out."
+        )
 
     def for_devices(self, devices: Devices) -> "Fading":
         """The model for these `devices`. It is called before every `paths`, `evolve` and `grid_gains`.
@@ -233,7 +236,10 @@ def draw_paths(fading: Fading, key: PRNGKeyArray, devices: int, antennas: int) -
         with jax.ensure_compile_time_eval():
             delays = fading.paths(key, devices, antennas)[1]
     if is_traced(delays):
-        raise UsageError(f"The delays of {who} size filters, so they cannot be random or traced.")
+        raise UsageError(
+            f"The delays of {who} set the lengths of filters, so they cannot be random or traced. Return "
+            "fixed numbers."
+        )
     delays = np.atleast_1d(np.asarray(delays, float))
     if delays.ndim != 1 or not delays.size or not ((delays >= 0) & (delays <= MAX_DELAY_S)).all():
         raise UsageError(

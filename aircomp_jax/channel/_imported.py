@@ -113,8 +113,9 @@ class Imported(Replayed):
         super().__post_init__()
         if not self._data.has_true_levels and self.levels == "absolute":
             raise UsageError(
-                f"DeepMIMO divides its responses by the root of its FFT size, so {self.name} has no absolute "
-                "levels, which power_dbm implies too. Export rays instead, or give levels=relative."
+                f"DeepMIMO divides its responses by the square root of its FFT size, so {self.name} has no "
+                "absolute levels. levels=absolute needs them, and so does power_dbm. Export rays instead, or "
+                "give levels=relative."
             )
 
     @classmethod
@@ -197,8 +198,9 @@ class Imported(Replayed):
             return cls(name=name, measured=contents, axes=axes, **options)
         for setting in (setting for setting, value in options.items() if value):
             raise UsageError(
-                f"Without axes, {name} is a pool of responses, which has no use for {setting}. It holds "
-                f"{contents.listing}. If it has one for each device, give --axes=device,subcarrier."
+                f"Without axes, {name} is read as a pool of responses from which all devices draw at random, "
+                f"so it has no use for {setting}. It holds {contents.listing}. If it has one response for "
+                "each device, give --axes=device,subcarrier."
             )
         return Recorded.of(name, contents)
 
@@ -225,7 +227,10 @@ class Imported(Replayed):
     def check_channel(self, channel: "Channel") -> None:
         for name in ("correlation", "doppler_hz"):
             if getattr(channel, name) is not None:
-                raise UsageError(f"The draws of {self.name} do not say how it changes; leave {name} out.")
+                raise UsageError(
+                    f"The draws of {self.name} do not say how the channel changes over time; leave {name} "
+                    "out."
+                )
         self._require_sizes(antennas=channel.antennas)
 
     def paths(self, key: PRNGKeyArray, devices: int, antennas: int) -> Paths:
@@ -261,7 +266,9 @@ class Imported(Replayed):
                 "its axes."
             )
         if antennas not in (None, self._antennas):
-            raise UsageError(f"{self.name} sets antennas={self._antennas}, not {antennas}; leave that out.")
+            raise UsageError(
+                f"{self.name} sets antennas={self._antennas}, not {antennas}; leave antennas out."
+            )
 
     def _report(self, ofdm: Ofdm) -> str:
         sizes = zip(self._data.gains.shape, ("draw", "device", "antenna"), strict=False)
@@ -344,9 +351,9 @@ def _warn_of_misfit(name: str, fit: Fit, timing_advance: bool) -> None:
         if (worst_db := decibels(misfits.max())) > WARN_ABOVE_DB:
             warnings.warn(
                 f"The paths fitted to {name} miss the responses of device {misfits.argmax()} by "
-                f"{worst_db:.1f} dB, and all by {fit.misfit_db:.1f} dB. Check its axes, and average noisy "
-                "responses. If the delays are long, import rays or more closely spaced subcarriers"
-                + ("." if timing_advance else ", or give timing_advance."),
+                f"{worst_db:.1f} dB, and those of all devices by {fit.misfit_db:.1f} dB. Check its axes, and "
+                "average noisy responses. If the delays are long, import rays or more closely spaced "
+                "subcarriers" + ("." if timing_advance else ", or give timing_advance."),
                 stacklevel=2,
             )
             return
@@ -360,8 +367,7 @@ def _warn_of_late_paths(name: str, fit: Fit, timing_advance: bool, ofdm: Ofdm) -
     if decibels(shares.max()) > WARN_ABOVE_DB:
         warnings.warn(
             f"In {name}, {shares.max():.0%} of the power of device {shares.argmax()} arrives after the "
-            f"cyclic prefix of {prefix_s * 1e6:.3g} µs, and so mixes symbols on samples. Give "
-            + "timing_advance, or " * (not timing_advance)
-            + "a longer prefix.",
+            f"cyclic prefix of {prefix_s * 1000000.0:.3g} µs. In the time domain, this causes inter-symbol "
+            "interference. Give " + "timing_advance, or " * (not timing_advance) + "a longer prefix.",
             stacklevel=2,
         )

@@ -109,7 +109,8 @@ def _require_values(responses: np.ndarray) -> None:
     for fault, rows in faults.items():
         if rows.any():
             raise UsageError(
-                f"Number {rows.argmax()} of `responses` {fault}; leave out the {rows.sum():,} like it."
+                f"Number {rows.argmax()} of `responses` {fault}; leave out the {rows.sum():,} responses with "
+                "this fault."
             )
 
 

@@ -95,7 +95,9 @@ class Surface(Fading):
     def check_channel(self, channel: "Channel") -> None:
         for name in ("correlation", "doppler_hz"):
             if getattr(channel, name) is not None:
-                raise UsageError(f"The ris channel has no model of motion; leave {name} out, or choose flat.")
+                raise UsageError(
+                    f"The ris channel does not model changes over time; leave {name} out, or choose flat."
+                )
         if self._devices is not None and self.surface_m is not None:
             self._places_m()
 

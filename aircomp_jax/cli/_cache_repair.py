@@ -30,7 +30,7 @@ def repair_cache_on_errors(folder: str, is_users: bool) -> None:
                 f"again. Make room there, delete that folder, or {_ELSEWHERE}."
             )
         elif not deleted:
-            text = f"Cannot read or mend the compile cache {folder}. Delete that folder, or {_ELSEWHERE}."
+            text = f"Cannot read or repair the compile cache {folder}. Delete that folder, or {_ELSEWHERE}."
         elif is_users:
             text = (
                 f"A damaged program in the compile cache {folder} is being replaced. "

@@ -115,7 +115,7 @@ def installation() -> str:
     lines = [
         f"aircomp_jax {VERSION}, {versions}, Python {platform.python_version()} on {platform.machine()}",
         f"Devices: {len(devices)} × {devices[0].device_kind} ({devices[0].platform})",
-        f"Kernels: {obstacle or f'loaded, in the {builds[-1]} build; they serve only the CPU'}",
+        f"Kernels: {obstacle or f'loaded, in the {builds[-1]} build; they run only on the CPU'}",
     ]
     if _cuda.is_requested() or devices[0].platform == "gpu":
         lines.append(f"CUDA kernel: {_cuda.status().describe()}")

@@ -147,7 +147,10 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     kind, settings, sent = _FORMATS[frame](flags, recording)
     rate_hz = recording.sample_rate_hz or kind.ofdm.sample_rate_hz
     if not recording.sample_rate_hz:
-        warn(f"{recording.path} gives no sample rate, so {rate_hz / 1e6:g}e6 is taken; see --sample_rate.")
+        warn(
+            f"{recording.path} gives no sample rate, so {rate_hz / 1000000.0:g}e6 is assumed. If that is "
+            "wrong, give --sample_rate."
+        )
 
     if not (shared.present(flags, "rx_channel", "num_channels", "antennas") or kind.antennas > 1):
         _warn_of_channels(recording)
@@ -214,7 +217,7 @@ def _wifi(flags: absl.FlagValues, recording: Recording) -> Chosen:
         ]
         width_mhz = max(held, default=20)
         if width_mhz != 20:
-            warn(f"This sample rate cannot hold a 20 MHz channel, so --width_mhz={width_mhz} is taken.")
+            warn(f"This sample rate is too low for a 20 MHz channel, so --width_mhz={width_mhz} is assumed.")
     require_choice("--width_mhz", width_mhz, shared.WIFI_WIDTHS_MHZ)
     return wifi_format(1e6 * width_mhz), {"width_mhz": width_mhz}, None
 
@@ -225,8 +228,8 @@ def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
         raise UsageError(f"The link in the metadata of {recording.path} must be an object; correct it.")
     if "scheme_source" in stored and "scheme" not in given:
         raise UsageError(
-            f"{recording.path} holds frames of {stored.get('scheme')!s:.40}, a scheme of somebody's own. No "
-            "recording loads code; give it as --scheme=file.py:Name."
+            f"{recording.path} holds frames of {stored.get('scheme')!s:.40}, which is not a built-in scheme. "
+            "Code is never loaded from a recording, so give the scheme as --scheme=file.py:Name."
         )
     kind = scheme_class(given.get("scheme") or stored.get("scheme") or DEFAULT_SCHEME)
     name, fields = kind.name, scheme_fields(kind)
@@ -245,12 +248,18 @@ def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
     link = _from_inner_settings({"scheme": kind, "antennas": kind.default_channel and 1} | kept | given)
     scheme = radio_scheme(link.scheme)
     if scheme.genie:
-        raise UsageError("A genie chooses by the truth, which no receiver has; give another --decoder.")
+        raise UsageError(
+            "A genie-aided decoder needs the data that was sent, which a real receiver does not have; give "
+            "another --decoder."
+        )
     blocks = link.frame_blocks or scheme.max_frame_blocks
     recorded = {"scheme", "scheme_source", *names.outward(dict.fromkeys(usable))}
     settings = {flag: value for flag, value in settings_of(link).items() if flag in recorded}
     if not same and not {"users", "frame_blocks"} <= set(given):
-        warn(f"Taking --scheme={name} --users={scheme.users} --frame_blocks={blocks}: the file does not say.")
+        warn(
+            f"Assuming --scheme={name} --users={scheme.users} --frame_blocks={blocks}, because the file does "
+            "not state its settings."
+        )
     path = Path(flags.truth).expanduser() if flags.truth else truth.path_beside(recording)
     sent = truth.Truth(path, scheme.source, (blocks, scheme.block_size)) if path else None
     announced = announcements(recording, scheme, blocks)

@@ -149,7 +149,8 @@ def define_plugin_flags(flags: absl.FlagValues, words: Sequence[str]) -> list[st
                 name = _give_way(flags, name)
             if name in flags and name not in of_link(flags):
                 raise UsageError(
-                    f"{title} has a field {name}, but --{name} is this command's; rename the field."
+                    f"{title} has a field {name}, but --{name} is already a flag of this command; rename the "
+                    "field."
                 )
             is_given = last_value(field.name, words) is not None
             if name != field.name and is_given and field.name not in names_to_keep(kind):

@@ -68,7 +68,11 @@ def _check_order(name: str, item: str) -> None:
         f"order it gives {_shown(first, second, matlabs)}; for that write {first}:{third}:{second}."
     )
     if ours <= 2 or not ends:
-        remedy = " For ours, list the values or end the range on the last." if ours else ""
+        remedy = (
+            (" For the first meaning, list the values, or end the range exactly on its last value.")
+            if ours
+            else ""
+        )
         raise UsageError(readings + remedy)
     warnings.warn(readings, stacklevel=3)
 

@@ -137,8 +137,8 @@ def _read_flagfile(path: Path) -> list[str]:
         for item in _items(line):
             if "\ufffd" in item or "\0" in item:
                 raise UsageError(
-                    f"Line {number} of {path} has binary data or a character of an old code page, "
-                    f"in {item[:60]!r}; save it as UTF-8."
+                    f"Line {number} of {path} has binary data or a character that is not UTF-8, in "
+                    f"{item[:60]!r}; save it as UTF-8."
                 )
             if match := _NAME_AND_VALUE.fullmatch(item):
                 name, value = match.groups()

@@ -49,7 +49,9 @@ def load_plugin(flag: str, text: str, base: type | None) -> Any:
             f"{home} has no subclass of {base.__name__} called {name}; it has {fitting or 'none'}."
         )
     if missing := sorted(getattr(kind, "__abstractmethods__", ())):
-        raise UsageError(f"{name} in {home} still needs {', '.join(missing)}.")
+        raise UsageError(
+            f"{name} in {home} still needs {', '.join(missing)}. Add what is missing to the class."
+        )
     if homes := {sys.modules[each.__module__] for each in kind.__mro__ if _is_users(each)}:
         # Under a built-in name, its recordings would be decoded by the wrong receiver.
         kind.name = vars(kind).get("name", kind.__name__)  # type: ignore[attr-defined]

@@ -205,9 +205,15 @@ def _warn_if_missed(count: int, played: int, tuning: Tuning, radio: HardwareRadi
     if end_s > recorded_s:
         fits = (enough_s := math.ceil(110 * end_s) / 100) * tuning.sample_rate_hz <= radio.max_samples
         warn(
-            f"The recording of {recorded_s:.3g} s may miss {'all' if offset_s >= recorded_s else 'the end'} "
-            f"of the burst, which ran from about {offset_s:.3g} s to {end_s:.3g} s. To hold all of it, "
-            + (f"give --seconds={enough_s:g}." if fits else "play fewer samples.")
+            "The recording of "
+            f"{recorded_s:.3g} s may "
+            "miss "
+            f"{'all' if offset_s >= recorded_s else 'the end'} "
+            "of the burst, which ran "
+            "from about "
+            f"{offset_s:.3g} s to "
+            f"{end_s:.3g} s. To "
+            "record all of it, " + (f"give --seconds={enough_s:g}." if fits else "play fewer samples.")
         )
 
 
@@ -225,7 +231,10 @@ def _burst(source: Recording, peak: float, repeat: int, limit: int) -> np.ndarra
     if not 1e-30 < largest < math.inf:
         raise UsageError(f"{source.path} is silent, or holds NaN or infinity; there is nothing to play.")
     if np.abs(without_outliers(samples).view(np.float32)).max() < largest:
-        warn(f"{source.path} has an absurd sample of {largest:.3g}, beside which the rest is nearly silent.")
+        warn(
+            f"{source.path} has an extremely large sample of {largest:.3g}. After scaling to that peak, the "
+            "rest of the signal is nearly silent."
+        )
     samples *= np.float32(peak / largest)
     return np.tile(samples, repeat)
 

@@ -70,7 +70,8 @@ def _output(flags: absl.FlagValues, sources: Sequence[str]) -> Path:
     is_read = path.exists() and any(source.exists() and path.samefile(source) for source in read)
     if is_read or (_OWN_TABLE.fullmatch(path.name) and path.with_name(RUN_FILE).exists()):
         raise UsageError(
-            f"{path} is the place of stored results, which a summary never takes; choose another --output."
+            f"{path} is reserved for stored results, and a summary never replaces those; choose another "
+            "--output."
         )
     if path.exists() and not flags.overwrite:
         raise UsageError(f"{path} exists; give --overwrite or another --output.")

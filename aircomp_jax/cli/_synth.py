@@ -154,7 +154,7 @@ def _uplink(flags: absl.FlagValues) -> tuple[Traffic, dict[str, Any]]:
     scheme = radio_scheme(link.scheme)
     blocks = link.frame_blocks or scheme.max_frame_blocks
     if flags.frames * blocks * scheme.block_size > truth.MAX_SUMS:
-        raise UsageError(f"The truth holds at most {truth.MAX_SUMS:,} sums; lower --frames.")
+        raise UsageError(f"The file of sent sums holds at most {truth.MAX_SUMS:,} sums; lower --frames.")
     senders = (
         list(range(scheme.users)) if flags.senders is None else parse_list("senders", flags.senders, int)
     )

@@ -63,7 +63,9 @@ def _train_and_report(flags: absl.FlagValues) -> None:
     started, plans, x = time.monotonic(), make_plans(flags), axis_name(flags.x) or "round"
     wanted = list(map(_as_asked, plans))
     if x not in PROGRESS and all(setting(own | own.get(LEVELS, {}), x) is None for own in wanted):
-        raise UsageError(f"--x={x} is no setting of these runs, and none of {', '.join(PROGRESS)}.")
+        raise UsageError(
+            f"--x={x} is not a setting of these runs. Give a setting, or one of {', '.join(PROGRESS)}."
+        )
     if len(plans) == 1 and (flags["snr_db"].present or flags["snr_per"].present):
         warn_of_unused_snr([plans[0].link.scheme])
     path = _default_workdir(wanted) if flags.workdir is None else flags.workdir

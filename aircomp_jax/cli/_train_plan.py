@@ -13,7 +13,7 @@ def make_plans(flags: absl.FlagValues) -> list[TrainingPlan]:
     given = link_settings(flags)
     for name in given.keys() & set(only_for("sweep")):
         raise UsageError(
-            f"--{name} is for sweep: in training the gradients decide what is sent. Leave it out."
+            f"--{name} is for sweeps only. In training, the gradients decide what is sent. Leave it out."
         )
     given.pop("absentee_threshold", None)  # Only the flag counts, and not a --design's value.
     lists = as_lists(given) | {name: values for name in AXES if (values := value_of(flags, name)) is not None}

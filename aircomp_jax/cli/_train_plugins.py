@@ -108,7 +108,8 @@ class PluginFlags:
             self._types[name] = setting.kind
         elif name not in self._types:
             raise UsageError(
-                f"{kind.__name__} has a field {name}, but --{name} is this command's; rename the field."
+                f"{kind.__name__} has a field {name}, but --{name} is already a flag of this command; rename "
+                "the field."
             )
         elif self._types[name] is not setting.kind:
             raise UsageError(
@@ -155,7 +156,7 @@ def _classes(text: str) -> Iterator[type]:
         reference = f"{home}:{part}" if home and part.isidentifier() else part
         if (kind := load_plugin("stages", reference, Stage)) is None:
             raise UsageError(
-                f"--stages takes file.py:Name or one of {', '.join(_BUILT_IN)}, joined by +, not {part!r}."
+                f"--stages accepts file.py:Name or one of {', '.join(_BUILT_IN)}, joined by +, not {part!r}."
             )
         home = reference.rpartition(":")[0]
         yield kind
@@ -175,7 +176,8 @@ def _combine(text: str) -> Any:
         return name
     if ":" not in text and text.lower() != "none":
         raise UsageError(
-            f"--combine takes a function as file.py:name, or one of {', '.join(ROBUST_RULES)}, not {text!r}."
+            f"--combine accepts a function as file.py:name, or one of {', '.join(ROBUST_RULES)}, not "
+            f"{text!r}."
         )
     return _function("combine", text)
 
@@ -184,5 +186,5 @@ def _function(flag: str, text: str) -> Any:
     if text.lower() == "none":
         return None
     if (function := load_plugin(flag, text, None)) is None:
-        raise UsageError(f"--{flag} takes a function as file.py:name, not {text!r}.")
+        raise UsageError(f"--{flag} accepts a function as file.py:name, not {text!r}.")
     return function

@@ -24,7 +24,7 @@ def require_tiny(code: ConvolutionalCode, users: int) -> None:
     """Refuses a block too long to search exhaustively."""
     if users * code.k > MAX_SOURCE_BITS:
         raise UsageError(
-            f"The exhaustive decoder takes at most {MAX_SOURCE_BITS} source bits from all users together, "
+            f"The exhaustive decoder handles at most {MAX_SOURCE_BITS} source bits from all users together, "
             f"not {users} x {code.k}; shorten the block or use decoder=bcjr."
         )
 

@@ -112,7 +112,7 @@ def plan_search(
     needed = 4 * words * (GRADIENT_COPIES if soft else 1)
     if needed > MAX_BYTES:
         raise UsageError(
-            f"{states or trellis.states:,} states for {users} users need {needed / 2**30:,.1f} GiB a block, "
-            f"over the limit of {MAX_BYTES / 2**30:g} GiB; {remedy} or shorten the block."
+            f"{states or trellis.states:,} states for {users} users need {needed / 2**30:,.1f} GiB for "
+            f"each block, over the limit of {MAX_BYTES / 2**30:g} GiB; {remedy} or shorten the block."
         )
     return TrellisPlan(trellis, keep, soft)

@@ -28,8 +28,8 @@ def require_few_users(users: int) -> None:
     """
     if not 1 <= users <= MAX_USERS:
         raise UsageError(
-            f"Decoding {users} users' bits jointly costs 2^{users}; the limit is {MAX_USERS} users. "
-            "Give ldpc --decoder=iterative, with --antennas, or use the lattice scheme."
+            f"The cost of decoding {users} users' bits jointly grows as 2^{users}, so the limit is "
+            f"{MAX_USERS} users. Use ldpc with --decoder=iterative and --antennas, or use the lattice scheme."
         )
 
 

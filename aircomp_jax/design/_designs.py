@@ -113,7 +113,10 @@ class Precoder(Design):
 
     def __post_init__(self) -> None:
         if self.link.scheme.users < 2:
-            raise UsageError("A precoder sets devices apart; give --users=2 or more.")
+            raise UsageError(
+                "A precoder helps the receiver to tell devices apart, so it needs several; give --users=2 or "
+                "more."
+            )
         scheme: Any = self.link.scheme
         if not scheme.gives_posterior:
             raise UsageError(f"--decoder={scheme.decoder} has no gradient; give --decoder=bcjr.")

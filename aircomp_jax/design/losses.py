@@ -60,11 +60,11 @@ def equivocation(link: Link, key: PRNGKeyArray) -> Float[Array, ""]:
     scheme: Any = link.scheme
     if not hasattr(scheme, "precoded") or link.channel.antennas > 1 or scheme._rails > 1:
         raise UsageError(
-            "The equivocation is that of BPSK codewords at one antenna; use ldpc or conv, and leave out "
-            "antennas and modulation."
+            "The equivocation is computed only for BPSK codewords at one antenna; use ldpc or conv, and "
+            "leave out antennas and modulation."
         )
     if link.cell is not None:
-        raise UsageError("The equivocation knows no path loss; leave the cell out.")
+        raise UsageError("The equivocation does not account for path loss; leave the cell out.")
     refuse_interference(link.channel, "The equivocation")
     if scheme.users > MAX_USERS:
         raise UsageError(f"The equivocation sums over 2^users combinations; the limit is {MAX_USERS} users.")

@@ -133,8 +133,8 @@ def snrs_for_value_snrs(
         noise_power = float(dataclasses.replace(link, snr_db=snr_db).noise_power)
         if not math.isfinite(missing := level_db - spending.value_snr_db(radiated, noise_power)):
             raise UsageError(
-                f"{link.scheme.name} radiates no energy that can be measured for these values, so no SNR "
-                f"gives value_snr_db={level_db:g}; give snr_db."
+                f"{link.scheme.name} radiates no measurable energy for these values, so no SNR corresponds "
+                f"to value_snr_db={level_db:g}; give snr_db instead."
             )
         return missing
 
@@ -153,8 +153,9 @@ def snrs_for_value_snrs(
     for level_db, (miss_db, snr_db) in zip(levels_db, best, strict=True):
         if miss_db > _FAR_DB:
             warnings.warn(
-                f"No SNR was found that gives {link.scheme.name} value_snr_db={level_db:g}, since its power "
-                f"changes too much with the SNR. It runs at {snr_db:.2f} dB, {miss_db:.1f} dB off the mark.",
+                f"No SNR was found that gives {link.scheme.name} value_snr_db={level_db:g}, because its "
+                f"transmit power changes too much with the SNR. It runs at an SNR of {snr_db:.2f} dB, and "
+                f"misses the target by {miss_db:.1f} dB.",
                 stacklevel=2,
             )
     return [round(snr_db, 2) + 0.0 for _, snr_db in best]

@@ -118,19 +118,20 @@ def _notes(entrants: Sequence[Entrant], level: str, stored: Sequence[Terms]) -> 
         own = [entrant for entrant in entrants if entrant.link.scheme.name == name]
         if excess := [entrant.over_limit for entrant in own if entrant.over_limit > _POWER_SLACK]:
             gain = (
-                "its airtime is too short" if level == "value_snr_db" else "at this SNR it has an advantage"
+                "its airtime is understated" if level == "value_snr_db" else "at this SNR it has an advantage"
             )
             note = (
-                f"{name} radiates {max(excess):.3g} times the power limit, so {gain}. "
-                "Scale its grid to a mean power of at most 1."
+                f"{name} radiates {max(excess):.3g} times the power limit, so {gain}. Scale its grid of "
+                "transmitted symbols to a mean power of at most 1."
             )
             yield f"power of {name}", note
         for spending in (entrant.spending for entrant in own):
             if spending.side_bits > (size := _VALUE_BITS * spending.devices * spending.values):
                 charge = ", and charge the side bits with --control_mbps" if not spending.control_s else ""
                 note = (
-                    f"{name} puts {spending.side_bits:,} side bits on the error-free control link, and the "
-                    f"values themselves are only {size:,} bits. Send more values in a round{charge}."
+                    f"{name} puts {spending.side_bits:,} side bits (signalling overhead) on the error-free "
+                    f"control link, while the values themselves are only {size:,} bits. Send more values in "
+                    f"a round{charge}."
                 )
                 yield f"side bits of {name}", note
                 break
@@ -150,11 +151,13 @@ def _unequal_terms(curves: Sequence[Terms], level: str) -> Iterator[str]:
     if found := differing("channel", "channel"):
         yield f"The channels differ ({found}): give --channel."
     if found := differing("antennas", "channel"):
-        yield f"The server's antennas differ ({found}): give a number of --antennas that all can use."
+        yield (
+            f"The server's antennas differ ({found}): give a number of --antennas that all schemes can use."
+        )
     if found := differing("bandwidth_hz", "bandwidth", lambda hz: f"{hz / 1e6:.3g} MHz"):
         yield (
-            f"The bandwidths differ ({found}): compare airtime times bandwidth, or put the votes in 10 MHz "
-            "with --subcarriers=48 --fft_size=64 --prefix=16 --spacing_hz=156250."
+            f"The bandwidths differ ({found}): compare airtime times bandwidth, or run the voting schemes in "
+            "10 MHz with --subcarriers=48 --fft_size=64 --prefix=16 --spacing_hz=156250."
         )
     if found := differing("devices", "users"):
         yield f"The numbers of devices in a round differ ({found}): give --users."

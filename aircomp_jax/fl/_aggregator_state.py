@@ -91,9 +91,9 @@ def require_same_tensors(link: Link, state: Any, layout: Layout, sizes: Sizes) -
     if keeps_values and layout.sizes and list(sizes.items()) != list(layout.sizes.items()):
         changed = [path for path in sizes | layout.sizes if sizes.get(path) != layout.sizes.get(path)]
         raise UsageError(
-            f"With stages and a memory, each round must send the same tensors. These differ: "
-            f"{listed(changed)}. A tensor that no client has changed is not sent; name such "
-            "tensors in frozen or exact."
+            "The link has stages and a memory, so each round must send the same tensors. These differ: "
+            f"{listed(changed)}. A tensor that no client has changed is not sent. List such tensors in the "
+            "argument frozen or exact."
         )
 
 

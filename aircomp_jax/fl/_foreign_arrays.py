@@ -109,7 +109,9 @@ def as_numpy(name: str, leaf: Any) -> np.ndarray:
     if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype not in (np.float32, np.float64):
         return array.astype(np.float32 if array.itemsize < 4 else np.float64)
     if array.dtype.kind not in "biufc":
-        remedy = "pass model.state_dict()" if hasattr(leaf, "state_dict") else "name it in frozen"
+        remedy = (
+            "pass model.state_dict()" if hasattr(leaf, "state_dict") else "list it in the argument frozen"
+        )
         remedy = "make it a dict" if isinstance(leaf, Mapping) else remedy
         kind = type(leaf).__name__ + (f" of {leaf.dtype}" if hasattr(leaf, "dtype") else "")
         raise UsageError(f"{name or 'A client'} is a {kind}, and not an array of numbers; {remedy}.")
@@ -119,8 +121,8 @@ def as_numpy(name: str, leaf: Any) -> np.ndarray:
 def _tensor_values(name: str, tensor: Any) -> Any:
     if tensor.is_meta:
         raise UsageError(
-            f"{name} is on the meta device, where it has no values. Load the model's weights first, or name "
-            "it in frozen."
+            f"{name} is on the meta device, where it has no values. Load the model's weights first, or list "
+            "it in the argument frozen."
         )
     tensor = tensor.detach().cpu()
     tensor = tensor.dequantize() if tensor.is_quantized else tensor

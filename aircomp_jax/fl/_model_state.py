@@ -22,8 +22,9 @@ def check_model(params: PyTree, statistics: PyTree) -> None:
     for path, leaf in jax.tree.leaves_with_path(statistics):
         if not _is_key(leaf) and leaf.dtype == jnp.uint32 and leaf.shape == (2,):
             warnings.warn(
-                f"statistics{jax.tree_util.keystr(path)} is taken for two numbers. If it is a random key, "
-                "make it with jax.random.key and not PRNGKey, or all devices will draw the same masks.",
+                f"statistics{jax.tree_util.keystr(path)} is treated as two ordinary numbers. If it is a "
+                "random key, make it with jax.random.key and not PRNGKey. Otherwise all devices will draw "
+                "the same masks.",
                 stacklevel=3,
             )
 

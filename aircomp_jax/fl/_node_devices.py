@@ -24,8 +24,9 @@ def clients_of(numbers: Mapping[Any, Any], key: str | None) -> dict[Client, Any]
     usable = {node for node, number in whole.items() if number is not None and counts[number] == 1}
     if unusable := [numbers[node] for node in numbers if numbers[node] is not None and node not in usable]:
         warnings.warn(
-            f"A node reports {key}={unusable[0]!r:.40}, so it is known by its id instead. To name a device, "
-            "that must be a whole number from 0 that no other node reports.",
+            f"A node reports {key}={unusable[0]!r:.40}, which cannot be a device number, so the node is "
+            "identified by its id instead. A device number must be a whole number, 0 or more, that no other "
+            "node reports.",
             stacklevel=2,
         )
     clients = {Client(False, whole[node]) if node in usable else Client(True, node): node for node in numbers}

@@ -35,13 +35,15 @@ def private_routes(
     air = [path for path in order if path not in frozen and _has_mean(models, path)]
     if open_ := [path for path in air if path in exact | models.resized]:
         raise UsageError(
-            f"With clip, {listed(open_)} would reach the server without noise, as batch statistics, whole "
-            "numbers and exact tensors do. Name them in frozen, or use a model without them."
+            f"With clip, {listed(open_)} would reach the server without noise, because batch statistics, "
+            "whole numbers and exact tensors are not sent over the air. List them in the argument frozen, or "
+            "use a model without them."
         )
     unknown = [path for path in order if path in frozen and path not in models.reference]
     if len(senders) and (copied := [path for path in unknown if _differs(models, path, senders)]):
         raise UsageError(
-            f"With clip, the frozen {listed(copied)} would be one client's, without noise. Give a reference."
+            f"With clip, the frozen {listed(copied)} would be copied from one client, without noise. Give a "
+            "reference (the global model) to copy from."
         )
     air = air if len(senders) else []
     require_room(air)

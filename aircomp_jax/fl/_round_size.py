@@ -22,7 +22,10 @@ _LEAST_BYTES = 12
 _FFT_BYTES = 128
 """For each value of one client: the buffers of an FFT of prime length, which XLA does not count."""
 _SPARE_BYTES = 2**28
-_REMEDY = "Average fewer clients or tensors in one call, or name what is not trained in frozen."
+_REMEDY = (
+    "Average fewer clients or tensors in one call, or list the tensors that are not trained in the argument "
+    "frozen."
+)
 
 
 def require_room(models: Models, paths: list[Path], exact: set[Path]) -> None:

@@ -102,7 +102,7 @@ class Rule(Frozen):
     sends_values: ClassVar[bool] = True
     needs_unbiased_mean: ClassVar[bool] = False
     _where_state_belongs: ClassVar[str] = (
-        "Keep what must last in its memory (see init_device and init_server)"
+        "Keep any lasting state in its memory (see init_device and init_server)"
     )
 
     learning_rate: float = rate_option(0.1)

@@ -29,7 +29,7 @@ def check_rule(rule: Any) -> None:
     if isinstance(rule, type) and issubclass(rule, Rule):
         raise UsageError(f"rule takes an instance: write {rule.__name__}() with its brackets.")
     if hasattr(rule, "init") and hasattr(rule, "update") and not isinstance(rule, Rule):
-        raise UsageError("An optimiser is no rule; give FedAvg(optimizer=...) or SignSGD().")
+        raise UsageError("An optimiser is not a learning rule; give FedAvg(optimizer=...) or SignSGD().")
     if not isinstance(rule, Rule):
         raise UsageError(f"rule must be FedAvg(), SignSGD() or another air.Rule, not {rule!r:.60}.")
     for first, renews, arguments in (
@@ -38,7 +38,7 @@ def check_rule(rule: Any) -> None:
     ):
         if overrides(rule, Rule, first) and not overrides(rule, Rule, renews):
             raise UsageError(
-                f"{type(rule).__name__}.{first} gives a memory, and nothing ever changes it. Add "
+                f"{type(rule).__name__}.{first} creates a memory, but nothing ever changes it. Add "
                 f"{renews}(self, {arguments}), which returns an update and the new memory."
             )
     check_overrides(rule, Rule)

@@ -73,11 +73,14 @@ def reads_channel(scheduler: Any, link: Link) -> bool:
         return False
     name = getattr(scheduler, "__name__", scheduler)
     if link.channel is None:
-        raise UsageError(f"scheduler={name} reads the channel, and the {link.scheme.name} scheme has none.")
+        raise UsageError(
+            f"scheduler={name} needs the channel gains, but the {link.scheme.name} scheme has no channel. "
+            "Choose another scheduler or scheme."
+        )
     if link.channel.grid_only:
         raise UsageError(
-            f"scheduler={name} reads the channel, and {link.channel.name} has no paths that last for a "
-            "round; choose flat."
+            f"scheduler={name} needs channel paths that stay constant for a round, but {link.channel.name} "
+            "has no such paths; choose flat."
         )
     return True
 

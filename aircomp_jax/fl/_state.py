@@ -147,5 +147,7 @@ def rule_now(rule: Rule, state: Any) -> Rule:
     if not schedules_of(rule):
         return rule
     if not isinstance(state.optimizer, Scheduled):
-        raise UsageError("A schedule counts rounds in the state; make that with this federation's init.")
+        raise UsageError(
+            "A schedule needs the round counter in the state. Make the state with this federation's init."
+        )
     return rule._after(state.optimizer.rounds.max())

@@ -276,8 +276,8 @@ def doubts(models: Models, routes: Routes, frozen: set[Path]) -> Iterator[str]:
         )
     if partly := [path for path in sent if any(path not in models.clients[k] for k in senders)]:
         yield (
-            f"Only some clients have {listed(partly)}. The others count with the reference's values, as if "
-            "they had returned them unchanged."
+            f"Only some clients have {listed(partly)}. For the other clients the reference's values are "
+            "used, as if those clients had returned them unchanged."
         )
     whole = [path for path in routes.air if path not in models.reference]
     if whole and models.reference:
@@ -286,14 +286,15 @@ def doubts(models: Models, routes: Routes, frozen: set[Path]) -> Iterator[str]:
         return
     if 0 < len(agreed := [path for path in whole if _is_agreed(models, path, senders)]) < len(routes.air):
         yield (
-            f"All clients have the same {listed(agreed)}, which costs airtime and gathers errors. Name what "
-            "is not trained in frozen, or give a reference, so that unchanged tensors are not sent."
+            f"All clients have the same {listed(agreed)}. Sending it costs airtime and adds errors. List the "
+            "tensors that are not trained in the argument frozen, or give a reference, so that unchanged "
+            "tensors are not sent."
         )
     unsure = [path for path in models.leaves if path in frozen and path not in models.reference]
     if unsure := [path for path in unsure if _differs(models, path, senders)]:
         yield (
-            f"The clients differ in {listed(unsure)}, although frozen names it. The result has client "
-            f"{senders[0]}'s; give a reference to keep the global model's."
+            f"The clients differ in {listed(unsure)}, although it is listed in frozen. The result has client "
+            f"{senders[0]}'s values. Give a reference to keep those of the global model."
         )
 
 

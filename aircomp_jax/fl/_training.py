@@ -287,7 +287,7 @@ def _whole_history(path: Path, history: Record) -> Record:
     shape = history["accuracy"].shape
     history = {name: each if each.size else np.full(shape, np.nan) for name, each in history.items()}
     if len({values.shape for values in history.values()}) > 1:
-        raise UsageError(f"{path} is damaged: its history is ragged. {IF_DAMAGED}")
+        raise UsageError(f"{path} is damaged: the columns of its history differ in length. {IF_DAMAGED}")
     return history
 
 

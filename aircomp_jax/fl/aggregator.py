@@ -91,8 +91,8 @@ class Aggregator:
             raise UsageError(f"An Aggregator needs a link, such as Link(Ldpc()), not {type(link).__name__}.")
         if link.scheme.source.majority:
             raise UsageError(
-                f"{link.scheme.name} finds a majority of signs and no mean; choose a scheme such as ldpc or "
-                "analog, or train with SignSGD."
+                f"{link.scheme.name} computes a majority of signs, and not a mean; choose a scheme such as "
+                "ldpc or analog, or train with SignSGD."
             )
         require_integer("seed", seed, 0, 2**32 - 1)
         leave_memory_to_others()
@@ -204,9 +204,9 @@ class Aggregator:
         """Settings that are allowed, and that spoil most models."""
         if self.link.keep < 1 and routes.air and not models.reference:
             yield (
-                f"With keep={self.link.keep:g} and no reference, the link drops a part of the clients' whole "
-                "values, which ruins a model's weights. Unless these are gradients or updates, give the "
-                "global model as reference."
+                f"With keep={self.link.keep:g} and no reference, the link drops a fraction of the clients' "
+                "values themselves, and not of their changes. This ruins a model's weights. Unless the "
+                "values are gradients or updates, give the global model as reference."
             )
         if stages_of(self.link) and routes.air and not models.reference:
             yield (
@@ -216,8 +216,8 @@ class Aggregator:
         delicate = _exact_by_default(models, models.leaves.keys() - set(routes.air))
         if sent := [path for path in routes.air if path in delicate]:
             yield (
-                f"Whole numbers or batch statistics go over the air, with its errors: {listed(sent)}. A "
-                "given exact replaces the default, so name them in it too."
+                f"Whole numbers or batch statistics go over the air, where they get errors: {listed(sent)}. "
+                "Your argument exact replaces the default list, so add them to it."
             )
 
     def _carry(
@@ -291,8 +291,8 @@ class Aggregator:
             )
         if result.negative and not is_private(self.link):  # There the noise is wanted.
             yield (
-                f"Errors have made {listed(result.negative)} negative, which no client's is. If it is a "
-                "variance, name it in exact."
+                f"Transmission errors have made {listed(result.negative)} negative, although it is not "
+                "negative on any client. If it is a variance, list it in the argument exact."
             )
 
     def _admit(self, population: int, replaced: list[int]) -> None:

@@ -164,8 +164,8 @@ class Classifier:
             if peaks.max() > max(_LARGE_FEATURE, embedding_rows(build)):
                 warnings.warn(
                     f"Feature {peaks.argmax()} reaches {peaks.max():g} and is not standardised, because the "
-                    "model casts or compares whole numbers. If it is no category, scale it in the model, or "
-                    "cast and compare only a slice of the columns, as in x[:, :2].astype(int).",
+                    "model casts or compares whole numbers. If this feature is not categorical, scale it in "
+                    "the model, or cast and compare only a slice of the columns, as in x[:, :2].astype(int).",
                     stacklevel=3,
                 )
             centre, span = np.where(raw, 0.0, self.centre), np.where(raw, 1.0, self.span)
@@ -192,8 +192,8 @@ class Classifier:
                     break
         else:
             raise UsageError(
-                f"The model takes {signature}. It may take shape, classes and rngs, and needs a default for "
-                "anything else."
+                f"The model takes {signature}. Its constructor can have the arguments shape, classes and "
+                "rngs. Any other argument needs a default."
             )
         if not isinstance(module := build(*arguments, **keywords), nnx.Module):
             raise UsageError(f"The model must be a Flax NNX module, not {type(module).__name__}.")

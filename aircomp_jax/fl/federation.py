@@ -225,10 +225,13 @@ class Federation:
         """
         if self.scheduler != "uniform":
             raise UsageError(
-                "A scheduler shares the round's channels with the link, so it works only in round."
+                "A scheduler must see the same channels as the link, so it works only in round. Call "
+                "Federation.round."
             )
         if _rule_checks.needs_state(self.rule):
-            raise UsageError(f"{self.rule.name} has a state that only round keeps, so it works only there.")
+            raise UsageError(
+                f"{self.rule.name} has a state that only Federation.round keeps, so it works only there."
+            )
         return self._as_offered(self._train(key, state, link, data, shards, None)[0])
 
     def server_step(self, state: State, offer: LocalUpdates, mean: PyTree) -> State:
@@ -241,10 +244,14 @@ class Federation:
     def _started(self, key: PRNGKeyArray, state: Any, link: Link, population: int) -> Any:
         """`state` with the link's first one drawn. `init` has no key, and seeds must not share channels."""
         if link.cell is not None and link.cell.devices != population:
-            raise UsageError(f"The cell has {link.cell.devices} devices, and the shards are of {population}.")
+            raise UsageError(
+                f"The cell has {link.cell.devices} devices, but the data is partitioned among {population}. "
+                "Make the two numbers equal."
+            )
         if _rule_checks.needs_state(self.rule) and not isinstance(state, StateWithMemory):
             raise UsageError(
-                f"{self.rule.name} needs more in the state; make it with this federation's init."
+                f"{self.rule.name} needs entries that this state lacks. Make the state with this "
+                "federation's init."
             )
         if self.scheduler != "uniform" and getattr(state, "memory", None) is None:
             state = state if hasattr(state, "link") else LinkedState(*state[:3], None, jnp.array(False))  # type: ignore[call-arg,misc]
@@ -253,7 +260,7 @@ class Federation:
             return state
         per_device = of_devices(state.link), state.memory, getattr(state, "device_memory", None)
         if {len(leaf) for leaf in jax.tree.leaves(per_device)} - {population}:
-            raise UsageError(f"The shards are of {population} devices; give init that number.")
+            raise UsageError(f"The data is partitioned among {population} devices; give init that number.")
         if state.link is None:
             return state
         params = jax.tree.map(lambda leaf: leaf[0], state.params) if self.own_models else state.params
@@ -328,7 +335,7 @@ class Federation:
     def _check_radios(self, radios: Network, population: int) -> None:
         if self.own_models and population != len(radios.devices):
             raise UsageError(
-                "With a downlink on radios each device needs its own; set devices equal to users."
+                "With a downlink on radios, each device needs its own radio; set devices equal to users."
             )
         if radios.link.attack in ("label_flip", "jam"):
             raise UsageError(f"attack={radios.link.attack} does not run on radios; choose another attack.")
@@ -365,15 +372,15 @@ class Federation:
             for name in filter(acting.get, acting):
                 raise UsageError(
                     f"On {link.scheme.name}, {self.rule.name} takes signs before any {name} could see the "
-                    "gradients. Use a scheme that votes, such as fsk_vote."
+                    "gradients. Use a majority-vote scheme, such as fsk_vote."
                 )
         forges = link.attackers and link.attack not in ("label_flip", "jam")
         acting |= {"keep": link.keep < 1, "stragglers": link.stragglers, "attack": forges}
         if getattr(self.rule, "payload", None) == "weights":
             for name in filter(acting.get, acting):
                 raise UsageError(
-                    f"{name} would act on the whole model with payload=weights, and not on its change. Send "
-                    "updates."
+                    f"{name} would act on the whole model with payload=weights, and not on its change. Give "
+                    "payload=updates."
                 )
         for name in ("attackers", "stragglers"):
             if (getattr(link, name) or 0) > devices:
@@ -384,8 +391,8 @@ class Federation:
             labels_of(data)
         if getattr(self.rule, "needs_unbiased_mean", False) and link.clip is not None:
             warnings.warn(
-                f"{self.rule.name} needs the mean of the devices' updates, and clip shortens them. Unless "
-                "clip exceeds their norms, it learns worse than fedavg.",
+                f"{self.rule.name} needs the mean of the devices' updates, but clip shortens them. Unless "
+                "clip exceeds their norms, this rule learns worse than fedavg.",
                 stacklevel=2,
             )
 

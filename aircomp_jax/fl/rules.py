@@ -88,8 +88,9 @@ class FedAvg(Rule):
                 not isinstance(rate, jax.core.Tracer) and _differs(rate, getattr(FedAvg, rate_name))
             ):
                 raise UsageError(
-                    f"This {name} is built and has its own rate, so {rate_name} would do nothing. "
-                    "Leave that out, or pass the function, as in optax.adam."
+                    f"This {name} is already built and has its own rate, so {rate_name} would do nothing. "
+                    "Leave that setting out, or pass the optimiser's function without calling it, as in "
+                    "optax.adam."
                 )
 
     def check_scheme(self, scheme: Scheme) -> None:
@@ -98,7 +99,7 @@ class FedAvg(Rule):
         if scheme.source.rotated_distortion is not None and self.payload == "weights":
             raise UsageError(
                 "quantiser=rotated has no use with payload=weights: a lost block would shrink the whole "
-                "model. Send updates."
+                "model. Give payload=updates."
             )
 
     def exchange(self, params: PyTree, values: PyTree) -> PyTree:
@@ -208,8 +209,8 @@ def _warn_of_restarts(rule: Rule, params: PyTree) -> None:
     nodes = jax.tree.leaves(jax.eval_shape(optimizer.init, params), is_leaf=_follows_schedule)
     if any(map(_follows_schedule, nodes)):
         warnings.warn(
-            "The schedule inside optimizer starts again in every round, since devices keep no optimiser "
-            "state. For one over the rounds, give it as learning_rate.",
+            "The schedule inside optimizer starts again in every round, because devices keep no optimiser "
+            "state. For a schedule that runs over the rounds, give it as learning_rate.",
             stacklevel=3,
         )
 

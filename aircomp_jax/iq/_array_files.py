@@ -94,7 +94,10 @@ def _joined_recording(
         return _array_recording(path, load, datatype, stored_as)
     by_column = len(shape) == 2 and shape[1] < shape[0] and (is_matlab or shape[1] <= _MAX_CHANNELS)
     if is_matlab and len(shape) == 2 and min(shape) > _MAX_CHANNELS:
-        warn(f"Each {'column' if by_column else 'row'} of the array in {path} is taken for a buffer.")
+        warn(
+            f"Each {'column' if by_column else 'row'} of the array in {path} is read as a buffer, and the "
+            "buffers are joined."
+        )
     axis = -1 if by_column or (is_matlab and len(shape) > 2 and shape[0] == max(shape)) else 0
 
     def buffer(index: int) -> Recording:
@@ -117,7 +120,7 @@ def _joined_recording(
 def _warn_of_buffers(what: str, shape: Sequence[int]) -> None:
     may_be_channels = len(shape) == 2 and min(shape) <= _MAX_CHANNELS
     warn(
-        f"{what} have the shape {tuple(shape)}, and are taken for buffers that follow each other."
+        f"{what} have the shape {tuple(shape)}, and are read as buffers that follow each other."
         + (f" If they hold channels, give --num_channels={min(shape)}." if may_be_channels else "")
     )
 

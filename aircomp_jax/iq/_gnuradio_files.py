@@ -146,13 +146,14 @@ def read_gnuradio(path: Path, given: Datatype | None, join_buffers: bool = False
         warn(f"{path} is cut short, or its last header is damaged or unfinished; reading what it holds.")
     rate_hz = first.sample_rate_hz
     if any(header.sample_rate_hz != rate_hz for header in headers[1:]):
-        warn(f"The sample rate changes within {path}; the first, {rate_hz:.9g}, is taken.")
+        warn(f"The sample rate changes within {path}; the first, {rate_hz:.9g}, is used.")
     if stamped_hz := _stamped_rate_hz(headers):
         rate_hz = stamped_hz * vector / channels
         if not math.isclose(rate_hz, first.sample_rate_hz):
             warn(
                 f"{path} states {first.sample_rate_hz:.9g} samples a second, but its time stamps show "
-                f"{rate_hz:.9g}, as after a change of rate in the flow graph. That is taken."
+                f"{rate_hz:.9g}. This can happen after a change of rate in the flow graph. The rate of the "
+                "time stamps is used."
             )
     elif rate_hz > 1:
         _warn_of_losses(path, headers, [segment.sample for segment in segments], rate_hz)

@@ -79,7 +79,7 @@ def read_archive(path: Path, datatype: Datatype | None, verify: bool) -> Recordi
         except UsageError:
             raise
         except _ARCHIVE_ERRORS as error:
-            reason = str(error).partition("\n")[0].rstrip(":") or "a header states an absurd size"
+            reason = str(error).partition("\n")[0].rstrip(":") or "a header states an impossible size"
             raise UsageError(
                 f"The archive {path} is damaged or cut short ({reason}); copy it again."
             ) from None

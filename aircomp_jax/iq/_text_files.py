@@ -65,7 +65,7 @@ def _along_rows(table: _text_table.Table, path: Path) -> np.ndarray:
     if len(rows) == 1 and np.iscomplexobj(rows):
         return np.stack([rows[0].real, rows[0].imag], axis=1)
     if len(rows) == 1:
-        warn(f"{path} is one row of real numbers, so I and Q are taken to alternate in it.")
+        warn(f"{path} is one row of real numbers, so I and Q are assumed to alternate in it.")
         return _paired(rows[0], path)
     if len(rows) == 2 and not np.iscomplexobj(rows):
         return rows.T
@@ -110,7 +110,10 @@ def _samples(
         first += 1
     if width - first == 2:
         if count > _MIN_TREND and _rises(cells[:, first]):
-            warn(f"The column taken for I in {path} only rises, as times do; are these I and Q?")
+            warn(
+                f"The column that is read as I in {path} only rises, as time stamps do. Check that the "
+                "columns are I and Q, or choose others with --columns."
+            )
         return cells[:, first:]
     if width - first == 1 and alternate:
         return _paired(cells[:, first], path)

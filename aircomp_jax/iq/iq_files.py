@@ -111,5 +111,8 @@ def open_recording(
     if sample_rate_hz is None:
         return recording
     if recording.sample_rate_hz and not math.isclose(recording.sample_rate_hz, sample_rate_hz):
-        warn(f"Taking {sample_rate_hz:.9g} samples a second; {path} says {recording.sample_rate_hz:.9g}.")
+        warn(
+            f"Using {sample_rate_hz:.9g} samples a second, although {path} says "
+            f"{recording.sample_rate_hz:.9g}."
+        )
     return dataclasses.replace(recording, sample_rate_hz=sample_rate_hz)

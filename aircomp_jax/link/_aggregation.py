@@ -139,8 +139,9 @@ def believed_sums(
     if reception.per_device is None:
         if scales is not None:
             raise UsageError(
-                "With quantiser=rotated this scheme's devices each use a range of their own, and the "
-                "reception lacks their words. Pass on what the scheme's receiver gives."
+                "With quantiser=rotated, each device of this scheme uses its own quantiser range, so the "
+                "server needs each device's decoded words. The Reception lacks them. Pass on the Reception "
+                "that the scheme's receiver returns."
             )
         values, counted = believe(reception)
         return jnp.where(counted.any(0)[:, None], values, 0), counted

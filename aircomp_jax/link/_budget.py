@@ -35,14 +35,16 @@ def level_name(settings: Mapping[str, Any]) -> str:
     given = {name for name, value in settings.items() if value is not None}
     levels = [name for name in ("snr_db", *SNR_ALTERNATIVES) if name in given]
     if len(levels) > 1:
-        raise UsageError(f"--{levels[1]} stands in for --{levels[0]}; give one of them.")
+        raise UsageError(f"--{levels[1]} and --{levels[0]} both set the SNR; give one of them.")
     if "power_dbm" not in given:
         if idle := sorted(given & {"noise_dbm", "reference_loss_db"}):
             raise UsageError(f"--{idle[0]} needs --power_dbm.")
     elif "noise_dbm" not in given:
         raise UsageError("--power_dbm needs --noise_dbm.")
     elif settings.get("snr_per") not in (None, "user"):
-        raise UsageError("--power_dbm is one device's, so it implies --snr_per=user; leave snr_per out.")
+        raise UsageError(
+            "--power_dbm is the power of one device, so it implies --snr_per=user; leave snr_per out."
+        )
     return levels[0] if levels else "snr_db"
 
 
@@ -51,7 +53,7 @@ def snr_offset_db(link: "Link", level: str, budget: Mapping[str, Any]) -> float:
     if level == "value_snr_db":
         raise UsageError(
             "--value_snr_db is calibrated on the values that are sent, so only training and sweeps with "
-            "--values take it; give --snr_db."
+            "--values accept it; give --snr_db."
         )
     if level == "ebn0_db":
         users, bits = link.scheme.users, _bits_per_use(link.scheme)

@@ -61,9 +61,10 @@ def _of_relative_gains(link: "Link", snr_db: Any) -> Iterator[str]:
         )
     elif _is_unheard(gain_db, top_db := np.max(snr_db)):
         yield (
-            f"snr_db={top_db:g} is the SNR of a device with a gain of 0 dB, so with these gain_db even the "
-            f"strongest has {top_db + gain_db.max():g} dB. For the weakest to have {top_db:g} dB give "
-            f"snr_db={top_db - weakest_db:g}, or state power_dbm and noise_dbm instead."
+            f"snr_db={top_db:g} is the SNR of a device with a gain of 0 dB. With these gain_db, even the "
+            f"strongest device has an SNR of {top_db + gain_db.max():g} dB. For the weakest to have "
+            f"{top_db:g} dB, give snr_db={top_db - weakest_db:g}. You can also give power_dbm and noise_dbm "
+            "instead."
         )
 
 
@@ -83,13 +84,14 @@ def _of_path(link: "Link", loss_db: float | None, margins_db: np.ndarray) -> Ite
         )
     elif gain_db is not None and loss_db and _is_unheard(gain_db, top_db := margins_db.max() - loss_db):
         yield (
-            f"reference_loss_db={loss_db:g} comes on top of the losses in gain_db, so even the strongest "
-            f"device has an SNR of {top_db + gain_db.max():g} dB. If gain_db is the whole path, leave it out."
+            f"reference_loss_db={loss_db:g} is added to the losses in gain_db, so even the strongest device "
+            f"has an SNR of {top_db + gain_db.max():g} dB. If gain_db already includes the whole path loss, "
+            "leave reference_loss_db out."
         )
     elif link.cell is None and loss_db is None and margins_db.min() > _MAX_SNR_DB:
         yield (
-            "This budget has no path loss, so the server receives all of power_dbm. "
-            "Give reference_loss_db, cell_radius_m or gain_db."
+            "This link budget has no path loss, so the server receives all of power_dbm. Give "
+            "reference_loss_db, cell_radius_m or gain_db."
         )
 
 
@@ -100,8 +102,8 @@ def _of_noise(link: "Link", noise_dbm: float) -> Iterator[str]:
     floor = f"the thermal noise in this band of {band_hz / 1e6:.3g} MHz, {floor_dbm:.1f} dBm"
     if noise_dbm < floor_dbm - _FLOOR_SLACK_DB:
         yield (
-            f"noise_dbm={noise_dbm:g} is below {floor}. It is the power in the whole band: to a density in "
-            f"dBm/Hz add {10 * math.log10(band_hz):.1f}, and to dBW add 30."
+            f"noise_dbm={noise_dbm:g} is below {floor}. noise_dbm is the power in the whole band. To convert "
+            f"a density in dBm/Hz, add {10 * math.log10(band_hz):.1f}. To convert dBW, add 30."
         )
     elif noise_dbm > 0:
         yield f"noise_dbm={noise_dbm:g} is far above {floor}. Is it in watts, or is its minus sign missing?"

@@ -165,7 +165,7 @@ def _take_stages(settings: Settings, scheme: Any, channel: Channel | None) -> Se
 def _cell(given: Settings, users: int, template: Cell | None) -> Cell | None:
     if "gain_db" in given:
         if others := [name for name in given if name not in options_of(Cell)]:
-            raise UsageError(f"--gain_db gives the gains itself; leave out --{others[0]}.")
+            raise UsageError(f"--gain_db sets the devices' gains directly; leave out --{others[0]}.")
         return _with_only(
             template if template and template.annulus is None else Cell, options_of(Cell), given
         )

@@ -88,28 +88,34 @@ def checked_stages(link: "Link") -> tuple[Stage, ...]:
     sums_digits = source.discrete and source.rotated_distortion is None and not source.majority
     if link.keep < 1 and sums_digits and not link.mask:
         raise UsageError(
-            f"keep needs quantiser=rotated on this {scheme.name} link, since it sums digits; or give a mask."
+            f"keep needs quantiser=rotated or a mask on this {scheme.name} link, because the scheme sums "
+            "digits. Give one of the two."
         )
     if link.keep < 1 and scheme.broadcasts_majority:
-        raise UsageError("keep has no use with downlink, which would fill the mask with random votes.")
+        raise UsageError(
+            "keep has no use with downlink, because the downlink would return random votes for the values "
+            "that were not sent. Leave one of them out."
+        )
     leaves_out = source.discrete or scheme.uses_error_feedback or link.keep < 1 or (link.top_k or 1) < 1
     if link.error_feedback and not leaves_out:
         raise UsageError(
-            f"error_feedback needs a quantiser or keep below 1: this {scheme.name} link leaves nothing out."
+            f"error_feedback needs a quantiser or keep below 1. This {scheme.name} link leaves nothing out, "
+            "so there is no residual to feed back."
         )
     if stages and stages[-1].feeds_back and not leaves_out:
         warnings.warn(
-            f"{stages[-1].name} has no effect, since nothing after it leaves anything out. Put it before the "
-            "stage that does.",
+            f"{stages[-1].name} has no effect, because no later stage drops or quantises anything. Put it "
+            "before the stage that does.",
             stacklevel=4,
         )
     if source.majority and any(isinstance(stage, Rotate) for stage in stages):
         raise UsageError(
-            f"{scheme.name} votes, and a rotated sign is no vote. In stages, use Mask for Rotate."
+            f"{scheme.name} sends votes, and the sign of a rotated value is not a vote on any parameter. In "
+            "stages, use Mask in place of Rotate."
         )
     if sum(stage.feeds_back for stage in stages) + feeds_back(link) > 1:
         raise UsageError(
-            "This link would feed its errors back twice. Have one ErrorFeedback in stages, and give "
+            "This link would apply error feedback twice. Keep one ErrorFeedback in stages, and give "
             "error_feedback=False."
         )
     return stages

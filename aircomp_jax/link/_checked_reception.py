@@ -67,8 +67,8 @@ def _checked_shares(scheme: Scheme, shares: Any, symbols: Symbols) -> Array | No
         return jnp.broadcast_to(shares, (len(symbols), shares.shape[1], symbols.shape[2]))
     # No error, since released subclasses rearrange the sums of a built-in receiver and pass the rest on.
     warnings.warn(
-        f"{type(scheme).__name__}.Reception.shares has shape {shares.shape} and the frame {symbols.shape}, "
-        "so they are left out, and a weighted mean ignores truncation.",
+        f"{type(scheme).__name__}.Reception.shares has shape {shares.shape}, which does not fit the frame's "
+        f"{symbols.shape}. The shares are therefore left out, and a weighted mean ignores truncation.",
         stacklevel=2,
     )
     return None

@@ -140,8 +140,8 @@ def check_csit(link: "Link") -> None:
     _warn_beyond_reach(link.channel)
     if pilot_seconds(link, 1):
         raise UsageError(
-            f"The {link.channel.name} channel adapts to the true gains, which a handshake would not know; "
-            "give csit=given, or on ris phases=random."
+            f"The {link.channel.name} channel adapts to the true gains, which are not known with a "
+            "handshake; give csit=given, or on the ris channel phases=random."
         )
     _check_numerology(scheme)
     _check_sizes(exchange)
@@ -158,22 +158,26 @@ def _check_handshake(handshake: Handshake, scheme: RadioScheme, antennas: int) -
         require_integer(f"{name}.band_size", handshake.band_size, 1, len(OFDM.subcarriers))
     elif scheme.needs_gain_reports:
         raise UsageError(
-            "With this csit only the devices learn the gains, and a design needs them at the server; give "
-            "csit=feedback, or precoding=inversion."
+            "With this csit only the devices learn the gains, but a transceiver design needs them at the "
+            "server; give csit=feedback, or precoding=inversion."
         )
     elif antennas > 1:
-        raise UsageError("With this csit a device hears only one antenna; give csit=feedback, or antennas=1.")
+        raise UsageError(
+            "With this csit a device learns its channel to only one antenna of the server; give "
+            "csit=feedback, or antennas=1."
+        )
 
 
 def _check_channel(channel: Channel) -> None:
     if channel.grid_only:
         raise UsageError(
-            f"A handshake runs on samples, and the {channel.name} channel exists only on the grid; give "
-            "channel=epa or channel=flat, or csit=given."
+            f"A handshake is simulated in the time domain, but the {channel.name} channel exists only on the "
+            "grid of subcarriers; give channel=epa or channel=flat, or csit=given."
         )
     if replaces(channel, "draw"):
         raise UsageError(
-            "A handshake needs a subclass of Fading, not a Channel.draw of yours; or give csit=given."
+            "A handshake needs a subclass of Fading, and cannot use your own Channel.draw. Write the channel "
+            "as a Fading, or give csit=given."
         )
     for name, is_set in (
         ("device_csi_error_db", channel.device_csi_error_db is not None),
@@ -181,8 +185,8 @@ def _check_channel(channel: Channel) -> None:
     ):
         if is_set:
             raise UsageError(
-                f"{name} describes CSIT that is given, and a handshake measures its own; leave it out, or "
-                "give csit=given."
+                f"{name} applies only to csit=given, because a handshake measures the channels itself; leave "
+                "it out, or give csit=given."
             )
 
 
@@ -190,7 +194,8 @@ def _warn_beyond_reach(channel: Channel) -> None:
     for name, most in _REACH.items():
         if (value := getattr(channel, name)) is not None and not is_traced(value) and np.max(value) > most:
             warnings.warn(
-                f"A handshake corrects {name} only up to {most:,}, and devices beyond that spoil the sum.",
+                f"A handshake corrects {name} only up to {most:,}. Devices with a larger error distort the "
+                "sum.",
                 stacklevel=2,
             )
 
@@ -214,8 +219,8 @@ def _check_sizes(exchange: Exchange) -> None:
         )
     if exchange.answer_bytes > wifi.MAX_LENGTH:
         raise UsageError(
-            f"With this csit the server's answer has {exchange.answer_bytes:,} bytes, and a frame holds "
-            f"{wifi.MAX_LENGTH:,}; lower users or feedback_bits."
+            f"With this csit the server's feedback has {exchange.answer_bytes:,} bytes, but a frame holds "
+            f"only {wifi.MAX_LENGTH:,}; lower users or feedback_bits."
         )
     if exchange.reply_us > _MAX_GAP_US:
         raise UsageError(

@@ -45,8 +45,9 @@ def refuse_imported(channel: Any, who: str) -> None:
     """For what knows neither rows nor levels."""
     if fading := imported_of(channel):
         raise UsageError(
-            f"{who} cannot use the channel {fading.name}, which is a cell with a row and a level for each "
-            "device. Use another channel, such as a pool of responses."
+            f"{who} cannot use the channel {fading.name}, which is a cell with a fixed channel and path loss "
+            "for each device. Use another channel, such as a pool of responses that belong to no particular "
+            "device."
         )
 
 
@@ -70,7 +71,7 @@ def settle_cell(link: "Link", defaults: Defaults) -> None:
             fits = np.allclose(cell.gain_db, gain_db[: cell.devices], rtol=0, atol=_SAME_LEVEL_DB)
         if not fits:
             raise UsageError(
-                f"{fading.name} brings its own path losses, which levels sets; leave out "
+                f"{fading.name} has its own path losses, which the setting levels scales; leave out "
                 f"{'gain_db' if cell.annulus is None else 'cell_radius_m'}, or the link's cell."
             )
         if type(cell) is Cell:

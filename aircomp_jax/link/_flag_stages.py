@@ -109,8 +109,8 @@ def check_flags(link: "Link") -> None:
         raise UsageError("attack=label_flip has no attack_strength; leave it out.")
     if link.attack == "jam" and (scheme.default_channel is None or link._replaces_air):
         raise UsageError(
-            f"attack=jam needs the simulated air, which this {scheme.name} link does not have; choose "
-            "--scheme=analog, for instance, or --attack=gaussian."
+            f"attack=jam needs a simulated radio channel, which this {scheme.name} link does not have; "
+            "choose --scheme=analog, for instance, or --attack=gaussian."
         )
     for name, given in (("mask", link.mask), ("recovery", link.recovery == "amp")):
         if given and link.keep == 1:
@@ -119,8 +119,8 @@ def check_flags(link: "Link") -> None:
         _check_amp(link)
     if source.majority and any(isinstance(each, Mask) and each.rule == "age_top" for each in stages_of(link)):
         raise UsageError(
-            f"mask=age_top ranks values by their size, and the majority of {scheme.name} has none. Choose "
-            "--mask=round_robin."
+            f"mask=age_top ranks values by their magnitude, but the majority vote of {scheme.name} has only "
+            "signs. Choose --mask=round_robin."
         )
     if link.top_k is not None:
         require_share("top_k", link.top_k)
@@ -137,8 +137,8 @@ def _check_amp(link: "Link") -> None:
         raise UsageError(f"recovery=amp undoes a rotation, and this link has a mask in its place; {remedy}.")
     if feeds_back(link) and not _sparse(link):
         raise UsageError(
-            "With recovery=amp, devices cannot know what the server has recovered, so error_feedback covers "
-            "only top_k. Give --top_k, or --noerror_feedback."
+            "With recovery=amp, devices cannot know what the server has recovered, so error_feedback can "
+            "feed back only what top_k removes. Give --top_k, or --noerror_feedback."
         )
 
 
@@ -147,12 +147,12 @@ def _check_top_k(link: "Link") -> None:
     if source.majority and _is_zero(getattr(source, "absentee_threshold", 0)):
         raise UsageError(
             f"top_k sets values to zero, and on {scheme.name} a zero votes at random. Use --mask and --keep, "
-            "or a scheme on which --absentee_threshold lets it abstain."
+            "or a scheme whose devices can abstain through --absentee_threshold."
         )
     if scheme.uses_error_feedback and feeds_back(link):
         raise UsageError(
-            f"{scheme.name} needs error_feedback for its quantiser, and with top_k the feedback covers only "
-            "that. Use --mask and --keep, or give --noerror_feedback."
+            f"{scheme.name} needs error_feedback for its quantiser, but with top_k only what top_k removes "
+            "is fed back. Use --mask and --keep, or give --noerror_feedback."
         )
     if link.keep == 1:
         warnings.warn("top_k alone saves no airtime, since its zeros are sent too. Add --keep.", stacklevel=5)

@@ -193,7 +193,9 @@ def lists_of(vary: Mapping[str, Any] | None, templates: Iterable[Template] = ())
     for name, values in (vary or {}).items():
         values = values.tolist() if hasattr(values, "tolist") else values
         if name in ("snr_db", *BUDGET):
-            raise UsageError(f"vary takes no {name}. Give snr_db, ebn0_db or value_snr_db as an argument.")
+            raise UsageError(
+                f"vary does not accept {name}. Give snr_db, ebn0_db or value_snr_db as an argument."
+            )
         values = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
         if not values:
             raise UsageError(f"vary needs values for {name}.")

@@ -40,7 +40,7 @@ def check_combine(combine: Any, trim: int | None) -> None:
             f"{', '.join(ROBUST_RULES)}."
         )
     if trim is not None and combine != "trimmed_mean":
-        raise UsageError("trim is for combine=trimmed_mean; give that, or leave it out.")
+        raise UsageError("trim applies only to combine=trimmed_mean; give that, or leave trim out.")
 
 
 def trim_for(link: "Link", combine: Any, settings: Mapping[str, Any]) -> int | None:
@@ -67,14 +67,14 @@ def check_groups(link: "Link", devices: int) -> None:
         warnings.warn("Without attackers, trimmed_mean drops no group. Give trim.", stacklevel=2)
     if groups > 1 and link.combine in ROBUST_RULES and link.scheme.right_on_average:
         warnings.warn(
-            f"The errors of {link.scheme.name} are skewed and cancel only in a mean, so "
-            f"combine={link.combine} shrinks the update. Raise repeats or antennas to lessen that.",
+            f"The errors of {link.scheme.name} have a skewed distribution, and cancel only in a plain mean. "
+            f"So combine={link.combine} shrinks the update. Raise repeats or antennas to reduce this bias.",
             stacklevel=2,
         )
     if groups > 1 and 2 * attackers >= groups:
         warnings.warn(
-            f"{attackers} attackers can spoil half of the {groups} groups or more, which no combine is sure "
-            "to withstand. Lower users, or select more devices.",
+            f"{attackers} attackers can spoil half of the {groups} groups or more, and then no combine is "
+            "guaranteed to be robust. Lower users, or select more devices.",
             stacklevel=2,
         )
     if groups == 1:
@@ -150,7 +150,8 @@ def _try_out(combine: Combine, groups: int, users: int) -> None:
         return
     if fails:
         raise UsageError(
-            f"combine gives NaN for {groups} full groups. For more, lower users or select more devices."
+            f"combine gives NaN for {groups} full groups. To have more groups, lower users or select more "
+            "devices."
         )
 
 

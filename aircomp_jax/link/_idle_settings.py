@@ -17,23 +17,27 @@ def warn_of_idle(link: "Link") -> None:
     for name, reason in scheme.unused_settings(link.csi == "perfect"):
         _warn(name, reason)
     if link.aggregation != "soft" and not scheme.checks_blocks:
-        _warn("aggregation", f"this {scheme.name} receiver has no check by which to doubt a block")
+        _warn(
+            "aggregation", f"this {scheme.name} receiver has no check that could mark a block as not trusted"
+        )
 
 
 def warn_of_idle_in_round(link: "Link") -> None:
     """Of what a round does not read, though a sweep or a scheduler would."""
     scheme, channel = link.scheme, link.channel
     if getattr(scheme.source, "votes_for", None) is not None:
-        _warn("votes_for", "it sets the votes of a sweep, and here the devices have updates")
+        _warn("votes_for", "it sets the votes of a sweep, but here the devices vote on their updates")
     if (
         channel is not None
         and channel.csi_age
         and not as_radio_scheme(scheme).device_csi
         and link._population is None
     ):
-        _warn("csi_age", f"these {scheme.name} devices know no channel, and no scheduler reads it")
+        _warn(
+            "csi_age", f"these {scheme.name} devices use no channel knowledge, and neither does a scheduler"
+        )
     if (interference := interference_of(channel)) and not (interference.whiten or could_whiten(link)):
-        _warn("whiten", f"this {scheme.name} receiver takes interference for noise in any case")
+        _warn("whiten", f"this {scheme.name} receiver treats interference as noise in any case")
 
 
 def _warn(name: str, reason: str) -> None:

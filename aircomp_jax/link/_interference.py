@@ -197,21 +197,27 @@ def check_interference(link: "Link") -> None:
         return
     scheme, channel = as_radio_scheme(link.scheme), model._channel(link.channel.antennas)
     if channel.grid_only and link.csi == "estimated":
-        raise UsageError(f"interferer_channel={channel.name} exists only on the grid; use csi=perfect.")
+        raise UsageError(
+            f"interferer_channel={channel.name} exists only on the grid of subcarriers (in the frequency "
+            "domain); use csi=perfect."
+        )
     if model.whiten and scheme.needs_gain_reports:
         _require_steady(model, channel.antennas, scheme.ofdm, "a design")
     if link.csit != "given" and scheme.device_csi:
         if channel.grid_only:
-            raise UsageError(f"interferer_channel={channel.name} has no samples; choose flat, or csit=given.")
+            raise UsageError(
+                f"interferer_channel={channel.name} has no samples in the time domain, which a handshake "
+                "needs; choose flat, or csit=given."
+            )
         if scheme.needs_gain_reports and whitened_bands(link) > 1:
             raise UsageError(
-                "A handshake's design holds for a band, and this interference differs between subcarriers; "
-                "give interferer_channel=flat, whiten=false or csit=given."
+                "With a handshake, one transceiver design is used for a whole band, but this interference "
+                "differs between subcarriers; give interferer_channel=flat, whiten=false or csit=given."
             )
     if not channel.fading.has_unit_power:
         warnings.warn(
-            f"The mean power gain of interferer_channel={channel.name} need not be 1, and it multiplies the "
-            "power that sir_db states.",
+            f"The mean power gain of interferer_channel={channel.name} need not be 1. The interference power "
+            "that sir_db sets is multiplied by that gain.",
             stacklevel=2,
         )
     if scheme.broadcasts_majority:
@@ -219,7 +225,7 @@ def check_interference(link: "Link") -> None:
     if link.csi == "estimated" and getattr(scheme, "_reads_noise", False):
         warnings.warn(
             f"{scheme.name} measures the noise on empty subcarriers, where the interference of sir_db is "
-            "about 10 dB too weak. With csi=perfect it is told the true power.",
+            "about 10 dB too weak. With csi=perfect the receiver knows the true power.",
             stacklevel=2,
         )
 

@@ -350,7 +350,10 @@ class Link(HasDefaults, KeepsUsersMembers):
             warn_of_idle(self)
             warn_of_path_weights(self)
         elif self.channel is not None or self.csi is not None:
-            raise UsageError(f"The {scheme.name} scheme has no samples, so it takes no channel or csi.")
+            raise UsageError(
+                f"The {scheme.name} scheme has no samples, because it simulates no radio signal. So it takes "
+                "no channel or csi; leave them out."
+            )
         elif not isinstance(self.snr_db, jax.core.Tracer):
             for snr_db in np.ravel(self.snr_db):
                 scheme.check_snr(float(snr_db) + to_total_db(scheme.users, self.snr_per))  # type: ignore[attr-defined]
@@ -369,7 +372,10 @@ class Link(HasDefaults, KeepsUsersMembers):
         scheme = scheme.on_channel(channel)
         scheme = scheme if self.cell is None else scheme.with_cell_defaults()
         if channel.device_csi_error_db is not None and not scheme.device_csi:
-            raise UsageError(f"device_csi_error_db has no use: these {scheme.name} devices know no channel.")
+            raise UsageError(
+                f"device_csi_error_db has no use: these {scheme.name} devices use no channel knowledge. "
+                "Leave it out."
+            )
         scheme.check_channel(channel)
         vars(self).update(scheme=scheme, channel=channel)
 
@@ -422,7 +428,10 @@ class Link(HasDefaults, KeepsUsersMembers):
         """
         weights, devices = self._checked(state, updates, active, weights, devices)
         if send and is_jammed(self):
-            raise UsageError("attack=jam needs the simulated air, and radios or a send have replaced it.")
+            raise UsageError(
+                "attack=jam needs the simulated radio channel, but radios or your own method send have "
+                "replaced it. Choose another attack."
+            )
         # A user's `send` may read a variable that has changed since the last call.
         step = Link._step if send or _compat.own_send(self) else compiled_outside_jit(Link._step)
         return step(self, key, state, updates, active, weights, devices, send)
@@ -604,7 +613,10 @@ class Link(HasDefaults, KeepsUsersMembers):
     ) -> tuple[Complex[Array, "users samples"], Realisation, Any]:
         """For `key`, `symbols` and `active`: each device's samples, their channel, and what is announced."""
         if self.channel is None or self.channel.grid_only:
-            raise UsageError("This link has no samples: choose a radio scheme, and a channel that has them.")
+            raise UsageError(
+                "This link has no samples in the time domain. Choose a radio scheme, and a channel that has "
+                "time samples."
+            )
         transmission, realisation = (self.modulated if self.cell is None else self._air.modulate)(
             key, symbols, active
         )
@@ -684,11 +696,11 @@ def _as_channel(channel: Any) -> Channel:
 
 def _why_no_samples(scheme: RadioScheme, channel: Channel) -> str | None:
     if channel.grid_only:
-        return f"The {channel.name} channel exists only on the grid"
+        return f"The {channel.name} channel exists only on the grid of subcarriers"
     if lacks_estimator(scheme):
         return f"With a numerology, {scheme.name} cannot estimate its channels"
     if is_grid_only(scheme):
-        return f"The {scheme.name} scheme has no method receive, so it exists only on the grid"
+        return f"The {scheme.name} scheme has no method receive, so it exists only on the grid of subcarriers"
     if channel.antennas > 1 and not takes_antenna_samples(scheme):
         return f"The method receive of {scheme.name} takes the samples of one antenna"
     return None

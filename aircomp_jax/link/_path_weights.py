@@ -22,7 +22,8 @@ def warn_of_path_weights(link: "Link") -> None:
     if not link.channel.fading.has_unit_power:
         warnings.warn(
             f"The mean power gain of {link.channel.name} need not be 1, and {scheme.name} does not know it, "
-            "so that gain multiplies the mean. Choose another channel, or a scheme with CSIT.",
+            "so the estimated mean is multiplied by that gain. Choose another channel, or a scheme with "
+            "CSIT.",
             stacklevel=2,
         )
     if cell is None or link.power_control == "slow":
@@ -36,7 +37,7 @@ def warn_of_path_weights(link: "Link") -> None:
         if not levels_db.size or np.ptp(levels_db) <= _HARMLESS_SPREAD_DB:
             return
     warnings.warn(
-        f"In this cell {scheme.name} weighs each device by its received power, so the strongest devices "
-        "dominate the mean and its scale is wrong. Give power_control=slow.",
+        f"In this cell {scheme.name} weights each device by its received power. The strongest devices "
+        "therefore dominate the mean, and its scale is wrong. Give power_control=slow.",
         stacklevel=2,
     )

@@ -59,5 +59,5 @@ def refuse_pilots(link: "Link", what: str) -> None:
     if pilot_seconds(link, 1):
         raise UsageError(
             f"The {link.channel.name} channel adapts to the devices that send, which {what} cannot simulate; "
-            "choose another channel, or on ris phases=random."
+            "choose another channel, or on the ris channel phases=random."
         )

@@ -53,7 +53,7 @@ def check_privacy(link: "Link") -> None:
     if own + (link.clip is not None) > 1:
         raise UsageError("This link would clip and add noise twice. Give clip, or one Private in stages.")
     if link.dp_noise is not None and link.clip is None:
-        raise UsageError("dp_noise is in units of clip, so it has no use without that; give --clip too.")
+        raise UsageError("dp_noise is a multiple of clip, so it has no use without clip; give --clip too.")
     for name, given in (
         ("dp_epsilon", link.dp_epsilon is not None),
         ("dp_delta", link.dp_delta != DEFAULT_DELTA),
@@ -61,10 +61,13 @@ def check_privacy(link: "Link") -> None:
         if given and not is_private(link):
             raise UsageError(f"{name} needs a bound on each update; give --clip too.")
     if link.dp_rounds is not None and link.dp_epsilon is None:
-        raise UsageError("dp_rounds has no use without a target to spread over them; give --dp_epsilon too.")
+        raise UsageError(
+            "dp_rounds has no use without a privacy budget to spread over the rounds; give --dp_epsilon too."
+        )
     if link.dp_epsilon is not None and (reason := fallbacks(link).get(EPSILONS[-1])):
         raise UsageError(
-            f"No noise can keep dp_epsilon, since {reason}. Change that, or leave dp_epsilon out."
+            f"No amount of noise can guarantee dp_epsilon, since {reason}. Change that, or leave dp_epsilon "
+            "out."
         )
 
 
@@ -73,7 +76,9 @@ def require_rounds(link: "Link", rounds: int = 1) -> None:
     if link.dp_epsilon is None:
         return
     if link.dp_rounds is None:
-        raise UsageError("dp_epsilon is a target for all rounds together; give their number as dp_rounds.")
+        raise UsageError(
+            "dp_epsilon is a budget for all rounds together; give the number of rounds as dp_rounds."
+        )
     if rounds > link.dp_rounds:
         raise UsageError(
             f"dp_epsilon={link.dp_epsilon:g} is spent after dp_rounds={link.dp_rounds}, so there can be no "
@@ -119,7 +124,7 @@ def require_own_power(link: "Link") -> None:
     """For a calibration to a `value_snr_db`."""
     if link.dp_epsilon is not None and link.channel is not None and _SERVER not in fallbacks(link):
         raise UsageError(
-            "dp_epsilon lowers the power by itself, so value_snr_db cannot be met; give --snr_db."
+            "dp_epsilon sets the transmit power itself, so value_snr_db cannot be met; give --snr_db."
         )
 
 

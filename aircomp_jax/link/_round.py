@@ -73,7 +73,9 @@ def check_cell(link: "Link") -> None:
     elif not isinstance(link.cell, Cell):
         raise UsageError(f"cell must be a Cell, such as Cell([0, -3, 10]), not {link.cell!s:.40}.")
     elif link.scheme.default_channel is None:
-        raise UsageError(f"The {link.scheme.name} scheme has no channel, so it takes no cell.")
+        raise UsageError(
+            f"The {link.scheme.name} scheme has no channel, so it takes no cell. Leave the cell out."
+        )
     else:
         _require_own_air(link, "A cell")
 
@@ -82,7 +84,8 @@ def require_full_cell(link: "Link") -> None:
     """A frame that is no part of a round has a device in every slot."""
     if link.cell is not None and link.cell.devices < link.scheme.users:
         raise UsageError(
-            f"The cell has {link.cell.devices} devices, and {link.scheme.users} users send at once."
+            f"The cell has {link.cell.devices} devices, but {link.scheme.users} users send at once. Lower "
+            "users, or give the cell more devices."
         )
 
 

@@ -229,12 +229,18 @@ def check_state(link: "Link", state: Any, devices: Any, updates: PyTree) -> None
         _check_memories(link, state, updates)
     population = (needs_state(link) and population_of(state)) or np.inf
     if devices is None and population not in (rows, np.inf):
-        raise UsageError(f"The state has {population} devices and the updates {rows}; say which in devices.")
+        raise UsageError(
+            f"The state has {population} devices and the updates {rows}. Use the argument devices to say "
+            "which devices the updates belong to."
+        )
     if link.cell is not None:
         if population not in (link.cell.devices, np.inf):
-            raise UsageError(f"The state has {population} devices and the cell {link.cell.devices}.")
+            raise UsageError(
+                f"The state has {population} devices, but the cell has {link.cell.devices}. Make the state "
+                "with this link's init."
+            )
         if rows > (population := link.cell.devices):
-            raise UsageError(f"The cell has {population} devices, and the updates are of {rows}.")
+            raise UsageError(f"The cell has {population} devices, but there are updates of {rows}.")
     if devices is None:
         return
     if devices.shape != (rows,) or not jnp.issubdtype(devices.dtype, jnp.integer):
@@ -255,8 +261,7 @@ def _check_memories(link: "Link", state: LinkState, updates: PyTree) -> None:
         kept = dataclasses.replace(state, fading=None, earlier=None, mu_squared=None)
         if jax.tree.map(np.shape, kept) != jax.tree.map(np.shape, wanted):
             raise UsageError(
-                f"The state is not that of these stages for updates of {values} values; make it with "
-                "link.init."
+                f"The state does not fit these stages and updates of {values} values; make it with link.init."
             )
     elif state.residuals is not None and keeps_residuals(link) and state.residuals.shape[1] != values:
         raise UsageError(f"The state is for updates of {state.residuals.shape[1]} values, not {values}.")

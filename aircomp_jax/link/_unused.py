@@ -111,8 +111,8 @@ def warn_of_lone_antennas(every: Sequence[Settings], kept: Mapping[int, Settings
     ]
     if lone:
         warnings.warn(
-            "antennas goes only to the links that can combine several. Those of "
-            f"{', '.join(dict.fromkeys(lone))} that cannot have one antenna.",
+            "antennas applies only to the links that can combine several antennas. The links of "
+            f"{', '.join(dict.fromkeys(lone))} that cannot do so keep one antenna.",
             stacklevel=2,
         )
 

@@ -66,7 +66,9 @@ class Nomographic:
             active: [devices]: who takes part. None means all.
         """
         if link.scheme.source.majority:
-            raise UsageError(f"{link.scheme.name} finds a majority, not a sum; choose a scheme such as ldpc.")
+            raise UsageError(
+                f"{link.scheme.name} computes a majority vote, not a sum; choose a scheme such as ldpc."
+            )
         if active is None:
             warn_of_clients(values, link.scheme.users)
         return step_of(self, key, link._without_own_feedback, None, values, active, None)[0]

@@ -29,7 +29,7 @@ def checked_numerology(numerology: Any, resource_blocks: Any) -> str | Ofdm | No
             f"numerology must be {', '.join(NR_NAMES)}, or in Python an Ofdm, not {numerology!r:.60}."
         )
     if resource_blocks is not None:
-        raise UsageError("resource_blocks needs the name of an NR grid, as in numerology=nr30.")
+        raise UsageError("resource_blocks needs an NR numerology, as in numerology=nr30.")
     return numerology and _checked(numerology)
 
 

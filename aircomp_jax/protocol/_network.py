@@ -105,7 +105,10 @@ class Network(abc.ABC):
             state, updates, active, weights, devices: see `Link.step`.
         """
         if is_staging():
-            raise UsageError("Radios work on the host, one frame after another; call this outside jit.")
+            raise UsageError(
+                "Radios process one frame after another in ordinary Python, so they cannot be compiled; call "
+                "this outside jit."
+            )
         step = functools.partial(
             take_step, self.link, key, state, updates, active, weights=weights, devices=devices
         )

@@ -64,7 +64,7 @@ class Capture(NamedTuple):
         if self.gaps:
             start, samples, cause = self.gaps[0]
             raise RadioError(
-                f"A capture lost {samples:,} samples at {start:,} ({cause}); lighten the host's load."
+                f"A capture lost {samples:,} samples at {start:,} ({cause}); reduce the load on the computer."
             )
         return self.samples
 

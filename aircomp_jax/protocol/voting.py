@@ -68,7 +68,8 @@ class VotingNetwork(Network):
             raise UsageError(f"The voting protocol carries fsk_vote, not {link.scheme.name}.")
         if getattr(link.scheme, "ofdm", None) != OFDM:
             raise UsageError(
-                "Radios vote on their own grid; leave subcarriers, fft_size, prefix and spacing_hz out."
+                "The voting protocol has a fixed numerology; leave subcarriers, fft_size, prefix and "
+                "spacing_hz out."
             )
         require_integer("users, on radios,", link.scheme.users, 1, MAX_DEVICES)
         if not 2 * OPEN_S <= delay_s <= 40:
@@ -105,7 +106,7 @@ class VotingNetwork(Network):
     def summary(self) -> str:
         memory = self._memory
         if not memory["offsets"]:
-            return f"{super().summary()} The server heard no calibration; raise the SNR."
+            return f"{super().summary()} The server received no calibration; raise the SNR."
         first_us = 1e6 * memory["first_offset_s"]
         rms_us = 1e6 * np.sqrt(memory["offsets_squared"] / memory["offsets"])
         wrong = memory["fed_back_wrong"] / np.maximum(memory["fed_back"], 1)

@@ -107,7 +107,10 @@ def _check_channel(link: Link) -> None:
     channel = link.channel
     refuse_interference(channel, "Emulated radios")
     if channel.grid_only:
-        raise UsageError(f"The {channel.name} channel has no samples for radios to hear; choose another.")
+        raise UsageError(
+            f"The {channel.name} channel has no samples in the time domain, which radios need; choose "
+            "another."
+        )
     refuse_pilots(link, "emulated radios")
     if link.csi == "perfect":
         raise UsageError("Radios have no perfect CSI; leave csi out.")
@@ -131,7 +134,9 @@ def _responses(scheme: RadioScheme, channel: Channel, key: PRNGKeyArray) -> np.n
     gains, delays = np.asarray(paths[0]), paths[1]
     if delays.max() > MAX_DELAY:
         longest_us = 1e6 * MAX_DELAY / scheme.ofdm.sample_rate_hz
-        raise UsageError(f"Emulated radios take echoes of up to {longest_us:.1f} µs; lower the delay spread.")
+        raise UsageError(
+            f"Emulated radios support echoes of up to {longest_us:.1f} µs; lower the delay spread."
+        )
     used, everywhere = (
         gains @ np.exp(-2j * np.pi * np.outer(delays, points))
         for points in (scheme.ofdm.frequencies, FREQUENCIES)

@@ -129,7 +129,7 @@ class EmulatedRadio:
         end_s = start_s + len(samples) / self.true_rate_hz
         if not (later_s or self.block.can_transmit(end_s)):
             raise RadioError(
-                f"{len(samples):,} samples outlast the sync block's window; allow a longer delay."
+                f"{len(samples):,} samples last longer than the sync block's window; allow a longer delay."
             )
         if self.block.mode == Mode.SERVER:
             self._watch(samples, start_s)
@@ -146,7 +146,9 @@ class EmulatedRadio:
     def _after_trigger(self, later_s: float) -> float:
         opening_s = self.block.edges[2]
         if opening_s == -math.inf:
-            raise RadioError("There has been no trigger to take the time from; send or hear one first.")
+            raise RadioError(
+                "There has been no trigger to use as the time reference; send or receive one first."
+            )
         time_s = opening_s + self.front_end.clock.measure(later_s, self.medium.random)
         if time_s < self.medium.now_s:
             raise RadioError("That time after the trigger has passed; allow a longer delay.")
@@ -180,6 +182,8 @@ class EmulatedRadio:
             if first is None:
                 continue
             if not self.block.can_receive(start_s + (first + count) / self.true_rate_hz):
-                raise RadioError(f"{count:,} samples outlast the sync block's window; allow a longer delay.")
+                raise RadioError(
+                    f"{count:,} samples last longer than the sync block's window; allow a longer delay."
+                )
             return Capture(samples[first : first + count])
         return None

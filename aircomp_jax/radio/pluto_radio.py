@@ -77,7 +77,7 @@ class PlutoRadio(HardwareRadio):
         # With no URI, or with "ip:" or "usb:" alone, libiio scans.
         if not re.fullmatch(r"ip:\S+|usb:\d+\.\d+(\.\d+)?|serial:\S+|local:", address):
             raise UsageError(
-                f"{address!r} names no one Pluto; give a URI such as ip:192.168.2.1 or usb:1.2.5."
+                f"{address!r} does not identify one Pluto; give a URI such as ip:192.168.2.1 or usb:1.2.5."
             )
         if not _SILENT_DB <= (tuning.tx_gain_db or 0) <= 0:
             raise UsageError(f"A Pluto's tx_gain_db runs from {_SILENT_DB} to 0, not {tuning.tx_gain_db}.")
@@ -181,7 +181,7 @@ class PlutoRadio(HardwareRadio):
         duration_s = count / self.sample_rate_hz
         if self._mode == Mode.DEVICE and duration_s > window_ticks / CLOCK_HZ:
             raise UsageError(
-                f"{count:,} samples outlast the sync block's window of {window_ticks / CLOCK_HZ} s."
+                f"{count:,} samples last longer than the sync block's window of {window_ticks / CLOCK_HZ} s."
             )
         timeout_s = self._delay_s + duration_s + count / _USB_SAMPLES_PER_S + _PATIENCE_S
         # One timeout serves both directions, so a shorter one would cut what is under way.
@@ -214,7 +214,7 @@ class PlutoRadio(HardwareRadio):
             # The path is open until our own trigger shuts it.
             self._await(lambda: self._count_triggers() != self._triggers, "saw no trigger go out")
             if self._read(Register.STATE) != State.PROCESSING:
-                raise RadioError("A capture was ordered too late; allow a longer delay after the trigger.")
+                raise RadioError("A capture was requested too late; allow a longer delay after the trigger.")
         self._sdr.rx_buffer_size = count
         self._sdr.rx_destroy_buffer()  # An earlier one would hold stale samples.
         self._capture_began_s = time.monotonic()

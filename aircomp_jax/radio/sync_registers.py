@@ -63,7 +63,7 @@ def ssh_registers(destination: str) -> Iterator[Registers]:
     aircomp_jax._core.errors.UsageError: 'my pluto' is no SSH destination; give one such as ...
     """
     if not re.fullmatch(r"\w[\w.@:%-]*", destination):
-        raise UsageError(f"{destination!r} is no SSH destination; give one such as root@192.168.2.1.")
+        raise UsageError(f"{destination!r} is not an SSH destination; give one such as root@192.168.2.1.")
     options = ["-T", "-o", "ConnectTimeout=10", "-o", "ServerAliveInterval=5"]
     try:
         shell = subprocess.Popen(

@@ -170,7 +170,9 @@ class UhdRadio(HardwareRadio):
 
     def _after_trigger(self, later_s: float) -> float:
         if self._trigger_s is None:
-            raise RadioError("There has been no trigger to take the time from; send or hear one first.")
+            raise RadioError(
+                "There has been no trigger to use as the time reference; send or receive one first."
+            )
         return self._trigger_s + self._delay_s + later_s
 
     def _send(self, burst: np.ndarray, start_s: float) -> None:
@@ -199,7 +201,9 @@ class UhdRadio(HardwareRadio):
         if sent < len(burst):
             raise RadioError(f"The USRP took only {sent:,} of {len(burst):,} samples; check its connection.")
         if faults:
-            raise RadioError(f"The USRP broke a burst ({', '.join(sorted(faults))}); lower the sample rate.")
+            raise RadioError(
+                f"The USRP interrupted a burst ({', '.join(sorted(faults))}); lower the sample rate."
+            )
 
     def _end_burst(self, timeout_s: float) -> None:
         metadata = self._uhd.types.TXMetadata()
@@ -277,7 +281,7 @@ class UhdRadio(HardwareRadio):
             received = self._streams["rx"].recv(piece[: count - filled + _EARLY_SAMPLES], metadata, timeout_s)
             error = metadata.error_code.name
             if error == "late":
-                raise RadioError("A capture was ordered too late; allow a longer delay after the trigger.")
+                raise RadioError("A capture was requested too late; allow a longer delay after the trigger.")
             if error == "timeout" and errors[-1:] == ["overflow"]:
                 self._order(count - filled, None)  # An overflow ends an order for a number of samples.
             elif error == "timeout":

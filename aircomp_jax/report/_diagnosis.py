@@ -33,11 +33,11 @@ def _diagnose(history: dict[str, np.ndarray], link: Link, settings: dict[str, An
     level = "value_snr_db" if value_snrs_of(settings) else next(iter(settings.get(LEVELS, ())), "snr_db")
     cleaner = [] if link.scheme.ignores_snr else [f"raise --{level}"]
     cleaner += ["lower --error_rate"] if link.channel is None and settings.get("error_rate") else []
-    other_channel = ["choose a channel that the scheme can survive"] if link.channel is not None else []
+    other_channel = ["choose a channel on which the scheme works"] if link.channel is not None else []
     if history["diverged"].any() or np.isinf(history["loss"]).any():
         return (
             "training diverged: the model or its updates overflowed or became NaN, and devices without a "
-            f"finite update {'sent zeros' if is_private(link) else 'sat out'}."
+            f"finite update {'sent zeros' if is_private(link) else 'were excluded'}."
             + (" The attackers may be the cause." if link.attackers else "")
             + _either("lower --learning_rate", *(f"{each} if the NMSE is large" for each in cleaner))
         )

@@ -48,7 +48,9 @@ def save_plot(
 ) -> None:
     """A panel for each of `ys`, each as wide as a paper's column, with one legend below them."""
     if x not in PROGRESS and samples and all(sample.settings.get(x) is None for sample in samples):
-        raise UsageError(f"--x={x} is no setting of these results, and none of {', '.join(PROGRESS)}.")
+        raise UsageError(
+            f"--x={x} is not a setting of these results. Give a setting, or one of {', '.join(PROGRESS)}."
+        )
     curves = _curves(samples, x)
     shared, names = curve_titles([own for own, _ in curves])
     width = _LEGEND_CHARACTERS * len(ys)
@@ -214,8 +216,8 @@ def _energy_label(samples: list[Sample]) -> str:
     units = {sample.energy_unit for sample in samples if sample.measures.get("energy", [0])[0] > 0}
     if len(units) > 1:
         warnings.warn(
-            "These energies have different units, so their curves cannot be compared. Give all runs the same "
-            "one of --snr_db, --power_dbm and --value_snr_db.",
+            "These energies have different units, so their curves cannot be compared. Set the SNR of all "
+            "runs with the same flag: --snr_db, --power_dbm or --value_snr_db.",
             stacklevel=2,
         )
         return f"Energy (units differ: {', '.join(sorted(units))})"
@@ -232,8 +234,9 @@ def _y_label(y: str, samples: list[Sample]) -> str:
         return MEASURES.get(y, literal(y))
     if len(schemes) > 1 or not all(of_symbols):
         warnings.warn(
-            "The NMSE of a sweep of symbols leaves out quantisation, so it flatters digital schemes. To "
-            "compare schemes, sweep with --values=gaussian, which gives the end-to-end NMSE.",
+            "The NMSE of a sweep of symbols leaves out quantisation errors, so digital schemes look better "
+            "than they are. To compare schemes, sweep with --values=gaussian, which gives the end-to-end "
+            "NMSE.",
             stacklevel=2,
         )
     return "NMSE without quantisation" if all(of_symbols) else "NMSE (symbols: without quantisation)"

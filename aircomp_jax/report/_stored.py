@@ -57,7 +57,9 @@ def stored_results(
     names += shown_names([part for _, part, _ in found])
     if x and x not in (*LEVEL_NAMES, *MEASURES):
         if all(setting(part, x) is None for _, part, _ in found):
-            raise UsageError(f"--x={x} is no setting of these results; try {', '.join([*names, 'snr_db'])}.")
+            raise UsageError(
+                f"--x={x} is not a setting of these results; try {', '.join([*names, 'snr_db'])}."
+            )
         names.append(x)
     samples = []
     folders: dict[Any, set[int]] = {}
@@ -105,13 +107,15 @@ def _read_folder(path: Path) -> Found:
             f"{folder} has no {RUN_FILE}; give the --workdir of a sweep or of a training, or name its table."
         )
     if (command := (run := read_run(folder)).get("command")) not in ("sweep", "train"):
-        raise UsageError(f"{folder} is of `{command!s:.40}`; give the --workdir of a sweep or of a training.")
+        raise UsageError(
+            f"{folder} holds a run of `{command!s:.40}`; give the --workdir of a sweep or of a training."
+        )
     warn_of_other_versions(folder)
     own = folder / (COUNTS if command == "sweep" else METRICS)
     if command == "sweep" and path.suffix.lower() == ".json" and path.is_file() and path.name != RUN_FILE:
         own = path
     elif path != folder and path.name != RUN_FILE:
-        warnings.warn(f"{path} is no table of results, so {own} is drawn in its place.", stacklevel=1)
+        warnings.warn(f"{path} is not a table of results, so {own} is drawn in its place.", stacklevel=1)
     if command == "sweep":
         return _read_counts(own, sweep_parts(run))
     parts = training_parts(folder, run)

@@ -13,8 +13,9 @@ from aircomp_jax.sweep._values import DEFAULT_LENGTH
 
 MISSING = "-"
 _UNITS = {
-    "s": "Energy in s is seconds at a power of 1, of all devices together; --power_dbm would give joules.",
-    "N0": "Energy in N0 is that of all devices together, over the noise density.",
+    "s": "Energy in s is the total of all devices, in seconds of transmission at a power of 1. Give "
+    "--power_dbm to get joules.",
+    "N0": "Energy in N0 is the total of all devices, divided by the noise density.",
 }
 _LEVELS = {
     "snr_db": "SNR (dB)",
@@ -139,13 +140,14 @@ def target_notes(summary: Summary) -> Iterator[str]:
             yield f"{row.place}: no run reached {target} in {rounds}."
         elif reached < runs:
             yield (
-                f"{row.place}: only {reached} of {runs} runs reached {target} in {rounds}. The costs to it "
-                "leave out the others, and so are too low."
+                f"{row.place}: only {reached} of {runs} runs reached {target} in {rounds}. The costs to the "
+                "target leave out the other runs, and so are too low."
             )
     if (every := max((row["rounds_between_tests"].value for row in rows), default=1)) > 1:
         yield (
-            f"The costs to the target are those at the first test that met it. Tests were up to "
-            f"{every:,} rounds apart, so it may have been met earlier; --eval_every=1 would show that."
+            "The costs to the target are counted up to the first evaluation that met it. Evaluations were up "
+            f"to {every:,} rounds apart, so the target may have been met earlier; --eval_every=1 would show "
+            "that."
         )
 
 
@@ -157,22 +159,25 @@ def _notes(summary: Summary, shown: list[str]) -> Iterator[str]:
     if any(row["runs"].value == 1 for row in trainings):
         yield "A single run has no interval."
     if trainings:
-        yield "A training's airtime and energy are those of all its rounds, and its side bits those of one."
+        yield (
+            "For a training run, airtime and energy are totals over all rounds, and side bits (signalling "
+            "overhead) are per round."
+        )
     if sweeps:
-        yield "Brackets give a sweep's 95% interval, and its costs are those of one round."
+        yield ("For a sweep, brackets give the 95% interval, and the costs are per round.")
     for note, (mark, meaning) in _MARKS.items():
         if any(note in row.note for row in sweeps):
             yield f"({mark}) {meaning}"
     if WITHOUT_QUANTISATION in shown:
         yield (
-            f"A sweep of symbols has rounds of {DEFAULT_LENGTH} values, and leaves quantisation out of its "
-            "NMSE; compare schemes by a sweep with --values."
+            f"For a sweep of symbols, the costs assume rounds of {DEFAULT_LENGTH} values, and the NMSE "
+            "leaves out quantisation errors. To compare schemes, use a sweep with --values."
         )
     yield from epsilon_notes(summary.rows)
     yield from _power_notes(summary.rows)
     yield from unit_notes(trainings)
     if "radiated_value_snr_db" in shown:
-        yield "Energy per value is what one device really spent, over N0."
+        yield ("Energy per value is the energy that one device actually radiated for each value, over N0.")
 
 
 def _power_notes(rows: Sequence[Row]) -> Iterator[str]:

@@ -17,7 +17,7 @@ _OF_VALUES = (
     *("", "SNR dB", "draws", "NMSE", "95% interval", "slope"),
     *(*_COSTS, "power", "uses/value", "side bits", "s", ""),
 )
-_ENERGY = "Energy is a device's per value, over N0."
+_ENERGY = "Energy is per device and per value, over N0."
 _NOTES = {
     TOO_FEW: "With too few draws the interval may miss the long-run NMSE; raise --draws.",
     BEST_SCALE: "Votes give only signs, so their NMSE is after scaling by the factor that minimises it.",
@@ -34,7 +34,7 @@ def format_sweep(points: Sequence[Point]) -> str:
     rows = [_cells(name_of[point.curve], point) for point in points]
     if said := [point.note for point in points if isinstance(point, ValuePoint)]:
         notes = [text for note, text in _NOTES.items() if any(note in each for each in said)]
-        header, footer = _OF_VALUES, [f"Airtime is that of a round. {_ENERGY}", *notes]
+        header, footer = _OF_VALUES, [f"Airtime is per round. {_ENERGY}", *notes]
         private = [
             [*cells[:2], *map(shown_epsilon, point._epsilons)]
             for cells, point in zip(rows, points, strict=True)
@@ -44,8 +44,8 @@ def format_sweep(points: Sequence[Point]) -> str:
             footer += ["", f"Privacy of {WORST_DRAW}:", format_table([*header[:2], *EPSILONS], private)]
         return "\n".join([title, format_table(header, rows), *footer])
     footer = [
-        f"Airtime is that of a round of {DEFAULT_LENGTH} values. {_ENERGY}",
-        "This NMSE leaves out quantisation; --values=gaussian gives the end-to-end one.",
+        f"Airtime is per round of {DEFAULT_LENGTH} values. {_ENERGY}",
+        "This NMSE leaves out quantisation errors; --values=gaussian gives the end-to-end NMSE.",
     ]
     return "\n".join([title, format_table(_OF_SYMBOLS, rows), *footer])
 

@@ -227,8 +227,8 @@ def _warn_of_other_versions(folder: Path, history: list[str], fate: str) -> None
     if others := [version for version in history if version != VERSION]:
         message = (
             f"{folder} holds results of aircomp_jax {' and '.join(others)}, and this is version {VERSION}. "
-            f"They are {fate}, with any faults that have been mended since; "
-            "use another --workdir for numbers that you will publish."
+            f"They are {fate}, and may contain errors that have been fixed since. Use another --workdir for "
+            "numbers that you will publish."
         )
         # `warnings.warn` would show it only once in a process.
         warnings.warn_explicit(message, UserWarning, __file__, 0, module=__name__)
@@ -249,7 +249,10 @@ def _lock(file: IO[str], folder: Path) -> None:
         if error.errno in (errno.EAGAIN, errno.EACCES):
             raise UsageError(f"Another run is using {folder}. Wait, or use another --workdir.") from None
         # Some cluster file systems are mounted without locks.
-        warnings.warn(f"Cannot lock {folder} ({error.strerror}); start no second run there.", stacklevel=1)
+        warnings.warn(
+            f"Cannot lock {folder} ({error.strerror}). Do not start a second run in that folder.",
+            stacklevel=1,
+        )
 
 
 def _describe_run(command: str, settings: dict[str, Any], history: list[str]) -> dict[str, Any]:

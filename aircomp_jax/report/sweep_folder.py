@@ -127,7 +127,7 @@ def _record(
         if x not in (None, "snr_db", "value_snr_db", plan.level) and all(
             setting(part, str(x)) is None for part in plan.parts
         ):
-            raise UsageError(f"--x={x} is no setting of this sweep; name one that has a list of values.")
+            raise UsageError(f"--x={x} is not a setting of this sweep; name one that has a list of values.")
     with stopping_together(), _open_store(workdir, plan, x) as store:
         steps = _with_notebook_bar(store.plan, advance(store.plan, store.points(), chunk_size, devices))
         with contextlib.closing(shown_live(store.plan, steps) if store.folder else steps) as points:

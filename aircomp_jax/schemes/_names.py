@@ -34,6 +34,9 @@ def scheme_class(name: Any) -> type[Scheme]:
         prepare(name.__mro__)
         return name
     if isinstance(name, str) and ":" in name:
-        raise UsageError(f"scheme={name:.80} names code, which no stored file may load; give it as --scheme.")
+        raise UsageError(
+            f"scheme={name:.80} refers to code, and code is never loaded from a stored file; give it as "
+            "--scheme."
+        )
     require_choice("scheme", name, SCHEMES)
     return pkgutil.resolve_name(f"aircomp_jax.schemes.{SCHEMES[name]}")

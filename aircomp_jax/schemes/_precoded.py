@@ -106,15 +106,15 @@ class Precoded(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
         """Refuses a design for a `channel` that changes with every symbol."""
         if self.needs_gain_reports and channel.changes_every_symbol(self.users, self.ofdm):
             raise UsageError(
-                f"The {channel.name} channel changes with every symbol, and a design holds for a frame; "
-                "choose flat, or precoding=inversion."
+                f"The {channel.name} channel changes with every symbol, but a transceiver design is fixed "
+                "for a frame; choose flat, or precoding=inversion."
             )
 
     def check_antenna_count(self, antennas: int) -> None:
         """Refuses several `antennas` without a beam."""
         if antennas > 1 and not (self.needs_gain_reports or self._inverts_to_first_antenna):
             raise UsageError(
-                f"Without a beam the {self.name} scheme receives on one antenna; give "
+                f"Without a receive beamformer the {self.name} scheme receives on one antenna; give "
                 "precoding=uniform_forcing, or a channel with one antenna."
             )
         super().check_antenna_count(antennas)
@@ -140,7 +140,8 @@ class Precoded(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
     def _check_precoding(self) -> None:
         if self._whole_sums and self.precoding in ("minimum_mse", minimum_mse):
             raise UsageError(
-                f"{self.name} needs whole sums, and precoding=minimum_mse is biased; use uniform_forcing."
+                f"{self.name} rounds its sums to whole numbers, so it needs unbiased sums, but "
+                "precoding=minimum_mse is biased; use uniform_forcing."
             )
         if self.truncation is not None and self.precoding not in (None, "inversion"):
             raise UsageError("truncation applies only to precoding=inversion.")

@@ -47,7 +47,9 @@ class Quantised:
                 f"Quantiser(4), not {source!r}."
             )
         if getattr(source, "base", base) != base:
-            raise UsageError(f"{scheme.name} sums digits in base {base}, and this quantiser has another.")
+            raise UsageError(
+                f"{scheme.name} sums digits in base {base}, but this quantiser uses another base."
+            )
         if scheme.bits != type(scheme).bits:
             raise UsageError("A quantiser sets the bits itself; leave out bits.")
         return source

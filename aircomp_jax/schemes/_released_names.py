@@ -43,8 +43,8 @@ def _keep_members(cls: type) -> None:
         cls.__annotations__ = {**annotations_of(cls), name: ClassVar[Any]}
         if owner is cls and isinstance(member, str) and member in NR_NAMES and not users_own(cls, "ofdm"):
             warnings.warn(
-                f"{cls.__name__}.{name} is the class's own, and does not choose its grid. Remove it, and "
-                f'call {cls.__name__}(numerology="{member}").',
+                f"{cls.__name__}.{name} is your class's own attribute, and does not choose its numerology. "
+                f'Remove it, and call {cls.__name__}(numerology="{member}").',
                 stacklevel=4,
             )
 

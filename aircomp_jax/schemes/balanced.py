@@ -76,8 +76,8 @@ class Balanced(TriggeredScheme):
             raise UsageError(f"Balanced numerals need an odd base, not {self.base}.")
         if not self.block_size or self.base**self.digits > _MAX_LEVELS:
             raise UsageError(
-                f"A value may take {len(self.ofdm.subcarriers)} subcarriers and have {_MAX_LEVELS:,} levels; "
-                "lower base or digits."
+                f"A value can use at most {len(self.ofdm.subcarriers)} subcarriers and have at most "
+                f"{_MAX_LEVELS:,} levels; lower base or digits."
             )
         if self.clip_sigmas is not None and self.quantiser != "rotated":
             raise UsageError("clip_sigmas applies only to quantiser=rotated; give that, or leave it out.")

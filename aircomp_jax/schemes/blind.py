@@ -62,8 +62,8 @@ class Blind(NoCsitScheme):
         """Refuses a `channel` that changes with every symbol."""
         if channel.changes_every_symbol(self.users, self.ofdm):
             raise UsageError(
-                f"The {channel.name} channel changes with every symbol, and the pilot of {self.name} must "
-                "hold for a frame; choose channel=flat, or scheme=reed."
+                f"The {channel.name} channel changes with every symbol, but {self.name} uses one pilot for a "
+                "whole frame; choose channel=flat, or scheme=reed."
             )
 
     def modulate(

@@ -459,7 +459,10 @@ class RadioScheme(KeepsUsersNames, Scheme):
 
         It knows nothing of the channel, and of the devices only what they have `announced`.
         """
-        raise UsageError(f"The {self.name} scheme exists only on the grid, since it has no method receive.")
+        raise UsageError(
+            f"The {self.name} scheme exists only on the grid of subcarriers (in the frequency domain), since "
+            "it has no method receive."
+        )
 
     def receive_grid(
         self,
@@ -560,7 +563,10 @@ class RadioScheme(KeepsUsersNames, Scheme):
 def as_radio_scheme(scheme: Scheme) -> RadioScheme:
     """`scheme` itself, for what needs a waveform."""
     if not isinstance(scheme, RadioScheme):
-        raise UsageError(f"The {scheme.name} scheme has no samples and no waveform; choose one that has.")
+        raise UsageError(
+            f"The {scheme.name} scheme has no samples and no waveform; choose a scheme that transmits a "
+            "radio signal."
+        )
     return scheme
 
 

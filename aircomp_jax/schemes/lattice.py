@@ -154,13 +154,14 @@ class Lattice(Precoded, LdpcOptions, UplinkScheme, HasDefaults):
         check_options(self)
         if self.users > MAX_USERS or self.levels > MAX_MODULUS:
             raise UsageError(
-                f"The lattice scheme takes {MAX_USERS} users, and users (base - 1) < {MAX_MODULUS}."
+                f"The lattice scheme supports at most {MAX_USERS} users, and needs users × (base - 1) < "
+                f"{MAX_MODULUS}."
             )
         if self.q > MAX_MODULUS or self.q < self.levels or not is_prime(self.q):
             fitting = next_prime(min(max(self.levels, self.q), MAX_MODULUS))
             raise UsageError(
                 f"modulus must be a prime from {self.levels} to {MAX_MODULUS} to hold the sums of "
-                f"{self.users} digits in base {self.base}; {self.q} is not, but {fitting} fits."
+                f"{self.users} digits in base {self.base}. {self.q} is not such a prime, but {fitting} fits."
             )
 
     @property
@@ -319,7 +320,8 @@ class Lattice(Precoded, LdpcOptions, UplinkScheme, HasDefaults):
             return jnp.ones((1, self._subcarrier_count), bool)
         if announced is None:
             raise UsageError(
-                "A receiver of inverted lattice frames must be told which subcarriers were served."
+                "When the devices precode, the lattice receiver must be told which subcarriers were used. "
+                "Pass it Transmission.announced."
             )
         return (announced.heard | ~announced.senders[:, None, None]).all(0) & announced.senders.any()
 

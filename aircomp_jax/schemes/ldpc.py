@@ -159,7 +159,8 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
         if self._iterative:
             if self.users > _MAX_ITERATIVE_USERS:
                 raise UsageError(
-                    f"decoder=iterative takes at most {_MAX_ITERATIVE_USERS} users; more can send in groups."
+                    f"decoder=iterative supports at most {_MAX_ITERATIVE_USERS} users. More devices can send "
+                    "in groups."
                 )
             if schedule.order != "layered":
                 raise UsageError(f"decoder=iterative has no use for schedule={schedule.order}; leave it out.")
@@ -167,8 +168,9 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
             raise UsageError(f"decoder={self.decoder} has no use for reestimations; leave it out.")
         elif self._rails > 1 and self._streams > MAX_USERS:
             raise UsageError(
-                f"With modulation=qpsk {self.users} users are {self._streams} streams, and "
-                f"decoder={self.decoder} takes {MAX_USERS}. Give --decoder=iterative, with --antennas."
+                f"With modulation=qpsk, {self.users} users send {self._streams} streams, but "
+                f"decoder={self.decoder} supports at most {MAX_USERS}. Give --decoder=iterative, with "
+                "--antennas."
             )
         else:
             require_few_users(self.users)
@@ -178,17 +180,17 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
         if not self._iterative:
             return
         if self.users * channel.antennas > _MAX_PATHS:
-            raise UsageError(f"decoder=iterative takes at most {_MAX_PATHS} users times antennas.")
+            raise UsageError(f"With decoder=iterative, users times antennas must be at most {_MAX_PATHS}.")
         if self.users * channel.antennas * self._frame_symbols * self._subcarrier_count > _MAX_GAINS:
             raise UsageError(
-                f"With decoder=iterative a frame's gains may take {_MAX_GAINS * 8 >> 30} GiB; lower users, "
-                "antennas or resource_blocks."
+                f"With decoder=iterative, the channel gains of a frame must fit in {_MAX_GAINS * 8 >> 30} "
+                "GiB; lower users, antennas or resource_blocks."
             )
         if self._streams > _STREAMS_AN_ANTENNA * channel.antennas:
             warnings.warn(
-                f"decoder=iterative parts up to {_STREAMS_AN_ANTENNA} streams an antenna, and may lose "
-                f"blocks at any SNR with {self._streams} on {channel.antennas}. Give "
-                f"--antennas={-(-self._streams // _STREAMS_AN_ANTENNA)} or more.",
+                f"decoder=iterative can separate up to {_STREAMS_AN_ANTENNA} streams per antenna. With "
+                f"{self._streams} streams and antennas={channel.antennas}, it may lose blocks at any SNR. "
+                f"Give --antennas={-(-self._streams // _STREAMS_AN_ANTENNA)} or more.",
                 stacklevel=2,
             )
 

@@ -73,7 +73,9 @@ class Orthogonal(Quantised, Modulated, LdpcOptions, RadioScheme):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.users > MAX_TURNS:
-            raise UsageError(f"orthogonal takes at most {MAX_TURNS} users; more devices can send in groups.")
+            raise UsageError(
+                f"orthogonal supports at most {MAX_TURNS} users. More devices can send in groups."
+            )
         taken = {"coding", *options_of(_CODINGS[self.coding])}
         for name in options_of(self):
             if name not in taken and not np.array_equal(getattr(self, name), getattr(Orthogonal, name)):

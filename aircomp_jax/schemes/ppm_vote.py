@@ -99,8 +99,8 @@ class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
     def check_channel(self, channel: Channel) -> None:
         if channel.grid_only:
             warnings.warn(
-                f"The {channel.name} channel smears each pulse over its whole symbol, so ppm_vote can only "
-                "guess; choose a channel with a delay profile, or fsk_vote.",
+                f"The {channel.name} channel spreads each pulse over its whole OFDM symbol, so ppm_vote can "
+                "only guess; choose a channel with a delay profile, or fsk_vote.",
                 stacklevel=2,
             )
         elif not isinstance(channel.delay_ns, jax.core.Tracer):

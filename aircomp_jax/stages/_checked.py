@@ -33,18 +33,19 @@ def check_methods(stage: Stage, behind_feedback: bool) -> None:
         raise UsageError(f"{name} does nothing: give it encode(self, round, updates, memory).")
     if has("init") and not has("echo"):
         raise UsageError(
-            f"{name}.init gives each device a memory, and nothing ever changes it. Add "
-            "echo(self, context, delivered, memory), which returns delivered and the new memory."
+            f"{name}.init gives each device a memory, but nothing ever changes it. Add echo(self, context, "
+            "delivered, memory), which returns delivered and the new memory."
         )
     if has("init_server") and not has("decode"):
         raise UsageError(
-            f"{name}.init_server gives the server a memory, and nothing ever changes it. Add "
-            "decode(self, context, received), which returns received.replace(server_memory=...)."
+            f"{name}.init_server gives the server a memory, but nothing ever changes it. Add decode(self, "
+            "context, received), which returns received.replace(server_memory=...)."
         )
     if behind_feedback and has("encode") and has("decode") and not has("echo"):
         raise UsageError(
-            f"{name}.decode undoes encode at the server, and the error feedback before it needs the same "
-            "on the devices. Add echo(self, context, delivered, memory), which undoes it on delivered."
+            f"{name}.decode undoes encode at the server. The error feedback before this stage needs the "
+            "devices to undo it too. Add echo(self, context, delivered, memory), which undoes encode on "
+            "delivered."
         )
 
 

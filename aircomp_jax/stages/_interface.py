@@ -92,7 +92,7 @@ class Stage(Frozen):
 
     feeds_back: ClassVar[bool] = False
     ends_feedback: ClassVar[bool] = False
-    _where_state_belongs: ClassVar[str] = "Keep what must last in its memory (see init and echo)"
+    _where_state_belongs: ClassVar[str] = "Keep any lasting state in its memory (see init and echo)"
 
     @property
     def has_memory(self) -> bool:

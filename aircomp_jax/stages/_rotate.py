@@ -130,7 +130,8 @@ class Rotate(Stage):
         """The first values of `updates` under the rotation that this `round` draws. It has no `memory`."""
         if self.recovery == "amp" and round.feeds_back:
             raise UsageError(
-                "With recovery=amp, error feedback can cover only a TopK; put one before Rotate."
+                "With recovery=amp, error feedback can feed back only what a TopK removes; put a TopK before "
+                "Rotate."
             )
         rows = active_rows(updates, round.active)
         values, kept = rows.shape[1], count_kept(self.share, rows.shape[1])

@@ -65,8 +65,8 @@ def warn_of_clients(updates: PyTree, users: int, stacklevel: int = 3) -> None:
     devices = count_values(updates)[0]
     if _lists_clients(updates) and (devices != users or len(updates) == users):
         warnings.warn(
-            f"These updates are read as {len(updates)} layers from {devices} devices. {_STACK} "
-            "If it has layers, pass them in a dict.",
+            f"These updates are read as {len(updates)} layers from {devices} devices. {_STACK} If the list "
+            "holds layers, pass them in a dict.",
             stacklevel=stacklevel,
         )
 

@@ -148,6 +148,6 @@ def _of_control_link(link: Link, spending: Spending, point: ValuePoint) -> str |
     carried = "each device's mean" if sends_means else "the answer"
     return (
         f"{link.scheme.name} has an NMSE of {point._nmse_without_air:.2g} on these values even when noise "
-        f"drowns all that is on the air, since side bits on the error-free control link carry {carried}."
-        + "".join(remedy for remedy, helps in remedies.items() if helps)
+        "drowns everything that is sent over the air. The reason is that side bits on the error-free control "
+        f"link carry {carried}." + "".join(remedy for remedy, helps in remedies.items() if helps)
     )

@@ -64,8 +64,8 @@ class Kernel:
                 self.chunk = fitting_width(self.chunk, needed_at, wanted)
             if (needed := scratch_bytes(self._compiled)) > available:
                 raise UsageError(
-                    f"{self.chunk:,} realisations at once need {needed / 2**30:.1f} GiB a device, which has "
-                    f"{available / 2**30:.1f}. {_REMEDY}"
+                    f"{self.chunk:,} realisations at once need {needed / 2**30:.1f} GiB on each CPU or GPU "
+                    f"device, but only {available / 2**30:.1f} GiB are available. {_REMEDY}"
                 )
             jax.block_until_ready(self._compiled(*nothing))  # Loads the program, with no realisation to run.
 

@@ -202,7 +202,8 @@ class SweepPlan:
         for curve, (_, link, _) in zip(curves_of(parts), variants, strict=True):
             if curve in curves:
                 raise UsageError(
-                    f"Two {curve.scheme} links would share rows; name them, as in {{'a': link, ...}}."
+                    f"Two {curve.scheme} links would have the same name in the results; name them, as in "
+                    "{'a': link, ...}."
                 )
             curves[curve] = link
         chosen = set.intersection(*(chosen_terms(link, lists) for _, link in templates or [Template()]))
@@ -258,7 +259,9 @@ def _part(link: Link, values: Values | None, level: str, budget: Settings) -> Se
     if level == "value_snr_db" and values is not None:
         require_own_power(link)
         if link.channel is None and not link.scheme.ignores_snr:
-            raise UsageError(f"{link.scheme.name} is not on the air, so it has no energy; give --snr_db.")
+            raise UsageError(
+                f"{link.scheme.name} transmits no radio signal, so it has no energy; give --snr_db."
+            )
     elif level != "snr_db":
         part[LEVELS] = {level: snr_offset_db(link, level, budget)}
     return part | {TERMS: terms}

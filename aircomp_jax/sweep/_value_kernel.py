@@ -93,8 +93,8 @@ class ValueKernel:
             self._compiled = _program(tuple(devices), form).lower(*arguments).compile()
             if (needed := scratch_bytes(self._compiled)) > (available := device_bytes(devices)):
                 raise UsageError(
-                    f"A draw needs {needed / 2**30:.1f} GiB a device, which has {available / 2**30:.1f}. "
-                    f"{_REMEDY}"
+                    f"A draw needs {needed / 2**30:.1f} GiB on each CPU or GPU device, but only "
+                    f"{available / 2**30:.1f} GiB are available. {_REMEDY}"
                 )
             jax.block_until_ready(self._compiled(*arguments))  # Loads the program, with no draw to run.
 

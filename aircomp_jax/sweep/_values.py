@@ -155,7 +155,9 @@ def _function(
         digest = hashlib.sha256(fingerprint(function, *shape).encode()).hexdigest()[:16]
         named = {"function": f"{named['function']} {digest[:6]}"} if len(named) == 1 else named
     if link.scheme.source.majority:
-        raise UsageError(f"{link.scheme.name} finds a majority, not a sum, so it takes no --function.")
+        raise UsageError(
+            f"{link.scheme.name} computes a majority vote, not a sum, so it takes no --function."
+        )
     return function, named
 
 
@@ -176,9 +178,11 @@ def _check_link(link: Link, rows: int) -> None:
     fields = options_of(link.scheme)
     idle = {name: field for name, field in fields.items() if field.metadata.get("only") == "sweep"}
     for name in chosen_settings(link.scheme, idle):
-        raise UsageError(f"--{name} is for --values=symbols: here the values decide what is sent.")
+        raise UsageError(
+            f"--{name} is for --values=symbols. Here the values decide what is sent, so leave it out."
+        )
     if link.scheme.broadcasts_majority:
-        raise UsageError("A sweep ends at the server, so it has no use for --downlink; leave it out.")
+        raise UsageError("A sweep simulates only the uplink, so it has no use for --downlink; leave it out.")
     cell = link.cell
     if cell is not None and cell.devices < rows and (cell.annulus is None or np.ndim(cell.max_power)):
         raise UsageError(f"The cell has {cell.devices} devices, and a round has {rows}.")

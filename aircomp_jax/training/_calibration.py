@@ -74,9 +74,9 @@ def _measured_snrs(plan: TrainingPlan, levels: Sequence[float]) -> list[float]:
             last.update(rehearse(training, runs, rounds, each))
         if not last["senders"].reshape(len(levels), -1).any(1).all():
             raise UsageError(
-                f"No device sends over {plan.link.scheme.name} in a first round, so --value_snr_db cannot be "
-                "calibrated. Lower --dropout or --learning_rate, let the scheduler admit more, or give "
-                "--snr_db."
+                f"No device sends over {plan.link.scheme.name} in the first round, so --value_snr_db cannot "
+                "be calibrated. Lower --dropout or --learning_rate, let the scheduler admit more devices, or "
+                "give --snr_db."
             )
         return radiated_by_snr(last, runs, plan.spending)
 

@@ -57,7 +57,7 @@ def _plan(
         if devices is not None and takes_first(draft.link, devices):
             count = devices
         if devices not in (None, count):
-            raise UsageError(f"--{name} lists {count} devices, and --devices={devices}; leave that out.")
+            raise UsageError(f"--{name} lists {count} devices, but --devices={devices}; leave --devices out.")
         devices = count
     elif devices is None:
         crowd = min(FEDAVG_DEVICES, len(labels)) if federation.rule.sends_values else 1

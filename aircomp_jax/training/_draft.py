@@ -123,7 +123,9 @@ class Draft:
 def _comparison(link: Link, given: Settings, common: Common) -> Comparison:
     name, control_mbps = link.scheme.name, checked_control_rate(given.get("link_control_mbps"))
     if control_mbps is not None and link.channel is None:
-        raise UsageError(f"{name} is not on the air, so it has no use for --control_mbps; leave it out.")
+        raise UsageError(
+            f"{name} transmits no radio signal, so it has no use for --control_mbps; leave it out."
+        )
     calibrates = common.comparison.level == "value_snr_db" and not link.scheme.ignores_snr
     if calibrates and link.channel is None:
         raise UsageError(f"{name} radiates nothing, so it has no --value_snr_db; give --snr_db.")

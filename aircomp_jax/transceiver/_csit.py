@@ -102,8 +102,8 @@ class Csit:
         """
         if self.noise_power is None or self.knowledge is None:
             raise UsageError(
-                "A design needs the channels and the noise: set device_csi = True, and outside a link "
-                "call at_noise(N0).modulate with both."
+                "A transceiver design needs the channels and the noise power. Set device_csi = True on the "
+                "scheme. Outside a link, call at_noise(N0).modulate and pass it the channels."
             )
         gains = jnp.asarray(self.knowledge)[:, None] if self.gains is None else self.gains
         max_power = jnp.ones(len(grid)) if self.max_power is None else self.max_power
@@ -113,5 +113,8 @@ class Csit:
         if self._bands is not None:
             gains = self._bands.gains * jnp.where(max_power > 0, max_power, 1)[:, None, None] ** -0.5
         elif self._strength is not None:
-            raise UsageError("With this csit the server has no gains to design with; give csit=feedback.")
+            raise UsageError(
+                "With this csit the server does not know the gains, which a transceiver design needs; give "
+                "csit=feedback."
+            )
         return beamform(design, grid, active, gains, noise_power, max_power, self.sent_rows, self._bands)

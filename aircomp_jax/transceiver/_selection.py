@@ -73,7 +73,8 @@ class Selection:
     ) -> None:
         if gains.shape[1] > MAX_CANDIDATES:
             raise UsageError(
-                f"A cap on the MSE selects among {MAX_CANDIDATES} devices, not {gains.shape[1]}."
+                f"Selection under a cap on the MSE supports at most {MAX_CANDIDATES} devices, not "
+                f"{gains.shape[1]}."
             )
         self._gains, self._cap, *self._others = jax.lax.stop_gradient(
             (gains, mse_cap, noise_power, weights, max_power)

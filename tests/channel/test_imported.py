@@ -282,7 +282,7 @@ REFUSED = [
     ("t.npz", SIONNA, {"spacing_hz": 1e3}, "needs an axis named subcarrier"),
     ("u.mat", {"H": {"real": 1.0}}, {}, "H holds a MATLAB struct array"),
     ("v.npy", {"": H[0, :, None]}, {"axes": "deepmimo", "spacing_hz": 2e5, "levels": "absolute"}, "FFT size"),
-    ("w.npz", {"responses": H[0, :, 0], "frequencies_hz": HZ}, {"levels": "equal"}, "is a pool"),
+    ("w.npz", {"responses": H[0, :, 0], "frequencies_hz": HZ}, {"levels": "equal"}, "is read as a pool"),
     ("x.npy", {"": np.ones((3, 300))}, {"axes": "device,antenna"}, "300 antennas, and the limit is 256"),
     ("y.npy", {"": np.ones((0, 3))}, {"axes": "device,antenna"}, "0 values"),
 ]

@@ -54,7 +54,7 @@ def test_a_real_capture_gives_json_a_pcap_a_plot_and_channels(aircomp, shared, t
     assert [[frame[key] for key in keys] for frame in frames] == [
         [each[key] for key in keys] for each in expected
     ]
-    assert "20e6 is taken" in err and "17 with a good FCS" in err
+    assert "20e6 is assumed" in err and "17 with a good FCS" in err
     assert list(packets("a.pcap")) == [
         (round(frame["start"] / 20), 0x10, 2 * frame["rate_mbps"], bytes.fromhex(frame["psdu_hex"]))
         for frame in frames

@@ -189,7 +189,7 @@ def test_plot_says_what_it_cannot_draw(run):
     assert "no file sweep/none.csv" in run("plot", "sweep/none.csv", status=2)
     with pytest.warns(UserWarning, match=r"cut\.csv, line 7 is cut short"):
         assert drawn("cut.csv", "error_rate") == drawn("sweep", "error_rate")[:5]
-    with pytest.warns(UserWarning, match=r"checkpoint\.npz is no table"):
+    with pytest.warns(UserWarning, match=r"checkpoint\.npz is not a table"):
         drawn("train/checkpoint.npz", "loss")
     spoil(METRICS, "missing")
     assert "command again" in run("plot", "train", status=2)

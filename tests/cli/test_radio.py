@@ -212,5 +212,5 @@ def test_mistakes_are_refused_before_a_radio_is_opened(usrp, pluto, capsys, word
 
 def test_an_absurd_sample_that_would_silence_a_burst_draws_a_warning(tmp_path):
     np.save(tmp_path / "a.npy", np.r_[1e20, np.ones(400)].astype(np.complex64))
-    with pytest.warns(UserWarning, match="absurd sample of 1e.20"):
+    with pytest.warns(UserWarning, match="extremely large sample of 1e.20"):
         _burst(open_recording(tmp_path / "a.npy"), 0.7, 1, 1000)

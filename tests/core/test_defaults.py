@@ -18,7 +18,7 @@ import aircomp_jax as air
 from aircomp_jax._core.pytree import options_of, pytree
 from aircomp_jax.link.settings import settings_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:The (gap|.* channel smears)")
+pytestmark = pytest.mark.filterwarnings("ignore:The (gap|.* channel spreads each pulse)")
 
 # Values for each field, which include those that it would take by default.
 VALUES = {

@@ -108,7 +108,11 @@ def test_stored_settings_import_nothing(folder, role, name, monkeypatch):
         ("--channel=mine.py:Mine", "x = 1\n1 / 0", "ZeroDivisionError in line 3 of mine.py"),
         ("--channel=mine.py:Mine", "def", "SyntaxError"),
         ("--scheme=mine.py:Mine", "class Mine(air.RadioScheme): ...", "needs block_size, source"),
-        ("--channel=mine.py:Mine", "class Mine(air.Fading): seed: int = 1", "--seed is this command's"),
+        (
+            "--channel=mine.py:Mine",
+            "class Mine(air.Fading): seed: int = 1",
+            "--seed is already a flag of this command",
+        ),
         ("--channel=mine.py:Mine", "class Mine(air.Fading): taps: int", "needs --taps"),
     ],
 )

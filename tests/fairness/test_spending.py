@@ -92,7 +92,7 @@ def test_a_level_that_no_snr_gives_is_not_passed_over():
         snr_for_value_snr(
             10, ANALOG, SPENDING, lambda snr: SPENDING.sending_s * (4 if snr > first - 1 else 0.25)
         )
-    with pytest.raises(air.UsageError, match="radiates no energy"):
+    with pytest.raises(air.UsageError, match="radiates no measurable energy"):
         snr_for_value_snr(10, ANALOG, SPENDING, lambda snr_db: 0.0)
 
 

@@ -204,7 +204,7 @@ ONE = {"w": np.ones(2), "n": 1}
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda _: air.Aggregator(air.Link(air.FskVote())), "no mean"),
+        (lambda _: air.Aggregator(air.Link(air.FskVote())), "not a mean"),
         (lambda _: air.Aggregator(air.Ldpc()), "needs a link"),
         (lambda each: each(ONE), "must be a list"),
         (lambda each: each([]), "must be a list"),

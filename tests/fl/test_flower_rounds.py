@@ -216,7 +216,7 @@ def test_clients_have_distinct_devices_and_keep_them_until_another_takes_over(ro
 
 
 def test_numbers_that_cannot_name_a_device_draw_a_warning():
-    with pytest.warns(UserWarning, match="partition-id=0, so it is known by its id"):
+    with pytest.warns(UserWarning, match="partition-id=0, .* is identified by its id"):
         assert list(clients_of({7: 0, 5: 0, 9: "1"}, "partition-id").values()) == [9, 5, 7]
     with pytest.warns(UserWarning, match="no free device 2.*from 0 to 1"):
         assert Devices().assign(clients_of({7: 1, 8: 2}, "k"), None, 2, True) == ([1, 0], [])

@@ -142,7 +142,7 @@ def test_a_round_that_nobody_sent_in_counts_for_the_schedule():
     [
         (lambda: air.FedAvg(0.3, optimizer=optax.adam(0.01)), "learning_rate would do nothing"),
         (lambda: air.FedAvg(optimizer="adam"), "optax.adam"),
-        (lambda: air.Federation(squared, optax.adam(0.01)), "no rule"),
+        (lambda: air.Federation(squared, optax.adam(0.01)), "not a learning rule"),
         (lambda: air.Federation(squared).init({"w": 0.0, "key": KEY}), "among the statistics"),
     ],
 )

@@ -170,8 +170,14 @@ def trace(rule, link=EXACT):
             lambda: start(Scaffold(), devices=4)[0].round(KEY, start(air.Rule())[1], EXACT, DATA, SHARDS),
             "init",
         ),
-        (lambda: air.Federation.round(*_with_key(*start(Scaffold(), devices=3))), "shards are of 4 devices"),
-        (lambda: air.Federation.local_updates(*_with_key(*start(Scaffold(), devices=4))), "only round keeps"),
+        (
+            lambda: air.Federation.round(*_with_key(*start(Scaffold(), devices=3))),
+            "partitioned among 4 devices",
+        ),
+        (
+            lambda: air.Federation.local_updates(*_with_key(*start(Scaffold(), devices=4))),
+            "only Federation.round keeps",
+        ),
     ],
 )
 def test_a_mistake_is_named(call, cause):

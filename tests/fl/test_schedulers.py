@@ -114,7 +114,7 @@ def test_the_reports_that_a_scheduler_needs_are_counted():
 @pytest.mark.parametrize(
     ("scheduler", "link", "options", "cause"),
     [
-        ("strongest", air.Link(air.Ideal()), {}, "has none"),
+        ("strongest", air.Link(air.Ideal()), {}, "ideal scheme has no channel"),
         ("strongest", air.Link(air.Analog(), "rayleigh"), {}, "choose flat"),
         ("mse_cap", air.Link(air.Analog()), {}, "go together"),
         ("uniform", air.Link(air.Analog()), {"mse_cap_db": 0.0}, "go together"),

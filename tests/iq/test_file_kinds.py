@@ -244,7 +244,7 @@ def test_channels_in_tables_of_i_and_q(opened, layout, axis, channels):
 
 @pytest.mark.parametrize("layout", ["npz", "fields"])
 def test_tables_of_i_and_q_are_otherwise_buffers(opened, layout):
-    with pytest.warns(RecordingWarning, match="taken for buffers.*--num_channels=3"):
+    with pytest.warns(RecordingWarning, match="read as buffers.*--num_channels=3"):
         np.testing.assert_array_equal(opened(TABLES[layout](INT16.reshape(3, 200, 2))).read(), SAMPLES)
 
 
@@ -302,7 +302,7 @@ def test_buffers_that_cannot_be_channels(opened):
         opened(saved(np.save, both))
     np.testing.assert_array_equal(opened(saved(np.save, both), join_buffers=True).read()[:, 1], -SAMPLES)
     columns = INT16.reshape(6, 100, 2).T
-    with pytest.warns(RecordingWarning, match="taken for buffers"):
+    with pytest.warns(RecordingWarning, match="read as buffers"):
         recording = opened(saved(scipy.io.savemat, {"I": columns[0], "Q": columns[1]}))
     np.testing.assert_array_equal(recording.read(), SAMPLES)
     with pytest.warns(RecordingWarning, match="after its first array"):

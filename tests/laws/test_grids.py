@@ -270,7 +270,7 @@ def test_flags_and_vary_build_the_same_links_or_both_refuse(grid):
     assert varied == flags or excused
 
 
-@pytest.mark.filterwarnings("ignore:antennas goes")
+@pytest.mark.filterwarnings("ignore:antennas applies")
 @pytest.mark.parametrize(
     ("axis", "takes", "lacks", "flags"),
     [

@@ -45,7 +45,7 @@ def by_flags(settings):
         ({"power_dbm": 30.0, "max_power": "1e4"}, "max_power=10000"),
         (
             {"reference_loss_db": 95.0},
-            "on top of the losses in gain_db, so even the strongest device has an SNR of -85",
+            "added to the losses in gain_db, so even the strongest device has an SNR of -85",
         ),
         ({"max_power": "0"}, "none can send"),
         ({"max_power": "0,1"}, None),

@@ -71,7 +71,7 @@ def test_a_handshake_survives_a_jammer_that_the_server_can_whiten():
         (lambda: air.Link(air.Analog(), air.Channel("flat", cfo_hz=1e5), csit="feedback"), "up to 62,000"),
         (
             lambda: air.Link(air.Analog(), air.Channel("flat", sir_db=0, interferer_channel="ris")),
-            "sir_db states",
+            "sir_db sets",
         ),
         (lambda: air.Link(air.NcAirFl(), air.Channel("flat", sir_db=0)), "empty subcarriers"),
         (lambda: air.Imported.rays([[-60.0], [-71.0]], [0], "device,path"), "in dB"),

@@ -128,7 +128,7 @@ def test_bad_updates_are_refused_by_cause(sent, cause):
         ({"channel": "rayleigh", "csi": "estimated"}, "only on the grid"),
         ({"scheme": "ideal", "channel": "epa"}, "no use for --channel"),
         ({"states": 64}, "no use for --states"),
-        ({"device_csi_error_db": -10}, "know no channel"),
+        ({"device_csi_error_db": -10}, "use no channel knowledge"),
         ({"frame_blocks": 19}, "at most 18"),
         ({"block_length": 1000}, "648, 1296, 1944"),
         ({"decoder": "full"}, "joint, separate"),

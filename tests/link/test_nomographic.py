@@ -71,7 +71,7 @@ def test_a_norm_is_never_the_root_of_a_negative_sum():
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: nomographic.mean().compute(KEY, Link(FskVote()), VALUES), "majority, not a sum"),
+        (lambda: nomographic.mean().compute(KEY, Link(FskVote()), VALUES), "majority vote, not a sum"),
         (lambda: compute(nomographic.weighted_mean([1, 2]), KEY, EXACT, VALUES), "one weight each"),
         (lambda: nomographic.weighted_mean([1, -2]), "0 or more"),
         (lambda: nomographic.histogram([1, 1]), "increasing"),

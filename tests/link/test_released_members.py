@@ -12,7 +12,7 @@ from aircomp_jax._core.pytree import options_of
 from aircomp_jax.link._fields import _newer_names
 from aircomp_jax.link._flag_stages import stages_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*is the class's own")
+pytestmark = pytest.mark.filterwarnings("ignore:.*is your class's own")
 KEY = jax.random.key(0)
 UPDATES = np.float32([[100, 0.5], [100, 0.5]])
 
@@ -52,7 +52,7 @@ def test_a_released_clip_clips_once_and_keeps_its_place_among_the_arguments():
             )
 
     usual = [field.default for field in dataclasses.fields(air.Link) if not field.kw_only][1:]
-    with pytest.warns(UserWarning, match="Clipped.clip is the class's own"):
+    with pytest.warns(UserWarning, match="Clipped.clip is your class's own"):
         link = Clipped(air.Ideal(users=2), *usual, 10.0, 2.0)
     assert jax.jit(lambda link: link.aggregate(KEY, UPDATES).mean)(link) == pytest.approx([20, 5])
 

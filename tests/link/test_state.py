@@ -123,7 +123,7 @@ def test_the_optax_transformation_carries_the_state():
     ("changes", "cause"),
     [
         ({"state": None}, "link.init"),
-        ({"devices": None}, "say which in devices"),
+        ({"devices": None}, "argument devices to say which"),
         ({"devices": [1, 1]}, "distinct"),
         ({"devices": [1, 5]}, "population of 5"),
         ({"devices": [0.0, 1.0]}, "whole numbers"),

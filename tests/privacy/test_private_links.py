@@ -293,7 +293,7 @@ def test_what_falls_back_has_the_local_figure_and_so_has_a_users_air():
         ({"clip": 1.0, "dp_epsilon": math.inf}, "finite"),
         ({"clip": 1.0, "dp_delta": 1.0}, "dp_delta must be"),
         ({"clip": 1.0, "stages": [air.Private()]}, "twice"),
-        ({"clip": 1.0, "dp_epsilon": 1.0, "stages": [Talks()]}, "No noise can keep"),
+        ({"clip": 1.0, "dp_epsilon": 1.0, "stages": [Talks()]}, "No amount of noise can guarantee"),
     ],
 )
 def test_bad_settings_are_refused(settings, words):

@@ -180,5 +180,5 @@ def test_an_aggregators_routes_do_not_depend_on_the_values():
     with pytest.raises(air.UsageError, match=r"steps.*frozen"):
         aggregator.average(counting, reference=reference | {"steps": 0})
     assert aggregator.average(counting, reference=reference | {"steps": 0}, frozen="steps")["steps"] == 0
-    with pytest.raises(air.UsageError, match="one client's"):
+    with pytest.raises(air.UsageError, match="copied from one client"):
         aggregator.average(clients(0.1, 0.2), frozen="w")

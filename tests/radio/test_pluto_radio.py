@@ -186,7 +186,7 @@ def test_what_the_block_cannot_do_is_refused(bench, radio):
     radio.arm(Mode.DEVICE, 0.8)
     with pytest.raises(UsageError, match="once for each trigger"):
         radio.transmit(BURST, 0.02)
-    with pytest.raises(UsageError, match="outlast"):
+    with pytest.raises(UsageError, match="last longer than"):
         radio.transmit(np.zeros(1_000_001))
     with pytest.raises(UsageError, match="16,777,216"):
         radio.capture(2**24 + 1)
@@ -260,5 +260,5 @@ def test_registers_over_ssh(fake_ssh, tmp_path):
         pytest.raises(RadioError, match="Permission denied"),
     ):
         registers.read(0x43C00110)
-    with pytest.raises(UsageError, match="no SSH destination"), ssh_registers("-v"):
+    with pytest.raises(UsageError, match="not an SSH destination"), ssh_registers("-v"):
         pass

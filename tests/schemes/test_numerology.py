@@ -261,7 +261,7 @@ def test_a_scheme_with_an_ofdm_of_its_own_keeps_it_and_refuses_another():
 
 
 def test_a_constant_that_looks_like_a_choice_of_grid_draws_a_warning():
-    with pytest.warns(UserWarning, match="does not choose its grid"):
+    with pytest.warns(UserWarning, match="does not choose its numerology"):
 
         class Mine(Probe):
             numerology = "nr30"

@@ -82,7 +82,7 @@ def test_a_short_gap_draws_a_warning_that_names_a_long_enough_one():
         Link(PpmVote(gap_size=4), Channel("epa", delay_ns=55.6))
     with pytest.warns(UserWarning, match="gap_size=26"):
         Link(PpmVote(), "eva")
-    with pytest.warns(UserWarning, match="smears"):
+    with pytest.warns(UserWarning, match="spreads each pulse"):
         Link(PpmVote(), "rayleigh")
 
 

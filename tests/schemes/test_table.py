@@ -81,7 +81,7 @@ def test_settings_hold_the_numbers_and_not_the_path(path):
         ({"error_rate": 0.1}, "", "either --table"),
         ({"users": 5}, "", "no rows for --users=5, only for 4, 2, 3"),
         ({"users": 2}, "", "--table_curve: decoder=joint,snr_per=user or decoder=separate"),
-        ({"users": 3}, "", "not in sums of bits"),
+        ({"users": 3}, "", "not errors in sums of bits"),
         ({"table_curve": "decoder=full"}, "", "--table_curve: scheme=ldpc,decoder=joint"),
         ({}, "ldpc,joint,4,total,4,1000,100,2e-3", "two error rates at 4 dB"),
         ({}, "ldpc,joint,4,total,5,1000,100,1.5", "line 8: error_rate '1.5'"),

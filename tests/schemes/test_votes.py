@@ -88,7 +88,7 @@ def test_frames_shorten_so_that_many_devices_fit_in_memory():
         ({"scheme": "fsk_vote", "votes_for": 5}, "at most users"),
         ({"scheme": "fsk_vote", "absentee_threshold": -1}, "at least 0"),
         ({"scheme": "fsk_vote", "mapping": "other"}, "choose from"),
-        ({"scheme": "fsk_vote", "device_csi_error_db": -10}, "know no channel"),
+        ({"scheme": "fsk_vote", "device_csi_error_db": -10}, "use no channel knowledge"),
         ({"scheme": "ppm_vote", "pulse_size": 600}, "shorten"),
         ({"scheme": "ppm_vote", "pulse": "1,x"}, "real numbers"),
         ({"scheme": "ppm_vote", "pulse": "1,nan"}, "finite"),

@@ -86,11 +86,11 @@ def _round(link, rule):
         (lambda: exact(attackers=1), "give --attack "),
         (lambda: exact(attack="krum", attackers=1), "sign_flip"),
         (lambda: exact(attack="ipm", attackers=1.5), "attackers must be a whole number"),
-        (lambda: exact(attack="jam", attackers=1), "jam needs the simulated air"),
+        (lambda: exact(attack="jam", attackers=1), "jam needs a simulated radio channel"),
         (lambda: exact(attack="label_flip", attackers=1, attack_strength=2), "no attack_strength"),
         (lambda: exact(attack="label_flip", attackers=1).aggregate(KEY, normal(2, 3)), "only in Federation"),
         (lambda: exact(combine="krum"), "Built in are median"),
-        (lambda: exact(combine="median", trim=1), "trim is for combine=trimmed_mean"),
+        (lambda: exact(combine="median", trim=1), "trim applies only to combine=trimmed_mean"),
         (lambda: exact(mask="random"), "give --keep below 1"),
         (lambda: exact(recovery="amp"), "give --keep below 1"),
         (lambda: exact(keep=0.5, mask="random", recovery="amp"), "leave out --mask"),
@@ -98,7 +98,10 @@ def _round(link, rule):
         (lambda: exact(keep=0.5, top_k=0), "top_k must be above 0"),
         (lambda: exact(keep=0.5, mask="round_robin").aggregate(KEY, normal(2, 3)), "needs a state"),
         (lambda: air.Link(air.FskVote(), keep=0.5, recovery="amp"), "fsk_vote votes"),
-        (lambda: air.Link(air.FskVote(), keep=0.5, mask="age_top"), "majority of fsk_vote has none"),
+        (
+            lambda: air.Link(air.FskVote(), keep=0.5, mask="age_top"),
+            "majority vote of fsk_vote has only signs",
+        ),
         (lambda: air.run_sweep(exact(keep=0.5, mask="random"), snr_db=0), "so mask would not act"),
         (lambda: air.Link(air.FskVote(), top_k=0.5), "a zero votes at random"),
         (lambda: air.Link(air.MdAirComp(), top_k=0.5), "needs error_feedback for its quantiser"),
@@ -109,7 +112,7 @@ def _round(link, rule):
             lambda: air.Link(air.Analog(), attack="jam", attackers=1).aggregate(
                 KEY, normal(4, 3), send=print
             ),
-            "a send have replaced it",
+            "your own method send have replaced it",
         ),
     ],
 )

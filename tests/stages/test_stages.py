@@ -274,7 +274,7 @@ _REMEMBERS = {"init": lambda self, values: jnp.zeros(values, int)}
         (_ECHOES | {"init": lambda s, values: KEY}, "init must give arrays"),
         (
             _REMEMBERS | {"encode": Clip.encode},
-            "init gives each device a memory, and nothing ever changes it",
+            "init gives each device a memory, but nothing ever changes it",
         ),
         (_ECHOES | {"init_server": lambda s, values: 0.0}, "init_server gives the server a memory"),
         ({"forward": Clip.encode}, "does nothing"),
@@ -332,7 +332,7 @@ def _train(link, rule=_SENDS_WEIGHTS):
         (lambda: air.run_sweep(exact(Clip()), snr_db=0), "stages and combine would not act"),
         (lambda: _train(exact(Clip())), "stages would act on the whole model"),
         (lambda: _train(exact(Clip()), air.SignSGD()), "signsgd takes signs before any stages"),
-        (lambda: air.Link(air.FskVote(), stages=[air.Rotate()]), "a rotated sign is no vote"),
+        (lambda: air.Link(air.FskVote(), stages=[air.Rotate()]), "rotated value is not a vote"),
         (lambda: _train(exact(keep=0.5)), "keep would act on the whole model"),
     ],
 )

@@ -193,7 +193,7 @@ def test_the_command_prints_costs_knowledge_and_the_target(capsys):
         ("--target_accuracy=0.8,0.9", "one number"),
         ("--control_mbps=0", "positive number"),
         ("--scheme=ideal --control_mbps=3", "no use for --control_mbps"),
-        ("--value_snr_db=3 --snr_db=3", "stands in for"),
+        ("--value_snr_db=3 --snr_db=3", "both set the SNR"),
         ("--value_snr_db=3 --radio=emulated", "--radio does not measure"),
     ],
 )

@@ -169,7 +169,7 @@ def test_leading_axes_broadcast():
         (lambda: uniform_forcing(np.ones((4, 2)), 1.0, weights=[1, 2, 3]), "each of 4 devices"),
         (lambda: uniform_forcing(np.ones((4, 2)), 1.0, max_power=np.nan), "max_power must"),
         (lambda: uniform_forcing(np.ones((3, 4, 2)), np.ones(2)), "leading axes"),
-        (lambda: select_devices(np.ones((1025, 1)), 1.0, 1.0), "among 1024"),
+        (lambda: select_devices(np.ones((1025, 1)), 1.0, 1.0), "at most 1024"),
     ],
 )
 def test_bad_arguments_are_refused_by_name(call, cause):

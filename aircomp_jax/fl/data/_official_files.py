@@ -117,7 +117,7 @@ def _read_idx(path: Path, dimensions: int) -> np.ndarray:
             header = file.read(4 + 4 * dimensions)
             if len(header) < 4 + 4 * dimensions or header[:4] != bytes([0, 0, 8, dimensions]):
                 kind = "labels" if dimensions == 1 else "images"
-                raise UsageError(f"{path} is no IDX file of {kind}; replace it with the official one.")
+                raise UsageError(f"{path} is not an IDX file of {kind}; replace it with the official one.")
             shape = np.frombuffer(header, ">u4", offset=4).tolist()
             size = math.prod(shape)
             require_fits(path, size)
@@ -150,7 +150,9 @@ def _load_cifar(find: Callable[..., Path | None], fetch: Callable[[str], Path]) 
         raise UsageError(f"{origin} must hold {_CIFAR_TEST} and at least one of data_batch_1.bin to 5.")
     for name, data in batches.items():
         if not data or len(data) % _CIFAR_RECORD or max(data[::_CIFAR_RECORD]) > 9:
-            raise UsageError(f"{name} in {origin} is cut short or no CIFAR-10 batch; get a whole copy.")
+            raise UsageError(
+                f"{name} in {origin} is cut short or is not a CIFAR-10 batch; get a complete copy."
+            )
     if len(train) < len(_CIFAR_TRAIN):
         warnings.warn(f"{origin} holds {len(train)} of CIFAR-10's 5 training batches.", stacklevel=3)
     train_records = b"".join(batches[name] for name in train)
