@@ -60,30 +60,41 @@ _Faded = tuple[Complex[Array, "users antennas #symbols #subcarriers"], Paths | N
 
 @pytree
 class Channel(HasDefaults, KeepsUsersMembers):
-    """Fading that is drawn anew and independently for each device and frame, and what else the air does.
+    """The wireless channel between the devices and the server: a fading model, and hardware impairments.
 
-    An impairment left at None is absent, except on `testbed`, which has its own. A device's delay, carrier
-    offset and power error are common to all antennas.
+    By default the fading is independent for each device and each frame. An impairment that is left at None is
+    absent, except on `testbed`, which has its own defaults. A device's delay, carrier frequency offset and
+    power error are the same at all antennas.
 
     Attributes:
-        name: one of `names()`, the path of a file of channels, or a `Fading`. It reads back as text.
-        phase_deg, delay_spread_ns, rician_k_db: parameters of `aligned`, of `tdl` and `cdl`, and of `flat`.
-        cfo_hz, delay_ns, power_spread_db: bounds on each device's errors in carrier, timing and power.
-        device_csi_error_db: the power of the error in what devices know of their channels (CSIT).
-        backoff_db, rapp_smoothness: each device's power amplifier.
-        delay_room_ns: the longest timing error that the filters have room for. It follows `delay_ns`;
-            set it yourself when `delay_ns` is traced, since the room then stays as it was.
-        antennas: at the server. Each has its own fading and noise, and the SNR is that of one.
-        correlation: of a device's fading from one round to the next. With it, fading lasts for a whole
-            round and lives in the link's state.
-        csi_age: with `correlation`, the rounds since the devices measured their channels.
-        doppler_hz: the largest Doppler shift f_D. Within a frame each path then has the autocorrelation
-            J₀(2π f_D t), unless the model has shifts of its own, and devices know only how it began.
-        keep_levels: measured channels keep their relative powers.
-        linewidth_hz: of every oscillator, the server's included. Its phase gains a variance of 2π times this
-            in a second. A link with a handshake has 0.2 unless it is given.
-        interference: other transmitters on the band; see `Interference`.
-        sir_db, interferers, interferer_channel, whiten: flags that set it. They read back as None.
+        name: the fading model. It is one of `names()`, the path of a channel file, or a `Fading`. Reading the
+            attribute always returns text.
+        phase_deg: on `aligned`, the signal of device k is rotated by k times this angle.
+        delay_spread_ns: the RMS delay spread of the `tdl` and `cdl` channels.
+        rician_k_db: the Rician K-factor of `flat`.
+        cfo_hz, delay_ns, power_spread_db: the largest carrier frequency offset, timing error and error in
+            received power. Each device draws its own errors uniformly within these bounds.
+        device_csi_error_db: the power of the error in the devices' channel knowledge (CSIT), relative to the
+            channel's mean power.
+        backoff_db, rapp_smoothness: the back-off and the smoothness of each device's power amplifier (Rapp
+            model).
+        delay_room_ns: the longest timing error that the delay filters can represent. It normally follows
+            `delay_ns`. Set it yourself when JAX traces `delay_ns`, because it cannot follow a traced value.
+        antennas: the number of antennas at the server. Each has its own fading and noise. The SNR is measured
+            at one antenna.
+        correlation: the correlation coefficient of a device's fading from one round to the next. If it is
+            given, the fading is constant during a round, and is stored in the link's state.
+        csi_age: with `correlation`, the number of rounds since the devices measured their channels.
+        doppler_hz: the maximum Doppler shift f_D. Within a frame each path then has the autocorrelation J₀(2π
+            f_D t), unless the model has its own Doppler shifts. The devices know only the channel at the
+            start of the frame.
+        keep_levels: whether measured channels keep their relative powers.
+        linewidth_hz: the linewidth of every oscillator, including the server's. In one second, the variance
+            of an oscillator's phase grows by 2π times this value. On a link with a handshake the default is
+            0.2.
+        interference: other transmitters in the same band; see `Interference`.
+        sir_db, interferers, interferer_channel, whiten: shortcuts that set `interference`. Reading these
+            attributes returns None.
 
     >>> import aircomp_jax as air
     >>> channel = air.Channel("flat", rician_k_db=6, cfo_hz=500, antennas=4)

@@ -24,7 +24,7 @@ def require_few_users(users: int) -> None:
     >>> require_few_users(6)
     >>> require_few_users(7)
     Traceback (most recent call last):
-    aircomp_jax._core.errors.UsageError: Decoding 7 users' bits jointly costs 2^7; the limit is 6 users. ...
+    aircomp_jax._core.errors.UsageError: The cost of decoding 7 users' ... 2^7, so the limit is 6 users. ...
     """
     if not 1 <= users <= MAX_USERS:
         raise UsageError(

@@ -111,40 +111,57 @@ def _for_updates(help: str, default: Any = None, choices: tuple[str, ...] = (), 
 
 @pytree
 class Link(HasDefaults, KeepsUsersMembers):
-    """A scheme on a channel at an SNR. Its numbers, such as `snr_db`, can be vmapped and differentiated.
+    """A scheme on a channel at an SNR. It carries the devices' updates, and estimates their mean.
+
+    JAX can `vmap` over the link's real-valued settings, such as `snr_db`, and differentiate with respect to
+    them. A block is one codeword, or one OFDM symbol if the scheme has no code. A frame is a sequence of
+    blocks that are sent together.
 
     Attributes:
         scheme: the transmitter and the receiver.
-        channel: a `Channel`, a `Fading` or a name. None gives the scheme's own.
-        snr_db, snr_per: the SNR at one antenna, of all devices ("total") or of one ("user").
-        csi: "estimated" works on samples; "perfect" works on the grid, with the true channel.
-        aggregation: what becomes of blocks in doubt: "soft", "trusted" or "hard".
-        frame_blocks: the most blocks in a frame.
-        keep: the share of the values that is sent, the same on all devices. They are rotated first, and for
-            votes picked at random.
-        error_feedback: each device adds to its update what it has not yet sent. The link then has a state.
-            None leaves it to the scheme, and only `MdAirComp` has it.
-        cell: each device's path loss and power limit. The SNR is then that of the cell's edge.
-        power_control: in a cell, "slow" undoes path loss as far as each device's power allows.
-        stages: what devices do to their updates, in this order, before all that other settings do to them.
-        combine: `combine(means, counts)` replaces the mean of the groups' means [groups, values]. `counts`
-            has the devices that were heard in each, scaled by their weights over the mean weight.
-            Built in are "median", "trimmed_mean", "geometric_median" and "centred_clipping".
-        trim: the groups that "trimmed_mean" drops at each end; by default as many as there are attackers.
-        stragglers, staleness: the first so many devices are late by so many turns; see `Stale`.
-        top_k: the share of its values that each device does not set to zero; see `TopK`.
-        attack, attackers, attack_strength: what the first so many devices do; see `Attack`. With "label_flip"
-            they train on wrong labels. With "jam" they send noise, at `attack_strength` times full amplitude.
-        mask: the rule by which `keep` picks values, in place of rotating them; see `Mask`.
+        channel: a `Channel`, a `Fading` or a channel's name. None selects the scheme's default.
+        snr_db, snr_per: the SNR at one antenna. It counts the power of all devices ("total") or of one device
+            ("user").
+        csi: the receiver's channel knowledge. With "estimated", the link is simulated in the time domain, and
+            the receiver estimates the channel. With "perfect", the link is simulated in the frequency domain,
+            and the receiver knows the true channel.
+        aggregation: how the server uses the decoded blocks. "soft" uses posterior means, "trusted" drops the
+            blocks that fail the receiver's checks, and "hard" uses every decision.
+        frame_blocks: the largest number of blocks in a frame.
+        keep: the fraction of the values that is sent. All devices send the same positions. The values are
+            randomly rotated first. Votes are not rotated, and a random subset of them is sent.
+        error_feedback: whether each device adds the residual that it has not yet sent to its next update. The
+            link then has a state. None selects the scheme's default, which is on only for `MdAirComp`.
+        cell: each device's path loss and power limit. The SNR is then that of a device at the cell edge.
+        power_control: in a cell, "slow" compensates for path loss as far as each device's power limit allows.
+        stages: processing steps that the devices apply to their updates, in this order. They run before the
+            processing that other settings switch on.
+        combine: how the server combines the means of the groups, where a group is the devices that transmit
+            at once. `combine(means, counts)` replaces the plain mean of `means`, which has shape [groups,
+            values]. `counts` is the number of devices received in each group, where a device counts as its
+            weight over the mean weight. The built-in rules are "median", "trimmed_mean", "geometric_median"
+            and "centred_clipping".
+        trim: the number of groups that "trimmed_mean" drops at each end. The default is `attackers`.
+        stragglers, staleness: the first `stragglers` devices send outdated updates. `staleness` is their age,
+            counted in rounds in which the device takes part; see `Stale`.
+        top_k: the fraction of its values that each device keeps. It sets the others to zero; see `TopK`.
+        attack, attackers, attack_strength: the first `attackers` devices carry out this attack; see `Attack`.
+            With "label_flip" they train on wrong labels. With "jam" they send noise, at `attack_strength`
+            times the full amplitude.
+        mask: the rule by which `keep` selects values. The values are then not rotated; see `Mask`.
         recovery: how the server undoes the rotation of `keep`; see `Rotate`.
-        clip, dp_noise: each update is shortened to this norm, and gets noise of `dp_noise` times `clip`; see
-            `Private`. The link then accounts for privacy, and `Analog` has a fixed scale.
-        dp_epsilon, dp_delta, dp_rounds: the server's ε at this δ stays within the target for so many rounds.
-        csit: how devices learn their channels: "given" at no cost, or by a handshake before every frame,
-            which is "reciprocity", "feedback" or a `transceiver.Handshake`.
-        sounding_symbols, feedback_bits: of a handshake: each device's pilot symbols, and with feedback the
-            bits of each amplitude and of each phase.
-        reply_us: the gap after a trigger, and each of a handshake's three.
+        clip, dp_noise: each update is clipped to the norm `clip`, and gets Gaussian noise with a standard
+            deviation of `dp_noise` times `clip`; see `Private`. The link then tracks the privacy loss, and
+            `Analog` uses a fixed scale.
+        dp_epsilon, dp_delta, dp_rounds: a privacy budget. Over `dp_rounds` rounds, the privacy loss against
+            the server stays within ε = `dp_epsilon` at δ = `dp_delta`.
+        csit: how the devices acquire their channel knowledge. With "given" they have it at no cost. Otherwise
+            a handshake runs before every frame, which is "reciprocity", "feedback" or a
+            `transceiver.Handshake`.
+        sounding_symbols: the number of pilot symbols that each device sends in a handshake.
+        feedback_bits: with "feedback", the number of bits for each amplitude and for each phase.
+        reply_us: the time that a radio needs before it can reply. One such gap follows a trigger frame, and a
+            handshake has three.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> link = air.Link(air.Ideal(users=2))

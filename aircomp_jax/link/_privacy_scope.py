@@ -70,17 +70,10 @@ def fallbacks(link: "Link", simulated: bool = True) -> dict[str, str]:
     """
     if reason := next(_beside_the_noise(link), None):
         return dict.fromkeys(EPSILONS, reason)
-    if (
-        reason := next(_not_linear(link), None)
-        if simulated
-        else "the simulated radio channel has been replaced"
-    ):
+    if reason := next(_not_linear(link), None) if simulated else "the simulated air is replaced":
         return dict.fromkeys(EPSILONS[:2], reason)
     if link.csi == "estimated" and _longest_delay(link) > 0:
-        reason = (
-            "in the time domain the echoes can tell the devices apart (csi=perfect simulates the frequency "
-            "domain instead)"
-        )
+        reason = "on samples the echoes tell the devices apart; csi=perfect works on the grid"
         return {EPSILONS[0]: reason}
     return {}
 
@@ -106,7 +99,7 @@ def _beside_the_noise(link: "Link") -> Iterator[str]:
         if type(stage) in _ON_EACH_DEVICE:
             continue
         if any(overrides(stage, Stage, method) for method in ("decode", "init_server", "side_bits")):
-            yield (f"{stage.name} comes before the noise and sends information to the server")
+            yield f"{stage.name} comes before the noise and talks to the server"
         elif not _keeps_devices_apart(*_form_of(stage)):
             yield f"{stage.name} comes before the noise and may pass one device's values to another"
 

@@ -67,7 +67,7 @@ class PlutoRadio(HardwareRadio):
     >>> from aircomp_jax.radio.pluto_radio import PlutoRadio
     >>> PlutoRadio("pluto", Tuning(915e6, 1e6))
     Traceback (most recent call last):
-    aircomp_jax._core.errors.UsageError: 'pluto' names no one Pluto; give a URI such as ...
+    aircomp_jax._core.errors.UsageError: 'pluto' does not identify one Pluto; give a URI such as ...
     """
 
     name = "Pluto"

@@ -60,7 +60,7 @@ def ssh_registers(destination: str) -> Iterator[Registers]:
     >>> with ssh_registers("my pluto") as registers:
     ...     pass
     Traceback (most recent call last):
-    aircomp_jax._core.errors.UsageError: 'my pluto' is no SSH destination; give one such as ...
+    aircomp_jax._core.errors.UsageError: 'my pluto' is not an SSH destination; give one such as ...
     """
     if not re.fullmatch(r"\w[\w.@:%-]*", destination):
         raise UsageError(f"{destination!r} is not an SSH destination; give one such as root@192.168.2.1.")

@@ -19,7 +19,7 @@ from aircomp_jax.transceiver._precoding import Alignment, alignment_bits
 
 _PRECODINGS = {
     "inversion": "each device inverts its own channel",
-    "none": "they do not",
+    "none": "the devices do not precode",
     "random": "each subcarrier starts the frame with a random phase, as in Analog-Random-CFO of You et al",
     "uniform_forcing": "the server uses a receive beamformer, and each device inverts the resulting channel "
     "within its power limit",

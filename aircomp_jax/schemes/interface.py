@@ -39,21 +39,24 @@ def _keyword() -> Any:
 
 @pytree
 class Reception:
-    """What a receiver makes of one frame.
+    """The output of a receiver for one frame.
 
     Attributes:
-        sums: the decided sums of the devices' symbols, or the majorities of their votes.
-        senders: the devices that it believes sent.
-        trusted: the blocks whose sums it believes.
-        posterior: P(sum = level), from a decoder that has it.
-        iterations: decoder passes over each block.
-        estimates: diagnostics of the receiver's own, which the link does not read.
-        shares: how much each device counts in each sum, where the receiver scales a sum up to make good the
-            truncated devices. They add up to the number of senders. A weighted mean needs them.
-        per_device: from a scheme that `decodes_each_device`, their one-user receptions, stacked.
-        gains, noise_variance: the effective channel, if the scheme can say: `sums` is Σ gain × symbol over
-            the devices, plus noise of this variance. See `RadioScheme.report_effective_channel`.
-        energy: what each device radiated, in seconds at a power of 1. The link fills it in.
+        sums: the receiver's estimates of the sums of the devices' symbols, or of their majority votes.
+        senders: for each device, whether the receiver believes that it sent.
+        trusted: for each block, whether it passed the receiver's checks.
+        posterior: P(sum = level), if the decoder computes it.
+        iterations: the number of decoder iterations for each block.
+        estimates: any diagnostics of the receiver. The link does not read them.
+        shares: the weight of each device in each sum. It applies to a receiver that scales a sum up to
+            compensate for truncated devices. The weights add up to the number of senders. A weighted mean
+            needs them.
+        per_device: for a scheme that `decodes_each_device`, the single-user receptions of all devices,
+            stacked.
+        gains, noise_variance: the effective channel, if the scheme can report it. `sums` is then Σ gain ×
+            symbol over the devices, plus noise of this variance. See `RadioScheme.report_effective_channel`.
+        energy: the energy that each device radiated, in seconds of transmission at a power of 1. The link
+            fills it in.
 
     In `shares`, `gains` and `noise_variance`, the axes of blocks and of symbols may have length 1.
 
@@ -84,11 +87,12 @@ class Reception:
 
 @pytree
 class Transmission:
-    """What the devices prepare for one frame.
+    """The output of the devices' transmitters for one frame.
 
     Attributes:
-        grid: the data symbols, with unit mean power for each device.
-        announced: what the server learns on the error-free control link. `Scheme.side_bits` counts it.
+        grid: each device's data symbols, by OFDM symbol and subcarrier. Each device has unit mean power.
+        announced: side information that reaches the server over the error-free control link.
+            `Scheme.side_bits` counts its size.
 
     >>> import aircomp_jax as air, numpy as np
     >>> air.Transmission(np.ones((4, 1, 48), complex), announced=np.ones(4, bool)).grid.shape
@@ -219,22 +223,24 @@ class EmulatedScheme(Scheme):
 
 @pytree
 class RadioScheme(KeepsUsersNames, Scheme):
-    """A transmitter and a receiver, with the air between them.
+    """The base class of a scheme whose devices send a radio signal: a transmitter and a receiver.
 
-    A subclass gives `source`, `block_size`, `modulate` and a receiver: `receive_grid` for perfect CSI,
-    `receive_array` for that with several antennas, and `receive` if it also works on samples.
-    One that precodes gives `modulate_with_csit` in place of `modulate`.
+    To write a scheme, define `source`, `block_size`, `modulate` and a receiver in a subclass. `receive_grid`
+    is a receiver with perfect CSI in the frequency domain, and `receive_array` is the same for several
+    antennas. Add `receive` if the scheme should also run on time samples. A scheme that precodes defines
+    `modulate_with_csit` in place of `modulate`.
 
     Attributes:
-        users: devices that transmit at once.
-        numerology, resource_blocks: a grid in place of its own: an `Ofdm`, or "nr15", "nr30" or "nr60" with
-            so many blocks of 12 subcarriers. A subclass follows it if it reads its sizes from `ofdm`.
-        search_samples: `receive` finds a frame that begins anywhere in so many samples.
-            With 0, the server's trigger sets the time.
-        receives_antenna_samples: whether `receive` also takes [antennas, samples]. A subclass that replaces
-            `receive` must set it again.
-        receives_whitened: whether its receiver for perfect CSI takes everything from the gains that it is
-            given, so that an `Interference` may whiten them together with the grid.
+        users: the number of devices that transmit at the same time.
+        numerology, resource_blocks: OFDM parameters that replace the scheme's own. Give an `Ofdm`, or one of
+            "nr15", "nr30" and "nr60" with a number of resource blocks of 12 subcarriers. To support them, a
+            subclass must read its sizes from `ofdm`.
+        search_samples: the length of the window in which `receive` searches for the start of a frame. With 0
+            there is no search, and the server's trigger frame sets the timing.
+        receives_antenna_samples: whether `receive` also accepts an array [antennas, samples]. A subclass that
+            overrides `receive` must set it again.
+        receives_whitened: whether the receiver for perfect CSI knows the channel only through the gains that
+            are passed to it. An `Interference` may then whiten those gains together with the received grid.
 
     >>> import aircomp_jax as air, jax.numpy as jnp
     >>> class Plain(air.RadioScheme):

@@ -48,30 +48,39 @@ def run_sweep(
     devices: Sequence[Any] | None = None,
     earlier: Iterable[Point] = (),
 ) -> Points:
-    """Measures error rates, or the NMSE of real values. Returns the points curve by curve in rising SNR.
+    """Measures error rates, or the NMSE of real values, against the SNR and any other settings.
+
+    It returns the measured points, curve by curve and in order of increasing SNR.
 
     Args:
-        links: a `Link`, or a list of them, or a dict from labels to them. Their own SNRs are not used.
-        snr_db: a number or a sequence.
-        ebn0_db: in place of `snr_db`: a device's energy per source bit over N0.
-        value_snr_db: in place of `snr_db`, with values: a device's energy per value over N0, as radiated.
-        values: "symbols" gives error rates. "gaussian", "uniform", an array or the path of a .npy file go
-            through `Link.step`, and give the end-to-end NMSE. Your own are [devices, values] or
-            [draws, devices, values]. The next six arguments need such values.
-        length: the values on each device; 4096 by default.
-        draws: the rounds at each point; by default 100, or as many as your own values have.
-        value_correlation: between any two devices' Gaussian values, from 0 to 1.
-        function: "geometric_mean", "euclidean_norm", "maximum" or a `Nomographic`, in place of the mean.
-        selected: the devices of a round, which send in groups of the scheme's `users`; by default one group.
-        control_mbps: the control link's rate, at which side bits cost airtime and energy. By default they
-            are free.
-        vary: lists of values for any settings, by the names of their flags, such as `{"cfo_hz": [0, 100]}`.
-            Each link is swept with every combination of those that it has.
-        seed: with the link and the SNR, it fixes every realisation.
-        min_errors, max_blocks, target_error_rate: see `Stopping`.
-        chunk_size: the most realisations side by side on a device. It changes speed, not counts.
-        devices: the JAX devices to use; by default all of this process's.
-        earlier: points from the same links and seed, to go on from.
+        links: a `Link`, a list of links, or a dict from labels to links. Their own SNRs are not used.
+        snr_db: the SNRs to measure, as a number or a sequence.
+        ebn0_db: one device's energy per source bit, over N0. Use it in place of `snr_db`.
+        value_snr_db: one device's radiated energy per value, over N0. Use it in place of `snr_db`, when
+            `values` are real values.
+        values: what the devices send. "symbols" sends random source symbols, and measures error rates.
+            "gaussian", "uniform", an array or the path of a .npy file send real values through `Link.step`,
+            and measure the end-to-end NMSE. Your own array has shape [devices, values] or [draws, devices,
+            values]. The next six arguments apply only to real values.
+        length: the number of values on each device. The default is 4096.
+        draws: the number of rounds at each point. The default is 100, or the number of draws in your array.
+        value_correlation: the correlation coefficient between any two devices' Gaussian values, from 0 to 1.
+        function: what the server computes in place of the mean. It is "geometric_mean", "euclidean_norm",
+            "maximum" or a `Nomographic`.
+        selected: the number of devices in a round. They send in groups of the scheme's `users`. The default
+            is one group.
+        control_mbps: the rate of the control link. If it is given, side bits (signalling overhead) cost
+            airtime and energy. By default they cost nothing.
+        vary: a dict from the names of settings to lists of values, such as `{"cfo_hz": [0, 100]}`. The names
+            are those of the flags. Each link is measured with every combination of the settings that apply to
+            it.
+        seed: the random seed. Together with the link and the SNR, it determines every realisation.
+        min_errors, max_blocks, target_error_rate: when to stop a point or a curve; see `Stopping`.
+        chunk_size: the largest number of realisations that one JAX device simulates at once. It affects the
+            speed, but not the results.
+        devices: the JAX devices (CPU cores or GPUs) to use. The default is all devices of this process.
+        earlier: points that an earlier call returned for the same links and seed. The sweep continues from
+            them.
 
     After `jax.distributed.initialize`, every process must make the same call, and all get the result.
 

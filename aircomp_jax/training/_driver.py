@@ -62,20 +62,26 @@ def run_training(
     metrics: Callable[..., Mapping[str, Any]] | None = None,
     **settings: Any,
 ) -> TrainingResult:
-    """Trains a classifier over each link, as `aircomp train` does. The result's `table()` has the measures.
+    """Trains a classifier by federated learning over each link, as `aircomp train` does.
+
+    Call `table()` on the result to get the metrics, such as the test accuracy.
 
     Args:
-        links: a `Link`, or a list of them, or a dict from labels to them.
-        vary: lists of values for settings of the links or of the training, such as `{"dropout": [0, 0.5]}`.
-            Each link is trained with every combination of those that it has a use for.
-        workdir: the folder that `aircomp train` would write and resume. Without one, no files are left.
-        metrics: `metrics(model, test, report)` returns a dict of numbers, which become further columns.
-        settings: by the names of their flags, such as `rounds`, `runs`, `seed`, `dataset`, `model` and
-            `learning_rate`. `devices` counts those that hold data. `snr_db` is a number or a sequence, and
-            without it each link has its own SNR. `rule` may be a subclass of `air.Rule`, or an instance of
-            one, and its fields are then settings too. `value_snr_db` stands in for `snr_db`, and gives all
-            links the same energy per value. `control_mbps` charges side bits in airtime and energy.
-            `target_accuracy` is a fraction, and the result's `summary()` says what it took to reach it.
+        links: a `Link`, a list of links, or a dict from labels to links.
+        vary: a dict from the names of link or training settings to lists of values, such as `{"dropout": [0,
+            0.5]}`. Each link is trained with every combination of the settings that apply to it.
+        workdir: the folder for the results, as for `aircomp train`. A second call resumes from it. Without a
+            folder, no files are left behind.
+        metrics: a function `metrics(model, test, report)` that returns a dict of numbers. They become further
+            columns of the table.
+        settings: training settings, named like their flags, such as `rounds`, `runs`, `seed`, `dataset`,
+            `model` and `learning_rate`.
+
+    Some of the settings need a remark. `devices` is the number of devices that hold data. `snr_db` is a
+    number or a sequence. Without it, each link uses its own SNR. `value_snr_db` replaces `snr_db`, and makes
+    all links spend the same energy per value. `rule` can be a subclass of `air.Rule` or an instance of one,
+    and its fields are then settings too. With `control_mbps`, side bits (signalling overhead) cost airtime
+    and energy. `target_accuracy` is a fraction, and the result's `summary()` shows the cost of reaching it.
 
     After `jax.distributed.initialize`, every process must make the same call, and all get the result.
 

@@ -16,24 +16,28 @@ from aircomp_jax.transceiver._problem import Transceiver
 
 @pytree
 class Csit:
-    """What the devices know of their channels, their power and the frame, for `modulate_with_csit`.
+    """The channel state information at the transmitters (CSIT), which `modulate_with_csit` receives.
 
-    A scheme's grid is in units of each device's power limit, which the link applies.
+    It also holds the devices' power limits, and says which parts of the frame are used. A scheme returns its
+    symbols relative to each device's power limit. The link then applies that limit.
 
     Attributes:
-        knowledge: each device's gain to the first antenna, with its path loss and its power limit.
-            None unless the scheme has `device_csi`.
-        noise_power: N0 on each antenna's subcarriers.
-        gains: to all antennas, with the path loss but without the power limit. A flat channel has one band,
-            and any other has one for each subcarrier. None unless the scheme has `device_csi`.
-        max_power: each device's limit in a cell. Outside one it is None, and the devices' mean power is 1.
-        edge_power: in a cell, the power with which each device would arrive from the edge.
-        real_symbols: the source symbols that stand for values and are no padding; None if all do.
-        sent_rows: the OFDM symbols that are sent, over which a mean power is taken; None if all are.
-        error_power: after a handshake, the mean squared error of the gains; None if they are given.
+        knowledge: each device's channel gain to the first antenna, including its path loss and its power
+            limit. It is None unless the scheme has `device_csi`.
+        noise_power: N0, the noise power on one subcarrier of one antenna.
+        gains: each device's channel gains to all antennas, including the path loss but not the power limit.
+            The last axis has one entry for a flat channel, and otherwise one for each subcarrier. It is None
+            unless the scheme has `device_csi`.
+        max_power: each device's power limit in a cell. Without a cell it is None, and the devices' mean power
+            is 1.
+        edge_power: in a cell, the power with which each device would be received if it were at the cell edge.
+        real_symbols: which source symbols carry values, and are not padding. It is None if all carry values.
+        sent_rows: which OFDM symbols are sent. Mean powers are taken over these. It is None if all are sent.
+        error_power: after a handshake, the mean squared error of the gains. It is None with `csit="given"`.
 
-    After a handshake all gains are estimates, with the devices' timing and phase in them. `knowledge`,
-    `invert` and `beamform` use only what the answer has carried, but `gains` may be known only to the server.
+    After a handshake all gains are estimates, which include the devices' timing and phase offsets.
+    `knowledge`, `invert` and `beamform` use only what the server has signalled to the devices. In contrast,
+    `gains` may be known only to the server.
 
     >>> import numpy as np
     >>> csit = Csit(knowledge=np.array([[[2, 0.1]]], complex))
