@@ -172,7 +172,9 @@ def _check_cases(link: Link, cases: dict[str, Any], tolerance: float) -> None:
             finite = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
             _require(finite, link, f'its {what} is not finite in the case "{case}"')
     for case in ("everybody", "first absent", "not finite"):
-        fault = f'without noise, {error(case):.3g} of the aggregate is wrong or doubted in the case "{case}"'
+        fault = (
+            f'without noise, {error(case):.3g} of the aggregate is wrong or not trusted in the case "{case}"'
+        )
         _require(error(case) <= tolerance, link, fault)
         result = cases[case][0]
         heard = result._heard.slots[: link.scheme.users + 1].any(1)

@@ -91,7 +91,7 @@ class ConvolutionalCode:
         """The codewords of `source` bits that are 0 or 1, in the same dtype."""
         source = jnp.asarray(source)
         if source.shape[-1:] != (self.k,):
-            raise UsageError(f"This code takes {self.k} source bits a block, not shape {source.shape}.")
+            raise UsageError(f"This code needs {self.k} source bits in each block, not shape {source.shape}.")
         inputs = source.astype(jnp.uint8)
         if self.systematic:
             inputs = self._feed_back(inputs)

@@ -70,7 +70,9 @@ class LdpcCode(abc.ABC):
         """The codewords of `source` symbols from 0 to `modulus` - 1."""
         source = jnp.asarray(source, jnp.int32)
         if source.shape[-1:] != (self.k,):
-            raise UsageError(f"This code takes {self.k} source symbols a block, not shape {source.shape}.")
+            raise UsageError(
+                f"This code needs {self.k} source symbols in each block, not shape {source.shape}."
+            )
         return self._encode(source.reshape(-1, self.k)).reshape(*source.shape[:-1], self.n)
 
     @abc.abstractmethod

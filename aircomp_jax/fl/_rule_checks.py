@@ -27,7 +27,7 @@ _MAX_MEMORY = 2**29
 def check_rule(rule: Any) -> None:
     """Refuses what is no rule, and a memory that nothing would ever change."""
     if isinstance(rule, type) and issubclass(rule, Rule):
-        raise UsageError(f"rule takes an instance: write {rule.__name__}() with its brackets.")
+        raise UsageError(f"rule needs an instance, not a class: write {rule.__name__}() with its brackets.")
     if hasattr(rule, "init") and hasattr(rule, "update") and not isinstance(rule, Rule):
         raise UsageError("An optimiser is not a learning rule; give FedAvg(optimizer=...) or SignSGD().")
     if not isinstance(rule, Rule):

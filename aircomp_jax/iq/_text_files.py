@@ -97,7 +97,9 @@ def _samples(
     count, width = cells.shape
     if columns:
         if len(columns) != 2 or not all(1 <= column <= width for column in columns):
-            raise UsageError(f"--columns takes two numbers from 1 to {width} for {path}, those of I and Q.")
+            raise UsageError(
+                f"--columns needs two numbers from 1 to {width} for {path}: the columns of I and Q."
+            )
         return cells[:, [column - 1 for column in columns]]
     if named := next(filter(None, (_heading_columns(line, width) for line in table.headings[:-3:-1])), None):
         return cells[:, named]

@@ -168,8 +168,8 @@ def _is_pandas_heading(sample: Sequence[str], path: Path) -> bool:
     if count != 2:
         return count > 2 or bool(_IMAGINARY.search(sample[1]))
     is_heading = all("." in line for line in sample[1:])
-    taken = "a heading, not for a sample" if is_heading else "a sample; remove it if it is a heading"
-    warn(f"The line {sample[0].strip()[:40]!r} of {path} is taken for {taken}.")
+    taken = "a heading, not as a sample" if is_heading else "a sample; remove it if it is a heading"
+    warn(f"The line {sample[0].strip()[:40]!r} of {path} is read as {taken}.")
     return is_heading
 
 
@@ -251,7 +251,7 @@ def parse_table(text: str, path: Path) -> Table:
     cells = np.concatenate(parts) if parts else np.zeros((0, 2))
     last = headings[-1] if headings else ""
     if numbered < 0 and any(map(_looks_like_a_cell, re.split("[,;|\t]", last))):
-        warn(f"The line {last.strip()[:40]!r} of {path} is taken for a heading, not for a sample.")
+        warn(f"The line {last.strip()[:40]!r} of {path} is read as a heading, not as a sample.")
     has_index = _lacks_first_name(last) and len(re.findall("[,;|\t]", last.rstrip(",;|\t "))) == width - 1
     has_index = has_index and not any(map(_lacks_first_name, sample[:1]))
     return Table(cells, _complex_columns(cells, sample, spelling), headings, labels, has_index)

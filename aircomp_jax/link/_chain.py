@@ -80,7 +80,9 @@ def checked_stages(link: "Link") -> tuple[Stage, ...]:
     stages = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
     for at, stage in enumerate(stages):
         if isinstance(stage, type) and issubclass(stage, Stage):
-            raise UsageError(f"stages takes instances: write {stage.__name__}() with its brackets.")
+            raise UsageError(
+                f"stages needs instances, not classes: write {stage.__name__}() with its brackets."
+            )
         if not isinstance(stage, Stage):
             raise UsageError(f"stages must be a list of subclasses of air.Stage, and not have {stage!r:.60}.")
         check_methods(stage, behind_feedback=is_fed_back(stages[:at]))

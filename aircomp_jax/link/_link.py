@@ -719,5 +719,5 @@ def _why_no_samples(scheme: RadioScheme, channel: Channel) -> str | None:
     if is_grid_only(scheme):
         return f"The {scheme.name} scheme has no method receive, so it exists only on the grid of subcarriers"
     if channel.antennas > 1 and not takes_antenna_samples(scheme):
-        return f"The method receive of {scheme.name} takes the samples of one antenna"
+        return f"The method receive of {scheme.name} accepts the samples of only one antenna"
     return None

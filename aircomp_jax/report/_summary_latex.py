@@ -72,8 +72,8 @@ def as_latex(cells: Cells) -> str:
     texts = cells.text_columns
     if len(cells.rows) > MAX_ROWS or any(len(row[0]) > MAX_CHARACTERS for row in cells.rows):
         raise UsageError(
-            f"A .tex table takes at most {MAX_ROWS} rows, with names of {MAX_CHARACTERS} characters; "
-            "name fewer folders, shorten the labels, or write a .csv."
+            f"A .tex table can have at most {MAX_ROWS} rows, with names of at most {MAX_CHARACTERS} "
+            "characters; name fewer folders, shorten the labels, or write a .csv."
         )
     notes = [*([f"All rows: {cells.title}."] if cells.title else []), *cells.notes]
     every = unicodedata.normalize("NFC", "".join([*notes, *(row[0] for row in cells.rows)]))

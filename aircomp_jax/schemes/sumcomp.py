@@ -61,7 +61,7 @@ class SumComp(Precoded, Quantised, UncodedScheme):
         self._check_precoding()
         super().__post_init__()
         if self.bits % 2:
-            raise UsageError(f"Square QAM takes 2, 4, 6 or 8 bits, not {self.bits}.")
+            raise UsageError(f"Square QAM needs 2, 4, 6 or 8 bits, not {self.bits}.")
         _ = self.source
 
     @property

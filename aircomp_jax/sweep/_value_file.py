@@ -59,7 +59,7 @@ class OwnValues:
 
 def _mapped(path: Path) -> Callable[[], np.ndarray]:
     if not path.is_file():
-        raise UsageError(f"There is no file {path}; --values takes symbols, gaussian, uniform or FILE.npy.")
+        raise UsageError(f"There is no file {path}; --values accepts symbols, gaussian, uniform or FILE.npy.")
     try:
         with open(path, "rb") as file:
             head = file.read(containers.HEAD_BYTES)

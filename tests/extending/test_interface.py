@@ -131,7 +131,7 @@ def test_a_new_receiver_must_say_again_that_it_takes_several_antennas():
         def receive(self, samples, blocks, announced=None):
             return super().receive(samples[None], blocks, announced)
 
-    with pytest.raises(air.UsageError, match="takes the samples of one antenna"):
+    with pytest.raises(air.UsageError, match="accepts the samples of only one antenna"):
         air.Link(One(), air.Channel("flat", antennas=2))
 
 

@@ -91,9 +91,9 @@ def test_what_is_guessed_is_said(read):
     with pytest.warns(RecordingWarning, match="alternate"):
         assert read(rows(alternating)) == SAMPLES
     assert read(columns(alternating), datatype="cf32") == SAMPLES
-    with pytest.warns(RecordingWarning, match="for a heading"):
+    with pytest.warns(RecordingWarning, match="read as a heading"):
         assert read("0,1\n" + columns(REAL, IMAG)) == SAMPLES
-    with pytest.warns(RecordingWarning, match="for a sample"):
+    with pytest.warns(RecordingWarning, match="read as a sample"):
         assert read("0,1\n2,3\n") == [1j, 2 + 3j]
     with pytest.warns(RecordingWarning, match="only rises"):
         read(columns(range(30), REAL))

@@ -97,7 +97,7 @@ class OwnReceiver(air.Ldpc):
 @pytest.mark.parametrize(
     ("scheme", "csi", "cause"),
     [
-        (OwnReceiver(), None, "samples of one antenna; use csi=perfect"),
+        (OwnReceiver(), None, "samples of only one antenna; use csi=perfect"),
         *[(scheme, "perfect", "one antenna") for scheme in (air.Analog(), air.Obda(), air.Lattice())],
     ],
 )
