@@ -34,9 +34,14 @@ class Placement:
     Placement(rx_channel=0, offset_hz=5000000.0, swap_iq=False)
     """
 
-    rx_channel: int = option("Which of a recording's channels to decode, from 0.", default=0, low=0)
+    rx_channel: int = option(
+        "The channel to decode in a recording that has several, counted from 0.", default=0, low=0
+    )
     offset_hz: float = option(
-        "How far above the recording's centre the signal lies.", default=0.0, low=-1e12, high=1e12
+        "The frequency of the signal relative to the centre of the recording, in Hz.",
+        default=0.0,
+        low=-1e12,
+        high=1e12,
     )
     swap_iq: bool = option("Swap I and Q, which mirrors the spectrum.", default=False)
 
@@ -96,8 +101,9 @@ def _columns(recording: Recording, first: int, count: int) -> Iterator[np.ndarra
     """[samples, count] blocks of so many channels from the `first` on."""
     if first + count > recording.channels:
         raise UsageError(
-            f"--antennas={count} needs channels {first} to {first + count - 1}, and {recording.path} has "
-            f"{recording.channels}; for raw samples see --num_channels."
+            f"--antennas={count} needs channels {first} to {first + count - 1}, but {recording.path} has "
+            f"{recording.channels}. If the file holds raw samples, give its number of channels as "
+            "--num_channels."
         )
     size = max(_BLOCK_SAMPLES // recording.channels, 1)
     return (
@@ -110,7 +116,8 @@ def _warn_of_channels(recording: Recording) -> None:
     if recording.channels > 1 and recording.is_complex:
         warn(
             f"{recording.path} is read as {recording.channels} channels of {recording.length:,} samples, and "
-            "only the first is decoded; see --rx_channel, and for uplink frames --antennas."
+            "only the first is decoded. Choose another with --rx_channel, or decode several together with "
+            "--antennas (uplink frames only)."
             + (
                 " If they are buffers that follow each other, give --join_buffers."
                 if isinstance(recording, _MaybeBuffers)
@@ -140,9 +147,9 @@ def _cleaned(
         )
     if outliers.found_absurd:
         warn(
-            f"Sample {outliers.largest_at:,} of {name} is {outliers.largest:.3g}. It and any "
-            f"others over {_outliers.MAX_RATIO:,} times the signal count as 0; a header or a wrong datatype "
-            "can cause them."
+            f"Sample {outliers.largest_at:,} of {name} is {outliers.largest:.3g}. It is treated as 0, as is "
+            f"every sample that is over {_outliers.MAX_RATIO:,} times larger than the signal. A file header "
+            "or a wrong datatype can cause such samples."
         )
     if silent and not (outliers.not_finite or outliers.largest):
         warn(f"{name} holds {'only zeros' if length else 'no samples'}.")

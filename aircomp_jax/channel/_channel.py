@@ -60,30 +60,41 @@ _Faded = tuple[Complex[Array, "users antennas #symbols #subcarriers"], Paths | N
 
 @pytree
 class Channel(HasDefaults, KeepsUsersMembers):
-    """Fading that is drawn anew and independently for each device and frame, and what else the air does.
+    """The wireless channel between the devices and the server: a fading model, and hardware impairments.
 
-    An impairment left at None is absent, except on `testbed`, which has its own. A device's delay, carrier
-    offset and power error are common to all antennas.
+    By default the fading is independent for each device and each frame. An impairment that is left at None is
+    absent, except on `testbed`, which has its own defaults. A device's delay, carrier frequency offset and
+    power error are the same at all antennas.
 
     Attributes:
-        name: one of `names()`, the path of a file of channels, or a `Fading`. It reads back as text.
-        phase_deg, delay_spread_ns, rician_k_db: parameters of `aligned`, of `tdl` and `cdl`, and of `flat`.
-        cfo_hz, delay_ns, power_spread_db: bounds on each device's errors in carrier, timing and power.
-        device_csi_error_db: the power of the error in what devices know of their channels (CSIT).
-        backoff_db, rapp_smoothness: each device's power amplifier.
-        delay_room_ns: the longest timing error that the filters have room for. It follows `delay_ns`;
-            set it yourself when `delay_ns` is traced, since the room then stays as it was.
-        antennas: at the server. Each has its own fading and noise, and the SNR is that of one.
-        correlation: of a device's fading from one round to the next. With it, fading lasts for a whole
-            round and lives in the link's state.
-        csi_age: with `correlation`, the rounds since the devices measured their channels.
-        doppler_hz: the largest Doppler shift f_D. Within a frame each path then has the autocorrelation
-            J₀(2π f_D t), unless the model has shifts of its own, and devices know only how it began.
-        keep_levels: measured channels keep their relative powers.
-        linewidth_hz: of every oscillator, the server's included. Its phase gains a variance of 2π times this
-            in a second. A link with a handshake has 0.2 unless it is given.
-        interference: other transmitters on the band; see `Interference`.
-        sir_db, interferers, interferer_channel, whiten: flags that set it. They read back as None.
+        name: the fading model. It is one of `names()`, the path of a channel file, or a `Fading`. Reading the
+            attribute always returns text.
+        phase_deg: on `aligned`, the signal of device k is rotated by k times this angle.
+        delay_spread_ns: the RMS delay spread of the `tdl` and `cdl` channels.
+        rician_k_db: the Rician K-factor of `flat`.
+        cfo_hz, delay_ns, power_spread_db: the largest carrier frequency offset, timing error and error in
+            received power. Each device draws its own errors uniformly within these bounds.
+        device_csi_error_db: the power of the error in the devices' channel knowledge (CSIT), relative to the
+            channel's mean power.
+        backoff_db, rapp_smoothness: the back-off and the smoothness of each device's power amplifier (Rapp
+            model).
+        delay_room_ns: the longest timing error that the delay filters can represent. It normally follows
+            `delay_ns`. Set it yourself when JAX traces `delay_ns`, because it cannot follow a traced value.
+        antennas: the number of antennas at the server. Each has its own fading and noise. The SNR is measured
+            at one antenna.
+        correlation: the correlation coefficient of a device's fading from one round to the next. If it is
+            given, the fading is constant during a round, and is stored in the link's state.
+        csi_age: with `correlation`, the number of rounds since the devices measured their channels.
+        doppler_hz: the maximum Doppler shift f_D. Within a frame each path then has the autocorrelation J₀(2π
+            f_D t), unless the model has its own Doppler shifts. The devices know only the channel at the
+            start of the frame.
+        keep_levels: whether measured channels keep their relative powers.
+        linewidth_hz: the linewidth of every oscillator, including the server's. In one second, the variance
+            of an oscillator's phase grows by 2π times this value. On a link with a handshake the default is
+            0.2.
+        interference: other transmitters in the same band; see `Interference`.
+        sir_db, interferers, interferer_channel, whiten: shortcuts that set `interference`. Reading these
+            attributes returns None.
 
     >>> import aircomp_jax as air
     >>> channel = air.Channel("flat", rician_k_db=6, cfo_hz=500, antennas=4)
@@ -93,51 +104,66 @@ class Channel(HasDefaults, KeepsUsersMembers):
 
     name: Any = static(default="testbed")
     phase_deg: Scalar | None = option(
-        "On the aligned channel, device k is turned by k times this angle.", default=None, leaf=True
+        "On the aligned channel, the signal of device k is rotated by k times this angle, in degrees.",
+        default=None,
+        leaf=True,
     )
     cfo_hz: Scalar | None = option(
-        "Each device's carrier offset is uniform within ± this (testbed: 2000).",
+        "The largest carrier frequency offset, in Hz. Each device's offset is uniform within ± this value. "
+        "The testbed channel has 2000 by default.",
         default=None,
         leaf=True,
         low=0,
     )
     delay_ns: Scalar | None = option(
-        "Each device's timing error is uniform from 0 to this (testbed: 200).",
+        "The largest timing error, in ns. Each device's error is uniform between 0 and this value. The "
+        "testbed channel has 200 by default.",
         default=None,
         leaf=True,
         low=0,
         high=100_000,
     )
     power_spread_db: Scalar | None = option(
-        "Each device's received power is off by a uniform amount within ± this (testbed: 1).",
+        "The largest error in received power, in dB. Each device's error is uniform within ± this value. The "
+        "testbed channel has 1 by default.",
         default=None,
         leaf=True,
         low=0,
         high=100,
     )
     device_csi_error_db: Scalar | None = option(
-        "Power of the error in what devices know of their channels, relative to the channel's mean power.",
+        "The power of the error in the devices' channel knowledge (CSIT), in dB relative to the channel's "
+        "mean power.",
         default=None,
         leaf=True,
         high=100,
     )
     backoff_db: Scalar | None = option(
-        "Gives each device a Rapp amplifier that saturates this far above its mean power.",
+        "Give each device a nonlinear power amplifier (Rapp model). It saturates this many dB above the "
+        "device's mean power.",
         default=None,
         leaf=True,
         low=0,
         high=60,
     )
     rapp_smoothness: Scalar | None = option(
-        "The exponent p of that amplifier (2 unless given).", default=None, leaf=True, low=0.5, high=20
+        "The smoothness exponent p of the Rapp amplifier that --backoff_db switches on. Default: 2.",
+        default=None,
+        leaf=True,
+        low=0.5,
+        high=20,
     )
     delay_spread_ns: float | None = option(
-        "RMS delay spread of the tdl and cdl channels (100 unless given).", default=None, low=0, high=10_000
+        "The RMS delay spread of the tdl and cdl channels, in ns. Default: 100.",
+        default=None,
+        low=0,
+        high=10_000,
     )
     delay_room_ns: int = static(default=0)
     rician_k_db: Scalar | None = marked(
         option(
-            "On the flat channel, the power of the line of sight over the rest. By default it has none.",
+            "The Rician K-factor of the flat channel, in dB: the power of the line of sight over that of the "
+            "scattered paths. By default there is no line of sight.",
             default=None,
             leaf=True,
             low=-100,
@@ -146,12 +172,18 @@ class Channel(HasDefaults, KeepsUsersMembers):
         added=True,
     )
     antennas: int = marked(
-        option("Antennas at the server. The SNR is that of one.", default=1, low=1, high=MAX_ANTENNAS),
+        option(
+            "The number of antennas at the server. The SNR is measured at one antenna.",
+            default=1,
+            low=1,
+            high=MAX_ANTENNAS,
+        ),
         added=True,
     )
     correlation: Scalar | None = marked(
         option(
-            "Of a device's fading from round to round. By default every frame has fading of its own.",
+            "The correlation coefficient of a device's fading from one round to the next (Gauss-Markov "
+            "model). By default the fading of every frame is independent.",
             default=None,
             leaf=True,
             low=0,
@@ -162,7 +194,7 @@ class Channel(HasDefaults, KeepsUsersMembers):
     )
     csi_age: int = marked(
         option(
-            "With --correlation, the devices know their channels as they were so many rounds ago.",
+            "The age of the devices' channel knowledge (CSIT), in rounds. It needs --correlation.",
             default=0,
             low=0,
             high=64,
@@ -172,7 +204,8 @@ class Channel(HasDefaults, KeepsUsersMembers):
     )
     doppler_hz: Scalar | None = marked(
         option(
-            "The largest Doppler shift: paths fade within a frame, and devices know only how it began.",
+            "The maximum Doppler shift, in Hz. The channel then changes within a frame, and the devices know "
+            "only the channel at the start of the frame.",
             default=None,
             leaf=True,
             low=0,
@@ -181,12 +214,17 @@ class Channel(HasDefaults, KeepsUsersMembers):
         added=True,
     )
     keep_levels: bool | None = marked(
-        option("Measured channels keep their relative powers. By default each has unit power.", default=None),
+        option(
+            "Keep the relative powers of measured channels. By default each measured channel is scaled to "
+            "unit power.",
+            default=None,
+        ),
         added=True,
     )
     linewidth_hz: Scalar | None = marked(
         option(
-            "Phase noise: the linewidth of every oscillator. It is 0.2 with a handshake, and else absent.",
+            "The linewidth of every oscillator, in Hz, which sets its phase noise. The default is 0.2 with a "
+            "handshake (see --csit). Otherwise there is no phase noise by default.",
             default=None,
             leaf=True,
             low=0,
@@ -217,12 +255,18 @@ class Channel(HasDefaults, KeepsUsersMembers):
                 defaults.fill(**{name: getattr(fading, name)})
         self.fading.check_channel(self)
         if self.correlation is not None and (fading.grid_only or not overrides(fading, Fading, "evolve")):
-            raise UsageError(f"The {self.name} channel does not say how it evolves; leave correlation out.")
+            raise UsageError(
+                f"The {self.name} channel has no model of how it evolves from round to round; leave "
+                "correlation out."
+            )
         if self.csi_age and self.correlation is None:
-            raise UsageError("csi_age needs correlation, which says how a channel moves from round to round.")
+            raise UsageError(
+                "csi_age needs correlation, which sets how fast the channel changes from round to round."
+            )
         if self.doppler_hz is not None and fading.grid_only:
             raise UsageError(
-                f"The {self.name} channel has no paths that could move; for doppler_hz choose flat."
+                f"The {self.name} channel has no paths to which a Doppler shift could apply. To use "
+                "doppler_hz, choose flat."
             )
         if self.backoff_db is not None:
             defaults.fill(rapp_smoothness=2.0)
@@ -246,14 +290,19 @@ class Channel(HasDefaults, KeepsUsersMembers):
             require_choice("channel", name, self.names())
         if own is None and name in ALIASES:
             if self.phase_deg is not None and (isinstance(self.phase_deg, jax.core.Tracer) or self.phase_deg):
-                raise UsageError(f"{name} is {ALIASES[name]} at 0°; choose {ALIASES[name]} for a phase_deg.")
+                raise UsageError(
+                    f"{name} is the {ALIASES[name]} channel at 0°. To set phase_deg, choose {ALIASES[name]}."
+                )
             defaults.put("name", ALIASES[name])
 
     def _settle_delay_room(self, defaults: Defaults) -> None:
         if isinstance(self.delay_ns, jax.core.Tracer):
             defaults.keep("delay_room_ns")
             if not self.delay_room_ns:
-                raise UsageError("A traced delay_ns needs delay_room_ns, the largest value that it takes.")
+                raise UsageError(
+                    "When JAX traces delay_ns (under jit, vmap or grad), the channel needs delay_room_ns. "
+                    "Set it to the largest value of delay_ns."
+                )
         elif self.delay_ns is not None:
             steps = max(float(np.max(self.delay_ns)) / _DELAY_ROOM_STEP_NS, 1)
             room = _DELAY_ROOM_STEP_NS * 2 ** math.ceil(math.log2(steps))

@@ -67,8 +67,9 @@ class Imported(Replayed):
     measured: Contents = static()
     axes: str | None = marked(
         option(
-            "The axes of a file's gains, such as draw,device,antenna,subcarrier. Rays have path in place of "
-            "subcarrier, and _ is an axis of length 1. Or one of the presets sionna and deepmimo.",
+            "The names of the axes of the gains in a channel file, in order, such as "
+            "draw,device,antenna,subcarrier. A file of rays has path in place of subcarrier. Write _ for any "
+            "other axis of length 1. For the output of Sionna or DeepMIMO, give sionna or deepmimo.",
             default=None,
         ),
         has_commas=True,
@@ -76,20 +77,29 @@ class Imported(Replayed):
     )
     levels: str | None = marked(
         option(
-            "What becomes of the devices' mean powers in a file. relative: the median device is at 0 dB. "
-            "absolute: they are path gains. equal: all are at 0 dB. The default is relative, or absolute "
-            "with --power_dbm.",
+            "How to scale the devices' mean powers in a channel file. relative: the median device is at 0 "
+            "dB. absolute: the powers are used as path gains. equal: every device is at 0 dB. The default is "
+            "relative, or absolute with --power_dbm.",
             default=None,
         ),
         choices=("relative", "absolute", "equal"),
         added=True,
     )
     timing_advance: bool = marked(
-        option("Removes each device's first delay from a file, and not only the earliest.", default=False),
+        option(
+            "Remove each device's own first-path delay from a channel file. By default only the earliest "
+            "delay among all devices is removed.",
+            default=False,
+        ),
         added=True,
     )
     spacing_hz: float | None = marked(
-        option("Between the subcarriers of a file that has no frequencies_hz.", default=None, low=1),
+        option(
+            "The subcarrier spacing of a channel file, in Hz. It is needed if the file has no array "
+            "frequencies_hz.",
+            default=None,
+            low=1,
+        ),
         added=True,
     )
     _ofdm: Ofdm | None = dataclasses.field(default=None, kw_only=True, repr=False, metadata={"static": True})
@@ -103,8 +113,9 @@ class Imported(Replayed):
         super().__post_init__()
         if not self._data.has_true_levels and self.levels == "absolute":
             raise UsageError(
-                f"DeepMIMO divides its responses by the root of its FFT size, so {self.name} has no absolute "
-                "levels, which power_dbm implies too. Export rays instead, or give levels=relative."
+                f"DeepMIMO divides its responses by the square root of its FFT size, so {self.name} has no "
+                "absolute levels. levels=absolute needs them, and so does power_dbm. Export rays instead, or "
+                "give levels=relative."
             )
 
     @classmethod
@@ -187,8 +198,9 @@ class Imported(Replayed):
             return cls(name=name, measured=contents, axes=axes, **options)
         for setting in (setting for setting, value in options.items() if value):
             raise UsageError(
-                f"Without axes, {name} is a pool of responses, which has no use for {setting}. It holds "
-                f"{contents.listing}. If it has one for each device, give --axes=device,subcarrier."
+                f"Without axes, {name} is read as a pool of responses from which all devices draw at random, "
+                f"so it has no use for {setting}. It holds {contents.listing}. If it has one response for "
+                "each device, give --axes=device,subcarrier."
             )
         return Recorded.of(name, contents)
 
@@ -215,7 +227,10 @@ class Imported(Replayed):
     def check_channel(self, channel: "Channel") -> None:
         for name in ("correlation", "doppler_hz"):
             if getattr(channel, name) is not None:
-                raise UsageError(f"The draws of {self.name} do not say how it changes; leave {name} out.")
+                raise UsageError(
+                    f"The draws of {self.name} do not say how the channel changes over time; leave {name} "
+                    "out."
+                )
         self._require_sizes(antennas=channel.antennas)
 
     def paths(self, key: PRNGKeyArray, devices: int, antennas: int) -> Paths:
@@ -251,7 +266,9 @@ class Imported(Replayed):
                 "its axes."
             )
         if antennas not in (None, self._antennas):
-            raise UsageError(f"{self.name} sets antennas={self._antennas}, not {antennas}; leave that out.")
+            raise UsageError(
+                f"{self.name} sets antennas={self._antennas}, not {antennas}; leave antennas out."
+            )
 
     def _report(self, ofdm: Ofdm) -> str:
         sizes = zip(self._data.gains.shape, ("draw", "device", "antenna"), strict=False)
@@ -334,9 +351,9 @@ def _warn_of_misfit(name: str, fit: Fit, timing_advance: bool) -> None:
         if (worst_db := decibels(misfits.max())) > WARN_ABOVE_DB:
             warnings.warn(
                 f"The paths fitted to {name} miss the responses of device {misfits.argmax()} by "
-                f"{worst_db:.1f} dB, and all by {fit.misfit_db:.1f} dB. Check its axes, and average noisy "
-                "responses. If the delays are long, import rays or more closely spaced subcarriers"
-                + ("." if timing_advance else ", or give timing_advance."),
+                f"{worst_db:.1f} dB, and those of all devices by {fit.misfit_db:.1f} dB. Check its axes, and "
+                "average noisy responses. If the delays are long, import rays or more closely spaced "
+                "subcarriers" + ("." if timing_advance else ", or give timing_advance."),
                 stacklevel=2,
             )
             return
@@ -350,8 +367,7 @@ def _warn_of_late_paths(name: str, fit: Fit, timing_advance: bool, ofdm: Ofdm) -
     if decibels(shares.max()) > WARN_ABOVE_DB:
         warnings.warn(
             f"In {name}, {shares.max():.0%} of the power of device {shares.argmax()} arrives after the "
-            f"cyclic prefix of {prefix_s * 1e6:.3g} µs, and so mixes symbols on samples. Give "
-            + "timing_advance, or " * (not timing_advance)
-            + "a longer prefix.",
+            f"cyclic prefix of {prefix_s * 1000000.0:.3g} µs. In the time domain, this causes inter-symbol "
+            "interference. Give " + "timing_advance, or " * (not timing_advance) + "a longer prefix.",
             stacklevel=2,
         )

@@ -1,10 +1,13 @@
-"""Federated learning over a simulated link.
+"""Trains a model by federated learning over a simulated wireless link.
 
   aircomp train --scheme=ldpc,analog --channel=epa --value_snr_db=10,20 --x=airtime
 
-Any setting that has one value takes a list, a,b,c, or a range, first:last:step, and every combination is
-trained. It leaves metrics.csv, training.png, training.pdf, checkpoints and run.json in the work folder.
-The same command again resumes, a larger --rounds extends the runs, and further values add runs.
+A setting that has a single value also accepts a list (a,b,c) or a range (first:last:step). Every
+combination of the listed values is trained.
+
+The command writes metrics.csv, training.png, training.pdf, checkpoints and run.json to the folder
+--workdir. To resume, run the same command again. A larger --rounds extends the runs, and more values in
+a list add new runs.
 """
 
 import functools
@@ -60,7 +63,9 @@ def _train_and_report(flags: absl.FlagValues) -> None:
     started, plans, x = time.monotonic(), make_plans(flags), axis_name(flags.x) or "round"
     wanted = list(map(_as_asked, plans))
     if x not in PROGRESS and all(setting(own | own.get(LEVELS, {}), x) is None for own in wanted):
-        raise UsageError(f"--x={x} is no setting of these runs, and none of {', '.join(PROGRESS)}.")
+        raise UsageError(
+            f"--x={x} is not a setting of these runs. Give a setting, or one of {', '.join(PROGRESS)}."
+        )
     if len(plans) == 1 and (flags["snr_db"].present or flags["snr_per"].present):
         warn_of_unused_snr([plans[0].link.scheme])
     path = _default_workdir(wanted) if flags.workdir is None else flags.workdir

@@ -32,16 +32,22 @@ _BUILT_IN = {
     "attack": Attack,
 }
 _HELP = {
-    "stages": "What devices do to their updates: subclasses of air.Stage as file.py:Name, joined by +. "
-    f"Built in are {', '.join(_BUILT_IN)}. In a list, none stands for no stage.",
-    "combine": f"What makes one mean of the groups' means: {', '.join(ROBUST_RULES)}, or a function of "
-    "yours as file.py:name. In a list, none stands for their plain mean.",
+    "stages": "Processing steps (stages) that each device applies to its update before it sends. Join "
+    "several with +. Give your own subclass of air.Stage as file.py:Name, or a built-in stage: "
+    f"{', '.join(_BUILT_IN)}. In a list of values, none means no stage.",
+    "combine": "How the server combines the means of the groups of --users devices into one mean: "
+    f"{', '.join(ROBUST_RULES)}, or your own function as file.py:name. In a list of values, none means the "
+    "plain mean.",
 }
-_METRICS = "A function of yours, as file.py:name, whose named numbers become columns of metrics.csv."
+_METRICS = (
+    "Your own function that computes further metrics, as file.py:name. It returns a dict of numbers, which "
+    "become columns of metrics.csv."
+)
 _COSTS = {
     "control_mbps": Setting(
         float,
-        "The control link's rate. Side bits then cost airtime and energy. Default: they are free.",
+        "The rate of the error-free control link, in Mb/s. If you give it, the side bits (signalling "
+        "overhead) cost airtime and energy. By default they cost nothing.",
         "The run",
     ),
     "target_accuracy": Setting(str, TARGET_HELP, "The run", takes_list=False),
@@ -102,7 +108,8 @@ class PluginFlags:
             self._types[name] = setting.kind
         elif name not in self._types:
             raise UsageError(
-                f"{kind.__name__} has a field {name}, but --{name} is this command's; rename the field."
+                f"{kind.__name__} has a field {name}, but --{name} is already a flag of this command; rename "
+                "the field."
             )
         elif self._types[name] is not setting.kind:
             raise UsageError(
@@ -149,7 +156,7 @@ def _classes(text: str) -> Iterator[type]:
         reference = f"{home}:{part}" if home and part.isidentifier() else part
         if (kind := load_plugin("stages", reference, Stage)) is None:
             raise UsageError(
-                f"--stages takes file.py:Name or one of {', '.join(_BUILT_IN)}, joined by +, not {part!r}."
+                f"--stages accepts file.py:Name or one of {', '.join(_BUILT_IN)}, joined by +, not {part!r}."
             )
         home = reference.rpartition(":")[0]
         yield kind
@@ -169,7 +176,8 @@ def _combine(text: str) -> Any:
         return name
     if ":" not in text and text.lower() != "none":
         raise UsageError(
-            f"--combine takes a function as file.py:name, or one of {', '.join(ROBUST_RULES)}, not {text!r}."
+            f"--combine accepts a function as file.py:name, or one of {', '.join(ROBUST_RULES)}, not "
+            f"{text!r}."
         )
     return _function("combine", text)
 
@@ -178,5 +186,5 @@ def _function(flag: str, text: str) -> Any:
     if text.lower() == "none":
         return None
     if (function := load_plugin(flag, text, None)) is None:
-        raise UsageError(f"--{flag} takes a function as file.py:name, not {text!r}.")
+        raise UsageError(f"--{flag} accepts a function as file.py:name, not {text!r}.")
     return function

@@ -51,15 +51,20 @@ class FedAvg(Rule):
     name = "fedavg"
     _object_to_assignment = Extensible._object_to_assignment  # Its subclasses were free to assign.
 
-    server_learning_rate: float = rate_option(1.0, "Factor on the mean update at the server.")
+    server_learning_rate: float = rate_option(
+        1.0, "The server's learning rate: the factor by which it multiplies the mean update."
+    )
     optimizer: Optimizer | optax.GradientTransformation = static(default=optax.sgd)
     server_optimizer: Optimizer | optax.GradientTransformation = static(default=optax.sgd)
     payload: str = option(
-        "What a device sends: updates, or its new weights, which errors hurt far more.", default="updates"
+        "What each device sends. updates: the change of its model. weights: its new model, which "
+        "transmission errors harm far more.",
+        default="updates",
     )
     prox: float | None = marked(
         option(
-            "FedProx: the weight of a pull towards the global model in each local step. By default none.",
+            "The weight of FedProx's proximal term, which pulls each local step towards the global model. By "
+            "default there is no such term.",
             default=None,
             leaf=True,
             low=0.0,
@@ -83,8 +88,9 @@ class FedAvg(Rule):
                 not isinstance(rate, jax.core.Tracer) and _differs(rate, getattr(FedAvg, rate_name))
             ):
                 raise UsageError(
-                    f"This {name} is built and has its own rate, so {rate_name} would do nothing. "
-                    "Leave that out, or pass the function, as in optax.adam."
+                    f"This {name} is already built and has its own rate, so {rate_name} would do nothing. "
+                    "Leave that setting out, or pass the optimiser's function without calling it, as in "
+                    "optax.adam."
                 )
 
     def check_scheme(self, scheme: Scheme) -> None:
@@ -93,7 +99,7 @@ class FedAvg(Rule):
         if scheme.source.rotated_distortion is not None and self.payload == "weights":
             raise UsageError(
                 "quantiser=rotated has no use with payload=weights: a lost block would shrink the whole "
-                "model. Send updates."
+                "model. Give payload=updates."
             )
 
     def exchange(self, params: PyTree, values: PyTree) -> PyTree:
@@ -140,15 +146,26 @@ class SignSGD(Rule):
     learning_rate: float = rate_option(0.001)
     batch_size: int = batch_size_option(100)
     absentee_threshold: float = option(
-        "A device casts no vote where its gradient is smaller than this.", default=0.0, low=0.0
+        "A device abstains from a vote if the magnitude of that gradient entry is below this threshold.",
+        default=0.0,
+        low=0.0,
     )
 
     local_steps: int = marked(
-        option("Steps that a device takes before it votes.", default=1, low=1, high=MAX_LOCAL_STEPS),
+        option(
+            "The number of local steps that a device takes before it votes.",
+            default=1,
+            low=1,
+            high=MAX_LOCAL_STEPS,
+        ),
         added=True,
     )
     local_learning_rate: float | None = marked(
-        rate_option(None, "Size of a voter's local steps, if it takes several. The default is 0.1."),
+        rate_option(
+            None,
+            "The learning rate of a device's local steps, if it takes several before it votes. The default "
+            "is 0.1.",
+        ),
         added=True,
     )
 
@@ -192,8 +209,8 @@ def _warn_of_restarts(rule: Rule, params: PyTree) -> None:
     nodes = jax.tree.leaves(jax.eval_shape(optimizer.init, params), is_leaf=_follows_schedule)
     if any(map(_follows_schedule, nodes)):
         warnings.warn(
-            "The schedule inside optimizer starts again in every round, since devices keep no optimiser "
-            "state. For one over the rounds, give it as learning_rate.",
+            "The schedule inside optimizer starts again in every round, because devices keep no optimiser "
+            "state. For a schedule that runs over the rounds, give it as learning_rate.",
             stacklevel=3,
         )
 

@@ -65,7 +65,7 @@ def _along_rows(table: _text_table.Table, path: Path) -> np.ndarray:
     if len(rows) == 1 and np.iscomplexobj(rows):
         return np.stack([rows[0].real, rows[0].imag], axis=1)
     if len(rows) == 1:
-        warn(f"{path} is one row of real numbers, so I and Q are taken to alternate in it.")
+        warn(f"{path} is one row of real numbers, so I and Q are assumed to alternate in it.")
         return _paired(rows[0], path)
     if len(rows) == 2 and not np.iscomplexobj(rows):
         return rows.T
@@ -97,7 +97,9 @@ def _samples(
     count, width = cells.shape
     if columns:
         if len(columns) != 2 or not all(1 <= column <= width for column in columns):
-            raise UsageError(f"--columns takes two numbers from 1 to {width} for {path}, those of I and Q.")
+            raise UsageError(
+                f"--columns needs two numbers from 1 to {width} for {path}: the columns of I and Q."
+            )
         return cells[:, [column - 1 for column in columns]]
     if named := next(filter(None, (_heading_columns(line, width) for line in table.headings[:-3:-1])), None):
         return cells[:, named]
@@ -110,7 +112,10 @@ def _samples(
         first += 1
     if width - first == 2:
         if count > _MIN_TREND and _rises(cells[:, first]):
-            warn(f"The column taken for I in {path} only rises, as times do; are these I and Q?")
+            warn(
+                f"The column that is read as I in {path} only rises, as time stamps do. Check that the "
+                "columns are I and Q, or choose others with --columns."
+            )
         return cells[:, first:]
     if width - first == 1 and alternate:
         return _paired(cells[:, first], path)

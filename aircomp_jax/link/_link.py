@@ -111,40 +111,57 @@ def _for_updates(help: str, default: Any = None, choices: tuple[str, ...] = (), 
 
 @pytree
 class Link(HasDefaults, KeepsUsersMembers):
-    """A scheme on a channel at an SNR. Its numbers, such as `snr_db`, can be vmapped and differentiated.
+    """A scheme on a channel at an SNR. It carries the devices' updates, and estimates their mean.
+
+    JAX can `vmap` over the link's real-valued settings, such as `snr_db`, and differentiate with respect to
+    them. A block is one codeword, or one OFDM symbol if the scheme has no code. A frame is a sequence of
+    blocks that are sent together.
 
     Attributes:
         scheme: the transmitter and the receiver.
-        channel: a `Channel`, a `Fading` or a name. None gives the scheme's own.
-        snr_db, snr_per: the SNR at one antenna, of all devices ("total") or of one ("user").
-        csi: "estimated" works on samples; "perfect" works on the grid, with the true channel.
-        aggregation: what becomes of blocks in doubt: "soft", "trusted" or "hard".
-        frame_blocks: the most blocks in a frame.
-        keep: the share of the values that is sent, the same on all devices. They are rotated first, and for
-            votes picked at random.
-        error_feedback: each device adds to its update what it has not yet sent. The link then has a state.
-            None leaves it to the scheme, and only `MdAirComp` has it.
-        cell: each device's path loss and power limit. The SNR is then that of the cell's edge.
-        power_control: in a cell, "slow" undoes path loss as far as each device's power allows.
-        stages: what devices do to their updates, in this order, before all that other settings do to them.
-        combine: `combine(means, counts)` replaces the mean of the groups' means [groups, values]. `counts`
-            has the devices that were heard in each, scaled by their weights over the mean weight.
-            Built in are "median", "trimmed_mean", "geometric_median" and "centred_clipping".
-        trim: the groups that "trimmed_mean" drops at each end; by default as many as there are attackers.
-        stragglers, staleness: the first so many devices are late by so many turns; see `Stale`.
-        top_k: the share of its values that each device does not set to zero; see `TopK`.
-        attack, attackers, attack_strength: what the first so many devices do; see `Attack`. With "label_flip"
-            they train on wrong labels. With "jam" they send noise, at `attack_strength` times full amplitude.
-        mask: the rule by which `keep` picks values, in place of rotating them; see `Mask`.
+        channel: a `Channel`, a `Fading` or a channel's name. None selects the scheme's default.
+        snr_db, snr_per: the SNR at one antenna. It counts the power of all devices ("total") or of one device
+            ("user").
+        csi: the receiver's channel knowledge. With "estimated", the link is simulated in the time domain, and
+            the receiver estimates the channel. With "perfect", the link is simulated in the frequency domain,
+            and the receiver knows the true channel.
+        aggregation: how the server uses the decoded blocks. "soft" uses posterior means, "trusted" drops the
+            blocks that fail the receiver's checks, and "hard" uses every decision.
+        frame_blocks: the largest number of blocks in a frame.
+        keep: the fraction of the values that is sent. All devices send the same positions. The values are
+            randomly rotated first. Votes are not rotated, and a random subset of them is sent.
+        error_feedback: whether each device adds the residual that it has not yet sent to its next update. The
+            link then has a state. None selects the scheme's default, which is on only for `MdAirComp`.
+        cell: each device's path loss and power limit. The SNR is then that of a device at the cell edge.
+        power_control: in a cell, "slow" compensates for path loss as far as each device's power limit allows.
+        stages: processing steps that the devices apply to their updates, in this order. They run before the
+            processing that other settings switch on.
+        combine: how the server combines the means of the groups, where a group is the devices that transmit
+            at once. `combine(means, counts)` replaces the plain mean of `means`, which has shape [groups,
+            values]. `counts` is the number of devices received in each group, where a device counts as its
+            weight over the mean weight. The built-in rules are "median", "trimmed_mean", "geometric_median"
+            and "centred_clipping".
+        trim: the number of groups that "trimmed_mean" drops at each end. The default is `attackers`.
+        stragglers, staleness: the first `stragglers` devices send outdated updates. `staleness` is their age,
+            counted in rounds in which the device takes part; see `Stale`.
+        top_k: the fraction of its values that each device keeps. It sets the others to zero; see `TopK`.
+        attack, attackers, attack_strength: the first `attackers` devices carry out this attack; see `Attack`.
+            With "label_flip" they train on wrong labels. With "jam" they send noise, at `attack_strength`
+            times the full amplitude.
+        mask: the rule by which `keep` selects values. The values are then not rotated; see `Mask`.
         recovery: how the server undoes the rotation of `keep`; see `Rotate`.
-        clip, dp_noise: each update is shortened to this norm, and gets noise of `dp_noise` times `clip`; see
-            `Private`. The link then accounts for privacy, and `Analog` has a fixed scale.
-        dp_epsilon, dp_delta, dp_rounds: the server's ε at this δ stays within the target for so many rounds.
-        csit: how devices learn their channels: "given" at no cost, or by a handshake before every frame,
-            which is "reciprocity", "feedback" or a `transceiver.Handshake`.
-        sounding_symbols, feedback_bits: of a handshake: each device's pilot symbols, and with feedback the
-            bits of each amplitude and of each phase.
-        reply_us: the gap after a trigger, and each of a handshake's three.
+        clip, dp_noise: each update is clipped to the norm `clip`, and gets Gaussian noise with a standard
+            deviation of `dp_noise` times `clip`; see `Private`. The link then tracks the privacy loss, and
+            `Analog` uses a fixed scale.
+        dp_epsilon, dp_delta, dp_rounds: a privacy budget. Over `dp_rounds` rounds, the privacy loss against
+            the server stays within ε = `dp_epsilon` at δ = `dp_delta`.
+        csit: how the devices acquire their channel knowledge. With "given" they have it at no cost. Otherwise
+            a handshake runs before every frame, which is "reciprocity", "feedback" or a
+            `transceiver.Handshake`.
+        sounding_symbols: the number of pilot symbols that each device sends in a handshake.
+        feedback_bits: with "feedback", the number of bits for each amplitude and for each phase.
+        reply_us: the time that a radio needs before it can reply. One such gap follows a trigger frame, and a
+            handshake has three.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> link = air.Link(air.Ideal(users=2))
@@ -154,38 +171,50 @@ class Link(HasDefaults, KeepsUsersMembers):
 
     scheme: Scheme
     channel: Any = None
-    snr_db: Scalar = option("Signal-to-noise ratio in dB; see snr_per.", default=12.0, leaf=True, low=-200)
+    snr_db: Scalar = option(
+        "The signal-to-noise ratio in dB, on a data subcarrier at one antenna. See also --snr_per.",
+        default=12.0,
+        leaf=True,
+        low=-200,
+    )
     snr_per: str = marked(
         option(
-            "total: all devices' power over the noise. user: one device's power over the noise.",
+            "Which signal power the SNR refers to. total: the received power of all --users devices "
+            "together. user: the received power of one device.",
             default="total",
         ),
         choices=("total", "user"),
     )
     csi: str | None = marked(
         option(
-            "estimated: the receiver works on samples and finds everything itself. perfect: it works on the "
-            "subcarrier grid with the true channel. The default is estimated wherever there are samples.",
+            "The receiver's channel state information. estimated: the link is simulated in the time domain, "
+            "and the receiver estimates timing, frequency offsets and channels itself. perfect: the link is "
+            "simulated in the frequency domain, and the receiver knows the true channel. The default is "
+            "estimated, if the scheme and the channel can be simulated in the time domain.",
             default=None,
         ),
         choices=("estimated", "perfect"),
     )
     aggregation: str = marked(
         option(
-            "soft: the posterior mean of each value, or as trusted if the decoder has no posterior. trusted: "
-            "drop the blocks that the receiver doubts. hard: use every decision, as the papers do.",
+            "How the server uses the decoded blocks. soft: it uses the posterior mean of each value. If the "
+            "decoder has no posterior, soft is the same as trusted. trusted: it drops the blocks that fail "
+            "the receiver's checks. hard: it uses every hard decision, as the schemes' original papers do.",
             default="soft",
         ),
         choices=AGGREGATIONS,
     )
     frame_blocks: int | None = option(
-        "The most blocks in a frame, which outside a cell has its own fading. The default is all that fit.",
+        "The largest number of blocks in a frame. A block is a codeword, or an OFDM symbol if the scheme has "
+        "no code. By default each frame has independent fading, except in a cell. Default: as many blocks as "
+        "fit.",
         default=None,
         low=1,
     )
     keep: float = marked(
         option(
-            "The share of the values that is sent. Digits need --quantiser=rotated or --mask.",
+            "The fraction of the values that is sent. Below 1, a scheme that sums digits also needs "
+            "--quantiser=rotated or --mask.",
             default=1.0,
             high=1,
         ),
@@ -194,7 +223,8 @@ class Link(HasDefaults, KeepsUsersMembers):
     )
     error_feedback: bool | None = marked(
         option(
-            "Devices send later what the quantiser and --keep left out. Only md_aircomp has it by default.",
+            "Each device remembers what the quantiser and --keep left out, and adds this residual to its "
+            "next update. By default it is on only for md_aircomp.",
             default=None,
         ),
         added=True,
@@ -203,8 +233,8 @@ class Link(HasDefaults, KeepsUsersMembers):
     cell: Cell | None = dataclasses.field(default=None, kw_only=True)
     power_control: str = marked(
         option(
-            "In a cell. slow: devices undo their path loss as far as their power allows. none: all have "
-            "their full power.",
+            "Power control in a cell. slow: each device compensates for its path loss, as far as its power "
+            "limit allows. none: every device may use its full power.",
             default="none",
         ),
         choices=("none", "slow"),
@@ -213,52 +243,75 @@ class Link(HasDefaults, KeepsUsersMembers):
     stages: Sequence[Stage] = dataclasses.field(default=(), kw_only=True)
     combine: Combine | str | None = dataclasses.field(default=None, kw_only=True, metadata={"static": True})
     trim: int | None = _for_updates(
-        "The groups that --combine=trimmed_mean drops at each end. The default is --attackers.", low=0
+        "The number of groups that --combine=trimmed_mean drops at each end. The default is the value of "
+        "--attackers.",
+        low=0,
     )
-    stragglers: int | None = _for_updates("How many devices, from the first on, send old updates.", low=0)
+    stragglers: int | None = _for_updates(
+        "The number of stragglers, which are devices that send outdated updates. They are the devices with "
+        "the lowest indices.",
+        low=0,
+    )
     staleness: int | None = _for_updates(
-        "By how many of their own turns the stragglers are late. The default is 1.", low=1, high=MAX_TURNS
+        "The age of a straggler's update, counted in rounds in which that device takes part. The default is "
+        "1.",
+        low=1,
+        high=MAX_TURNS,
     )
     top_k: float | None = _for_updates(
-        "Each device keeps this share of its values, the largest, and sets the others to zero.", high=1
+        "Top-k sparsification: each device keeps this fraction of its values, those of largest magnitude, "
+        "and sets the others to zero.",
+        high=1,
     )
     attack: str | None = _for_updates(
-        "What the attackers send. sign_flip: their update, negated. gaussian: noise. ipm: the honest mean, "
-        "negated. alie: the honest mean plus some deviations. label_flip: an update from wrong labels. jam: "
-        "noise on the air. In a list, none stands for no attack.",
+        "What the attackers send. sign_flip: their own update, negated. gaussian: Gaussian noise. ipm (inner "
+        "product manipulation): the mean of the honest updates, negated. alie (a little is enough): that "
+        "mean plus a multiple of the honest updates' standard deviation. label_flip: an update trained on "
+        "wrong labels. jam: a noise signal on the channel. In a list of values, none means no attack.",
         choices=ATTACKS,
     )
-    attackers: int | None = _for_updates("How many devices attack, from the first on.", low=0)
+    attackers: int | None = _for_updates(
+        "The number of attackers. They are the devices with the lowest indices.", low=0
+    )
     attack_strength: Scalar | None = _for_updates(
-        "The attack's size. The default is 1 for sign_flip and jam, 30 for gaussian, 2 for ipm and 1.5 for "
-        "alie.",
+        "The factor that scales the attack. The default is 1 for sign_flip and jam, 30 for gaussian, 2 for "
+        "ipm and 1.5 for alie.",
         leaf=True,
         low=0,
     )
     mask: str | None = _for_updates(
-        f"Which values --keep sends, in place of rotated ones. {RULES_HELP}", choices=RULES
+        "Make --keep send a subset of the original values, without rotating them first. This flag chooses "
+        f"the subset. {RULES_HELP}",
+        choices=RULES,
     )
-    recovery: str = _for_updates(f"With --keep. {RECOVERIES_HELP}", "linear", RECOVERIES)
+    recovery: str = _for_updates(f"{RECOVERIES_HELP} It needs --keep.", "linear", RECOVERIES)
     clip: Scalar | None = _for_updates(
-        "Shortens each update to this norm, and reports the privacy that is spent.",
+        "Clip each update to this Euclidean norm, and report the differential privacy loss (epsilon).",
         leaf=True,
         low=MIN_CLIP,
         high=MAX_CLIP,
     )
     dp_noise: Scalar | None = _for_updates(
-        "Each device adds Gaussian noise of this deviation, times --clip, to every value.",
+        "Each device adds Gaussian noise to every value. The standard deviation is this number times --clip.",
         leaf=True,
         low=0,
         high=MAX_NOISE,
     )
     dp_epsilon: float | None = _for_updates(
-        "The most privacy loss against the server over all rounds. Devices lower their power, or add noise.",
+        "The privacy budget ε against the server, for all rounds together. To meet it, the devices lower "
+        "their power or add noise.",
         low=1e-3,
         high=1e9,
     )
-    dp_delta: float = _for_updates("The δ of every epsilon.", _privacy.DEFAULT_DELTA, low=1e-30, high=0.5)
+    dp_delta: float = _for_updates(
+        "The δ of (ε, δ)-differential privacy. It applies to every epsilon that is given or reported.",
+        _privacy.DEFAULT_DELTA,
+        low=1e-30,
+        high=0.5,
+    )
     dp_rounds: int | None = _for_updates(
-        "The rounds over which --dp_epsilon is spread. The default is --rounds, and in a sweep 1.",
+        "The number of rounds over which the budget --dp_epsilon is spread. The default is --rounds in "
+        "training, and 1 in a sweep.",
         low=1,
         high=_privacy.MAX_ROUNDS,
     )
@@ -314,7 +367,10 @@ class Link(HasDefaults, KeepsUsersMembers):
             warn_of_idle(self)
             warn_of_path_weights(self)
         elif self.channel is not None or self.csi is not None:
-            raise UsageError(f"The {scheme.name} scheme has no samples, so it takes no channel or csi.")
+            raise UsageError(
+                f"The {scheme.name} scheme has no samples, because it simulates no radio signal. So it takes "
+                "no channel or csi; leave them out."
+            )
         elif not isinstance(self.snr_db, jax.core.Tracer):
             for snr_db in np.ravel(self.snr_db):
                 scheme.check_snr(float(snr_db) + to_total_db(scheme.users, self.snr_per))  # type: ignore[attr-defined]
@@ -333,7 +389,10 @@ class Link(HasDefaults, KeepsUsersMembers):
         scheme = scheme.on_channel(channel)
         scheme = scheme if self.cell is None else scheme.with_cell_defaults()
         if channel.device_csi_error_db is not None and not scheme.device_csi:
-            raise UsageError(f"device_csi_error_db has no use: these {scheme.name} devices know no channel.")
+            raise UsageError(
+                f"device_csi_error_db has no use: these {scheme.name} devices use no channel knowledge. "
+                "Leave it out."
+            )
         scheme.check_channel(channel)
         vars(self).update(scheme=scheme, channel=channel)
 
@@ -386,7 +445,10 @@ class Link(HasDefaults, KeepsUsersMembers):
         """
         weights, devices = self._checked(state, updates, active, weights, devices)
         if send and is_jammed(self):
-            raise UsageError("attack=jam needs the simulated air, and radios or a send have replaced it.")
+            raise UsageError(
+                "attack=jam needs the simulated radio channel, but radios or your own method send have "
+                "replaced it. Choose another attack."
+            )
         # A user's `send` may read a variable that has changed since the last call.
         step = Link._step if send or _compat.own_send(self) else compiled_outside_jit(Link._step)
         return step(self, key, state, updates, active, weights, devices, send)
@@ -568,7 +630,10 @@ class Link(HasDefaults, KeepsUsersMembers):
     ) -> tuple[Complex[Array, "users samples"], Realisation, Any]:
         """For `key`, `symbols` and `active`: each device's samples, their channel, and what is announced."""
         if self.channel is None or self.channel.grid_only:
-            raise UsageError("This link has no samples: choose a radio scheme, and a channel that has them.")
+            raise UsageError(
+                "This link has no samples in the time domain. Choose a radio scheme, and a channel that has "
+                "time samples."
+            )
         transmission, realisation = (self.modulated if self.cell is None else self._air.modulate)(
             key, symbols, active
         )
@@ -648,11 +713,11 @@ def _as_channel(channel: Any) -> Channel:
 
 def _why_no_samples(scheme: RadioScheme, channel: Channel) -> str | None:
     if channel.grid_only:
-        return f"The {channel.name} channel exists only on the grid"
+        return f"The {channel.name} channel exists only on the grid of subcarriers"
     if lacks_estimator(scheme):
         return f"With a numerology, {scheme.name} cannot estimate its channels"
     if is_grid_only(scheme):
-        return f"The {scheme.name} scheme has no method receive, so it exists only on the grid"
+        return f"The {scheme.name} scheme has no method receive, so it exists only on the grid of subcarriers"
     if channel.antennas > 1 and not takes_antenna_samples(scheme):
-        return f"The method receive of {scheme.name} takes the samples of one antenna"
+        return f"The method receive of {scheme.name} accepts the samples of only one antenna"
     return None

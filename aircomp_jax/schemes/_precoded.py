@@ -18,24 +18,28 @@ from aircomp_jax.transceiver._designs import DESIGNS, minimum_mse
 from aircomp_jax.transceiver._precoding import Alignment, alignment_bits
 
 _PRECODINGS = {
-    "inversion": "devices know their channels and undo them",
-    "none": "they do not",
-    "random": "each subcarrier starts the frame at a random phase, as in You et al.'s Analog-Random-CFO",
-    "uniform_forcing": "inversion behind a receive beam, under each device's power limit",
-    "minimum_mse": "the powers and the beam of least MSE, which is biased",
+    "inversion": "each device inverts its own channel",
+    "none": "the devices do not precode",
+    "random": "each subcarrier starts the frame with a random phase, as in Analog-Random-CFO of You et al",
+    "uniform_forcing": "the server uses a receive beamformer, and each device inverts the resulting channel "
+    "within its power limit",
+    "minimum_mse": "the transmit powers and the receive beamformer minimise the MSE, which biases the sum",
 }
 
 
 def precoding_option(*choices: str, default: str | None = "inversion", remark: str = "") -> Any:
     """The field `precoding` of a `Precoded` scheme."""
     text = " ".join(f"{choice}: {_PRECODINGS[choice]}." for choice in choices)
-    text += f" Or a function of yours, as file.py:name. {remark}"
+    text += f" You can also give your own transceiver design, a function, as file.py:name. {remark}"
     return marked(option(text.strip(), default=default), choices=choices, takes_function=True)
 
 
 def truncation_option(remark: str) -> Any:
     """The field `truncation` of a `Precoded` scheme."""
-    text = f"A device is silent where its power gain |h|² is below this. {remark}"
+    text = (
+        "The threshold of truncated channel inversion. A device is silent on subcarriers where its power "
+        f"gain |h|² is below this value. {remark}"
+    )
     return marked(option(text, default=None, leaf=True, low=0), needs=("precoding", ("inversion", None)))
 
 
@@ -102,15 +106,15 @@ class Precoded(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
         """Refuses a design for a `channel` that changes with every symbol."""
         if self.needs_gain_reports and channel.changes_every_symbol(self.users, self.ofdm):
             raise UsageError(
-                f"The {channel.name} channel changes with every symbol, and a design holds for a frame; "
-                "choose flat, or precoding=inversion."
+                f"The {channel.name} channel changes with every symbol, but a transceiver design is fixed "
+                "for a frame; choose flat, or precoding=inversion."
             )
 
     def check_antenna_count(self, antennas: int) -> None:
         """Refuses several `antennas` without a beam."""
         if antennas > 1 and not (self.needs_gain_reports or self._inverts_to_first_antenna):
             raise UsageError(
-                f"Without a beam the {self.name} scheme receives on one antenna; give "
+                f"Without a receive beamformer the {self.name} scheme receives on one antenna; give "
                 "precoding=uniform_forcing, or a channel with one antenna."
             )
         super().check_antenna_count(antennas)
@@ -136,7 +140,8 @@ class Precoded(RadioScheme if typing.TYPE_CHECKING else object):  # type: ignore
     def _check_precoding(self) -> None:
         if self._whole_sums and self.precoding in ("minimum_mse", minimum_mse):
             raise UsageError(
-                f"{self.name} needs whole sums, and precoding=minimum_mse is biased; use uniform_forcing."
+                f"{self.name} rounds its sums to whole numbers, so it needs unbiased sums, but "
+                "precoding=minimum_mse is biased; use uniform_forcing."
             )
         if self.truncation is not None and self.precoding not in (None, "inversion"):
             raise UsageError("truncation applies only to precoding=inversion.")

@@ -23,8 +23,9 @@ class Quantised:
 
     quantiser: Source | str | None = marked(
         option(
-            "uniform: stochastic rounding within each tensor's largest magnitude. rotated: a random rotation "
-            "first, after which one or two --bits do.",
+            "The quantiser. uniform: stochastic rounding to evenly spaced levels, up to each tensor's "
+            "largest magnitude. rotated: the values are randomly rotated first, so that one or two --bits "
+            "are enough.",
             default=_Name("uniform"),
         ),
         static=False,
@@ -46,7 +47,9 @@ class Quantised:
                 f"Quantiser(4), not {source!r}."
             )
         if getattr(source, "base", base) != base:
-            raise UsageError(f"{scheme.name} sums digits in base {base}, and this quantiser has another.")
+            raise UsageError(
+                f"{scheme.name} sums digits in base {base}, but this quantiser uses another base."
+            )
         if scheme.bits != type(scheme).bits:
             raise UsageError("A quantiser sets the bits itself; leave out bits.")
         return source

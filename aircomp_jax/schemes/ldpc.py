@@ -56,17 +56,23 @@ class LdpcOptions:
     Schedule(order='flooding', iterations=40, stop_early=True)
     """
 
-    block_length: int = option("Coded symbols per block: 648, 1296 or 1944.", default=1296)
-    code_rate: str = option("1/2, 2/3, 3/4 or 5/6.", default="1/2")
-    schedule: str = option("Belief propagation's order: layered, or the papers' flooding.", default="layered")
+    block_length: int = option("The number of coded symbols in a block: 648, 1296 or 1944.", default=1296)
+    code_rate: str = option("The code rate: 1/2, 2/3, 3/4 or 5/6.", default="1/2")
+    schedule: str = option(
+        "The message schedule of belief propagation: layered, or flooding as in the original papers.",
+        default="layered",
+    )
     iterations: int | None = option(
-        "The most iterations: 20 layered, 40 flooding, or 30 passes of the iterative decoder unless given.",
+        "The largest number of decoder iterations. The default is 20 for the layered schedule, 40 for "
+        "flooding, and 30 passes for --decoder=iterative.",
         default=None,
         low=1,
         high=MAX_ITERATIONS,
     )
     stop_early: bool = option(
-        "Stop decoding a block once its checks hold. Without it the decoder has a gradient.", default=True
+        "Stop decoding a block as soon as its parity checks are satisfied. Switch this off to differentiate "
+        "through the decoder.",
+        default=True,
     )
 
     @property
@@ -105,16 +111,17 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
 
     decoder: str = marked(
         option(
-            "joint (vector BP) or separate (each device alone), up to 6 users; or iterative (soft "
-            "cancellation), up to 64 users and 4 for each of the --antennas.",
+            "The decoder. joint: belief propagation over all devices' bits together, for up to 6 users. "
+            "separate: each device is decoded on its own, for up to 6 users. iterative: soft interference "
+            "cancellation, for up to 64 users, with up to 4 users for each of the --antennas.",
             default="joint",
         ),
         choices=(*DECODERS, "iterative"),
     )
     reestimations: int | None = marked(
         option(
-            "How often the iterative decoder may estimate the channels again from its soft symbols, and "
-            f"retry the blocks that failed: {_REESTIMATIONS} unless given.",
+            "How many times the iterative decoder may estimate the channels again from its soft symbols, and "
+            f"retry the blocks that failed. Default: {_REESTIMATIONS}.",
             default=None,
             low=0,
             high=100,
@@ -129,8 +136,8 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
     )
     bit_power: Float[Array, " parts"] | None = weights_option(
         "bit_power",
-        "Relative power of each bit of a value, the least significant first, and last of the parity bits. "
-        "The energy of a block stays the same.",
+        "The relative power of each bit of a value, from the least to the most significant, followed by the "
+        "power of the parity bits. The energy of a block stays the same.",
         0,
     )
 
@@ -152,7 +159,8 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
         if self._iterative:
             if self.users > _MAX_ITERATIVE_USERS:
                 raise UsageError(
-                    f"decoder=iterative takes at most {_MAX_ITERATIVE_USERS} users; more can send in groups."
+                    f"decoder=iterative supports at most {_MAX_ITERATIVE_USERS} users. More devices can send "
+                    "in groups."
                 )
             if schedule.order != "layered":
                 raise UsageError(f"decoder=iterative has no use for schedule={schedule.order}; leave it out.")
@@ -160,8 +168,9 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
             raise UsageError(f"decoder={self.decoder} has no use for reestimations; leave it out.")
         elif self._rails > 1 and self._streams > MAX_USERS:
             raise UsageError(
-                f"With modulation=qpsk {self.users} users are {self._streams} streams, and "
-                f"decoder={self.decoder} takes {MAX_USERS}. Give --decoder=iterative, with --antennas."
+                f"With modulation=qpsk, {self.users} users send {self._streams} streams, but "
+                f"decoder={self.decoder} supports at most {MAX_USERS}. Give --decoder=iterative, with "
+                "--antennas."
             )
         else:
             require_few_users(self.users)
@@ -171,17 +180,17 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
         if not self._iterative:
             return
         if self.users * channel.antennas > _MAX_PATHS:
-            raise UsageError(f"decoder=iterative takes at most {_MAX_PATHS} users times antennas.")
+            raise UsageError(f"With decoder=iterative, users times antennas must be at most {_MAX_PATHS}.")
         if self.users * channel.antennas * self._frame_symbols * self._subcarrier_count > _MAX_GAINS:
             raise UsageError(
-                f"With decoder=iterative a frame's gains may take {_MAX_GAINS * 8 >> 30} GiB; lower users, "
-                "antennas or resource_blocks."
+                f"With decoder=iterative, the channel gains of a frame must fit in {_MAX_GAINS * 8 >> 30} "
+                "GiB; lower users, antennas or resource_blocks."
             )
         if self._streams > _STREAMS_AN_ANTENNA * channel.antennas:
             warnings.warn(
-                f"decoder=iterative parts up to {_STREAMS_AN_ANTENNA} streams an antenna, and may lose "
-                f"blocks at any SNR with {self._streams} on {channel.antennas}. Give "
-                f"--antennas={-(-self._streams // _STREAMS_AN_ANTENNA)} or more.",
+                f"decoder=iterative can separate up to {_STREAMS_AN_ANTENNA} streams per antenna. With "
+                f"{self._streams} streams and antennas={channel.antennas}, it may lose blocks at any SNR. "
+                f"Give --antennas={-(-self._streams // _STREAMS_AN_ANTENNA)} or more.",
                 stacklevel=2,
             )
 

@@ -54,14 +54,19 @@ class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
     name: ClassVar[str] = "ppm_vote"
 
     pulse_size: int | None = option(
-        "Bins in a pulse (1 unless given). A wider pulse has lower peaks and takes more symbols.",
+        "The width of a pulse, in time bins. A wider pulse has a lower peak power, but needs more OFDM "
+        "symbols. Default: 1.",
         default=None,
         low=1,
         high=_MAX_BINS,
     )
-    gap_size: int = option("Empty bins after each pulse.", default=7, low=0, high=_MAX_BINS)
+    gap_size: int = option(
+        "The number of empty time bins after each pulse.", default=7, low=0, high=_MAX_BINS
+    )
     pulse: Float[Array, " bins"] = weights_option(
-        "pulse", "The weights of a pulse's bins. The default, 1,-1,1,..., is nearly rectangular in time."
+        "pulse",
+        "The shape of the pulse, as one weight for each bin. The default, 1,-1,1,..., is nearly rectangular "
+        "in time.",
     )
 
     def __post_init__(self) -> None:
@@ -94,8 +99,8 @@ class PpmVote(EnergyVote, WidebandScheme, HasDefaults):
     def check_channel(self, channel: Channel) -> None:
         if channel.grid_only:
             warnings.warn(
-                f"The {channel.name} channel smears each pulse over its whole symbol, so ppm_vote can only "
-                "guess; choose a channel with a delay profile, or fsk_vote.",
+                f"The {channel.name} channel spreads each pulse over its whole OFDM symbol, so ppm_vote can "
+                "only guess; choose a channel with a delay profile, or fsk_vote.",
                 stacklevel=2,
             )
         elif not isinstance(channel.delay_ns, jax.core.Tracer):

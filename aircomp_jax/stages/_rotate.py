@@ -18,8 +18,8 @@ from aircomp_jax.stages._updates import active_rows
 
 RECOVERIES = ("linear", "amp")
 RECOVERIES_HELP = (
-    "linear: the server rotates back what it got. amp: it looks for a sparse mean, by approximate message "
-    "passing."
+    "How the server recovers the mean from the rotated values. linear: it applies the inverse rotation. amp: "
+    "it estimates a sparse mean by approximate message passing."
 )
 _SHORT_FFT = 1024
 _LONGEST_FFT_ON_CPU = 2**22
@@ -115,7 +115,7 @@ class Rotate(Stage):
     [3, 1, 2]
     """
 
-    share: float = option("The share of the rotated values that is sent.", default=1.0, high=1)
+    share: float = option("The fraction of the rotated values that is sent.", default=1.0, high=1)
     recovery: str = added_choice(RECOVERIES_HELP, "linear", RECOVERIES, flag="recovery")
     keep: float | None = former_keyword()
 
@@ -130,7 +130,8 @@ class Rotate(Stage):
         """The first values of `updates` under the rotation that this `round` draws. It has no `memory`."""
         if self.recovery == "amp" and round.feeds_back:
             raise UsageError(
-                "With recovery=amp, error feedback can cover only a TopK; put one before Rotate."
+                "With recovery=amp, error feedback can feed back only what a TopK removes; put a TopK before "
+                "Rotate."
             )
         rows = active_rows(updates, round.active)
         values, kept = rows.shape[1], count_kept(self.share, rows.shape[1])
