@@ -25,25 +25,32 @@ nav:
   - start.md
   - system-model.md
   - BUILD.md
-  - Guides:
-      - Compare schemes fairly: fair.md
-      - Earn channel knowledge: channel-knowledge.md
+  - Compare schemes:
+      - The benchmark: compare.md
+      - Make your own comparison fair: fair.md
       - Choose a scheme: schemes.md
-      - Sweep: sweeps.md
-      - Train: training.md
-      - Use PyTorch: pytorch.md
-      - Choose a channel: channels.md
-      - Model a cell: cell.md
-      - Extend: extending.md
+      - Sweep the SNR: sweeps.md
+      - Train a model: training.md
+      - The cost of channel knowledge: channel-knowledge.md
+  - Add your idea:
+      - Add your own scheme: new-scheme.md
+      - Extend the simulator: extending.md
+      - Process the updates: stages.md
+      - Add a learning rule: rules.md
+      - Tune by gradient descent: gradients.md
       - Send fewer values: sparsity.md
-      - Privacy: privacy.md
+      - Measure privacy: privacy.md
       - Attackers and stragglers: robust.md
       - Find a paper's method: methods.md
-      - Add a stage: stages.md
-      - Add a learning rule: rules.md
-      - Differentiate: gradients.md
-      - Decode a capture: recordings.md
-      - Use a radio: radios.md
+  - Choose a channel:
+      - Channel models and files: channels.md
+      - Model a cell: cell.md
+  - Use your own model:
+      - Flax models and your data: models.md
+      - PyTorch and Flower: pytorch.md
+  - Use a radio:
+      - Decode a recording: recordings.md
+      - USRP and Pluto: radios.md
   - Schemes in depth: [many-devices.md, convolutional.md, votes.md]
   - Results: [papers.md, speed.md]
   - Reference:

@@ -1,7 +1,7 @@
 """You et al.'s CIFAR-10 task through the real receiver, where the paper injects errors.
 
-ShuffleNetV2 0.5× learns for 200 rounds over `ideal` and over the default uplink: four devices at once, LDPC,
-`testbed` at 12 dB, estimated CSI. The paper's 1× model learns for its 100 rounds over `ideal`.
+ShuffleNetV2 0.5× learns for 200 rounds over the default uplink and over `ideal`. The uplink is LDPC with four
+devices at once, on `testbed` at 12 dB, with estimated CSI. As in the paper, devices send their weights.
 CIFAR-10 is downloaded unless --data_dir holds it.
 """
 
@@ -20,24 +20,20 @@ TASK = {"dataset": "cifar10", "model": "small_shufflenet", "partition": "mixed",
 RULE = {"learning_rate": 0.005, "rounds": 200, "eval_every": 5}
 
 
-def all_curves() -> dict[str, dict[str, Any]]:
-    ideal = air.Link(air.Ideal())
-    return {
-        "0.5×, ideal": {"links": ideal},
-        "0.5×, LDPC": {"links": air.Link(air.Ldpc())},
-        "1×, ideal": {"links": ideal, "model": "shufflenet", "rounds": 100},
-    }
+def more_flags(**own: Any) -> None:
+    training_flags(**own)
+    absl.DEFINE_enum("payload", "weights", ["weights", "updates"], "What the devices send.", **own)
 
 
 def run(flags: absl.FlagValues) -> None:
-    with open_figure(flags, NAME) as folder:
-        curves = dict(list(all_curves().items())[: 2 if flags.quick else None])
-        found = train_curves(flags, folder, curves, **TASK, **RULE)
+    curves = {"LDPC": {"links": air.Link(air.Ldpc())}, "ideal": {"links": air.Link(air.Ideal())}}
+    with open_figure(flags, NAME, payload=flags.payload) as folder:
+        found = train_curves(flags, folder, curves, **TASK, **RULE, payload=flags.payload)
         with figure(folder / "figure.png", 1, 2, panel_inches=(3.5, 3.0)) as (left, right):
             draw_curves(left, found)
             draw_curves(right, found, y="train_loss")
-            legend_below(left, 3)
+            legend_below(left, 2)
 
 
 if __name__ == "__main__":
-    main(NAME, run, training_flags)
+    main(NAME, run, more_flags)

@@ -20,7 +20,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PACKAGE = ROOT / "aircomp_jax"
 ORDER = (
     "_core _io sources stages codes modem channel transceiver decoders frames schemes link protocol "
-    "fairness fl sweep design iq capture radio report training cli"
+    "fairness fl sweep design iq capture radio report training benchmark cli"
 )
 RANKS = {folder: rank for rank, folder in enumerate(ORDER.split())}
 

@@ -39,10 +39,13 @@ _MARK = re.compile(
 _NAME_AND_VALUE = re.compile(r"(-{1,2}\w[\w-]*)(?:\s*=\s*|\s+)(.*)")
 
 
-def parse(flags: absl.FlagValues, words: Sequence[str]) -> list[str]:
-    """Sets `flags` from `words`, flag files included, and returns the words that are not flags."""
+def parse(flags: absl.FlagValues, words: Sequence[str], passes_on: bool = False) -> list[str]:
+    """Sets `flags` from `words`, flag files included, and returns the words that are not flags.
+
+    With `passes_on` it also returns the flags that are not defined, and does not refuse them.
+    """
     try:
-        arguments = flags(["", *_respelt(flags, expanded(words))])[1:]
+        arguments = flags(["", *_respelt(flags, expanded(words))], known_only=passes_on)[1:]
     except absl.UnrecognizedFlagError as error:
         name = folded(error.flagname)
         close = (

@@ -2,6 +2,7 @@
 
 A command is a module with a docstring, `define_flags(flags)` and `run(flags, arguments)`.
 `arguments` are the words that are not flags; a command takes them if it names them in `ARGUMENTS`.
+With `PASSES_FLAGS_ON`, they also hold the flags that it has not defined.
 `COMMON` names the flags that its help shows first. One that sets
 `USES_ALL_CORES` gets a CPU device for each core.
 """
@@ -25,6 +26,7 @@ from aircomp_jax.cli._parsing import expanded, parse
 __all__ = ["main"]
 
 COMMANDS = {
+    "compare": "rank your scheme among all built-in ones, in a common benchmark",
     "train": "train a model by federated learning over a simulated link",
     "sweep": "measure error rates or the NMSE against the SNR or any other setting",
     "plot": "plot stored sweeps or training runs in one figure",
@@ -92,7 +94,7 @@ def run_command(command: ModuleType, words: Sequence[str], program: str) -> int:
             if asked := _HELP & {word.lower() for word in words}:
                 print(help_text(command, flags, program, None if "--helpfull" in asked else schemes))
                 return 0
-            arguments = parse(flags, words)
+            arguments = parse(flags, words, passes_on=hasattr(command, "PASSES_FLAGS_ON"))
             if arguments and not hasattr(command, "ARGUMENTS"):
                 raise UsageError(f"Unexpected argument {arguments[0]}; flags are written --name=value.")
             return command.run(flags, arguments) or 0

@@ -85,7 +85,7 @@ class Rule(Frozen):
         local_steps: optimiser steps per device and round.
         batch_size: the examples behind each step's gradient.
         sends_values: whether the server wants a mean, weighted by data. If not, devices send `ballots`.
-        needs_unbiased_mean: whether it fails if the link shortens the updates. `clip` then draws a warning.
+        needs_unbiased_mean: whether it fails if the link shortens the updates. `clip` then prints a warning.
 
     >>> import aircomp_jax as air, jax, numpy as np
     >>> class Proximal(air.Rule):

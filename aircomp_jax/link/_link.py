@@ -224,7 +224,7 @@ class Link(HasDefaults, KeepsUsersMembers):
     error_feedback: bool | None = marked(
         option(
             "Each device remembers what the quantiser and --keep left out, and adds this residual to its "
-            "next update. By default it is on only for md_aircomp.",
+            "next update. By default it is on only for md_aircomp and nc_airfl.",
             default=None,
         ),
         added=True,

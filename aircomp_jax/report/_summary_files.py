@@ -20,13 +20,22 @@ def write_summary(path: Path, summary: Summary) -> None:
         columns = summary.columns()
         rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
         return write_csv(path, list(columns), rows)
-    text = (as_latex if path.suffix.lower() == ".tex" else _as_markdown)(_on_one_line(cells_of(summary)))
+    write_cells(path, cells_of(summary))
+
+
+def write_cells(path: Path, cells: Cells) -> None:
+    """Replaces `path` in one step: with LaTeX if it ends in .tex, and otherwise with Markdown."""
+    text = (as_latex if path.suffix.lower() == ".tex" else _as_markdown)(_on_one_line(cells))
     with atomic_write(path) as file:
         file.write(text.encode())
 
 
 def as_text(summary: Summary) -> str:
-    cells = _on_one_line(cells_of(summary))
+    return cells_as_text(cells_of(summary))
+
+
+def cells_as_text(cells: Cells) -> str:
+    cells = _on_one_line(cells)
     lines = ["  ".join(row).rstrip() for row in _padded([cells.header, *cells.rows], cells.text_columns)]
     return "\n".join(filter(None, [cells.title, *lines, *cells.notes]))
 

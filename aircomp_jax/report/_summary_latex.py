@@ -43,7 +43,7 @@ _ACCENTS = dict(
 _POWER = re.compile(r"e([+-])0*(\d+)")
 
 # `\begin{document}` sets `\@nodocument` to `\relax`, which tells a paper from a file that stands alone.
-_TEMPLATE = r"""% Made by `aircomp summary`. Compile it with pdflatex, or put it in a paper with
+_TEMPLATE = r"""% Made by aircomp_jax. Compile it with pdflatex, or put it in a paper with
 %   \begin{table*} \resizebox{\textwidth}{!}{\input{FILE}} \caption{...} \end{table*}
 \csname @\expandafter\ifx\csname @nodocument\endcsname\relax gobble\else firstofone\fi\endcsname{%
 \documentclass{article}\begin{document}\def\aircompalone{}}%

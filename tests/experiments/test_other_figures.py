@@ -55,7 +55,7 @@ def test_the_real_receiver_keeps_up_with_the_ideal_link(tmp_path):
         [float(row["accuracy"]) for row in rows if row["label"].endswith(name)] for name in ("ideal", "LDPC")
     )
     assert len(ideal) == 2 and ideal[-1] > 0.15 and coded == pytest.approx(ideal, abs=0.03)
-    assert 0 < last(rows, "nmse")["0.5×, LDPC", 12] < 0.05
+    assert 0 < last(rows, "nmse")["LDPC", 12] < 0.05
     means = [float(row["accuracy"]) for row in read(tmp_path / "last_ten.csv")]
     assert means == pytest.approx([np.mean(ideal), np.mean(coded)])
 

@@ -1,0 +1,1 @@
+"""The common benchmark behind `aircomp compare`: fixed scenarios, stored results and their ranking."""
