@@ -33,4 +33,4 @@ def unequal_terms(link: Link) -> Iterator[str]:
     ofdm = scheme.ofdm
     is_alike = dataclasses.replace(OFDM, subcarriers=ofdm.subcarriers) == ofdm
     if not (is_alike and {*ofdm.subcarriers} <= {0, *OFDM.subcarriers}):
-        yield "It does not use the common OFDM grid, which is that of 802.11a in 10 MHz."
+        yield "It does not use the common OFDM numerology, which is that of 802.11a in 10 MHz."
