@@ -2,12 +2,14 @@ import gc
 import os
 from pathlib import Path
 
+from tests import xla_flags
+
 # jaxlib 0.10 logs a false alarm for each program that it takes from the compile cache.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 # All workers, and the commands that they start, share compiled programs, away from the user's own cache.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).resolve().parents[1] / ".jax_cache"))
-# As in the commands, this compiles faster and runs as fast. `test_all_schemes.py` also tries the default.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("XLA_FLAGS", xla_flags.as_flags(xla_flags.QUICK | xla_flags.IN_ONE_PART))
 os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
 
 import jax
@@ -27,7 +29,6 @@ settings.load_profile("seeded")
 
 # Catches a user axis broadcast against a subcarrier axis.
 jax.config.update("jax_numpy_rank_promotion", "raise")
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 collect_garbage_rarely()
 
 

@@ -14,6 +14,7 @@ from aircomp_jax.link._link import Link
 from aircomp_jax.link.settings import link_from_settings, settings_of
 from aircomp_jax.schemes._names import SCHEMES, scheme_class
 from aircomp_jax.schemes.interface import RadioScheme
+from tests import xla_flags
 from tests.quick_jit import quick_jit
 from tests.schemes.cases import CASES, case_link
 
@@ -23,7 +24,7 @@ RADIO_SCHEMES = [name for name in SCHEMES if issubclass(scheme_class(name), Radi
 MEASURED_DB = 7.0
 MEASURED_BLOCKS, MEASURED_FRAMES = 2, 12
 
-fully_optimised = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 3})
+fully_optimised = functools.partial(jax.jit, compiler_options=xla_flags.known(xla_flags.DEFAULTS))
 every_scheme = pytest.mark.parametrize("name", SCHEMES)
 every_radio_scheme = pytest.mark.parametrize("name", RADIO_SCHEMES)
 
