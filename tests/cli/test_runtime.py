@@ -80,8 +80,9 @@ def test_a_users_least_compile_time_is_kept(cache, config, monkeypatch, variable
 
 # Of three programs with one name, two are damaged in each way. Then a limit on files stands for a full disk.
 TORN_CACHE = """
-import pathlib, resource, signal, sys, types, zlib
+import pathlib, resource, signal, sys, types
 import jax, numpy as np
+from jax._src.compilation_cache import compress_executable
 from aircomp_jax.cli.main import run_command
 
 def job(label, sizes=(1, 2, 3)):
@@ -95,7 +96,7 @@ def job(label, sizes=(1, 2, 3)):
 
 *torn, sound = job("first")
 inode, written = sound.stat().st_ino, sound.stat().st_mtime_ns
-for damage in (torn[0].read_bytes()[:100], b"", zlib.compress(b"garbage")):
+for damage in (torn[0].read_bytes()[:100], b"", compress_executable(b"garbage")):
     for path in torn:
         path.write_bytes(damage)
     assert job("torn") == [*torn, sound] and all(path.read_bytes() != damage for path in torn)
