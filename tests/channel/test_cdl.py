@@ -140,6 +140,7 @@ def test_a_response_is_the_sum_of_its_rays():
     np.testing.assert_allclose(*quick_jit(both)(), atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cdl_e", "tdl_d"])
 def test_a_moving_channels_rays_add_up_to_the_channel_at_rest(name):
     still, moving = (air.Channel(name, antennas=2, doppler_hz=each) for each in (None, 0.0))

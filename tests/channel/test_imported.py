@@ -115,6 +115,7 @@ def reference_cases(folder):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "worst_db", "median_db"),
     [

@@ -36,6 +36,7 @@ def test_profiles_are_those_of_3gpp(shared, name):
     np.testing.assert_allclose(np.diff(10 * np.log10(powers)), np.diff(table["powers_db"]), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in CHANNELS if name != "ris"])  # A surface adds power.
 def test_every_channel_has_unit_mean_power(name):
     powers = np.mean(np.abs(draw(Channel(name))[1]) ** 2, axis=(1, 2))

@@ -164,6 +164,7 @@ def test_fading_that_lasts_for_a_round_is_fitted_on_the_schemes_band(tmp_path):
     np.testing.assert_allclose(known / known.mean(), true / true.mean(), atol=0.02)
 
 
+@pytest.mark.slow
 def test_decoded_frames_of_256_tones_are_replayed(tmp_path):
     ofdm = air.FskVote().ofdm
     save_channels(tmp_path / "channels.npz", response(TWO_PATHS, ofdm.frequencies * 20e6)[None], ofdm)

@@ -64,6 +64,7 @@ def test_a_clean_channel_is_found_between_the_tones(grid, paths):
     assert abs(fit.shift_s[0]) <= 5e-8
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(["a", "n 40", "ac 80", "ac 160", "ax 20"]),
     st.floats(-1e-6, 1e-6),

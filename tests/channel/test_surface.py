@@ -36,6 +36,7 @@ def aligned(cascades, device):
     return direct[:, device, 0] + (onward[:, 0] * incident[:, device]).sum(1)
 
 
+@pytest.mark.slow
 def test_one_device_on_one_antenna_gets_all_paths_in_phase():
     gains, cascades = drawn(air.Surface(), 1, 1, 1000)
     short_db = 20 * np.log10(np.abs(gains[:, 0, 0]) / aligned(cascades, 0))
@@ -89,6 +90,7 @@ def test_the_phases_are_as_good_as_the_references(shared):
     np.testing.assert_array_less(found_db[2:] - wanted_db[2:], [0.3, 0.6])
 
 
+@pytest.mark.slow
 def test_a_scheduler_sees_the_rounds_draw_before_the_phases_are_set():
     link = air.Link(air.Analog(users=1), air.Surface(8), snr_db=0, cell=air.Cell(np.zeros(3)))
 

@@ -30,6 +30,7 @@ def responses(channel):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "channel",
     [
@@ -56,6 +57,7 @@ def test_doppler_keeps_the_law_and_gives_the_autocorrelation_j0(channel):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["flat", "epa"])
 def test_samples_meet_the_same_moving_channel_as_the_grid(name):
     channel = air.Channel(name, doppler_hz=400.0, cfo_hz=100.0, antennas=2)
@@ -71,6 +73,7 @@ def test_samples_meet_the_same_moving_channel_as_the_grid(name):
     assert np.mean(np.abs(gains[:, :, 0] - gains[:, :, -1]) ** 2) > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("age", [0, 2])
 def test_in_a_cell_fading_has_its_power_and_correlation_and_knowledge_ages(age):
     channel = air.Channel("flat", correlation=0.8, csi_age=age)

@@ -108,6 +108,7 @@ assert job("full", (4, 5)) == [*torn, sound]
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
 def test_a_torn_cache_heals_and_a_full_disk_tears_nothing(tmp_path, monkeypatch, variable):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")

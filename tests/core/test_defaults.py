@@ -99,6 +99,7 @@ def attempt(build, *arguments, **keywords):
         return build(*arguments, **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CLASSES)
 @settings(max_examples=50)
 @given(st.data())

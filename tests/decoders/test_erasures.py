@@ -66,6 +66,7 @@ def encoded(code, users):
     return source, np.asarray(quick_jit(code.encode)(source), int)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "BP, 1 user")) for name in DECODERS]
 )

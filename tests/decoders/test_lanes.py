@@ -57,6 +57,7 @@ def test_a_slow_block_keeps_only_its_own_lane():
     assert counting_down(8)(needs)[1] <= 23  # Chunks of eight would take 60.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flooding", [False, True])
 def test_refilled_lanes_decode_as_single_blocks_do(flooding):
     random = np.random.default_rng(0)
@@ -88,6 +89,7 @@ def test_a_block_that_fails_has_the_same_bits_alone_and_among_others():
         np.testing.assert_array_equal(part, whole[1:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("group", [BitVectors(2), Residues(5)], ids=["bits", "residues"])
 def test_gradients_pass_through_erasures_and_padded_rows_as_through_lanes(group):
     size = len(group.level_of)

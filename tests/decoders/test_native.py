@@ -96,6 +96,7 @@ def test_they_are_built_and_loaded():
     assert _native.status().builds[0] == "baseline"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROPAGATIONS)
 @settings(max_examples=10)
 @given(seed=st.integers(0, 999), excess_db=st.floats(-4, 8))
@@ -130,6 +131,7 @@ def test_both_forms_stop_on_the_sum_of_aligned_devices(seed, snr_db, phase_deg):
         assert phase_deg == 180 or (outcome.posterior.argmax(1) == truth).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("streams", "observations", "stop_early"), [(11, 6, True), (5, 9, True), (2, 3, False)]
 )
@@ -151,6 +153,7 @@ def test_cancellation_agrees(streams, observations, stop_early, seed, snr_db):
         assert np.abs(np.tanh(getattr(native, part) / 2) - np.tanh(getattr(plain, part) / 2)).mean() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("soft", [False, True], ids=["viterbi", "bcjr"])
 @pytest.mark.parametrize("name", SEARCHES)
 @settings(max_examples=10)
@@ -191,6 +194,7 @@ def test_the_kernels_serve_a_cpu_in_single_precision_without_a_gradient():
         assert "@aircomp_" not in lowered(decode)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("switch", ["1", "0"])
 @pytest.mark.parametrize(
     "decode",

@@ -56,6 +56,7 @@ def gaussian_design(length, bits, noise_variance):
     return PolarCode(length, tuple(np.argsort(means)[-bits:].tolist()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ebn0_db", [2.0, 3.0, pytest.param(4.0, marks=pytest.mark.slow)])
 def test_matches_the_published_curve(ebn0_db):
     their_frames, their_errors, _ = AFF3CT_POINTS["polar_128_96_sc"][ebn0_db]

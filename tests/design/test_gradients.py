@@ -37,6 +37,7 @@ def test_in_single_precision_it_is_finite_at_every_snr(path):
         assert np.isfinite(value) and np.isfinite(gradient).all(), snr_db
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "link",
     [

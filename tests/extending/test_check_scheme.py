@@ -39,6 +39,7 @@ class ForgetsItsSenders(OneBit):
         return 2.0 * sums[..., 0] - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "fault"),
     [

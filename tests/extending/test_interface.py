@@ -105,6 +105,7 @@ def test_they_use_no_underscore(kind):
     assert "self" in names and not [name for name in names if name and name.startswith("_")]
 
 
+@pytest.mark.slow
 def test_truncated_inversion_in_a_cell_gives_analogs_weighted_mean_and_effective_channel():
     settings = {"cell": CELL, "csi": "perfect", "frame_blocks": 2}
     mine = aggregate(Inverting(users=3), "epa", **settings)
@@ -149,6 +150,7 @@ def test_the_energy_counts_a_schemes_own_training():
     np.testing.assert_allclose(energy, (4 + 2) * 8e-6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_released_subclass_that_wraps_modulate_still_knows_its_cell():
     class Wrapping(air.Analog):
         def modulate(self, key, symbols, active, knowledge):

@@ -74,6 +74,7 @@ def test_the_schemes_announcement_is_counted():
     assert (cost.channel_uses, cost.side_bits, cost.device_csi) == (3 * 3 * 48, 3 * 32 + 2, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("csi", "antennas"), [("estimated", 1), ("perfect", 1), ("perfect", 3)])
 def test_the_channel_takes_a_carrier_offset_and_antennas(csi, antennas):
     channel = air.Channel(TwoPath(), cfo_hz=500, antennas=antennas)

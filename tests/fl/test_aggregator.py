@@ -27,6 +27,7 @@ def torch():
     return pytest.importorskip("torch")
 
 
+@pytest.mark.slow
 def test_a_state_dict_comes_back_with_its_keys_order_types_and_metadata(torch):
     def client(value):
         state = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.BatchNorm1d(2)).state_dict()
@@ -76,6 +77,7 @@ def test_whole_numbers_take_the_nearest_to_their_mean_however_large(clients, bas
     )
 
 
+@pytest.mark.slow
 def test_exact_leaves_escape_the_noise_and_count_as_side_information():
     link = air.Link(air.Analog(users=2, repeats=1), "awgn", 0, csi="perfect")
     clients = [
@@ -137,6 +139,7 @@ def test_exact_may_be_a_generator_and_too_many_values_are_refused_before_any_cop
         aggregator.average([{"w": np.broadcast_to(np.float32(0), (2**40,))}] * 2)
 
 
+@pytest.mark.slow
 def test_it_is_the_links_own_steps_compiled_once_with_progress(monkeypatch):
     traces, shown, step = [], [], module._step
     monkeypatch.setattr(module, "_step", lambda *arguments: traces.append(1) or step(*arguments))

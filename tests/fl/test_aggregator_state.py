@@ -51,6 +51,7 @@ def through_pickle(aggregator):
     return pickle.loads(pickle.dumps(aggregator))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", [through_numpy, through_torch, through_pickle, copy.deepcopy])
 @pytest.mark.parametrize("link", [IDEAL, FEEDBACK, FADING], ids=["no state", "residuals", "fading"])
 def test_a_resumed_aggregator_continues_bit_for_bit(link, through):
@@ -143,6 +144,7 @@ def test_a_state_of_another_population_is_refused_at_once():
         assert fresh.rounds == 0 and fresh.state is None
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The devices' weights differ")
 def test_error_feedback_delivers_the_sum_of_the_means_while_the_number_of_clients_changes():
     """Each round has one tensor, so the other's residuals wait. Every third is resumed from a checkpoint."""

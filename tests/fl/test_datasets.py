@@ -302,6 +302,7 @@ def as_tfrecord(folder):
     info.write_text(json.dumps(json.loads(info.read_text()) | {"fileFormat": "tfrecord"}))
 
 
+@pytest.mark.slow
 def test_a_cut_tfrecord_is_named(tmp_path, tiny_shapes):
     (builder := tiny_shapes(data_dir=tmp_path, file_format="parquet")).download_and_prepare()
     as_tfrecord(folder := tmp_path / builder.info.full_name)

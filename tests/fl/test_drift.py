@@ -42,6 +42,7 @@ def _history(federation, data, shards, start, rounds):
 history = quick_jit(_history, static_argnums=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fedavg", "fedprox", "scaffold"])
 def test_the_rounds_are_the_references(shared, name):
     with open(shared / "data/reference/learning/quadratic.csv", newline="") as file:

@@ -80,6 +80,7 @@ def test_sending_weights_takes_the_same_step_on_a_flawless_link(dropout):
     np.testing.assert_allclose(state.params, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("payload", "largest"), [("updates", 2), ("weights", 100)])
 def test_the_quantisers_range_is_that_of_the_payload(payload, largest):
     rule = FedAvg(local_steps=3, batch_size=2, payload=payload)
@@ -130,6 +131,7 @@ def test_statistics_are_exact_however_bad_the_link():
     np.testing.assert_allclose(state.statistics["var"], np.average(TARGETS**2, 0, SIZES), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_under_the_downlink_each_device_keeps_its_own_model_and_statistics():
     federation = Federation(measuring_loss, SignSGD(0.01, 2), own_models=True)
     # Unanimous votes, from three of the five devices.
@@ -147,6 +149,7 @@ def test_under_the_downlink_each_device_keeps_its_own_model_and_statistics():
     np.testing.assert_allclose(clean.statistics["var"][took_part], targets[took_part] ** 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_whole_run_vmaps_over_seeds_and_snrs():
     federation = Federation(loss, SignSGD(0.02, 1))
     targets = np.tile(np.sign(TARGETS[0]), (5, 1))

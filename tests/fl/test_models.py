@@ -69,6 +69,7 @@ def test_the_overlapping_pool_is_the_librarys():
     assert_same_values_and_gradients(relu_and_pool, reference, (2, 7, 6, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "side"), [("small_shufflenet", 28), ("strided_shufflenet", 7)])
 def test_the_published_stem_leaves_7_by_7_of_an_imagenet_picture(model, side):
     def features(images):
@@ -137,6 +138,7 @@ def test_every_unit_of_shufflenet_gets_a_gradient_and_keeps_statistics():
             assert np.isfinite(leaf).all() and leaf.reshape(units, -1).any(axis=1).all(), path
 
 
+@pytest.mark.slow
 def test_resnet18_is_pytorchs_layer_by_layer():
     torch = pytest.importorskip("torch")
     from aircomp_jax.fl.models import resnet18

@@ -37,6 +37,7 @@ def test_over_an_ideal_link_it_is_gradient_descent_on_the_active_devices():
     assert (state.step, state.trusted) == (7, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "tolerance"),
     [

@@ -61,6 +61,7 @@ print(ParallelRuns(2, among=8)._mesh.devices.shape)
 """
 
 
+@pytest.mark.slow
 def test_spare_devices_share_a_runs_rows_unless_other_processes_have_more_runs():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "7"}
     printed = subprocess.check_output([sys.executable, "-c", TEAMWORK], env=environment, text=True)
@@ -108,6 +109,7 @@ def test_a_users_own_limit_stands(monkeypatch):
         assert os.environ["XLA_FLAGS"] == flags
 
 
+@pytest.mark.slow
 def test_the_cores_of_a_sweep_never_wait_for_each_other():
     code = """
 import re, jax, aircomp_jax as air

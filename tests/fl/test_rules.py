@@ -82,6 +82,7 @@ class Counting(air.SignSGD):
         return mean, server.memory + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_models", [False, True])
 def test_only_those_who_take_part_change_their_memory(own_models):
     link = air.Link(air.FskVote(users=1, downlink=own_models), "awgn", snr_db=40, csi="perfect")
@@ -98,6 +99,7 @@ class TwoTrees(air.FedAvg):
         return mean["twice"] - mean["once"][0], None
 
 
+@pytest.mark.slow
 def test_a_rule_may_send_other_things_than_an_update_through_a_link_with_a_state():
     link = air.Link(air.Ideal(users=2, bits=16), error_feedback=True)
     state, _ = trained(TwoTrees(**STEPS), 3, link)

@@ -70,6 +70,7 @@ def trained(scheduler, link, rounds=3, **options):
     return np.asarray(changes), state
 
 
+@pytest.mark.slow
 def test_a_users_scheduler_gets_gains_and_memory_and_cannot_send_a_device_twice():
     def sloppy(key, gains, count, memory):
         assert gains.shape == (DEVICES, 2, 48) and count == 4

@@ -45,6 +45,7 @@ def test_training_halves_are_a_golay_pair():
     np.testing.assert_allclose(total, 192 * (np.arange(191) == 95), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("words", "estimates"), [(16, [1]), (17, [1, 19]), (36, [1, 19, 36])])
 def test_training_repeats_only_if_more_follows(words, estimates):
     bits = np.resize(LONG_PAYLOAD, words * 56)

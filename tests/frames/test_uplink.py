@@ -61,6 +61,7 @@ def test_each_pilot_has_one_owner_and_every_device_an_equal_share(users):
     assert (pilots.sum(1) == 3).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [1e-18, 1, 1e15])
 def test_it_finds_each_devices_delay_offsets_and_snr_at_any_level(level):
     cfo_hz, drift_ppm = 180e3 + np.array([-1900, 300, 1700]), (35, -20, 0)

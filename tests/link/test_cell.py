@@ -149,6 +149,7 @@ def four(elements):
     return st.lists(elements, min_size=4, max_size=4).map(np.array)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIMITED)
 @given(
     gain_db=four(st.sampled_from([-np.inf, 0.0, 100.0]) | st.floats(0, 100)),
@@ -206,6 +207,7 @@ def test_the_other_aligning_schemes_work_behind_a_beam(scheme, channel):
     air.testing.check_scheme(scheme, channel, tolerance=1e-6)
 
 
+@pytest.mark.slow
 def test_near_devices_outvote_far_ones_unless_their_power_is_controlled():
     cell, votes = air.Cell([25.0, 0, 0, 0, 0]), np.repeat([[1.0], [-1], [-1], [-1], [-1]], 960, 1)
 

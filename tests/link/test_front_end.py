@@ -112,6 +112,7 @@ def assert_same_samples(found, expected):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name if name == "testbed" else pytest.param(name, marks=pytest.mark.slow) for name in SERVED]
 )
@@ -195,6 +196,7 @@ def in_every_build(front_end, *arguments):
     return results[0]
 
 
+@pytest.mark.slow
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(
     users=st.integers(1, 3),

@@ -43,6 +43,7 @@ def test_the_audit_refuses_what_it_cannot_measure():
         audit_privacy(private, values=16, rounds=100, weights=np.ones(4))
 
 
+@pytest.mark.slow
 def test_a_result_that_is_far_from_gaussian_does_not_overstate_the_leak():
     """A range that follows two values leaves little more than their sign, whose deviation is small."""
     link = air.Link(

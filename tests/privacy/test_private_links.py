@@ -183,6 +183,7 @@ def test_the_slope_of_the_error_follows_the_scale_and_the_backoff():
     np.testing.assert_allclose(both(at)[1], differences, rtol=0.05, atol=0.005 * abs(differences[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fewer", [{"mask": "random"}, {"top_k": 0.2}, {}], ids=str)
 def test_no_residual_ever_holds_the_noise(fewer):
     """Otherwise later rounds would send its negative."""

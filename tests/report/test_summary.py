@@ -181,6 +181,7 @@ def test_labels_stay_text_in_csv_and_markdown(labelled):
     assert shown == [" ".join(label.replace("\x1b", "").split()) for label in LABELS]
 
 
+@pytest.mark.slow
 @given(st.text())
 def test_no_label_leaves_a_sign_that_latex_would_obey(label):
     text = _summary_latex._text(" ".join(label.split()))

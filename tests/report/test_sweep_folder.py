@@ -120,6 +120,7 @@ def test_the_log_axis_holds_every_rate_and_upper_bound(tmp_path, quantity):
     assert [text.get_text() for text in axes.get_legend().texts] == ["clean", "noisy"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [1, 5, 80])
 @pytest.mark.parametrize("link", [LINK, Link(Table(users=2, error_rate=0.0))], ids=["errors", "bounds"])
 def test_curves_that_coincide_all_show(tmp_path, link, levels):

@@ -76,6 +76,7 @@ def test_clipped_numerals_are_unbiased_on_gaussians_at_any_range(base, digits, c
     assert np.mean((found - values) ** 2) == pytest.approx(distortion / (1 - distortion), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "distortion"),
     [
@@ -162,6 +163,7 @@ def test_a_transposed_kernel_keeps_its_residuals_and_its_lost_values_in_place():
     np.testing.assert_array_equal(result.mean != 0, heard)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source",
     [
@@ -189,6 +191,7 @@ def test_with_feedback_and_keep_the_residual_settles_where_the_distortion_says(s
     np.testing.assert_allclose(errors.sum(0), -state.residuals.mean(0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_fine_numerals_keep_unequal_weights_and_coarse_ones_warn():
     updates, weights, active = (
         peaky(4, 20_000),
@@ -216,6 +219,7 @@ def test_the_rotation_costs_a_seed_and_one_range_in_place_of_a_codebook():
     assert (plain.channel_uses, clipped.channel_uses) == (8 * 960, 2 * 960)
 
 
+@pytest.mark.slow
 def test_without_its_means_analog_cannot_answer_through_noise_and_keeps_its_limit():
     readings, cell = np.full((4, 960), 20, np.float32), air.Cell([0.0, 3, 6, 9], max_power=0.5)
     links = [

@@ -58,6 +58,7 @@ def test_bad_settings_are_refused(options, complaint):
         Conv(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decoder", DECODERS)
 def test_every_decoder_sums_the_devices_that_send(decoder):
     scheme = Conv(users=2, decoder=decoder, block_length=15, code_rate="2/3", generators="7,5")

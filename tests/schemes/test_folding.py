@@ -98,6 +98,7 @@ def test_a_single_repeat_has_the_very_noise_of_the_grid():
     assert_equal_to_100_db(send(link), send(over_the_grid(link)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "link",
     [

@@ -59,6 +59,7 @@ def test_a_short_capture_is_refused():
         FskVote().receive(np.zeros(959, np.complex64), 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("users", "votes_for", "snr_per"), [(5, 4, "user"), (10, 0, "total"), (4, None, "total")]
 )

@@ -27,6 +27,7 @@ NOISELESS = [
 ]
 
 
+@pytest.mark.slow
 @given(st.sampled_from(NOISELESS), st.integers(0, 2**32 - 1), st.integers(1, 31), st.booleans())
 def test_without_noise_every_sum_is_exact(link, seed, mask, all_alike):
     scheme = link.scheme
@@ -95,6 +96,7 @@ def test_32_bit_values_add_exactly_over_the_air():
     assert sums.trusted.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "channel", ["rayleigh", Channel("eva", device_csi_error_db=-45)], ids=["grid", "eva"]
 )

@@ -20,6 +20,7 @@ def bits(scheme, blocks=2):
     return np.random.default_rng(0).integers(0, 2, (scheme.users, blocks, scheme.block_size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "channel", "csi"),
     [

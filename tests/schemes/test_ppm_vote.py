@@ -35,6 +35,7 @@ def test_the_bins_are_the_papers():
     np.testing.assert_allclose(bins[np.arange(60), 1 - chosen], 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_alternating_pulse_is_flat_and_a_constant_one_is_not():
     def ripple_db(pulse):
         scheme = PpmVote(users=1, pulse=pulse)

@@ -33,6 +33,7 @@ def test_any_two_devices_share_a_group_equally_often():
     np.testing.assert_allclose(shares, [1, *[0.2] * 5], atol=5 * np.sqrt(0.2 * 0.8 / 2000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "link",
     [
@@ -47,6 +48,7 @@ def test_one_huge_update_harms_only_its_own_group(link):
     assert np.mean((result.mean - honest) ** 2) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_lost_group_does_not_count_as_zero():
     def send(key, symbols, active):
         return air.Reception(symbols.sum(0), active, jnp.full(symbols.shape[1], symbols.sum() > 0))
@@ -56,6 +58,7 @@ def test_a_lost_group_does_not_count_as_zero():
     assert link.aggregate(KEY, np.float32([[-2], [-7], [-5]]), send=send).mean == 0
 
 
+@pytest.mark.slow
 def test_energy_and_residuals_stay_with_their_devices():
     cell, active = air.Cell(np.zeros(5), np.float32([1, 2, 4, 8, 16])), np.arange(5) != 1
     link = air.Link(air.FskVote(users=2), "awgn", 30, csi="perfect", cell=cell, error_feedback=True)

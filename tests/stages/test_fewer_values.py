@@ -43,6 +43,7 @@ def test_a_shuffle_is_a_permutation_in_which_all_places_and_pairs_are_equally_li
         assert chi_squared < len(pairs) + 5 * np.sqrt(2 * len(pairs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feedback", [False, True])
 @pytest.mark.parametrize("rule", ["round_robin", "age_top"])
 def test_masks_have_the_reference_values(shared, monkeypatch, rule, feedback):
@@ -90,6 +91,7 @@ def test_a_link_tells_a_stage_which_values_arrived():
     np.testing.assert_allclose(mean[~lost], updates[0, 0, ~lost], atol=0.05)
 
 
+@pytest.mark.slow
 def test_feedback_delivers_the_reference_share(shared):
     for row in reference(shared, "feedback.csv"):
         link = exact(1, keep=float(row["keep"]), mask="random", error_feedback=True)

@@ -85,6 +85,7 @@ def test_stages_act_in_order_on_unweighted_updates_and_memories_follow_their_dev
         np.testing.assert_allclose(state.memories[0], memory, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "link",
     [
@@ -189,6 +190,7 @@ def test_a_field_has_a_slope_unless_it_decides_a_shape():
     assert slope(exact(Head()).stages[0]).gain == pytest.approx(ROWS.mean(0)[:3].sum(), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [exact(Flip(attacker=3), Clip(clip=2.0)), exact(combine=median, users=1)])
 def test_federation_gives_stages_and_groups_the_plain_updates(link):
     sizes = np.int32([1, 2, 3, 4, 9])
@@ -293,6 +295,7 @@ def test_a_wrong_result_is_refused_by_its_method(methods, cause):
         link.cost(ROWS)
 
 
+@pytest.mark.slow
 def test_a_stage_may_set_attributes_only_while_it_is_built():
     class Scale(air.Stage):
         def __init__(self, factor):
@@ -341,6 +344,7 @@ def test_what_cannot_work_is_refused_by_name(build, cause):
         build()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sound",
     [air.ErrorFeedback(), air.Mask(), air.Rotate(share=0.5), Clip(), Momentum(), TopK(), Pool(), Smooth()],
@@ -355,6 +359,7 @@ def _on_rows(change, **more):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("faulty", "fault"),
     [

@@ -70,6 +70,7 @@ def widths(monkeypatch):
     return compiled
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("max_blocks", "min_errors"), [(10, 100), (3000, 100)])
 def test_an_accelerator_is_no_wider_than_a_point_and_counts_alike(widths, max_blocks, min_errors):
     rules = {"max_blocks": max_blocks, "min_errors": min_errors}
@@ -88,6 +89,7 @@ def refusing(program, is_too_large, message=TPU_REFUSAL):
     return lambda devices, form: refused if is_too_large(form) else program(devices, form)
 
 
+@pytest.mark.slow
 def test_a_chunk_that_does_not_compile_shrinks_unless_it_was_chosen(monkeypatch):
     expected, program = counts(air.run_sweep(STEADY, 6)), _kernel._program
     monkeypatch.setattr(_kernel, "_program", refusing(program, lambda chunk: chunk > 40))

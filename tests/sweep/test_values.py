@@ -57,6 +57,7 @@ def but_for_seconds(points):
     return [point.row() | {"seconds": 0} for point in points]
 
 
+@pytest.mark.slow
 def test_analog_has_the_noise_over_the_received_power():
     """Values of ±1 have a power of exactly 1 on every device, and these rows are orthogonal."""
     signs = np.tile([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], 240)
@@ -75,6 +76,7 @@ def test_the_rotated_quantiser_has_its_distortion_at_high_snr():
     assert point.slope == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 def test_at_equal_energy_repeats_and_loudness_change_nothing():
     repeated = dataclasses.replace(ANALOG, scheme=air.Analog(users=4, repeats=8))
     (once, often), said = said_by({"1": ANALOG, "8": repeated}, value_snr_db=10, draws=30, **GAUSSIAN)
@@ -89,6 +91,7 @@ def test_at_equal_energy_repeats_and_loudness_change_nothing():
     assert all(point.value_snr_db == pytest.approx(10, abs=0.1) for point in (once, often, quiet, loud))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sent", [{"max_blocks": 1}, {"values": "uniform", "length": 480, "draws": 8}])
 @pytest.mark.parametrize("cell", [None, air.Cell([0, -3, 6, 2, 1], max_power=[1, 2, 1, 4, 1])])
 def test_a_plugin_over_its_power_limit_is_named(sent, cell):
@@ -108,6 +111,7 @@ def test_charged_side_bits_take_airtime_and_energy():
     assert charged.value_snr_db - free.value_snr_db == pytest.approx(10 * np.log10(1 + control_s / 4 / sent))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0, 0.5, 1])
 def test_all_curves_see_the_same_values_with_their_correlation(correlation):
     links = {"analog": ANALOG, "ideal": dataclasses.replace(IDEAL, scheme=air.Ideal(users=4, bits=4))}
@@ -117,6 +121,7 @@ def test_all_curves_see_the_same_values_with_their_correlation(correlation):
     assert powers[0] == pytest.approx(correlation + (1 - correlation) / 4, rel=4 * (2 / 96_000) ** 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
 def test_own_values_go_through_stages_state_and_groups(scale):
     values = np.random.default_rng(0).normal(size=(5, 6, 10))
@@ -130,6 +135,7 @@ def test_own_values_go_through_stages_state_and_groups(scale):
     assert point.mse / scale**2 == pytest.approx(np.mean((found - truth) ** 2), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_votes_are_at_their_best_scale():
     """A lone voter's sign, best scaled, leaves 1 - 2/π of a Gaussian."""
     link = air.Link(air.Obda(users=1), "awgn", csi="perfect")
@@ -140,6 +146,7 @@ def test_votes_are_at_their_best_scale():
         air.run_sweep(link, 30, values="gaussian", function="maximum")
 
 
+@pytest.mark.slow
 def test_functions_are_measured_against_their_true_values():
     values = np.random.default_rng(1).uniform(1, 30, (4, 50))
     functions = ["geometric_mean", "euclidean_norm", nomographic.weighted_mean([1, 2, 3, 4]), "maximum"]
@@ -166,6 +173,7 @@ def test_an_answer_that_travels_in_the_side_bits_is_named(length):
         assert not said_by(link, -60, values=np.random.default_rng(0).normal(size=(4, length)), draws=4)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [None, 0.9])
 def test_interrupting_or_extending_changes_nothing(correlation):
     link = dataclasses.replace(ANALOG, channel=air.Channel("flat", correlation=correlation))
@@ -183,6 +191,7 @@ def test_interrupting_or_extending_changes_nothing(correlation):
     assert other[0].nmse != whole[0].nmse
 
 
+@pytest.mark.slow
 def test_a_ring_gets_new_positions_in_every_draw():
     """Without precoding a device arrives with its path gain, so two fixed rings would differ."""
     rings = [air.Cell.ring(jax.random.key(seed), 4, 50.0) for seed in (0, 1)]

@@ -112,6 +112,7 @@ def six(elements):
     return st.lists(elements, min_size=6, max_size=6).map(np.array)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("antennas", [1, 4])
 @settings(max_examples=150)
 @given(
