@@ -1,8 +1,9 @@
+# ruff: noqa: E402
 import gc
 import os
 from pathlib import Path
 
-from tests import xla_flags
+from tests import workers, xla_flags
 
 # jaxlib 0.10 logs a false alarm for each program that it takes from the compile cache.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
@@ -11,6 +12,7 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).resolve().
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("XLA_FLAGS", xla_flags.as_flags(xla_flags.QUICK | xla_flags.IN_ONE_PART))
 os.environ["FLWR_TELEMETRY_ENABLED"] = "0"
+workers.take_own_core()
 
 import jax
 import pytest
@@ -20,7 +22,7 @@ from tests import shapes
 
 shapes.install()
 
-from aircomp_jax.cli._runtime import collect_garbage_rarely  # noqa: E402
+from aircomp_jax.cli._runtime import collect_garbage_rarely
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -30,6 +32,17 @@ settings.load_profile("seeded")
 # Catches a user axis broadcast against a subcarrier axis.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 collect_garbage_rarely()
+
+
+def pytest_configure(config):
+    # pytest-xdist's own order would leave the files with few, long tests to the end.
+    config.option.loadscopereorder = False
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if hasattr(config, "workerinput"):
+        items[:] = workers.long_files_first(items)
 
 
 @pytest.fixture(scope="session")
