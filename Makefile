@@ -33,11 +33,12 @@ test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
 test-released: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/.jax_cache
+test-released: export JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS ?= 0
 test-released: $(VENV)/.dev
 ifeq ($(wildcard $(RELEASED)),)
 	@echo "Skipped: there is no $(RELEASED)."
 else
-	$(BIN)/python $(RELEASED)
+	XLA_FLAGS="$${XLA_FLAGS-$$($(BIN)/python tests/xla_flags.py)}" $(BIN)/python $(RELEASED)
 endif
 
 laws: $(VENV)/.dev
@@ -62,6 +63,9 @@ $(VENV)/.extra-%: pyproject.toml | $(VENV)/.core
 	$(call install_listed,["optional-dependencies"]["$*"])
 	touch $@
 
+# pip would compile every module on one core. Here all cores do, and they skip large folders that are hardly used.
+# Like pip, this ignores modules that were written for another Python.
 $(VENV)/.dev: $(BUILT_FROM) | $(BIN)/pip
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q --no-compile -e ".[dev]"
+	$(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests/|/transformers/models/' $(VENV)/lib aircomp_jax experiments || true
 	touch $@ $(VENV)/.core
