@@ -115,7 +115,7 @@ def read_entry(path: Path) -> Entry:
         trials = [
             Trial(**trial | {"run": trial["run"] and Run(**trial["run"])}) for trial in content["trials"]
         ]
-        parts = {"trials": trials, "runs": [Run(**run) for run in content["runs"]]}
+        parts: dict[str, Any] = {"trials": trials, "runs": [Run(**run) for run in content["runs"]]}
         entry = Entry(**{name: value for name, value in content.items() if name != "format_version"} | parts)
         if _is_sound(entry):
             return entry
