@@ -26,9 +26,9 @@ from aircomp_jax.cli._parsing import expanded, parse
 __all__ = ["main"]
 
 COMMANDS = {
-    "compare": "rank your scheme among all built-in ones, in a common benchmark",
     "train": "train a model by federated learning over a simulated link",
     "sweep": "measure error rates or the NMSE against the SNR or any other setting",
+    "compare": "rank your scheme among all built-in ones, in a common benchmark",
     "plot": "plot stored sweeps or training runs in one figure",
     "summary": "write stored results as a table for a paper: .tex, .md or .csv",
     "decode": "find and decode the frames in a recording",
