@@ -9,7 +9,7 @@ from aircomp_jax.benchmark._ranking import Standing
 from aircomp_jax.benchmark._scenarios import Scenario
 from aircomp_jax.report._plotting import figure, line_style, literal
 
-_KINDS = {"CSIT by a handshake": 0, "no CSIT": 2, "your scheme": 1, "not comparable": 6}
+_KINDS = {"CSIT by a handshake": 0, "no CSIT": 2, "new scheme": 1, "not comparable": 6}
 """Each with the number of its style."""
 
 
@@ -64,5 +64,5 @@ def _kind(row: Standing) -> str:
     if row.rank is None:
         return "not comparable"
     if not row.is_stored:
-        return "your scheme"
+        return "new scheme"
     return "no CSIT" if row.entry.trial.csit == "no CSIT" else "CSIT by a handshake"

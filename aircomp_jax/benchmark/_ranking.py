@@ -14,19 +14,17 @@ class Standing:
     """A row of the standings.
 
     Attributes:
+        label: the scheme's name, which is marked if a stored scheme has it too.
         is_stored: whether the results came with the package.
         rank: None for a scheme that cannot run or is not comparable.
         tied_with: the labels of the ranked schemes whose intervals overlap with this one's.
     """
 
     entry: Entry
+    label: str
     is_stored: bool
     rank: int | None = None
     tied_with: tuple[str, ...] = ()
-
-    @property
-    def label(self) -> str:
-        return self.entry.scheme if self.is_stored else f"{self.entry.scheme} (yours)"
 
     @property
     def reached(self) -> int:
@@ -60,8 +58,10 @@ def standings(stored: Iterable[Entry], own: Sequence[Entry] = ()) -> list[Standi
 
     An entry of one's `own` replaces a `stored` one that the same command has made.
     """
-    rows = [Standing(entry, True) for entry in stored if entry.command not in {each.command for each in own}]
-    rows += [Standing(entry, False) for entry in own]
+    replaced = {entry.command for entry in own}
+    rows = [Standing(entry, entry.scheme, True) for entry in stored if entry.command not in replaced]
+    taken = {row.label for row in rows}
+    rows += [Standing(entry, entry.scheme + " (new)" * (entry.scheme in taken), False) for entry in own]
     rows.sort(key=lambda row: (not row.entry.can_run, *(_order(row) if row.entry.can_run else ())))
     return [*_with_ranks([row for row in rows if not row.reason]), *(row for row in rows if row.reason)]
 

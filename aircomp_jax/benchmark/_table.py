@@ -54,7 +54,7 @@ def table_of(scenario: Scenario, rows: Sequence[Standing]) -> Cells:
 
 def _cells(row: Standing) -> list[str]:
     return [
-        *(row.label, row.entry.trial.csit or MISSING, str(row.rank or MISSING)),
+        *(row.label, row.entry.trial.csit or "", str(row.rank or MISSING)),
         _shown(row.measured("airtime_to_target_s"), 1e3, 0),
         _shown(row.measured("energy_to_target"), 1e3, 0),
         _shown(row.measured("rounds_to_target"), 1, 1),
@@ -74,7 +74,8 @@ def _notes(rows: Sequence[Standing], target: str) -> Iterator[str]:
     yield "The energy is that of all devices, at a power limit of 1 W."
     for row in rows:
         if row.reason:
-            yield f"{row.label}. {row.reason}"
+            verdict = "is not comparable" if row.entry.can_run else "cannot run in this scenario"
+            yield f"The scheme named {row.label} {verdict}. {' '.join(row.entry.reasons)}"
         elif row.reached < len(SEEDS):
             yield (
                 f"{row.label} reached {target} in {row.reached} of {len(SEEDS)} seeds, so it is ranked by "
@@ -85,7 +86,10 @@ def _notes(rows: Sequence[Standing], target: str) -> Iterator[str]:
 def verdict(row: Standing, rows: Sequence[Standing]) -> str:
     """Where one of the `rows` stands, in a sentence."""
     if row.rank is None:
-        return f"{row.entry.scheme} has no rank. {row.reason}"
+        return f"{row.label} has no rank. {row.reason}"
     count = sum(each.rank is not None for each in rows)
     ties = f" It is tied with {', '.join(row.tied_with)}." if row.tied_with else ""
-    return f"{row.entry.scheme} has rank {row.rank} of {count}.{ties}"
+    # A wide interval can earn a high rank by its ties alone.
+    place = rows.index(row) + 1
+    by_mean = f" By its mean alone, it would have rank {place}." if place != row.rank else ""
+    return f"{row.label} has rank {row.rank} of {count}.{ties}{by_mean}"

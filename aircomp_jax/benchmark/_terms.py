@@ -1,9 +1,8 @@
 """What makes a scheme's result incomparable with the others, as far as that shows before it trains."""
 
-import dataclasses
 from collections.abc import Iterator
 
-from aircomp_jax.frames._uplink import OFDM
+from aircomp_jax.link._csit_settings import has_uplink_numerology
 from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.interface import as_radio_scheme, is_grid_only
 
@@ -30,7 +29,5 @@ def unequal_terms(link: Link) -> Iterator[str]:
         yield "Its devices are given CSIT at no cost, and not by a handshake."
     if scheme.genie:
         yield "Its receiver is genie-aided: it is given the true sum."
-    ofdm = scheme.ofdm
-    is_alike = dataclasses.replace(OFDM, subcarriers=ofdm.subcarriers) == ofdm
-    if not (is_alike and {*ofdm.subcarriers} <= {0, *OFDM.subcarriers}):
+    if not has_uplink_numerology(scheme):
         yield "It does not use the common OFDM numerology, which is that of 802.11a in 10 MHz."

@@ -66,7 +66,10 @@ def define_flags(flags: absl.FlagValues) -> None:
 def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     """`arguments` are the flags of the scheme."""
     if flags.scenario is None:
-        raise UsageError(f"Choose a scenario with --scenario: {', '.join(SCENARIOS)}.")
+        raise UsageError(
+            f"Choose a scenario with --scenario: {', '.join(SCENARIOS)}. A scenario's flag file is only for "
+            "`aircomp train` and `aircomp sweep`."
+        )
     require_choice("scenario", flags.scenario, SCENARIOS)
     scenario, references = Scenario.named(flags.scenario), _references(flags, arguments)
     # All are set up before the folder is, so that a mistake leaves nothing behind.
@@ -81,18 +84,22 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
         resumed = [(_resumed(entry, folder / _file_name(entry)), plans) for entry, plans in asked]
         own = [_finished(entry, plans, folder / _file_name(entry)) for entry, plans in resumed]
         names = {entry.scheme for entry in own}
-        earlier = [entry for entry in entries_in(folder) if entry.is_finished and entry.scheme not in names]
-        rows = standings(stored_entries(scenario), [*earlier, *own])
+        earlier = [entry for entry in entries_in(folder) if entry.scheme not in names]
+        rows = standings(stored_entries(scenario), [entry for entry in (*earlier, *own) if entry.is_finished])
         _say(cells_as_text(table_of(scenario, rows)), end="\n\n")
         _save(workdir.path, scenario, rows)
     for row in (row for row in rows if not row.is_stored):
         _say(verdict(row, rows))
+    for entry in (entry for entry in earlier if not entry.is_finished):
+        _say(f"{entry.scheme} is unfinished. To resume, add this folder as --workdir to `{entry.command}`.")
     _say(f"Results: {workdir.path / 'standings.csv'}, with a figure and a table for a paper beside it.")
 
 
 def _references(flags: absl.FlagValues, arguments: Sequence[str]) -> list[str]:
     references = [] if flags.scheme is None else parse_list("scheme", flags.scheme, str)
     references = list(SCHEMES) if [each.lower() for each in references] == ["all"] else references
+    if arguments and not references and not arguments[0].startswith("-"):
+        raise UsageError(f"Unexpected argument {arguments[0]}; did you mean --scheme={arguments[0]}?")
     if (arguments or flags.candidate) and len(references) != 1:
         raise UsageError(
             f"{arguments[0] if arguments else '--candidate'} is not a flag of `aircomp compare` alone. "
@@ -118,8 +125,9 @@ def _resumed(entry: Entry, path: Path) -> Entry:
         return entry
     if (earlier := read_entry(path)).digest != entry.digest:
         raise UsageError(
-            f"{path} holds results of {earlier.scheme} with other settings or other code. They were made by "
-            f"`{earlier.command}`. Use another --workdir, or leave it out to get a new folder."
+            f"{path} holds results of {earlier.scheme} with other settings or other code: a flag, or the "
+            "text of one of your Python files, has changed. To replace those results, delete that file. To "
+            "keep them, rename your class or use another --workdir."
         )
     return earlier
 
@@ -127,7 +135,8 @@ def _resumed(entry: Entry, path: Path) -> Entry:
 def _finished(entry: Entry, plans: Sequence[Plans], path: Path) -> Entry:
     if entry.is_finished:
         return entry
-    _say(f"{'Resuming' if path.exists() else 'Training'} {entry.scheme} in {entry.scenario}:")
+    verb = "Resuming" if path.exists() else "Training"
+    _say(f"{verb} {entry.scheme} in {entry.scenario}. If you stop it, the same command resumes.")
     for number, trial in enumerate(entry.trials, 1):
         if trial.reasons:
             verdict = "is not comparable" if trial.can_run else "cannot run"

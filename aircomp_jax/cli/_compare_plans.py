@@ -1,9 +1,7 @@
 """Turns the flags of `aircomp compare` into a scheme's candidate settings, and those into trainings."""
 
 import hashlib
-import itertools
 import json
-import math
 import shlex
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +15,7 @@ from aircomp_jax._core.pytree import options_of
 from aircomp_jax._version import VERSION
 from aircomp_jax.benchmark._candidates import CANDIDATES, CANNOT_RUN
 from aircomp_jax.benchmark._contest import Plans
-from aircomp_jax.benchmark._entry import Entry, Trial
+from aircomp_jax.benchmark._entry import Entry, Trial, stored_entries
 from aircomp_jax.benchmark._scenarios import MAX_CANDIDATES, SEEDS, TUNING_SEED, Scenario
 from aircomp_jax.benchmark._terms import GRID, TUNABLE, unequal_terms
 from aircomp_jax.cli import _flags, _train_flags
@@ -27,6 +25,7 @@ from aircomp_jax.cli._parsing import parse
 from aircomp_jax.cli._train_plan import make_plans
 from aircomp_jax.fairness._knowledge import csit_words
 from aircomp_jax.link._fields import scheme_fields
+from aircomp_jax.link._grid import combinations, grid_size
 from aircomp_jax.report._workdir import to_plain
 from aircomp_jax.schemes._names import scheme_class
 from aircomp_jax.schemes.interface import as_radio_scheme
@@ -47,6 +46,12 @@ class Contestant:
         flags = self._parsed([], rename=True)
         (chosen,) = _flags.value_of(flags, "scheme")
         self._kind, self._names = scheme_class(chosen), vars(flags)["kept_names"]
+        built_in = set(map(scheme_class, CANDIDATES[scenario.name]))
+        self._parent = next((kind for kind in self._kind.__mro__ if kind in built_in), None)
+        # A scheme that transmits nothing would refuse the flags of the channel.
+        is_on_air = self._kind.default_channel is not None
+        usable = scenario.flags.keys() if is_on_air else {*scenario.task, "users"}
+        self._fixed = {name: value for name, value in scenario.flags.items() if name in usable}
 
     def entry(self, words: Sequence[str], candidates: Sequence[str]) -> tuple[Entry, list[Plans]]:
         """An entry without results, and the plans of its trials.
@@ -58,7 +63,9 @@ class Contestant:
             outcomes: list[tuple[Trial, Plans]] = [(Trial("", False, None, [CANNOT_RUN[name]]), {})]
         else:
             settings = self._of_user(words, candidates) if words or candidates else self._inherited()
-            outcomes = list(map(self._planned, settings))
+            outcomes = [
+                self._planned(given) for at, given in enumerate(settings) if given not in settings[:at]
+            ]
         trials, plans = map(list, zip(*outcomes, strict=True))
         asked = [f"--scheme={self._reference}", *words, *(f"--candidate={flags}" for flags in candidates)]
         facts = [[trial.flags, own and own[TUNING_SEED].settings] for trial, own in outcomes]
@@ -75,37 +82,48 @@ class Contestant:
 
     def _of_user(self, words: Sequence[str], candidates: Sequence[str]) -> list[Given]:
         grids = [self._lists([*words, *_split(flags)]) for flags in candidates or [""]]
-        if (count := sum(math.prod(map(len, lists.values())) for lists in grids)) > MAX_CANDIDATES:
+        if (count := sum(map(grid_size, grids))) > MAX_CANDIDATES:
             raise UsageError(
                 f"These flags give {count:,} candidate settings, but every scheme may try only "
                 f"{MAX_CANDIDATES}. Shorten the lists, or give each setting as --candidate='FLAGS'."
             )
-        for name in {name for lists in grids for name in lists} & {*_FIXED, *self._scenario.flags} - {
-            "users"
-        }:
+        fixed = {*_FIXED, *self._scenario.flags} - {"users"}
+        for name in (name for lists in grids for name in lists if name in fixed):
             raise UsageError(
                 f"The benchmark sets --{name} for all schemes, so leave it out. To change it, give the "
                 "scenario's flag file to `aircomp train`; `aircomp compare` saves it as scenario.flags."
             )
-        return [
-            dict(zip(lists, row, strict=True))
-            for lists in grids
-            for row in itertools.product(*lists.values())
-        ]
+        return [self._on_tuned_settings(given) for lists in grids for given in combinations(lists)]
+
+    def _on_tuned_settings(self, given: Given) -> Given:
+        """One flag must not bring back all defaults, which would make a straw man of a built-in scheme.
+
+        It changes the stored winner's settings; or, if it does not fit those, what all candidates share.
+        """
+        if self._parent is None:
+            return given
+        (stored,) = (entry for entry in stored_entries(self._scenario) if entry.scheme == self._parent.name)
+        candidates = self._inherited()
+        shared = {
+            name: value
+            for name, value in candidates[0].items()
+            if all(each.get(name) == value for each in candidates)
+        }
+        choices = (base | given for base in (candidates[stored.chosen or 0], shared))
+        return next(
+            (choice for choice in choices if self._accepts(self._fixed | self._on_grid(choice))), given
+        )
 
     def _inherited(self) -> list[Given]:
         """A subclass tries what its built-in parent does, except for the fields that it has redefined."""
-        known = CANDIDATES[self._scenario.name]
-        parents = {scheme_class(name): name for name in known}
-        if (parent := next((kind for kind in self._kind.__mro__ if kind in parents), None)) is None:
+        if self._parent is None:
             return [{}]
-        own, inherited = options_of(self._kind), options_of(parent)
+        own, inherited = options_of(self._kind), options_of(self._parent)
         redefined = {name for name in inherited if own.get(name) is not inherited[name]}
-        settings = [
-            tuple((name, value) for name, value in _pairs(flags) if name not in redefined)
-            for flags in known[parents[parent]]
+        return [
+            {name: value for name, value in _pairs(flags) if name not in redefined}
+            for flags in CANDIDATES[self._scenario.name][self._parent.name]
         ]
-        return list(map(dict, dict.fromkeys(settings)))
 
     def _lists(self, words: Sequence[str]) -> dict[str, list[str]]:
         """The values that `words` give each flag."""
@@ -120,37 +138,46 @@ class Contestant:
 
         return {name: values(name) for name in flags if flags[name].present and name != "scheme"}
 
+    def _on_grid(self, given: Given) -> Given:
+        has_sizes = GRID.keys() <= scheme_fields(self._kind).keys() and "numerology" not in given
+        return GRID | given if has_sizes else given
+
     def _planned(self, given: Given) -> tuple[Trial, Plans]:
-        scenario, fields = self._scenario, scheme_fields(self._kind)
-        fixed = scenario.flags
-        if self._kind.default_channel is None:
-            fixed = {name: fixed[name] for name in (*scenario.task, "users") if name in fixed}
-        if GRID.keys() <= fields.keys() and "numerology" not in given:
-            given = GRID | given
+        given = self._on_grid(given)
         try:
-            given = self._completed(fixed, given)
-            plans = self._plans(fixed | given | {"seed": ",".join(map(str, (TUNING_SEED, *SEEDS)))})
+            given = self._completed(given)
+            plans = self._plans(self._fixed | given | {"seed": ",".join(map(str, (TUNING_SEED, *SEEDS)))})
         except UsageError as error:
             if not self._accepts(given):  # The flags or the code are at fault, and not the scenario.
                 raise
-            return Trial(self._text(given), False, None, [str(error)]), {}
+            return Trial(self._text(given), False, None, [self._obstacle(error, given)]), {}
         link = plans[0].link
-        tunable = {*TUNABLE, *fields, *(["learning_rate"] if link.scheme.source.majority else [])}
+        tunable = {*TUNABLE, *scheme_fields(self._kind), *["learning_rate"] * link.scheme.source.majority}
         reasons = list(unequal_terms(link))
         if others := self._text({name: value for name, value in given.items() if name not in tunable}):
             reasons.append(f"It uses {others}, which the other schemes were not allowed to tune.")
         trial = Trial(self._text(given), True, csit_words(link), reasons)
         return trial, {plan.settings["seed"]: plan for plan in plans}
 
-    def _completed(self, fixed: Given, given: Given) -> Given:
+    def _obstacle(self, error: UsageError, given: Given) -> str:
+        """A link's own message would advise fewer antennas, which a scenario does not allow."""
+        if not self._accepts(self._fixed | given | {"antennas": "1"}):
+            return str(error)
+        return (
+            f"It receives on one antenna, and this scenario has {self._fixed['antennas']}. A built-in scheme "
+            "with CSIT needs a beamformer, such as --precoding=uniform_forcing. A scheme of your own needs a "
+            "method receive_array, and receives_antenna_samples = True."
+        )
+
+    def _completed(self, given: Given) -> Given:
         """With the first handshake that a scheme with CSIT accepts, and with a step size for votes."""
         with warnings.catch_warnings(action="ignore"):
-            link = self._plans(fixed | given)[0].link
+            link = self._plans(self._fixed | given)[0].link
         if link.scheme.source.majority and "rule" not in given:
             given = given | {"learning_rate": given.get("learning_rate", _VOTING_RATE)}
         if link.channel is not None and as_radio_scheme(link.scheme).device_csi and "csit" not in given:
             choices = (given | {"csit": handshake} for handshake in ("reciprocity", "feedback"))
-            return next((choice for choice in choices if self._accepts(fixed | choice)), given)
+            return next((choice for choice in choices if self._accepts(self._fixed | choice)), given)
         return given
 
     def _accepts(self, given: Given) -> bool:

@@ -200,10 +200,15 @@ def _warn_beyond_reach(channel: Channel) -> None:
             )
 
 
-def _check_numerology(scheme: RadioScheme) -> None:
+def has_uplink_numerology(scheme: RadioScheme) -> bool:
+    """Whether it has the symbols of 802.11a in 10 MHz, and keeps to that band."""
     ofdm = scheme.ofdm
     is_alike = dataclasses.replace(OFDM, subcarriers=ofdm.subcarriers) == ofdm
-    if not (is_alike and set(ofdm.subcarriers) <= {0, *OFDM.subcarriers}):
+    return is_alike and set(ofdm.subcarriers) <= {0, *OFDM.subcarriers}
+
+
+def _check_numerology(scheme: RadioScheme) -> None:
+    if not has_uplink_numerology(scheme):
         has_sizes = "spacing_hz" in options_of(scheme) and scheme._chosen_ofdm is None
         remedy = f"give {_GRID_FLAGS}" if has_sizes else "leave its numerology out"
         raise UsageError(

@@ -56,9 +56,9 @@ def table(path):
         return {row["scheme"]: row for row in csv.DictReader(file)}
 
 
-def compare(flags, scenario="indoor"):
-    assert main(["compare", f"--scenario={scenario}", "--workdir=out", *shlex.split(flags)]) == 0
-    return table("out/standings.csv")
+def compare(flags, scenario="indoor", workdir="out"):
+    assert main(["compare", f"--scenario={scenario}", f"--workdir={workdir}", *shlex.split(flags)]) == 0
+    return table(f"{workdir}/standings.csv")
 
 
 def trials(reference, flags="", scenario="indoor", candidates=()):
@@ -92,6 +92,7 @@ def test_train_and_sweep_take_a_scenarios_file(command, scenario, folder, monkey
     [
         ("", "Choose a scenario"),
         ("--scenario=outdoor", "indoor, cell, mobile"),
+        ("--scenario=cell mine.py:Mine", "did you mean --scheme=mine.py:Mine"),
         ("--scenario=cell --bits=1", "exactly one --scheme"),
         ("--scenario=indoor --scheme=analog --snr_db=30", "sets --snr_db for all schemes"),
         ("--scenario=indoor --scheme=analog --seed=7", "sets --seed for all schemes"),
@@ -137,8 +138,13 @@ def test_candidates_come_from_lists_or_from_the_parent_and_get_a_handshake_and_t
 
     assert flags("mine.py:Mine") == flags("analog")
     assert flags("mine.py:Twice") == [each.removeprefix("--repeats=1 ") for each in flags("analog")]
-    assert flags("mine.py:Mine", "--precoding minimum_mse --nosubtract_mean", "cell") == [
-        "--precoding=minimum_mse --subtract_mean=false --csit=feedback"
+    assert flags("mine.py:Mine", "--precoding uniform_forcing --nosubtract_mean", "cell") == [
+        "--repeats=1 --csit=feedback --precoding=uniform_forcing --subtract_mean=false"
+    ]
+    # The stored winner's settings stay, or else those that its candidates share.
+    assert flags("analog", "--truncation=0.05") == ["--repeats=1 --csit=reciprocity --truncation=0.05"]
+    assert flags("analog", "--precoding=minimum_mse") == [
+        "--repeats=1 --precoding=minimum_mse --csit=feedback"
     ]
     assert flags("mine.py:Clashing", candidates=["--linewidth_hz=2,3", "--users=2"]) == [
         "--linewidth_hz=2.0 --csit=reciprocity",
@@ -146,7 +152,7 @@ def test_candidates_come_from_lists_or_from_the_parent_and_get_a_handshake_and_t
         "--users=2 --csit=reciprocity",
     ]
     assert flags("mine.py:Votes", "--mapping=halves") == [
-        "--subcarriers=48 --fft_size=64 --prefix=16 --spacing_hz=156250 --mapping=halves --learning_rate=0.01"
+        "--subcarriers=48 --fft_size=64 --prefix=16 --spacing_hz=156250 --learning_rate=0.01 --mapping=halves"
     ]
     with pytest.raises(UsageError, match="cannot be read as flags"):
         trials("analog", candidates=["--repeats='1"])
@@ -155,7 +161,7 @@ def test_candidates_come_from_lists_or_from_the_parent_and_get_a_handshake_and_t
 @pytest.mark.slow
 def test_a_scheme_that_cannot_run_has_its_reason_and_no_rank():
     row = compare("--scheme=regularised.py:Regularised", "cell")["Regularised"]
-    assert row["rank"] == "" and re.match("Cannot run: .*one antenna", row["reason"])
+    assert row["rank"] == "" and re.match("Cannot run: .*one antenna.*receive_array", row["reason"])
 
 
 @pytest.mark.slow
@@ -178,7 +184,10 @@ def test_the_tutorial_ranks_its_scheme_and_resumes_with_the_same_result(folder, 
         advance(self, evaluate)
 
     monkeypatch.setattr(Training, "advance", interrupted)
-    assert [main([*ranking, "--workdir=again"]) for _ in range(4)] == [130, 130, 0, 0]
+    assert [main([*ranking, "--workdir=again"]) for _ in range(2)] == [130, 130]
+    assert "Regularised" not in compare("", workdir="again")
+    assert "Regularised is unfinished" in capsys.readouterr().out
+    assert [main([*ranking, "--workdir=again"]) for _ in range(2)] == [0, 0]
     whole, resumed = (read_entry(each / "schemes/Regularised.json") for each in (made, folder / "again"))
     assert resumed == whole and [path.name for path in folder.glob("again/schemes/*")] == ["Regularised.json"]
     assert len(rounds) == 2 + sum(
@@ -189,8 +198,7 @@ def test_the_tutorial_ranks_its_scheme_and_resumes_with_the_same_result(folder, 
         file.write("# An edit.\n")
     capsys.readouterr()
     assert main([*ranking, "--workdir=again"]) == 2 and "other code" in capsys.readouterr().err
-    assert main(["compare", "--scenario=indoor", "--workdir=again"]) == 0
-    assert table("again/standings.csv")["Regularised"] == row
+    assert compare("", workdir="again")["Regularised"] == row
     assert main(["compare", "--scenario=cell", "--workdir=again"]) == 2
 
     monkeypatch.setattr(_sweep, "_record", stop)

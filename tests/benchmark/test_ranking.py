@@ -14,7 +14,7 @@ from aircomp_jax import UsageError
 from aircomp_jax.benchmark._entry import Entry, Run, Trial, read_entry, write_entry
 from aircomp_jax.benchmark._ranking import standings
 from aircomp_jax.benchmark._scenarios import SEEDS, Scenario
-from aircomp_jax.benchmark._table import table_of, write_standings
+from aircomp_jax.benchmark._table import table_of, verdict, write_standings
 from aircomp_jax.report._summary_files import write_cells
 
 
@@ -75,11 +75,18 @@ def test_less_airtime_never_ranks_worse_and_a_rank_is_tied_with_its_first(rounds
         assert row.rank == (above.rank if first.label in row.tied_with else rows.index(row) + 1)
 
 
+def test_an_erratic_scheme_is_told_that_it_owes_its_rank_to_a_tie():
+    rows = standings([entry("a", about(10)), entry("b", about(20))], [entry("c", [5, 10, 20, 40, 60])])
+    assert verdict(rows[2], rows) == (
+        "c has rank 2 of 3. It is tied with a, b. By its mean alone, it would have rank 3."
+    )
+
+
 def test_only_the_same_command_replaces_a_stored_row():
     stored = [entry("a", about(10))]
-    assert [row.label for row in standings(stored, stored)] == ["a (yours)"]
+    assert [(row.label, row.is_stored) for row in standings(stored, stored)] == [("a", False)]
     other = dataclasses.replace(stored[0], command="other flags")
-    assert [(row.label, row.rank) for row in standings(stored, [other])] == [("a", 1), ("a (yours)", 1)]
+    assert [(row.label, row.rank) for row in standings(stored, [other])] == [("a", 1), ("a (new)", 1)]
 
 
 def test_a_name_stays_text_in_every_table(tmp_path):
@@ -89,8 +96,8 @@ def test_a_name_stays_text_in_every_table(tmp_path):
         write_cells(tmp_path / name, table_of(Scenario.named("indoor"), rows))
     (record,) = csv.DictReader((tmp_path / "t.csv").read_text().splitlines())
     assert (record["scheme"], record["rank"], record["reason"]) == (r"'=1+\input{x}|_", "1", "")
-    assert r"=1+\textbackslash{}input\{x\}\textbar{}\_ (yours)" in (tmp_path / "t.tex").read_text()
-    assert r"=1+\\input\{x\}\|\_ (yours)" in (tmp_path / "t.md").read_text()
+    assert r"=1+\textbackslash{}input\{x\}\textbar{}\_" in (tmp_path / "t.tex").read_text()
+    assert r"=1+\\input\{x\}\|\_" in (tmp_path / "t.md").read_text()
 
 
 @pytest.mark.parametrize("saved_as", ["utf-8", "utf-8-sig", "utf-16"])
