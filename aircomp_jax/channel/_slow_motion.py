@@ -3,6 +3,7 @@
 Without each device's mean frequency shift, such a channel is a low-order polynomial in time. So the frame is
 filtered with the channel at a few instants, and the outputs are interpolated. All devices then share each
 inverse FFT, where the plain form needs one for every ray, device and antenna.
+A long frame is cut into pieces.
 """
 
 import jax
@@ -14,13 +15,14 @@ from aircomp_jax.channel._filters import PRECURSOR, carrier, overlapping_windows
 
 _INSTANTS = 6
 _MAX_TURNS = 1 / 6
-"""By which a ray may rotate in a frame. Chebyshev's bound on the error is 2 (π turns / 2)⁶ / 6! < 1e-6."""
+"""By which a ray may rotate in a piece. Chebyshev's bound on the error is 2 (π turns / 2)⁶ / 6! < 1e-6."""
+_PIECE_SAMPLES = 2**16
 _NODES = np.cos(np.pi * (np.arange(_INSTANTS) + 0.5) / _INSTANTS)
 
 
 def is_slow(shifts: Float[Array, "rays users"], length: int) -> Bool[Array, ""]:
     """Whether `superpose_slow_rays` is exact up to rounding, for `shifts` in cycles a sample."""
-    return jnp.ptp(shifts, axis=0).max() / 2 * length <= _MAX_TURNS
+    return jnp.ptp(shifts, axis=0).max() / 2 * min(length, _PIECE_SAMPLES) <= _MAX_TURNS
 
 
 def superpose_slow_rays(
@@ -34,16 +36,23 @@ def superpose_slow_rays(
     # The common shift moves before the filter, and so rotates each tap by its delay.
     windows = overlapping_windows(samples * carrier(centres, length), count)
     taps = taps * phasor(centres[:, None] * (np.arange(count) - PRECURSOR)[None])[None, :, None]
-    spectra, places = jnp.fft.fft(windows), jnp.linspace(-1, 1, length)
+    (users, segments, size), antennas = windows.shape, taps.shape[2]
+    pieces = -(-segments // max(_PIECE_SAMPLES // (size - count + 1), 1))
+    windows = jnp.pad(windows, [(0, 0), (0, -segments % pieces), (0, 0)]).reshape(users, pieces, -1, size)
+    span = windows.shape[2] * (size - count + 1)
+    used = min(span, length)
+    spectra, places = jnp.fft.fft(windows), 2 * jnp.arange(span) / max(used - 1, 1) - 1
 
     def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         here, others = node
-        rotations = phasor((shifts - centres[None]) * (here + 1) * (length - 1) / 2)
-        responses = jnp.fft.fft((taps * rotations[:, :, None, None]).sum(0), windows.shape[2])
-        filtered = jnp.fft.ifft(jnp.einsum("uaf,usf->asf", responses, spectra, precision="highest"))
+        instants = span * jnp.arange(pieces) + (here + 1) * (used - 1) / 2
+        rotations = phasor((shifts - centres[None])[..., None] * instants[None, None])
+        responses = jnp.fft.fft((taps[:, :, None] * rotations[..., None, None]).sum(0), size)
+        filtered = jnp.fft.ifft(jnp.einsum("upaf,upsf->apsf", responses, spectra, precision="highest"))
         weights = ((places[None] - others[:, None]) / (here - others[:, None])).prod(0)  # Lagrange's.
-        return total + weights[None] * filtered[..., count - 1 :].reshape(len(total), -1)[:, :length], None
+        outputs = weights[None, None] * filtered[..., count - 1 :].reshape(antennas, pieces, span)
+        return total + outputs.reshape(antennas, -1)[:, :length], None
 
     others = np.stack([np.delete(_NODES, at) for at in range(_INSTANTS)])
     nodes = jnp.asarray(_NODES, float), jnp.asarray(others, float)
-    return jax.lax.scan(add, jnp.zeros((taps.shape[2], length), complex), nodes)[0]
+    return jax.lax.scan(add, jnp.zeros((antennas, length), complex), nodes)[0]
