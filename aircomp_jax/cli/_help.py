@@ -31,7 +31,7 @@ def help_text(
     for heading, defined in groups.items():
         if entries := [entry for flag in defined if (entry := _entry(flag, schemes))]:
             lines += ["", f"{heading}:", *entries]
-    if schemes is not None and "scheme" in flags:
+    if schemes is not None and "scheme" in modules:
         lines += [
             "",
             "To list the flags of another scheme, give --scheme=NAME --help. To list those of all schemes, "
@@ -54,7 +54,8 @@ def _heading(module: str, schemes: Collection[str] | None, has_common: bool) -> 
 
 def _entry(flag: absl.Flag[Any], schemes: Collection[str] | None) -> str:
     shown = str(flag.default_as_str).strip("'")
-    paragraphs = (flag.help + ("" if flag.default in (None, "", []) else f" Default: {shown}.")).splitlines()
+    text = flag.help.partition(";\n    repeat this option")[0]  # What absl adds to a repeated flag.
+    paragraphs = (text + ("" if flag.default in (None, "", []) else f" Default: {shown}.")).splitlines()
     paragraphs = [
         paragraph for paragraph in paragraphs if _is_for(paragraph, vars(flag).get("owners", {}), schemes)
     ]
