@@ -7,7 +7,7 @@ The first command shows the stored standings. The second trains your scheme, and
 A scheme takes its flags as in `aircomp train`. Lists may give up to three candidate settings. Each candidate
 is tried on one seed, and the best is then trained on the five seeds that all schemes share.
 
-The work folder gets standings.csv, a figure (standings.png and .pdf), a table (standings.tex and .md) and
+The work folder gets standings.csv, a figure (standings.png and .pdf), a table (table.tex and .md) and
 scenario.flags, which `aircomp train` and `aircomp sweep` accept as --flagfile. Run the same command again
 to resume.
 """
@@ -39,7 +39,9 @@ USES_ALL_CORES = True
 ARGUMENTS = "[THE SCHEME'S FLAGS]"
 PASSES_FLAGS_ON = True
 _ENTRIES, _FLAGFILE = "schemes", "scenario.flags"
-_OUTPUTS = (*(f"standings.{end}" for end in ("csv", "png", "pdf", "tex", "md")), _FLAGFILE, _ENTRIES)
+# The table has another stem than the figure, or compiling it would overwrite standings.pdf.
+_TABLES = ("table.tex", "table.md")
+_OUTPUTS = ("standings.csv", "standings.png", "standings.pdf", *_TABLES, _FLAGFILE, _ENTRIES)
 _say = functools.partial(print, flush=True)
 
 
@@ -147,7 +149,7 @@ def _finished(entry: Entry, plans: Sequence[Plans], path: Path) -> Entry:
 
 def _save(folder: Path, scenario: Scenario, rows: Sequence[Standing]) -> None:
     write_standings(folder / "standings.csv", rows)
-    for name in ("standings.tex", "standings.md"):
+    for name in _TABLES:
         write_cells(folder / name, table_of(scenario, rows))
     with atomic_write(folder / _FLAGFILE) as file:
         file.write(scenario.text.encode())

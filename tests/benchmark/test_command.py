@@ -73,7 +73,7 @@ def test_without_a_scheme_it_shows_and_saves_the_stored_standings(folder, capsys
     printed = capsys.readouterr().out
     assert all(name in printed for name in rows)
     saved = {path.name for path in (folder / "runs/compare-cell").iterdir()}
-    assert saved >= {"standings.png", "standings.pdf", "standings.tex", "standings.md", "scenario.flags"}
+    assert saved >= {"standings.png", "standings.pdf", "table.tex", "table.md", "scenario.flags"}
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
