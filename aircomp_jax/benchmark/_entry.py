@@ -48,6 +48,7 @@ class Trial:
     Attributes:
         flags: what `aircomp train` needs beside the scenario's flag file and the scheme.
         reasons: why it is not comparable with other schemes, or why it cannot run.
+        is_vote: whether the server gets only a majority. The NMSE is then measured against the true majority.
         run: on the tuning seed. It ends at the target, or when it can no longer beat an earlier candidate.
     """
 
@@ -55,6 +56,7 @@ class Trial:
     can_run: bool
     csit: str | None
     reasons: list[str]
+    is_vote: bool = False
     run: Run | None = None
 
 

@@ -33,6 +33,7 @@ def _record(row: Standing) -> dict[str, Any]:
         **{"scheme": entry.scheme, "rank": row.rank, "reason": row.reason},
         **{"source": "stored" if row.is_stored else "yours", "tied_with": "; ".join(row.tied_with)},
         **{name: None if math.isnan(value) else f"{value:.6g}" for name, value in numbers.items()},
+        "nmse_against": "majority" if entry.trial.is_vote else "mean",
         **{"reached": row.reached, "seeds": " ".join(str(run.seed) for run in entry.runs)},
         **{"csit": entry.trial.csit, "settings": settings, "command": entry.command},
         **{"scenario": entry.scenario, "scenario_version": entry.scenario_version},
@@ -53,13 +54,14 @@ def table_of(scenario: Scenario, rows: Sequence[Standing]) -> Cells:
 
 
 def _cells(row: Standing) -> list[str]:
+    nmse = _shown(measured := row.measured("nmse"), 1, 4 if 1e-9 < measured.value < 0.05 else 2)
     return [
         *(row.label, row.entry.trial.csit or "", str(row.rank or MISSING)),
         _shown(row.measured("airtime_to_target_s"), 1e3, 0),
         _shown(row.measured("energy_to_target"), 1e3, 0),
         _shown(row.measured("rounds_to_target"), 1, 1),
         _shown(row.measured("accuracy"), 100, 1),
-        _shown(nmse := row.measured("nmse"), 1, 4 if 1e-9 < nmse.value < 0.05 else 2),
+        f"({nmse})" if row.entry.trial.is_vote else nmse,
     ]
 
 
@@ -72,6 +74,7 @@ def _shown(measured: Measured, scale: float, decimals: int) -> str:
 def _notes(rows: Sequence[Standing], target: str) -> Iterator[str]:
     yield f"Means over {len(SEEDS)} seeds, with 95% intervals. Schemes whose intervals overlap are tied."
     yield "The energy is that of all devices, at a power limit of 1 W."
+    yield "An NMSE in brackets is a voting scheme's. It is measured against the true majority, not the mean."
     for row in rows:
         if row.reason:
             verdict = "is not comparable" if row.entry.can_run else "cannot run in this scenario"

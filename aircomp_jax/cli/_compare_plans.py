@@ -62,7 +62,7 @@ class Contestant:
         if name in CANNOT_RUN and self._kind is scheme_class(name):
             outcomes: list[tuple[Trial, Plans]] = [(Trial("", False, None, [CANNOT_RUN[name]]), {})]
         else:
-            settings = self._of_user(words, candidates) if words or candidates else self._inherited()
+            settings = self._of_user(words, candidates) if words or candidates else self._by_default()
             outcomes = [
                 self._planned(given) for at, given in enumerate(settings) if given not in settings[:at]
             ]
@@ -110,9 +110,14 @@ class Contestant:
             if all(each.get(name) == value for each in candidates)
         }
         choices = (base | given for base in (candidates[stored.chosen or 0], shared))
-        return next(
-            (choice for choice in choices if self._accepts(self._fixed | self._on_grid(choice))), given
-        )
+        return next(filter(self._can_run, choices), given)
+
+    def _by_default(self) -> list[Given]:
+        """A subclass may have no use for some of its parent's candidates."""
+        return list(filter(self._can_run, self._inherited())) or [self._on_tuned_settings({})]
+
+    def _can_run(self, given: Given) -> bool:
+        return self._accepts(self._fixed | self._on_grid(given))
 
     def _inherited(self) -> list[Given]:
         """A subclass tries what its built-in parent does, except for the fields that it has redefined."""
@@ -156,7 +161,7 @@ class Contestant:
         reasons = list(unequal_terms(link))
         if others := self._text({name: value for name, value in given.items() if name not in tunable}):
             reasons.append(f"It uses {others}, which the other schemes were not allowed to tune.")
-        trial = Trial(self._text(given), True, csit_words(link), reasons)
+        trial = Trial(self._text(given), True, csit_words(link), reasons, link.scheme.source.majority)
         return trial, {plan.settings["seed"]: plan for plan in plans}
 
     def _obstacle(self, error: UsageError, given: Given) -> str:

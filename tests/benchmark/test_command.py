@@ -30,6 +30,9 @@ class Mine(air.Analog):
 class Twice(air.Analog):
     repeats: int = 2
 
+class Unprecoded(air.Analog):
+    precoding: str = "none"
+
 class Votes(air.FskVote):
     pass
 
@@ -141,6 +144,7 @@ def test_candidates_come_from_lists_or_from_the_parent_and_get_a_handshake_and_t
     assert flags("mine.py:Mine", "--precoding uniform_forcing --nosubtract_mean", "cell") == [
         "--repeats=1 --csit=feedback --precoding=uniform_forcing --subtract_mean=false"
     ]
+    assert flags("mine.py:Unprecoded") == ["--repeats=1"]
     # The stored winner's settings stay, or else those that its candidates share.
     assert flags("analog", "--truncation=0.05") == ["--repeats=1 --csit=reciprocity --truncation=0.05"]
     assert flags("analog", "--precoding=minimum_mse") == [
@@ -153,6 +157,10 @@ def test_candidates_come_from_lists_or_from_the_parent_and_get_a_handshake_and_t
     ]
     assert flags("mine.py:Votes", "--mapping=halves") == [
         "--subcarriers=48 --fft_size=64 --prefix=16 --spacing_hz=156250 --learning_rate=0.01 --mapping=halves"
+    ]
+    assert [trials(name, "--users=2")[0].is_vote for name in ("mine.py:Votes", "mine.py:Mine")] == [
+        True,
+        False,
     ]
     with pytest.raises(UsageError, match="cannot be read as flags"):
         trials("analog", candidates=["--repeats='1"])

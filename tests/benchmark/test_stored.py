@@ -43,6 +43,7 @@ def test_every_built_in_scheme_has_a_rank_or_a_reason(scenario):
         assert entry.command == f"aircomp compare --scenario={scenario.name} --scheme={entry.scheme}"
         assert (entry.scenario, entry.scenario_version) == (scenario.name, scenario.version)
         if row.rank:
+            assert entry.trial.is_vote == (entry.scheme in ("obda", "fsk_vote", "ppm_vote"))
             assert tuple(run.seed for run in entry.runs) == SEEDS and TUNING_SEED not in SEEDS
             assert [trial.run.seed for trial in entry.trials] == [TUNING_SEED] * MAX_CANDIDATES
             for trial, flags in zip(entry.trials, CANDIDATES[scenario.name][entry.scheme], strict=True):
