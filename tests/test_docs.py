@@ -109,11 +109,17 @@ def defines_majority(run_page):
     assert callable(run_page()[0][0]["majority"])
 
 
+def defines_the_scheme(run_page):
+    """`tests/benchmark/test_command.py` checks it and ranks it."""
+    assert issubclass(run_page()[0][0]["Regularised"], aircomp_jax.RadioScheme)
+
+
 # What a page's examples need from their reader, and what they must then give.
 READERS = {
     "extending.md": is_used_in_its_own_tests,
     "gradients.md": descends_and_has_a_slope,
     "models.md": finds_the_weights,
+    "new-scheme.md": defines_the_scheme,
     "radios.md": defines_majority,
     "recordings.md": prints_the_frame,
     "rules.md": learns_with_both_rules,

@@ -79,6 +79,15 @@ def test_without_a_scheme_it_shows_and_saves_the_stored_standings(folder, capsys
     assert saved >= {"standings.png", "standings.pdf", "table.tex", "table.md", "scenario.flags"}
 
 
+@pytest.mark.slow
+def test_the_manual_trains_on_the_flag_file_that_its_first_command_saves(monkeypatch):
+    (_, (_, *showing)), *_, (_, (_, *training)) = commands(ROOT / "docs/compare.md", excused=True)
+    assert main(showing) == 0
+    monkeypatch.setattr(_loop, "open_workdir", stop)
+    with pytest.raises(SetUp):
+        main(training)
+
+
 @pytest.mark.parametrize("scenario", SCENARIOS)
 @pytest.mark.parametrize("command", ["train --scheme=reed", "sweep --scheme=reed --values=gaussian"])
 @pytest.mark.filterwarnings("ignore:.*power_control")

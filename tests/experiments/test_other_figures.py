@@ -57,7 +57,7 @@ def test_the_real_receiver_keeps_up_with_the_ideal_link(tmp_path):
     assert len(ideal) == 2 and ideal[-1] > 0.15 and coded == pytest.approx(ideal, abs=0.03)
     assert 0 < last(rows, "nmse")["LDPC", 12] < 0.05
     means = [float(row["accuracy"]) for row in read(tmp_path / "last_ten.csv")]
-    assert means == pytest.approx([np.mean(ideal), np.mean(coded)])
+    assert means == pytest.approx([np.mean(coded), np.mean(ideal)])
 
 
 def test_training_follows_the_measured_table(tmp_path):
