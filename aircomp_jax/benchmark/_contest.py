@@ -1,10 +1,9 @@
 """Tunes a scheme on one seed, and then trains its best candidate on the seeds that all schemes share."""
 
-import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +12,17 @@ from aircomp_jax._io.progress import progress_bar
 from aircomp_jax.benchmark._entry import Entry, Run, Trial, power_reasons, write_entry
 from aircomp_jax.benchmark._scenarios import MAX_VOTING_ROUNDS, ROUNDS, SEEDS, TUNING_SEED
 from aircomp_jax.fairness._warnings import sure_excess
-from aircomp_jax.fl._training import OVER_LIMIT, Record, Training
+from aircomp_jax.fl._training import OVER_LIMIT, Record
+from aircomp_jax.training._dispatch import save_interval_s
 from aircomp_jax.training._plan import TrainingPlan
 
 Plans = Mapping[int, TrainingPlan]
 """One candidate's, by their seeds."""
-_SAVE_EVERY_S = 30
 _DIGITS = 6
 
 
 def finish(entry: Entry, plans: Sequence[Plans], path: Path, say: Callable[[str], None]) -> Entry:
-    """Runs what the `entry` still lacks, and saves it in `path` after each training.
+    """Runs what an unfinished `entry` lacks, and saves it in `path` after each training.
 
     `plans` has those of each trial. A training that is interrupted leaves a checkpoint beside `path`.
     """
@@ -50,15 +49,12 @@ def finish(entry: Entry, plans: Sequence[Plans], path: Path, say: Callable[[str]
                 *entry.trials[number + 1 :],
             ]
             entry = record(dataclasses.replace(entry, trials=trials), f"{title} ({trial.flags})", run)
-    if numbers:
-        chosen = min(numbers, key=lambda number: _merit(entry.trials[number]))
-        entry = dataclasses.replace(entry, chosen=chosen)
-        say(f"  settings: {entry.trial.flags or 'the defaults'}")
-        for seed in SEEDS[len(entry.runs) :]:
-            run = train(
-                plans[chosen][seed], title := f"seed {seed} of {len(SEEDS)}", checkpoint(chosen, seed)
-            )
-            entry = record(dataclasses.replace(entry, runs=[*entry.runs, run]), title, run)
+    chosen = min(numbers, key=lambda number: _merit(entry.trials[number]))
+    entry = dataclasses.replace(entry, chosen=chosen)
+    say(f"  settings: {entry.trial.flags or 'the defaults'}")
+    for seed in SEEDS[len(entry.runs) :]:
+        run = train(plans[chosen][seed], title := f"seed {seed} of {len(SEEDS)}", checkpoint(chosen, seed))
+        entry = record(dataclasses.replace(entry, runs=[*entry.runs, run]), title, run)
     return entry
 
 
@@ -74,32 +70,22 @@ def train(plan: TrainingPlan, title: str, checkpoint: Path, to_beat_s: float | N
             return training.rounds >= (ROUNDS if has_reached else most)
         return has_reached or training.rounds >= most or (training.rounds + 1) * round_s > to_beat_s
 
-    with progress_bar(title, ROUNDS, training.rounds) as update, _saving(training, checkpoint) as save_if_due:
-        update(training.rounds, "compiling")
-        while not (training.rounds and is_done()):
-            training.advance(evaluate=True)
-            update(training.rounds, f"round {training.rounds}, accuracy {training.latest['accuracy'][0]:.1%}")
-            save_if_due()
-    return _run_of(plan, training.history())
-
-
-@contextlib.contextmanager
-def _saving(training: Training, checkpoint: Path) -> Iterator[Callable[[], None]]:
-    """Yields a function that saves now and then. An interruption saves too."""
-    saved_at = time.monotonic()
-
-    def save_if_due() -> None:
-        nonlocal saved_at
-        if time.monotonic() - saved_at > _SAVE_EVERY_S:
-            training.save(checkpoint)
-            saved_at = time.monotonic()
-
+    due = time.monotonic() + save_interval_s(0.0)
     try:
-        yield save_if_due
+        with progress_bar(title, ROUNDS, training.rounds) as update:
+            update(training.rounds, "compiling")
+            while not (training.rounds and is_done()):
+                training.advance(evaluate=True)
+                accuracy = training.latest["accuracy"][0]
+                update(training.rounds, f"round {training.rounds}, accuracy {accuracy:.1%}")
+                if (before := time.monotonic()) >= due:
+                    training.save(checkpoint)
+                    due = time.monotonic() + save_interval_s(time.monotonic() - before)
     except BaseException:
         if training.rounds:
             training.save(checkpoint)
         raise
+    return _run_of(plan, training.history())
 
 
 def _rounds_to_target(plan: TrainingPlan, history: Record) -> int | None:

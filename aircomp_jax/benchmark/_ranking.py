@@ -1,6 +1,7 @@
 """The standings: each scheme's means over the seeds, their 95% intervals, and its rank."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable, Sequence
 
@@ -44,7 +45,7 @@ class Standing:
         is_free = name in ("round_s", "airtime_to_target_s", "energy_to_target") and not any(values)
         return exactly(math.nan) if None in values or is_free else student_interval(values)
 
-    @property
+    @functools.cached_property
     def score(self) -> tuple[int, Measured]:
         """Less is better: 0 and the airtime to the target, or 1 and the final accuracy with a minus sign."""
         if not math.isnan((airtime_s := self.measured("airtime_to_target_s")).value):

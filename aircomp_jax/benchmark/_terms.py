@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from aircomp_jax.link._csit_settings import has_uplink_numerology
+from aircomp_jax.link._csit_settings import UPLINK_SIZES, has_uplink_numerology
 from aircomp_jax.link._link import Link
 from aircomp_jax.schemes.interface import as_radio_scheme, is_grid_only
 
-GRID = {"subcarriers": "48", "fft_size": "64", "prefix": "16", "spacing_hz": "156250"}
+GRID = {name: str(size) for name, size in UPLINK_SIZES.items()}
 """The flags that put a majority vote on the common grid."""
 TUNABLE = (
     *("users", "csit", "sounding_symbols", "feedback_bits", "frame_blocks"),

@@ -10,6 +10,7 @@ import numpy as np
 from aircomp_jax._core.defaults import is_default
 from aircomp_jax._core.pytree import options_of
 from aircomp_jax.fairness._spending import Spending
+from aircomp_jax.link._csit_settings import UPLINK_SIZES
 from aircomp_jax.link._fields import chosen_settings
 from aircomp_jax.link._link import Link
 
@@ -157,7 +158,7 @@ def _unequal_terms(curves: Sequence[Terms], level: str) -> Iterator[str]:
     if found := differing("bandwidth_hz", "bandwidth", lambda hz: f"{hz / 1e6:.3g} MHz"):
         yield (
             f"The bandwidths differ ({found}): compare airtime times bandwidth, or run the voting schemes in "
-            "10 MHz with --subcarriers=48 --fft_size=64 --prefix=16 --spacing_hz=156250."
+            f"10 MHz with {' '.join(f'--{name}={size}' for name, size in UPLINK_SIZES.items())}."
         )
     if found := differing("devices", "users"):
         yield f"The numbers of devices in a round differ ({found}): give --users."

@@ -32,7 +32,8 @@ _MAX_USERS = 256
 _MAX_GAP_US = 20_000
 _REACH = {"cfo_hz": 62_000, "delay_ns": 600}
 """Half a turn in a symbol, and the room in a device's FFT window."""
-_GRID_FLAGS = "subcarriers=48, fft_size=64, prefix=16 and spacing_hz=156250"
+UPLINK_SIZES: dict[str, Any] = {"subcarriers": 48, "fft_size": 64, "prefix": 16, "spacing_hz": 156_250}
+"""The settings that give a voting scheme the numerology of the uplink."""
 
 
 def csit_option() -> Any:
@@ -210,7 +211,8 @@ def has_uplink_numerology(scheme: RadioScheme) -> bool:
 def _check_numerology(scheme: RadioScheme) -> None:
     if not has_uplink_numerology(scheme):
         has_sizes = "spacing_hz" in options_of(scheme) and scheme._chosen_ofdm is None
-        remedy = f"give {_GRID_FLAGS}" if has_sizes else "leave its numerology out"
+        *others, last = (f"{name}={size}" for name, size in UPLINK_SIZES.items())
+        remedy = f"give {', '.join(others)} and {last}" if has_sizes else "leave its numerology out"
         raise UsageError(
             f"A handshake runs on 802.11a's subcarriers in 10 MHz, and this {scheme.name} link does not; "
             f"{remedy}, or give csit=given."
