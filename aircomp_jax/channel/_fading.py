@@ -88,7 +88,10 @@ class Fading(Named):
         has_unit_power: whether the mean power gain is 1. If not, schemes that add up energies warn.
         pilot_symbols: the OFDM symbols that the senders spend on each draw, beside the scheme's frames. It is
             read on the result of `for_devices`, and charged to a round's airtime and energy.
-        rms_delay_s: the RMS delay spread, against which a scheme may check its guard times; 0 if unknown.
+        rms_delay_s: the RMS delay spread, against which a scheme may check its guard times and its training;
+            0 if unknown.
+        independent_antennas: whether a device's gains to different antennas are independent. If not, a
+            receiver that assumes so warns.
 
     >>> import aircomp_jax as air
     >>> from aircomp_jax.channel.noise import complex_normal
@@ -106,7 +109,7 @@ class Fading(Named):
     _impairments: ClassVar[Mapping[str, float]] = {}
     """Defaults for the fields of a `Channel` that has this fading."""
 
-    # A subclass may make either a property or a field. A property here would block the field.
+    # A subclass may make each a property or a field. A property here would block the field.
     if TYPE_CHECKING:
 
         @property
@@ -115,8 +118,11 @@ class Fading(Named):
         @property
         def rms_delay_s(self) -> float: ...
 
+        @property
+        def independent_antennas(self) -> bool: ...
+
     else:
-        pilot_symbols, rms_delay_s = 0, 0.0
+        pilot_symbols, rms_delay_s, independent_antennas = 0, 0.0, False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -53,6 +53,10 @@ class BlockFading(Fading):
 
     rician_k_db: Scalar | None = None
 
+    @property
+    def independent_antennas(self) -> bool:
+        return self.rician_k_db is None
+
     def paths(self, key: PRNGKeyArray, devices: int, antennas: int) -> Paths:
         scattered = complex_normal(key, (devices, antennas, 1))
         if self.rician_k_db is None:
@@ -79,6 +83,7 @@ class RandomPhase(Fading):
 
     name: ClassVar[str] = "random_phase"
     memoryless: ClassVar[bool] = True
+    independent_antennas: ClassVar[bool] = True
 
     def grid_gains(
         self, key: PRNGKeyArray, devices: int, antennas: int, symbols: int, subcarriers: int
@@ -92,6 +97,7 @@ class FastRayleigh(Fading):
 
     name: ClassVar[str] = "rayleigh"
     memoryless: ClassVar[bool] = True
+    independent_antennas: ClassVar[bool] = True
 
     def grid_gains(
         self, key: PRNGKeyArray, devices: int, antennas: int, symbols: int, subcarriers: int

@@ -59,6 +59,7 @@ class Multipath(Fading):
     """Independent Rayleigh paths, with unit power on average."""
 
     iid_across_devices: ClassVar[bool] = True
+    independent_antennas: ClassVar[bool] = True
 
     name: str = static()  # type: ignore[misc]
     delays_ns: tuple[float, ...] = static()

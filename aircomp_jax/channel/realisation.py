@@ -74,6 +74,16 @@ class Realisation:
             gains = gains * rotations.reshape(len(gains), *[1] * (gains.ndim - 3), symbols, 1)
         return jnp.broadcast_to(gains, (*gains.shape[:-2], symbols, len(ofdm.subcarriers)))
 
+    def _separated(
+        self, ofdm: Ofdm, symbols: int, start: int
+    ) -> tuple["Realisation", Complex[Array, "users symbols"]] | None:
+        """`response` as that of a channel that holds still, times each symbol's turn; or None if it moves."""
+        if self._rays is not None or self.gains.shape[-2] > 1:
+            return None
+        oscillators = dataclasses.replace(self, gains=jnp.ones((len(self.gains), 1, 1), complex), taps=None)
+        steady = dataclasses.replace(self, cfo=None, _phase_noise=None)
+        return steady, oscillators.response(ofdm, symbols, start)[..., 0]
+
     def superpose(self, samples: Complex[Array, "users time"]) -> Complex[Array, "*antennas time"]:
         """What the server receives of all devices' `samples`, before noise."""
         if self._phase_noise is not None:

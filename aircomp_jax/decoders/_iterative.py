@@ -8,6 +8,7 @@ pass. This is the turbo receiver of Wang and Poor (1999). Its cost grows with RÂ
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -125,7 +126,7 @@ def _compressed(mixture: Mixture) -> Mixture:
     return Mixture(received[:, 0].swapaxes(0, 1), gains.swapaxes(0, 2), wanted)
 
 
-def _without_impostors(mixture: Mixture, streams: Streams) -> Streams:
+def without_impostors(mixture: Mixture, streams: Streams) -> Streams:
     """Forgets solved streams whose words are not in the signal.
 
     Two streams whose gains are nearly parallel can both settle on the word of one. All checks then hold,
@@ -161,7 +162,7 @@ class Cancellation:
         _, streams, observations, _ = mixture.gains.shape
         mixture = _with_erasures(_compressed(mixture) if observations > 2 * streams else mixture)
         known = _native.fastest(self.native, self.plain)(mixture)
-        return known if self.own_signs else _without_impostors(mixture, known)
+        return known if self.own_signs else without_impostors(mixture, known)
 
     def decide(self, streams: Streams) -> Decision:
         """Each stream's source bits, with the axes of blocks and streams as one."""
@@ -179,19 +180,32 @@ class Cancellation:
         return map_in_chunks(self._side_by_side, mixture, chunk_size(1, len(mixture.wanted)))
 
     def _side_by_side(self, mixture: Mixture) -> Streams:
-        passes, stops = self.schedule.iterations, self.schedule.stop_early
         received, gains = mixture.received.swapaxes(0, 1), mixture.gains.swapaxes(0, 2)
-        unknown = jnp.zeros_like(mixture.gains[:, :, 0])
+
+        def detector(known: Streams, detected: Array, _: None) -> tuple[Array, None]:
+            soft = known.symbols(known.extrinsic + FEEDBACK * detected)
+            return detect(received, gains, soft.swapaxes(0, 1)).swapaxes(0, 1), None
+
+        return self.passes(detector, None, jnp.zeros_like(mixture.gains[:, :, 0]), mixture.wanted)
+
+    def passes(
+        self,
+        detector: Callable[[Streams, Array, Any], tuple[Array, Any]],
+        memory: Any,
+        unknown: Float[Array, "blocks streams n"],
+        wanted: Bool[Array, " blocks"],
+    ) -> Streams:
+        """The `detector` takes what is known, its last LLRs and its `memory`, and renews the last two."""
+        passes, stops = self.schedule.iterations, self.schedule.stop_early
         none = jnp.zeros_like(unknown[..., 0], jnp.int32)
         decoders = dataclasses.replace(self._decoders, lanes=none.size)
 
         def unfinished(known: Streams) -> Bool[Array, "blocks streams"]:
-            return ~(known.solved & stops) & (mixture.wanted & (known.passes < passes))[:, None]
+            return ~(known.solved & stops) & (wanted & (known.passes < passes))[:, None]
 
-        def one_pass(carry: tuple[Streams, Array, Any]) -> tuple[Streams, Array, Any]:
-            known, detected, messages = carry
-            soft = known._replace(solved=known.solved & stops).symbols(known.extrinsic + FEEDBACK * detected)
-            detected = detect(received, gains, soft.swapaxes(0, 1)).swapaxes(0, 1)
+        def one_pass(carry: tuple[Streams, Array, Any, Any]) -> tuple[Streams, Array, Any, Any]:
+            known, detected, memory, messages = carry
+            detected, memory = detector(known._replace(solved=known.solved & stops), detected, memory)
             messages, *outcome = decoders.resume(
                 messages, (known.extrinsic + detected).reshape(none.size, -1)
             )
@@ -204,23 +218,28 @@ class Cancellation:
                 jnp.where(going, failed, known.failed_checks),
                 known.passes + going.any(1),
             )
-            return known, detected, messages
+            return known, detected, memory, messages
 
         silence = decoders.no_messages(unknown.reshape(none.size, -1).T[None].repeat(2, 0))
-        start = Streams(unknown, unknown, none > 0, none, none[:, 0]), unknown, silence
+        start = Streams(unknown, unknown, none > 0, none, none[:, 0]), unknown, memory, silence
         if stops:
             return jax.lax.while_loop(lambda carry: unfinished(carry[0]).any(), one_pass, start)[0]
         return repeated(one_pass, start, passes)[0]
 
     def native(self, mixture: Mixture) -> Streams:
         """`plain`, by `_native/cancellation.h`."""
-        blocks, streams, _, n = mixture.gains.shape
-        results: list[Any] = [((blocks, streams, n), np.float32)] * 2
+        streams = mixture.gains.shape[1]
+        return self.call_kernel("cancel", streams, *mixture, feedback=FEEDBACK, min_gap=MIN_GAP)
+
+    def call_kernel(self, kernel: str, streams: int, *arrays: Any, **attributes: float) -> Streams:
+        """`passes` around a native detector, whose first array has an axis of blocks."""
+        blocks = len(arrays[0])
+        results: list[Any] = [((blocks, streams, self.code.n), np.float32)] * 2
         results += [((blocks, streams), bool), ((blocks, streams), np.int32), ((blocks,), np.int32)]
         tables, settings = self._decoders.for_kernel()
-        settings |= {"feedback": FEEDBACK, "max_llr": MAX_LLR, "min_gap": MIN_GAP}
+        settings |= {"max_llr": MAX_LLR, **attributes}
         settings["log_likelihood_floor"] = math.log(BELIEF_FLOOR)  # What a decoder is given are its beliefs.
-        return Streams(*_native.call("cancel", results, *mixture, *tables, **settings))
+        return Streams(*_native.call(kernel, results, *arrays, *tables, **settings))
 
     @functools.cached_property
     def _decoders(self) -> Propagation:

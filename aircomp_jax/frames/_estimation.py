@@ -26,11 +26,13 @@ class Smoothed(NamedTuple):
         gains: the posterior mean.
         error: its mean squared error, averaged over subcarriers and antennas.
         delay: of the strongest path, in samples.
+        leverage: how much of a subcarrier's own measurement is in its estimate. It is largest at the edges.
     """
 
     gains: Complex[Array, "channels *antennas 52"]
     error: Float[Array, " channels"]
     delay: Float[Array, " channels"]
+    leverage: Float[Array, "channels 52"]
 
 
 def smooth_channel(
@@ -58,7 +60,9 @@ def smooth_channel(
     smoothed = jnp.einsum("pfm,capm->caf", modes, kept * parts, precision="highest")
     mode_error = (np.abs(modes) ** 2 / energy[None, :, None]).mean(1)
     error = noise_power * (kept * mode_error[None, None]).sum((2, 3)).mean(1)
-    return Smoothed((smoothed * centring.conj() / np.sqrt(energy)[None, None]).reshape(shape), error, delay)
+    leverage = jnp.einsum("cpm,pfm->cf", kept.mean(1), np.abs(modes) ** 2, precision="highest")
+    smoothed = (smoothed * centring.conj() / np.sqrt(energy)[None, None]).reshape(shape)
+    return Smoothed(smoothed, error, delay, leverage)
 
 
 @functools.lru_cache(maxsize=64)

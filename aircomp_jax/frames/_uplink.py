@@ -5,6 +5,7 @@ their data symbols at once. Each pilot of each symbol belongs to one device.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,13 +35,25 @@ class Layout(NamedTuple):
 
     Attributes:
         ofdm: its subcarriers are those of the data, and then those of the pilots.
-        pilots: [users, symbols, pilots].
-        preamble: the samples that each device sends in a slot of its own, before the symbols.
+        pilots: [users, rows, pilots].
+        preamble: the samples of a slot. All slots come before the rows.
+        slots: [users, slots]: the factor with which each device sends the preamble in each.
+        fill: from the data symbols to all rows, without the pilots.
     """
 
     ofdm: Ofdm
     pilots: np.ndarray
     preamble: np.ndarray
+    slots: np.ndarray
+    fill: Callable[[Array], Array] = lambda data: data
+
+    @property
+    def samples(self) -> int:
+        return self.slots.shape[1] * len(self.preamble) + self.pilots.shape[1] * self.ofdm.symbol_samples
+
+    def transmit(self, data: Complex[Array, "users symbols subcarriers"]) -> Complex[Array, "users samples"]:
+        rows = jnp.concatenate([self.fill(data), self.pilots], axis=2)
+        return jnp.concatenate([np.kron(self.slots, self.preamble), self.ofdm.modulate(rows)], axis=1)
 
 
 def pilots(users: int, symbols: int, scattered: bool = False) -> np.ndarray:
@@ -63,21 +76,20 @@ def training_energy(users: int, symbols: int) -> float:
     return (preamble + len(training.PILOT_COLUMNS) * symbols / users) / DATA_SUBCARRIERS
 
 
-def layout(users: int, symbols: int, scattered: bool = False) -> Layout:
-    """What surrounds so many data `symbols` of these `users`. The pilots may be `scattered`."""
+def require_symbols(symbols: int) -> None:
     if symbols > MAX_SYMBOLS:
         raise UsageError(f"A frame holds at most {MAX_SYMBOLS} data symbols, not {symbols}.")
+
+
+def layout(users: int, symbols: int, scattered: bool = False) -> Layout:
+    """What surrounds so many data `symbols` of these `users`. The pilots may be `scattered`."""
+    require_symbols(symbols)
     both = dataclasses.replace(OFDM, subcarriers=DATA_OFDM.subcarriers + training.PILOT_SUBCARRIERS)
-    return Layout(both, pilots(users, symbols, scattered), PREAMBLE)
+    return Layout(both, pilots(users, symbols, scattered), PREAMBLE, np.eye(users, dtype=np.float32))
 
 
 def transmit(
     data: Complex[Array, "users symbols 48"], scattered: bool = False
 ) -> Complex[Array, "users samples"]:
     """Each device's frame: `users` slots, then the data symbols, whose `pilots` may be `scattered`."""
-    users, ofdm_symbols, _ = data.shape
-    frame = layout(users, ofdm_symbols, scattered)
-    slots = np.kron(np.eye(users, dtype=np.float32), frame.preamble)
-    return jnp.concatenate(
-        [slots, frame.ofdm.modulate(jnp.concatenate([data, frame.pilots], axis=2))], axis=1
-    )
+    return layout(*data.shape[:2], scattered).transmit(data)

@@ -33,7 +33,7 @@ _TRAINING = np.stack([training.SHORT_TRAINING] * 2 + [training.LONG_TRAINING] * 
 _TRAINING_ENERGY = (np.abs(_TRAINING) ** 2).sum(0)
 _TIME_ZERO = 144
 """A device's gains refer to the window that would start here, in the middle of its slot's four."""
-_NOISE_FLOOR = 1e-5
+NOISE_FLOOR = 1e-5
 """Of the received power: roughly the leakage that the model of the grid leaves out."""
 _MIN_EVIDENCE = 25.0
 """Training energy over N0 that shows a sender at one antenna. Noise reaches it in about one slot in 10^4."""
@@ -110,7 +110,7 @@ def observe(
 
     Several antennas need `beams`, and the data is then what those give.
     """
-    _require_frame(samples, users, symbols, axes=(1,) if beams is None else (1, 2))
+    require_frame(samples, users, symbols, axes=(1,) if beams is None else (1, 2))
     seen = observe_array(samples, users, symbols, calibrated=True)
     data = seen.data[0] if beams is None else beams.combine(seen.data)
     return Observation(data, seen.channels[:, 0], *seen[2:7])
@@ -128,16 +128,12 @@ def observe_array(
 
     `calibrated` antennas keep their relative levels, as a beam that was designed for them needs.
     """
-    length = _require_frame(samples, users, symbols, axes=(1, 2))
-    samples = (_levelled if calibrated else jax.vmap(_levelled))(jnp.atleast_2d(samples))
-    common_cfo = _common_cfo(samples, users)
-    samples = jnp.pad(samples * carrier(-common_cfo, samples.shape[1])[None], [(0, 0), (PREFIX, 0)])
-    start = _best_start(jax.lax.stop_gradient(samples), users)
-    frame = jax.lax.dynamic_slice_in_dim(samples, start, length, axis=1)
+    length = require_frame(samples, users, symbols, axes=(1, 2))
+    frame, common_cfo, start = synchronised(samples, users, length, calibrated)
     slots = frame[:, : users * SLOT_SAMPLES].reshape(-1, users, SLOT_SAMPLES).swapaxes(0, 1)
     trained = OFDM.analyse(jnp.stack([slots[..., at : at + FFT_SIZE] for at in _WINDOW_STARTS], axis=2))
     grid, scales = OFDM.demodulate(frame[:, users * SLOT_SAMPLES :]), jnp.ones(1)
-    if len(samples) > 1 and not calibrated:
+    if len(frame) > 1 and not calibrated:
         scales = _whitening(trained)
         trained, grid = trained * scales[None, :, None, None], grid * scales[:, None, None]
     seen = _estimate(trained, grid[..., PILOT_COLUMNS], grid[..., DATA_COLUMNS], scattered)
@@ -149,9 +145,20 @@ def observe_array(
     return seen._replace(estimates=estimates)
 
 
-def _require_frame(samples: Array, users: int, symbols: int, axes: tuple[int, ...]) -> int:
+def synchronised(
+    samples: Complex[Array, "*antennas samples"], slots: int, length: int, calibrated: bool = False
+) -> tuple[Complex[Array, "all_antennas length"], Float[Array, ""], Int[Array, ""]]:
+    """The frame without the common carrier offset, that offset, and its first sample plus `PREFIX`."""
+    samples = (_levelled if calibrated else jax.vmap(_levelled))(jnp.atleast_2d(samples))
+    common_cfo = _common_cfo(samples, slots)
+    samples = jnp.pad(samples * carrier(-common_cfo, samples.shape[1])[None], [(0, 0), (PREFIX, 0)])
+    start = _best_start(jax.lax.stop_gradient(samples), slots)
+    return jax.lax.dynamic_slice_in_dim(samples, start, length, axis=1), common_cfo, start
+
+
+def require_frame(samples: Array, slots: int, symbols: int, axes: tuple[int, ...]) -> int:
     """The frame's length, if `samples` hold that and the search."""
-    length, shape = users * SLOT_SAMPLES + symbols * OFDM.symbol_samples, np.shape(samples)
+    length, shape = slots * SLOT_SAMPLES + symbols * OFDM.symbol_samples, np.shape(samples)
     if len(shape) not in axes or shape[-1] != length + SEARCH_SAMPLES or not shape[0]:
         raise UsageError(f"This frame needs {length + SEARCH_SAMPLES} samples, not shape {shape}.")
     return length
@@ -200,7 +207,7 @@ def _noise_powers(trained: Complex[Array, "users antennas 4 52"]) -> Float[Array
 
 def _whitening(trained: Complex[Array, "users antennas 4 52"]) -> Float[Array, " antennas"]:
     """Factors that give all antennas their mean noise power. Real receivers differ in gain and noise."""
-    noise_powers = jax.lax.stop_gradient(_noise_powers(trained)) + _NOISE_FLOOR
+    noise_powers = jax.lax.stop_gradient(_noise_powers(trained)) + NOISE_FLOOR
     return jnp.sqrt(noise_powers.mean() / noise_powers)
 
 
@@ -215,7 +222,7 @@ def _estimate(
     first = (SLOT_SAMPLES * (users - np.arange(users)) + PREFIX - _TIME_ZERO).astype(np.float32)
     # An antenna that recorded only zeros must not pass for one without noise.
     live = jnp.maximum((trained != 0).any((0, 2, 3)).sum(), 1) / antennas if antennas > 1 else 1
-    noise_power = _noise_powers(trained).mean() / live + _NOISE_FLOOR
+    noise_power = _noise_powers(trained).mean() / live + NOISE_FLOOR
     matched = (trained * _TRAINING.conj()[None, None]).sum(2)
     rough = smooth_channel(matched / _TRAINING_ENERGY[None, None], _TRAINING_ENERGY, noise_power)
     track = fit_track(
@@ -245,7 +252,7 @@ def _estimate(
     misfit = power(pilots - _arriving(later, channel.gains[..., PILOT_COLUMNS]).sum(0)).mean()
     training_misfit = power(trained - _arriving(early, channel.gains)).mean()
     share = ofdm_symbols / (ofdm_symbols + 4 * users)
-    noise_power = (share * misfit + (1 - share) * training_misfit) / live + _NOISE_FLOOR
+    noise_power = (share * misfit + (1 - share) * training_misfit) / live + NOISE_FLOOR
     level = power(channel.gains[..., DATA_COLUMNS]).mean((1, 2)) / live
     senders = (_evidence(matched, rough) > noise_power) & (level > _MIN_RELATIVE_POWER * level.max())
     return ArrayObservation(

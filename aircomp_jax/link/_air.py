@@ -28,7 +28,13 @@ from aircomp_jax.link._interference import (
 )
 from aircomp_jax.link._leakage import is_leaky, through_samples
 from aircomp_jax.link._round import Channels
-from aircomp_jax.schemes.interface import EmulatedScheme, RadioScheme, Reception, Transmission
+from aircomp_jax.schemes.interface import (
+    EmulatedScheme,
+    RadioScheme,
+    Reception,
+    Transmission,
+    takes_separable_gains,
+)
 from aircomp_jax.sources._packing import Packing
 from aircomp_jax.transceiver import Csit
 
@@ -37,10 +43,12 @@ _CHANNEL, _DEVICES, _NOISE, _START = range(4)
 
 Symbols = Num[Array, "users blocks block_size"]
 Active = Bool[Array, " users"]
+Gains = Complex[Array, "users antennas #symbols columns"]
+Turns = Complex[Array, "users symbols"] | None
 
 _SIGNAL_PATH = (
     *("modulate", "modulate_with_csit", "transmit", "waveforms"),
-    *("receive", "receive_grid", "receive_array", "detect", "genie"),
+    *("receive", "receive_grid", "receive_array", "receive_separable", "detect", "genie"),
 )
 """A subclass that replaces one of these does not have its parent's `report_effective_channel`."""
 
@@ -113,10 +121,12 @@ class Air:
             return folded
         transmission, realisation, csit = self._prepare(key, symbols, active, padding)
         if self.perfect_csi:
-            grid, gains, noise_power = self._on_grid(key, transmission, realisation, active)
+            grid, gains, turns, noise_power = self._on_grid(key, transmission, realisation, active)
             grid, gains, noise_power = grid_with_interference(self, key, grid, gains, noise_power)
             announced = scheme.announced_with_perfect_csi(transmission.announced, csit)
-            if len(grid) == 1:
+            if turns is not None:
+                reception = scheme.receive_separable(grid, gains, turns, noise_power, blocks, announced)
+            elif len(grid) == 1:
                 reception = scheme.receive_grid(grid[0], gains[:, 0], noise_power, blocks, announced)
             else:
                 reception = scheme.receive_array(grid, gains, noise_power, blocks, announced)
@@ -272,31 +282,40 @@ class Air:
 
     def _on_grid(
         self, key: PRNGKeyArray, transmission: Transmission, realisation: Realisation, active: Active
-    ) -> tuple[
-        Complex[Array, "antennas symbols columns"], Complex[Array, "users antennas symbols columns"], Array
-    ]:
-        """The received grid, and what perfect CSI knows: the gains and N0."""
+    ) -> tuple[Complex[Array, "antennas symbols columns"], Gains, Turns, Float[Array, ""]]:
+        """The received grid, and what perfect CSI knows: the gains, any turns that they leave out, and N0."""
         scheme, channel, sent = self.scheme, self.channel, transmission.grid
-        gains = self._true_gains(realisation, active, sent.shape[1])
+        gains, turns = self._known_gains(realisation, active, sent.shape[1])
         leaky = is_leaky(scheme, channel, realisation)
         if channel.backoff_db is None and not leaky:
-            return self._with_noise(key, _superposed(gains, sent)), gains, self.noise_power
+            return self._with_noise(key, _superposed(gains, turns, sent)), gains, turns, self.noise_power
         # Pilots would show an amplifier as a lower gain and more noise, so perfect CSI includes both.
         amplified = sent
         if channel.backoff_db is not None:
             amplified = amplify_grid(sent, scheme.ofdm, channel.backoff_db, channel.rapp_smoothness)
-        arriving, gains = _superposed(gains, amplified), gains * bussgang_gain(sent, amplified)[:, None]
+        arriving = _superposed(gains, turns, amplified)
+        gains = gains * bussgang_gain(sent, amplified)[:, None]
         if leaky:
             radiated = self.driven(jnp.where(active[:, None, None], amplified, 0))
             arriving = through_samples(scheme, realisation, radiated)
-        distortion = power(arriving - _superposed(gains, sent)).mean()
-        return self._with_noise(key, arriving), gains, self.noise_power + distortion
+        distortion = power(arriving - _superposed(gains, turns, sent)).mean()
+        return self._with_noise(key, arriving), gains, turns, self.noise_power + distortion
+
+    def _known_gains(self, realisation: Realisation, active: Active, rows: int) -> tuple[Gains, Turns]:
+        if takes_separable_gains(self.scheme) and (
+            apart := realisation._separated(self.scheme.ofdm, rows, self._first_window)
+        ):
+            return self._true_gains(apart[0], active, 1), apart[1]
+        return self._true_gains(realisation, active, rows), None
+
+    @property
+    def _first_window(self) -> int:
+        return self.scheme.preamble_samples - self.scheme.fft_advance_samples
 
     def _true_gains(
         self, realisation: Realisation, active: Active, rows: int
     ) -> Complex[Array, "users antennas symbols columns"]:
-        start = self.scheme.preamble_samples - self.scheme.fft_advance_samples
-        gains = self.driven(realisation.response(self.scheme.ofdm, rows, start))
+        gains = self.driven(realisation.response(self.scheme.ofdm, rows, self._first_window))
         return jnp.where(
             active[:, None, None, None], gains if self.channel.antennas > 1 else gains[:, None], 0
         )
@@ -385,9 +404,11 @@ def _rows_of(scheme: RadioScheme, first: int, blocks: int) -> Bool[np.ndarray, "
 
 
 def _superposed(
-    gains: Complex[Array, "users antennas symbols columns"], sent: Complex[Array, "users symbols columns"]
+    gains: Gains, turns: Turns, sent: Complex[Array, "users symbols columns"]
 ) -> Complex[Array, "antennas symbols columns"]:
     """Σ h x. Antennas take turns, since the products for all of them would be as large as the gains."""
+    if turns is not None:
+        return jnp.einsum("uaf,usf->asf", gains[:, :, 0], turns[..., None] * sent, precision="highest")
     if gains.shape[1] == 1:
         return (gains * sent[:, None]).sum(0)
     return jax.lax.map(lambda antenna: (gains[:, antenna] * sent).sum(0), jnp.arange(gains.shape[1]))

@@ -56,7 +56,8 @@ class FrontEnd:
         noise_key: PRNGKeyArray,
         noise_power: Float[Array, ""],
     ) -> Complex[Array, "*antennas window"]:
-        (ofdm, pilots, preamble), users, antennas = self.layout, len(grid), realisation.gains.shape[1:-2]
+        (ofdm, pilots, preamble, slots, fill), users = self.layout, len(grid)
+        grid, antennas = fill(grid), realisation.gains.shape[1:-2]
         if realisation._phase_noise is not None:  # The caller has made sure that it is steady.
             middles = (np.arange(grid.shape[1]) + 0.5) * ofdm.symbol_samples
             grid = grid * realisation._phase_noise.at(middles[None])[..., None]
@@ -70,6 +71,7 @@ class FrontEnd:
             pilots.astype(np.complex64),
             np.array(ofdm.subcarriers, np.int32) % ofdm.fft_size,
             preamble.astype(np.complex64),
+            slots.astype(np.complex64),
             jnp.asarray(active, bool),
             jnp.asarray(responses, np.complex64),
             jnp.zeros(users) if realisation.cfo is None else realisation.cfo,
@@ -94,7 +96,7 @@ def front_end_for(
     single_precision = jax.dtypes.canonicalize_dtype(float) == np.float32
     if not (is_staging() and single_precision and is_threefry(key) and _knows(channel, realisation)):
         return None
-    users, symbols, _ = grid.shape
+    symbols = grid.shape[1]
     layout = _layout_of(scheme, symbols)
     if (
         layout is None
@@ -105,7 +107,7 @@ def front_end_for(
         return None
     if realisation._phase_noise is not None and (layout.pilots.size or layout.preamble.size):
         return None  # Phase noise reaches the kernel only through the grid.
-    window = users * len(layout.preamble) + symbols * layout.ofdm.symbol_samples + scheme.search_samples
+    window = layout.samples + scheme.search_samples
     return FrontEnd(layout, window) if 0 < window * channel.antennas <= _MAX_SAMPLES else None
 
 
@@ -137,7 +139,9 @@ def _layout_of(scheme: RadioScheme, symbols: int) -> Layout | None:
     if overrides(scheme, RadioScheme, "waveforms"):
         return None
     if not overrides(scheme, RadioScheme, "transmit"):
-        return Layout(scheme.ofdm, np.zeros((scheme.users, symbols, 0)), np.zeros(0))
+        return Layout(
+            scheme.ofdm, np.zeros((scheme.users, symbols, 0)), np.zeros(0), np.zeros((scheme.users, 0))
+        )
     if latest_of(scheme, "transmit", "_frame_layout") == {"transmit", "_frame_layout"}:
         return scheme._frame_layout(symbols)  # type: ignore[attr-defined]
     return None

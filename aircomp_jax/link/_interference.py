@@ -28,7 +28,7 @@ _GAINS, _SYMBOLS, _TIMING, _ROUND = range(2**31 + 130, 2**31 + 134)
 """Random streams: three of a frame, and one of a round."""
 
 Grid = Complex[Array, "antennas symbols columns"]
-Gains = Complex[Array, "users antennas symbols columns"]
+Gains = Complex[Array, "users antennas #symbols columns"]
 
 
 @dataclasses.dataclass(frozen=True)

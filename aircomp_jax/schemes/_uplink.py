@@ -12,8 +12,8 @@ from aircomp_jax._core.fusion import take_last, without_fusion
 from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax._core.sequences import shared_permutation, shared_words
 from aircomp_jax.decoders.decision import Decision
-from aircomp_jax.frames import _any_grid as any_grid
 from aircomp_jax.frames import _uplink as uplink
+from aircomp_jax.frames._formats import AnyGridFrame, SlottedFrame, UplinkFrame
 from aircomp_jax.frames._uplink_receiver import SEARCH_SAMPLES
 from aircomp_jax.schemes._quantised import Quantised
 from aircomp_jax.schemes.interface import RadioScheme, Reception, Transmission
@@ -66,10 +66,19 @@ class UplinkScheme(Quantised, RadioScheme):
         return (self._frame_symbols - self.training_symbols) * self._subcarrier_count // self.block_uses
 
     @property
-    def preamble_samples(self) -> int:
+    def _uplink_frame(self) -> UplinkFrame:
         if self._chosen_ofdm is not None:
-            return any_grid.training_symbols(self.users, self.ofdm) * self.ofdm.symbol_samples
-        return self.users * uplink.SLOT_SAMPLES
+            return AnyGridFrame(self.users, self.ofdm)
+        return SlottedFrame(self.users, self.scatters_pilots)
+
+    @property
+    def preamble_samples(self) -> int:
+        return self._uplink_frame.preamble_samples
+
+    def frame_samples(self, blocks: int) -> int:
+        return (
+            super().frame_samples(blocks) + self._uplink_frame.symbols_among_data * self.ofdm.symbol_samples
+        )
 
     def data_symbols(self, blocks: int) -> int:
         return self.training_symbols - (-blocks * self.block_uses // self._subcarrier_count)
@@ -80,13 +89,11 @@ class UplinkScheme(Quantised, RadioScheme):
         return False
 
     def transmit(self, transmission: Transmission) -> Complex[Array, "users samples"]:
-        if self._chosen_ofdm is not None:
-            return any_grid.transmit(transmission.grid, self.ofdm)
-        return uplink.transmit(transmission.grid, self.scatters_pilots)
+        return self._uplink_frame.transmit(transmission.grid)
 
-    def _frame_layout(self, symbols: int) -> uplink.Layout:
+    def _frame_layout(self, symbols: int) -> uplink.Layout | None:
         """What `transmit` puts around so many data `symbols`."""
-        return uplink.layout(self.users, symbols, self.scatters_pilots)
+        return self._uplink_frame.layout(symbols)
 
     def scrambled(self, digits: Int[Array, "users blocks k"]) -> Int[Array, "users blocks k"]:
         """Mirrors the same half of every device's `digits`. Runs of equal digits would make peaks."""
@@ -123,9 +130,7 @@ class UplinkScheme(Quantised, RadioScheme):
         return grid if self._chosen_ofdm is None else take_last(grid, np.argsort(self._band_interleaver))
 
     def frame_training_energy(self, blocks: int) -> float:
-        if self._chosen_ofdm is not None:
-            return any_grid.TRAINING_ENERGY
-        return uplink.training_energy(self.users, self.data_symbols(blocks))
+        return self._uplink_frame.training_energy(self.data_symbols(blocks))
 
     @property
     def max_frame_power(self) -> Any:
@@ -135,8 +140,9 @@ class UplinkScheme(Quantised, RadioScheme):
         """The most mean power of a frame. Pilots come on top of the data, which counts with few devices."""
         if self._chosen_ofdm is not None:  # That frame has no pilots.
             return data_power
-        rows, slots = uplink.MAX_SYMBOLS, self.preamble_samples / self.ofdm.symbol_samples
-        whole = (uplink.training_energy(self.users, rows) + data_power * rows) / (slots + rows)
+        frame, rows = self._uplink_frame, uplink.MAX_SYMBOLS
+        others = self.preamble_samples / self.ofdm.symbol_samples + frame.symbols_among_data
+        whole = (frame.training_energy(rows) + data_power * rows) / (others + rows)
         return max(whole, data_power) if isinstance(data_power, float) else jnp.maximum(whole, data_power)
 
     @property

@@ -13,7 +13,7 @@ from aircomp_jax._core.fusion import power
 from aircomp_jax._core.pytree import option, pytree
 from aircomp_jax._core.weights import settle_weights, weights_option
 from aircomp_jax.decoders.decision import Decision, separate_likelihoods, sum_of_bits
-from aircomp_jax.frames._uplink_receiver import ArrayObservation, observe_array
+from aircomp_jax.frames._formats import Seen
 from aircomp_jax.modem._constellations import bpsk, joint_log_likelihoods
 from aircomp_jax.schemes._uplink import UplinkScheme
 from aircomp_jax.schemes.interface import Reception, Transmission, refuse_numerology
@@ -99,7 +99,7 @@ class CodedScheme(UplinkScheme):
         self, samples: Complex[Array, "*antennas samples"], blocks: int, announced: Any = None
     ) -> Reception:
         refuse_numerology(self, "Channel estimates")
-        seen = observe_array(samples, self.users, self.data_symbols(blocks), self.scatters_pilots)
+        seen = self._uplink_frame.observe(samples, self.data_symbols(blocks))
         return dataclasses.replace(self._decide_estimated(seen, blocks), estimates=seen.estimates)
 
     def receive_array(
@@ -154,7 +154,7 @@ class CodedScheme(UplinkScheme):
         """The gains of each codeword: all devices' on I, and then any on Q."""
         return gains if self._rails == 1 else jnp.concatenate([gains, 1j * gains]) * 0.5**0.5
 
-    def _decide_estimated(self, seen: ArrayObservation, blocks: int) -> Reception:
+    def _decide_estimated(self, seen: Seen, blocks: int) -> Reception:
         gains = seen.channels[:, :, None] * seen.turns[:, None]
         return self._decide(seen.data, gains, seen.noise_power + seen.channel_error, seen.senders, blocks)
 

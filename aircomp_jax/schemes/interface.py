@@ -507,6 +507,28 @@ class RadioScheme(KeepsUsersNames, Scheme):
             raise self._has_one_antenna()
         return self.receive_grid(grid[0], gains[:, 0], noise_power, blocks, announced)
 
+    @property
+    def takes_separable_gains(self) -> bool:
+        """Whether a link with perfect CSI calls `receive_separable` where the channel allows it."""
+        return False
+
+    def receive_separable(
+        self,
+        grid: Complex[Array, "antennas symbols subcarriers"],
+        channels: Complex[Array, "users antennas #symbols subcarriers"],
+        turns: Complex[Array, "users symbols"],
+        noise_power: Float[Array, ""],
+        blocks: int,
+        announced: Any = None,
+    ) -> Reception:
+        """`receive_array` for gains that are `channels` times `turns`, whose product may not fit in memory.
+
+        The turns are those of each device's carrier offset and phase noise. The link calls this on a channel
+        without Doppler, unless a subclass has replaced another receiver. `grid`, `noise_power`, `blocks` and
+        `announced` are as for `receive_array`.
+        """
+        return self.receive_array(grid, channels * turns[:, None, :, None], noise_power, blocks, announced)
+
     def _has_one_antenna(self) -> UsageError:
         return UsageError(
             f"The {self.name} scheme receives on one antenna; leave antennas out, or choose a scheme "
@@ -604,6 +626,11 @@ def usual_advance(ofdm: Ofdm) -> int:
 def takes_antenna_samples(scheme: RadioScheme) -> bool:
     said = "receives_antenna_samples" in latest_of(scheme, "receive", "receives_antenna_samples")
     return said and scheme.receives_antenna_samples
+
+
+def takes_separable_gains(scheme: RadioScheme) -> bool:
+    is_latest = "receive_separable" in latest_of(scheme, "receive_separable", *scheme._RECEIVERS)
+    return is_latest and scheme.takes_separable_gains
 
 
 def announced_shapes(scheme: RadioScheme, blocks: int) -> Any:

@@ -1,17 +1,19 @@
 """LDPC-coded AirComp with joint decoding (You et al., section V)."""
 
 import os
-import warnings
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
+from aircomp_jax._core.defaults import Defaults, HasDefaults, with_default
 from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import marked, option, pytree
 from aircomp_jax._core.sequences import shared_words
 from aircomp_jax._core.weights import settle_weights, weights_option
+from aircomp_jax._released_members import KeepsUsersMembers
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.codes.alist import load_code
 from aircomp_jax.codes.ldpc import LdpcCode, wifi_code
@@ -20,9 +22,11 @@ from aircomp_jax.decoders._iterative import Cancellation
 from aircomp_jax.decoders.bp import MAX_ITERATIONS, Schedule
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.vector_bp import MAX_USERS, require_few_users, separate_bp, vector_bp
-from aircomp_jax.frames._uplink_receiver import ArrayObservation
+from aircomp_jax.frames._formats import Seen, SharedFrame, UplinkFrame
+from aircomp_jax.frames._shared_training import MAX_TRAINING
 from aircomp_jax.modem._constellations import bpsk
-from aircomp_jax.schemes._cancelling import decode_estimated, decode_known
+from aircomp_jax.schemes import _many_devices as many_devices
+from aircomp_jax.schemes._cancelling import CancellingReceiver, Frame
 from aircomp_jax.schemes._modulation import Modulated
 from aircomp_jax.schemes.coded import CodedScheme
 from aircomp_jax.schemes.interface import Reception
@@ -31,14 +35,11 @@ from aircomp_jax.transceiver._precoding import amplitudes
 __all__ = ["Ldpc", "LdpcOptions"]
 
 DECODERS = {"joint": vector_bp, "separate": separate_bp}
-_MAX_ITERATIVE_USERS = 64
-_MAX_PATHS = 4096
-"""Devices times antennas. A frame's gains then take 0.8 GB."""
-_MAX_GAINS = 2**28
-"""Of a frame on a wide grid. They take 2 GiB."""
-_STREAMS_AN_ANTENNA = 4
-_PASSES = 30
+_PASSES = {"mmse": 30, "amp": 40}
+_ITERATIVE = ("decoder", ("iterative",))
 _REESTIMATIONS = 3
+_OF_ITERATIVE = {"reestimations": None, "detector": "mmse", "shared_training": None}
+"""Settings that only the iterative decoder has, with their defaults."""
 
 
 @pytree
@@ -64,7 +65,7 @@ class LdpcOptions:
     )
     iterations: int | None = option(
         "The largest number of decoder iterations. The default is 20 for the layered schedule, 40 for "
-        "flooding, and 30 passes for --decoder=iterative.",
+        "flooding, 30 passes for --decoder=iterative, and 40 passes with --detector=amp.",
         default=None,
         low=1,
         high=MAX_ITERATIONS,
@@ -82,7 +83,7 @@ class LdpcOptions:
 
 
 @pytree
-class Ldpc(Modulated, LdpcOptions, CodedScheme):
+class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults, KeepsUsersMembers):
     """Devices send codewords of one LDPC code, and the server decodes the sums of their bits.
 
     Attributes:
@@ -95,8 +96,11 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
         schedule, iterations, stop_early: how belief propagation runs; see `LdpcOptions`.
         modulation: "bpsk", or "qpsk", with which a block is two codewords and a device two streams.
         decoder: "joint" (vector BP) or "separate" (each device alone), for up to six streams; or "iterative"
-            (soft cancellation around each stream's BP), for up to 64 devices and four streams an antenna.
+            (soft cancellation around each stream's BP), for up to 256 devices and four streams an antenna.
         reestimations: how often "iterative" may estimate the channels again and retry; by default 3 times.
+        detector: that of "iterative": "mmse", or "amp", which is far faster with many antennas.
+        shared_training: for "iterative", the OFDM symbols on which all devices train at once. With 0, the
+            default up to 64 devices, each has a slot of its own. Beyond that the default suits the channel.
         code: your own binary code, as a parity-check matrix or the name of a file that holds one.
         bit_power: the relative power of each bit of a value, the least significant first, and last of the
             parity bits. The energy of a block stays the same.
@@ -108,12 +112,13 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
     """
 
     name: ClassVar[str] = "ldpc"
+    _newer_fields = ("detector", "shared_training")
 
     decoder: str = marked(
         option(
             "The decoder. joint: belief propagation over all devices' bits together, for up to 6 users. "
             "separate: each device is decoded on its own, for up to 6 users. iterative: soft interference "
-            "cancellation, for up to 64 users, with up to 4 users for each of the --antennas.",
+            "cancellation, for up to 256 users, with up to 4 users for each of the --antennas.",
             default="joint",
         ),
         choices=(*DECODERS, "iterative"),
@@ -126,8 +131,34 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
             low=0,
             high=100,
         ),
-        needs=("decoder", ("iterative",)),
+        needs=_ITERATIVE,
         added=True,
+    )
+    detector: str = marked(
+        option(
+            "The multi-user detector of --decoder=iterative. mmse: soft cancellation and an MMSE filter. "
+            "amp: approximate message passing, which is much faster, but needs 8 or more antennas that fade "
+            "independently.",
+            default="mmse",
+        ),
+        choices=tuple(_PASSES),
+        needs=_ITERATIVE,
+        added=True,
+        gives_way=True,
+    )
+    shared_training: int | None = marked(
+        option(
+            "For --decoder=iterative: the number of OFDM symbols on which all devices send their training at "
+            "once. With 0, each device has a preamble slot of its own, which is the default for up to "
+            f"{many_devices.MAX_SLOTTED_USERS} users. With more users the default is half their number, or "
+            "more on a channel with a long delay spread.",
+            default=None,
+            low=0,
+            high=MAX_TRAINING,
+        ),
+        needs=_ITERATIVE,
+        added=True,
+        gives_way=True,
     )
     code: Any = option(
         "A parity-check matrix to use instead of an 802.11n code: an alist file, or text of zeros and ones.",
@@ -142,6 +173,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
     )
 
     def __post_init__(self) -> None:
+        Defaults(self)
         if self.code is not None:
             self._adopt_code()
         if self.bit_power is not None:
@@ -157,15 +189,19 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
     def _check_decoder(self) -> None:
         schedule = self.bp_schedule
         if self._iterative:
-            if self.users > _MAX_ITERATIVE_USERS:
+            if self.users > many_devices.MAX_USERS:
                 raise UsageError(
-                    f"decoder=iterative supports at most {_MAX_ITERATIVE_USERS} users. More devices can send "
-                    "in groups."
+                    f"decoder=iterative supports at most {many_devices.MAX_USERS} users. More devices can "
+                    "send in groups: give their number as --selected."
                 )
             if schedule.order != "layered":
                 raise UsageError(f"decoder=iterative has no use for schedule={schedule.order}; leave it out.")
-        elif self.reestimations is not None:
-            raise UsageError(f"decoder={self.decoder} has no use for reestimations; leave it out.")
+            if self.shared_training is not None and self._chosen_ofdm is not None:
+                raise UsageError("A numerology has training symbols of its own; leave shared_training out.")
+        elif idle := [name for name, default in _OF_ITERATIVE.items() if getattr(self, name) != default]:
+            raise UsageError(
+                f"decoder={self.decoder} has no use for {idle[0]}; leave it out, or give --decoder=iterative."
+            )
         elif self._rails > 1 and self._streams > MAX_USERS:
             raise UsageError(
                 f"With modulation=qpsk, {self.users} users send {self._streams} streams, but "
@@ -175,24 +211,22 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
         else:
             require_few_users(self.users)
 
+    def on_channel(self, channel: Channel) -> Self:
+        if not self._shares_by_default:
+            return self
+        training = many_devices.suitable_training(self.users, channel.profile_delay_spread_s)
+        return with_default(self, "shared_training", training)
+
     def check_channel(self, channel: Channel) -> None:
-        """Refuses, or warns of, a `channel` whose antennas do not suit the iterative decoder."""
+        """Refuses, or warns of, a `channel` that does not suit the iterative decoder or its training."""
         if not self._iterative:
             return
-        if self.users * channel.antennas > _MAX_PATHS:
-            raise UsageError(f"With decoder=iterative, users times antennas must be at most {_MAX_PATHS}.")
-        if self.users * channel.antennas * self._frame_symbols * self._subcarrier_count > _MAX_GAINS:
-            raise UsageError(
-                f"With decoder=iterative, the channel gains of a frame must fit in {_MAX_GAINS * 8 >> 30} "
-                "GiB; lower users, antennas or resource_blocks."
-            )
-        if self._streams > _STREAMS_AN_ANTENNA * channel.antennas:
-            warnings.warn(
-                f"decoder=iterative can separate up to {_STREAMS_AN_ANTENNA} streams per antenna. With "
-                f"{self._streams} streams and antennas={channel.antennas}, it may lose blocks at any SNR. "
-                f"Give --antennas={-(-self._streams // _STREAMS_AN_ANTENNA)} or more.",
-                stacklevel=2,
-            )
+        frame_uses = self._frame_symbols * self._subcarrier_count
+        many_devices.check_array(self.users, self._streams, frame_uses, channel.antennas)
+        if self.detector == "amp":
+            many_devices.check_amp(self._streams, channel)
+        if self._shared_symbols:
+            many_devices.check_training(self.users, self._shared_symbols, channel)
 
     def unused_settings(self, perfect_csi: bool) -> Iterator[tuple[str, str]]:
         if perfect_csi and self.reestimations is not None:
@@ -201,7 +235,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
     @property
     def bp_schedule(self) -> Schedule:
         if self._iterative and self._streams > 1:
-            return Schedule(self.schedule, self.iterations or _PASSES, self.stop_early)
+            return Schedule(self.schedule, self.iterations or _PASSES[self.detector], self.stop_early)
         return super().bp_schedule
 
     def _adopt_code(self) -> None:
@@ -251,24 +285,77 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
         return self._iterative and self.users > MAX_USERS
 
     @property
-    def _cancellation(self) -> Cancellation:
-        return Cancellation(self.ldpc_code, self.bp_schedule, own_signs=self.scatters_pilots)
+    def _shares_by_default(self) -> bool:
+        return self._iterative and self.users > many_devices.MAX_SLOTTED_USERS and self._chosen_ofdm is None
 
-    def _decide(
-        self, grid: Array, gains: Array, noise_power: Array, senders: Array, blocks: int
+    @property
+    def _shared_symbols(self) -> int:
+        if self.shared_training is None and self._shares_by_default:
+            return many_devices.suitable_training(self.users)
+        return self.shared_training or 0
+
+    @property
+    def _uplink_frame(self) -> UplinkFrame:
+        return (
+            SharedFrame(self.users, self._shared_symbols) if self._shared_symbols else super()._uplink_frame
+        )
+
+    @property
+    def _has_own_signs(self) -> bool:
+        return self.scatters_pilots or self._shared_symbols > 0
+
+    @property
+    def _cancelling(self) -> CancellingReceiver:
+        decoder = Cancellation(self.ldpc_code, self.bp_schedule, own_signs=self._has_own_signs)
+        return CancellingReceiver(self, decoder, self.detector)
+
+    @property
+    def takes_separable_gains(self) -> bool:
+        # The others keep the product, since a failing decoder would magnify any change in its rounding.
+        return self.detector == "amp" or self.users > many_devices.MAX_SLOTTED_USERS
+
+    def receive_array(
+        self,
+        grid: Complex[Array, "antennas symbols subcarriers"],
+        gains: Complex[Array, "users antennas symbols subcarriers"],
+        noise_power: Float[Array, ""],
+        blocks: int,
+        announced: Any = None,
     ) -> Reception:
         if not self._iterative:
-            return super()._decide(grid, gains, noise_power, senders, blocks)
-        grid, gains = self._in_order(grid), self._in_order(gains)
-        streams = decode_known(self, self._cancellation, grid, gains, noise_power, blocks)
-        return self._add_streams(self._cancellation.decide(streams), senders)
+            return super().receive_array(grid, gains, noise_power, blocks, announced)
+        return self._cancelled(Frame(grid, gains, None, noise_power), blocks)
 
-    def _decide_estimated(self, seen: ArrayObservation, blocks: int) -> Reception:
+    def receive_separable(
+        self,
+        grid: Complex[Array, "antennas symbols subcarriers"],
+        channels: Complex[Array, "users antennas #symbols subcarriers"],
+        turns: Complex[Array, "users symbols"],
+        noise_power: Float[Array, ""],
+        blocks: int,
+        announced: Any = None,
+    ) -> Reception:
+        if not self._iterative:
+            return super().receive_separable(grid, channels, turns, noise_power, blocks, announced)
+        turns = jnp.broadcast_to(turns[..., None], (*turns.shape, grid.shape[2]))
+        return self._cancelled(Frame(grid, channels, turns, noise_power), blocks)
+
+    def _cancelled(self, frame: Frame, blocks: int) -> Reception:
+        """With perfect CSI."""
+        receiver, senders = self._cancelling, (frame.channels[:, :, 0] != 0).any((1, 2))
+        frame = frame._replace(grid=self._in_order(frame.grid), channels=self._in_order(frame.channels))
+        streams = receiver.decode(frame, jnp.ones(blocks, bool))
+        return self._add_streams(receiver.decoder.decide(streams), senders)
+
+    def _decide_estimated(self, seen: Seen, blocks: int) -> Reception:
         if not self._iterative:
             return super()._decide_estimated(seen, blocks)
-        retries = _REESTIMATIONS if self.reestimations is None else self.reestimations
-        streams = decode_estimated(self, self._cancellation, seen, blocks, retries)
-        return self._add_streams(self._cancellation.decide(streams), seen.senders)
+        receiver, retries = (
+            self._cancelling,
+            _REESTIMATIONS if self.reestimations is None else self.reestimations,
+        )
+        streams = receiver.decode_estimated(seen, blocks, retries)
+        return self._add_streams(receiver.decoder.decide(streams), seen.senders)
 
     @property
     def bit_planes(self) -> Int[np.ndarray, " n"]:
@@ -283,7 +370,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme):
             planes = self.bit_planes
             shares = np.bincount(planes, minlength=len(self.bit_power)) / len(planes)
             values = values * amplitudes(self.bit_power, shares)[planes][None, None]
-        if self.scatters_pilots:
+        if self._has_own_signs:
             # Cancellation takes the streams to be independent, and devices' updates are often alike.
             flips = shared_words("device signs", self.users * self.block_uses) & 1
             values = values * bpsk(flips.reshape(self.users, 1, -1)).astype(np.float32)

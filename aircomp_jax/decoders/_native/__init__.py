@@ -20,6 +20,7 @@ from aircomp_jax.decoders._native._cache import BuildError
 from aircomp_jax.decoders._native._sources import BUILDS, FOLDER, source_digest
 
 SWITCH = "AIRCOMP_NATIVE"
+_KERNELS = ("propagate", "cancel", "amp", "search", "capture")
 _REBUILD = 'run `pip install ".[ziglang]"`, or install GCC or Clang and run `pip install .` again'
 # A plain install takes the headers of the oldest jaxlib that we support, which XLA serves for a limited time.
 _REBUILD_ON_THIS_JAXLIB = "run `pip install -U setuptools` and then `pip install --no-build-isolation .`"
@@ -68,9 +69,7 @@ def _open(path: Path, remedy: str) -> Status:
         library.aircomp_digest.restype, library.aircomp_build.restype = ctypes.c_ulonglong, ctypes.c_char_p
         if library.aircomp_digest() != source_digest():
             return Status(obstacle="the C++ kernels were built from other sources; run `pip install .` again")
-        handlers = {
-            name: getattr(library, f"aircomp_{name}") for name in ("propagate", "cancel", "search", "capture")
-        }
+        handlers = {name: getattr(library, f"aircomp_{name}") for name in _KERNELS}
     except (OSError, AttributeError) as error:
         return Status(obstacle=f"the C++ kernels do not load ({error}); {remedy}")
     builds = tuple(name.decode() for name in map(library.aircomp_build, range(len(BUILDS))) if name)
@@ -117,7 +116,7 @@ def fastest(native: Decode, plain: Decode, **by_platform: Decode) -> Decode:
     def choose(blocks: PyTree) -> PyTree:
         if (obstacle := status().obstacle) and jax.default_backend() == "cpu":
             _warn_once(obstacle)
-        if obstacle or jax.tree.leaves(blocks)[0].dtype != np.float32:
+        if obstacle or jax.tree.leaves(blocks)[0].dtype not in (np.float32, np.complex64):
             return plain(blocks)
         return jax.lax.platform_dependent(blocks, default=plain, **{"cpu": native, **by_platform})
 

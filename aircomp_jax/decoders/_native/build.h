@@ -18,7 +18,9 @@ namespace {
 #include "vectors.h"
 #include "check_nodes.h"
 #include "propagation.h"
+#include "turbo.h"
 #include "cancellation.h"
+#include "amp.h"
 #include "trellis.h"
 #include "full_state.h"
 #include "reduced_state.h"
@@ -47,6 +49,8 @@ void propagate(const Propagation& job, Blocks& blocks) {
 
 void cancel(const Cancellation& job, Blocks& blocks) { decode_blocks<Canceller>(job, blocks); }
 
+void amp(const Amp& job, Blocks& blocks) { decode_blocks<AmpDetector>(job, blocks); }
+
 void search(const Search& job, Blocks& blocks) {
   // A list that can hold every state serves the trellises that are too small or too bushy for vectors.
   if (job.keep || job.users > 3 || 1 << job.users * (job.memory - 1) < kLanes)
@@ -70,7 +74,7 @@ void capture(const Capture& job, Blocks& antennas) {
 
 #define TEXT(name) #name
 #define NAME(name) TEXT(name)
-const Kernels BUILD{NAME(BUILD), propagate, cancel, search, capture};
+const Kernels BUILD{NAME(BUILD), propagate, cancel, amp, search, capture};
 
 }  // namespace aircomp
 

@@ -1,7 +1,7 @@
 // `Air.capture` of `Air.radiate`, one antenna at a time.
 //
-// The window begins as noise. The frame is added to it in pieces that stay in the cache: each device's
-// preamble, and then a few OFDM symbols of all devices. The inverse FFT has a symbol in each lane, and the
+// The window begins as noise. The frame is added to it in pieces that stay in the cache: each slot's
+// preambles, and then a few OFDM symbols of all devices. The inverse FFT has a symbol in each lane, and the
 // filter a sample.
 
 // Complex samples as two real arrays, whose indices run from -margin to count + margin - 1.
@@ -67,17 +67,22 @@ class FrontEnd {
 
   void capture(int64_t antenna) {
     draw_noise(antenna);
-    for (int64_t user = 0; job_.slot && user < job_.users; user++) {
-      if (!job_.active[user]) continue;
-      const Piece piece = begin(antenna, user * job_.slot, job_.slot);
-      for (int64_t t = 0; t < job_.slot; t++)
-        sent_.real[t] = job_.preamble[2 * t], sent_.imaginary[t] = job_.preamble[2 * t + 1];
-      add_arrival(piece, user);
+    for (int64_t slot = 0; job_.slot && slot < job_.slots; slot++) {
+      const Piece piece = begin(antenna, slot * job_.slot, job_.slot);
+      for (int64_t user = 0; user < job_.users; user++) {
+        const float *const factor = job_.factors + 2 * (user * job_.slots + slot), *from = job_.preamble;
+        if (!job_.active[user] || !(factor[0] || factor[1])) continue;
+        for (int64_t t = 0; t < job_.slot; t++, from += 2) {
+          sent_.real[t] = from[0] * factor[0] - from[1] * factor[1];
+          sent_.imaginary[t] = from[0] * factor[1] + from[1] * factor[0];
+        }
+        add_arrival(piece, user);
+      }
       add_to_window(piece);
     }
     for (int64_t first = 0; first < job_.symbols; first += kPiece) {
       const int64_t symbols = std::min(kPiece, job_.symbols - first);
-      const Piece piece = begin(antenna, job_.users * job_.slot + first * step_, symbols * step_);
+      const Piece piece = begin(antenna, job_.slots * job_.slot + first * step_, symbols * step_);
       for (int64_t user = 0; user < job_.users; user++) {
         if (!job_.active[user]) continue;
         for (int64_t s = 0; s < symbols; s += kLanes)

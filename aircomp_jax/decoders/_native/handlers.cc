@@ -109,26 +109,63 @@ ffi::Error propagate(Floats logs, ffi::BufferR3<ffi::S32> variables, ffi::Buffer
   return run(&Kernels::propagate, job, blocks, attributes, pool);
 }
 
+// The part of a job that all detectors share, or false if it does not fit so many `blocks` and its streams.
+bool read_turbo(Turbo& job, int64_t blocks, ffi::BufferR1<ffi::PRED> wanted, Out<ffi::F32> llrs,
+                Out<ffi::F32> extrinsic, Out<ffi::PRED> solved, Out<ffi::S32> failed_checks,
+                Out<ffi::S32> passes_run, const ffi::Dictionary& attributes) {
+  const int64_t streams = job.streams, n = job.code.n;
+  job.code.size = 2, job.wanted = wanted.typed_data();
+  job.llrs = llrs->typed_data(), job.extrinsic = extrinsic->typed_data(), job.solved = solved->typed_data();
+  job.failed_checks = failed_checks->typed_data(), job.passes_run = passes_run->typed_data();
+  return READ(max_llr) && has_shape(wanted, {blocks}) && has_shape(*llrs, {blocks, streams, n}) &&
+         has_shape(*extrinsic, {blocks, streams, n}) && has_shape(*solved, {blocks, streams}) &&
+         has_shape(*failed_checks, {blocks, streams}) && has_shape(*passes_run, {blocks});
+}
+
 ffi::Error cancel(Floats received, ffi::BufferR4<ffi::F32> gains, ffi::BufferR1<ffi::PRED> wanted,
                   ffi::BufferR3<ffi::S32> variables, ffi::BufferR2<ffi::S32> coefficients,
                   ffi::BufferR1<ffi::S32> positions, Out<ffi::F32> llrs, Out<ffi::F32> extrinsic,
                   Out<ffi::PRED> solved, Out<ffi::S32> failed_checks, Out<ffi::S32> passes_run,
                   ffi::Dictionary attributes, ffi::ThreadPool pool) {
   const auto shape = gains.dimensions();
-  const int64_t blocks = shape[0], streams = shape[1], n = shape[3];
+  const int64_t blocks = shape[0];
   Cancellation job{};
-  job.code.size = 2, job.code.n = n, job.streams = streams, job.observations = shape[2];
-  job.received = received.typed_data(), job.gains = gains.typed_data(), job.wanted = wanted.typed_data();
-  job.llrs = llrs->typed_data(), job.extrinsic = extrinsic->typed_data(), job.solved = solved->typed_data();
-  job.failed_checks = failed_checks->typed_data(), job.passes_run = passes_run->typed_data();
-  if (!read_code(job.code, variables, coefficients, positions, attributes) || !READ(feedback) ||
-      !READ(max_llr) || !READ(min_gap) || !has_shape(received, {blocks, shape[2], n}) ||
-      !has_shape(wanted, {blocks}) || !has_shape(*llrs, {blocks, streams, n}) ||
-      !has_shape(*extrinsic, {blocks, streams, n}) || !has_shape(*solved, {blocks, streams}) ||
-      !has_shape(*failed_checks, {blocks, streams}) || !has_shape(*passes_run, {blocks}))
+  job.streams = shape[1], job.observations = shape[2], job.code.n = shape[3];
+  job.received = received.typed_data(), job.gains = gains.typed_data();
+  if (!read_code(job.code, variables, coefficients, positions, attributes) ||
+      !read_turbo(job, blocks, wanted, llrs, extrinsic, solved, failed_checks, passes_run, attributes) ||
+      !READ(feedback) || !READ(min_gap) || !has_shape(received, {blocks, shape[2], shape[3]}))
     return misfit();
   if (const char* fault = job.fault()) return ffi::Error::InvalidArgument(fault);
   return run(&Kernels::cancel, job, blocks, attributes, pool);
+}
+
+template <typename Buffer>
+float* floats(Buffer& complexes) {
+  return static_cast<float*>(complexes.untyped_data());
+}
+
+using Grids = ffi::BufferR4<ffi::C64>;
+
+ffi::Error amp(Grids received, Grids channels, Grids turns, ffi::BufferR1<ffi::PRED> wanted,
+               ffi::BufferR1<ffi::S32> places, ffi::BufferR3<ffi::S32> variables,
+               ffi::BufferR2<ffi::S32> coefficients, ffi::BufferR1<ffi::S32> positions, Out<ffi::F32> llrs,
+               Out<ffi::F32> extrinsic, Out<ffi::PRED> solved, Out<ffi::S32> failed_checks,
+               Out<ffi::S32> passes_run, ffi::Dictionary attributes, ffi::ThreadPool pool) {
+  const auto shape = received.dimensions();
+  const int64_t blocks = shape[0];
+  Amp job{};
+  job.antennas = shape[1], job.rows = shape[2], job.columns = shape[3], job.code.n = places.dimensions()[0];
+  job.users = channels.dimensions()[1], job.streams = turns.dimensions()[1], job.places = places.typed_data();
+  job.received = floats(received), job.channels = floats(channels), job.turns = floats(turns);
+  if (!read_code(job.code, variables, coefficients, positions, attributes) ||
+      !read_turbo(job, blocks, wanted, llrs, extrinsic, solved, failed_checks, passes_run, attributes) ||
+      !READ(damping) || !READ(caution) ||
+      !has_shape(channels, {blocks, job.users, job.antennas, job.columns}) ||
+      !has_shape(turns, {blocks, job.streams, job.rows, job.columns}))
+    return misfit();
+  if (const char* fault = job.fault()) return ffi::Error::InvalidArgument(fault);
+  return run(&Kernels::amp, job, blocks, attributes, pool);
 }
 
 // Viterbi gives sums and margins, and BCJR a posterior; what a search does not give has no columns.
@@ -155,19 +192,20 @@ using Complexes = ffi::BufferR3<ffi::C64>;
 
 ffi::Error capture(ffi::BufferR0<ffi::F32> noise_amplitude, ffi::BufferR1<ffi::U32> noise_key, Complexes data,
                    Complexes pilots, ffi::BufferR1<ffi::S32> bins, ffi::BufferR1<ffi::C64> preamble,
-                   ffi::BufferR1<ffi::PRED> active, Complexes responses, ffi::BufferR1<ffi::F32> cfo,
-                   ffi::BufferR0<ffi::S32> start, ffi::ResultBufferR2<ffi::C64> samples,
-                   ffi::Dictionary attributes, ffi::ThreadPool pool) {
-  const auto floats = [](auto& complexes) { return static_cast<float*>(complexes.untyped_data()); };
+                   ffi::BufferR2<ffi::C64> factors, ffi::BufferR1<ffi::PRED> active, Complexes responses,
+                   ffi::BufferR1<ffi::F32> cfo, ffi::BufferR0<ffi::S32> start,
+                   ffi::ResultBufferR2<ffi::C64> samples, ffi::Dictionary attributes, ffi::ThreadPool pool) {
   Capture job{};
   job.users = data.dimensions()[0], job.symbols = data.dimensions()[1];
   job.data_columns = data.dimensions()[2], job.pilot_columns = pilots.dimensions()[2];
   job.antennas = samples->dimensions()[0], job.window = samples->dimensions()[1];
+  job.slots = factors.dimensions()[1], job.factors = floats(factors);
   job.slot = preamble.dimensions()[0], job.taps = responses.dimensions()[2];
   if (!READ(fft_size) || !READ(prefix) || !READ(precursor) || !has_shape(noise_key, {2}) ||
       !has_shape(pilots, {job.users, job.symbols, job.pilot_columns}) ||
       !has_shape(bins, {job.data_columns + job.pilot_columns}) || !has_shape(active, {job.users}) ||
-      !has_shape(responses, {job.users, job.antennas, job.taps}) || !has_shape(cfo, {job.users}))
+      !has_shape(responses, {job.users, job.antennas, job.taps}) || !has_shape(cfo, {job.users}) ||
+      !has_shape(factors, {job.users, job.slots}))
     return misfit();
   job.start = *start.typed_data(), job.noise_amplitude = *noise_amplitude.typed_data();
   std::copy_n(noise_key.typed_data(), 2, job.noise_key);
@@ -220,6 +258,24 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_cancel, cancel,
                                   .Attrs()
                                   .Ctx<ffi::ThreadPool>());
 
+XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_amp, amp,
+                              ffi::Ffi::Bind()
+                                  .Arg<Grids>()
+                                  .Arg<Grids>()
+                                  .Arg<Grids>()
+                                  .Arg<ffi::BufferR1<ffi::PRED>>()
+                                  .Arg<ffi::BufferR1<ffi::S32>>()
+                                  .Arg<ffi::BufferR3<ffi::S32>>()
+                                  .Arg<ffi::BufferR2<ffi::S32>>()
+                                  .Arg<ffi::BufferR1<ffi::S32>>()
+                                  .Ret<ffi::Buffer<ffi::F32>>()
+                                  .Ret<ffi::Buffer<ffi::F32>>()
+                                  .Ret<ffi::Buffer<ffi::PRED>>()
+                                  .Ret<ffi::Buffer<ffi::S32>>()
+                                  .Ret<ffi::Buffer<ffi::S32>>()
+                                  .Attrs()
+                                  .Ctx<ffi::ThreadPool>());
+
 XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_search, search,
                               ffi::Ffi::Bind()
                                   .Arg<Floats>()
@@ -238,6 +294,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(aircomp_capture, capture,
                                   .Arg<Complexes>()
                                   .Arg<ffi::BufferR1<ffi::S32>>()
                                   .Arg<ffi::BufferR1<ffi::C64>>()
+                                  .Arg<ffi::BufferR2<ffi::C64>>()
                                   .Arg<ffi::BufferR1<ffi::PRED>>()
                                   .Arg<Complexes>()
                                   .Arg<ffi::BufferR1<ffi::F32>>()

@@ -57,12 +57,26 @@ const char* Propagation::fault() const {
   return nullptr;
 }
 
-const char* Cancellation::fault() const {
+const char* Turbo::fault() const {
   if (const char* fault = code.fault()) return fault;
   if (code.users != 1 || code.flooding) return "Each stream has a binary decoder, in layers.";
-  if (!within(streams, 1, 512) || !within(observations, 1, 512) ||
-      (streams + 5) * (observations + 1) > kMaxFloats / (code.n + 16))
-    return "There must be 1 to 512 streams and observations, and they must fit in memory.";
+  return within(streams, 1, 512) ? nullptr : "There must be 1 to 512 streams.";
+}
+
+const char* Cancellation::fault() const {
+  if (const char* fault = Turbo::fault()) return fault;
+  if (!within(observations, 1, 512) || (streams + 5) * (observations + 1) > kMaxFloats / (code.n + 16))
+    return "There must be 1 to 512 observations, and they must fit in memory.";
+  return nullptr;
+}
+
+const char* Amp::fault() const {
+  if (const char* fault = Turbo::fault()) return fault;
+  if (!within(users, 1, streams) || streams % users) return "All devices must send equally many streams.";
+  if (!within(antennas, 1, 512) || !within(rows, 1, 1 << 22) || !within(columns, 1, 1 << 22) ||
+      (streams + antennas + 8) * rows + (users + 4) * (antennas + 5) > kMaxFloats / (2 * columns + 32))
+    return "There must be 1 to 512 antennas, and a block must fit in memory.";
+  if (!all_within(places, code.n, 0, rows * columns - 1)) return "A coded bit lies outside the block.";
   return nullptr;
 }
 

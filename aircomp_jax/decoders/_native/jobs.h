@@ -55,18 +55,38 @@ struct Propagation {
   const char* fault() const;
 };
 
-// Soft cancellation around each stream's own belief propagation. See `_iterative.py`.
-struct Cancellation {
+// Each stream's own belief propagation, around a detector. See `_iterative.py`.
+struct Turbo {
   Propagation code;  // Of one user, in layers. Only its tables and settings are read.
-  int64_t streams, observations;
-  float feedback, max_llr, min_gap;
-  const float* received;  // [observations, n]
-  const float* gains;     // [streams, observations, n]
+  int64_t streams;
+  float max_llr;
   const bool* wanted;
   float *llrs, *extrinsic;  // [streams, n]
   bool* solved;             // [streams]
   int32_t* failed_checks;   // [streams]
   int32_t* passes_run;
+
+  const char* fault() const;
+};
+
+// With soft cancellation and LMMSE.
+struct Cancellation : Turbo {
+  int64_t observations;
+  float feedback, min_gap;
+  const float* received;  // [observations, n]
+  const float* gains;     // [streams, observations, n]
+
+  const char* fault() const;
+};
+
+// With approximate message passing. Stream s belongs to device s mod users. See `_amp.py`.
+struct Amp : Turbo {
+  int64_t users, antennas, rows, columns;
+  float damping, caution;
+  const float* received;  // Complex [antennas, rows, columns]
+  const float* channels;  // Complex [users, antennas, columns]
+  const float* turns;     // Complex [streams, rows, columns]
+  const int32_t* places;  // For all blocks: [n]
 
   const char* fault() const;
 };
@@ -91,7 +111,7 @@ struct Search {
 // From the devices' grids to the server's noisy samples. Its blocks are the antennas. See `Air.window`.
 // A complex number is two floats, the real part first.
 struct Capture {
-  int64_t users, antennas, symbols, data_columns, pilot_columns, fft_size, prefix, slot, taps, window;
+  int64_t users, antennas, symbols, data_columns, pilot_columns, fft_size, prefix, slots, slot, taps, window;
   int64_t precursor;  // Taps before that of delay zero.
   int64_t start;      // The frame's first sample in the window.
   float noise_amplitude;
@@ -99,13 +119,14 @@ struct Capture {
   const float* data;       // Complex [users, symbols, data_columns]
   const float* pilots;     // Complex [users, symbols, pilot_columns]
   const int32_t* bins;     // The FFT bin of each column of the data, and then of the pilots.
-  const float* preamble;   // Complex [slot]. Device k sends it in slot k, and the symbols follow all slots.
+  const float* preamble;   // Complex [slot]. The symbols follow all slots.
+  const float* factors;    // Complex [users, slots]: of the preamble that each device sends in each slot.
   const bool* active;      // [users]
   const float* responses;  // Complex [users, antennas, taps]
   const float* cfo;        // [users], in cycles a sample.
   float* samples;          // Complex [antennas, window]
 
-  int64_t frame() const { return users * slot + symbols * (fft_size + prefix); }
+  int64_t frame() const { return slots * slot + symbols * (fft_size + prefix); }
   const char* fault() const {
     const auto within = [](int64_t value, int64_t low, int64_t high) {
       return low <= value && value <= high;
@@ -118,8 +139,9 @@ struct Capture {
       if (!within(bins[column], 0, fft_size - 1)) return "A column lies outside the FFT.";
     if (!within(taps, 1, 1 << 16) || !within(precursor, 0, taps - 1))
       return "A filter has 1 to 2^16 taps, and one of them has delay zero.";
-    if (!within(users, 1, 1 << 20) || !within(slot, 0, 1 << 20) || !within(symbols, 0, 1 << 30) ||
-        !within(antennas, 1, 1 << 20) || !within(window, 1, (1 << 30) / antennas))
+    if (!within(users, 1, 1 << 20) || !within(slots, 0, 1 << 20) || !within(slot, 0, 1 << 20) ||
+        !within(symbols, 0, 1 << 30) || !within(antennas, 1, 1 << 20) ||
+        !within(window, 1, (1 << 30) / antennas))
       return "The frame is empty or too large.";
     if (frame() > window || !within(start, 0, window - frame())) return "The frame lies outside the window.";
     return nullptr;
@@ -131,6 +153,7 @@ struct Kernels {
   const char* name;
   void (*propagate)(const Propagation&, Blocks&);
   void (*cancel)(const Cancellation&, Blocks&);
+  void (*amp)(const Amp&, Blocks&);
   void (*search)(const Search&, Blocks&);
   void (*capture)(const Capture&, Blocks&);
 };

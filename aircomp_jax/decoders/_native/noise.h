@@ -1,16 +1,5 @@
 // `complex_normal` of `channel/noise.py`, from the same random words.
 
-// A complex number in each lane.
-struct Complexes {
-  Floats real, imaginary;
-};
-
-INLINE Complexes plus(Complexes a, Complexes b) { return {a.real + b.real, a.imaginary + b.imaginary}; }
-INLINE Complexes minus(Complexes a, Complexes b) { return {a.real - b.real, a.imaginary - b.imaginary}; }
-INLINE Complexes times(Complexes a, Complexes b) {
-  return {a.real * b.real - a.imaginary * b.imaginary, a.real * b.imaginary + a.imaginary * b.real};
-}
-
 // Replaces each counter by its word of Threefry-2x32; see `_threefry.py`. Several vectors hide the latency.
 template <int kVectors>
 INLINE void threefry(const uint32_t* key, Words* words) {

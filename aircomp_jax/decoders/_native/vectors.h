@@ -100,6 +100,17 @@ INLINE Floats logarithm(Floats x) {
   return __builtin_convertvector(above >> 23, Floats) * 0.69314718f + series;
 }
 
+// A complex number in each lane.
+struct Complexes {
+  Floats real, imaginary;
+};
+
+INLINE Complexes plus(Complexes a, Complexes b) { return {a.real + b.real, a.imaginary + b.imaginary}; }
+INLINE Complexes minus(Complexes a, Complexes b) { return {a.real - b.real, a.imaginary - b.imaginary}; }
+INLINE Complexes times(Complexes a, Complexes b) {
+  return {a.real * b.real - a.imaginary * b.imaginary, a.real * b.imaginary + a.imaginary * b.real};
+}
+
 // Working memory, aligned to a cache line. A kernel writes each part before it reads it.
 template <typename T>
 class Buffer {
