@@ -104,6 +104,7 @@ def marked(field: Any, **marks: Any) -> Any:
             it existed then still resume.
         takes_schedule: it may be a function of the rounds.
         gives_way: a subclass's field of this name is the subclass's own, and takes none of its marks.
+        shapes_frame: it changes what is sent, so a recording cannot be decoded without it.
         has_commas: its text is one value, and no list of them.
         takes_function: it may be a function of the user's in place of one of its `choices`.
     """

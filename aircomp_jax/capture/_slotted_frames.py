@@ -1,4 +1,5 @@
 """Finds uplink frames: a slot for each device's preamble, any of which may be empty, and then the data.
+A frame with shared training has one slot for all devices.
 
 Samples are [samples] or [samples, antennas], and so are the windows.
 """
@@ -80,8 +81,13 @@ def _follow_slots(
     return rows, slots
 
 
-def find_slotted(samples: np.ndarray, starts: range, slots: int, length: int) -> Iterator[Slotted]:
-    """The whole frames of `length` samples that may begin within `starts`. `samples` are `levelled`."""
+def find_slotted(
+    samples: np.ndarray, starts: range, slots: int, length: int, shared: bool = False
+) -> Iterator[Slotted]:
+    """The whole frames of `length` samples that may begin within `starts`. `samples` are `levelled`.
+
+    In a `shared` slot all devices' preambles add up, by chance to several times the power of their data.
+    """
     found = find_preambles(samples, range(starts.start, starts.stop + slots * SLOT_SAMPLES))
     is_gap = np.diff(found.start, prepend=-np.inf, append=np.inf) > SLOT_SAMPLES + _SLOT_TOLERANCE
     lone = np.flatnonzero(is_gap[:-1] & is_gap[1:])
@@ -99,6 +105,7 @@ def find_slotted(samples: np.ndarray, starts: range, slots: int, length: int) ->
         whole = start >= -_MAX_LOSS and end <= len(samples) + _MAX_LOSS + length // 10_000
         # Other traffic may have one such preamble too, but seldom lasts as long.
         strength = _slot_power(samples, heard.start[0]) - noise
+        strength /= 4 if shared else 1
         lasts = len(rows) > 1 or _slot_power(samples, end - SLOT_SAMPLES) - noise > strength / 4
         if whole and lasts and start < starts.stop:
             within = samples[max(start, 0) : end]

@@ -19,7 +19,7 @@ from aircomp_jax.channel._channel import MAX_ANTENNAS
 from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.frames._detection import TINY
 from aircomp_jax.frames._excerpts import levelled
-from aircomp_jax.frames._uplink_receiver import observe_array
+from aircomp_jax.frames._formats import SlottedFrame, UplinkFrame
 from aircomp_jax.iq import _sigmf_fields
 from aircomp_jax.iq._recording import Recording
 from aircomp_jax.schemes._uplink import UplinkScheme
@@ -167,12 +167,15 @@ def _receive(scheme: RadioScheme, window: Array, announcement: Any, blocks: int)
         period, scheme = _turn_period(turn, blocks), turn
         size = scheme.frame_samples(blocks) + scheme.search_samples
         window, strongest = jax.lax.dynamic_slice_in_dim(window, strongest * period, size, -1), 0
-    scattered = isinstance(scheme, UplinkScheme) and scheme.scatters_pilots
-    seen = observe_array(window, scheme.users, scheme.data_symbols(blocks), scattered)
+    seen = _frame_of(scheme).observe(window, scheme.data_symbols(blocks))
     gains = seen.channels[strongest, :, None] * seen.turns[strongest, None, :_PLOTTED_OFDM_SYMBOLS]
     return reception, (seen.data[:, :_PLOTTED_OFDM_SYMBOLS] * gains.conj()).sum(0) / (
         power(gains).sum(0) + TINY
     )
+
+
+def _frame_of(scheme: RadioScheme) -> UplinkFrame:
+    return scheme._uplink_frame if isinstance(scheme, UplinkScheme) else SlottedFrame(scheme.users)
 
 
 def _turn_period(turn: RadioScheme, blocks: int) -> int:
@@ -193,8 +196,10 @@ def _device_fields(estimates: Any, senders: np.ndarray, delays: np.ndarray) -> d
 
 
 def _slotted_format(scheme: RadioScheme, blocks: int, announced: Announcements) -> Format:
-    length = scheme.frame_samples(blocks)
-    search = functools.partial(slotted_frames.find_slotted, slots=scheme.users, length=length)
+    length, slots = scheme.frame_samples(blocks), _frame_of(scheme).preamble_samples // uplink.SLOT_SAMPLES
+    search = functools.partial(
+        slotted_frames.find_slotted, slots=slots, length=length, shared=slots < scheme.users
+    )
     if (turn := scheme.tdma_turn) is not None:
         period, single = _turn_period(turn, blocks), turn.frame_samples(blocks)
         search = functools.partial(

@@ -23,6 +23,7 @@ from aircomp_jax._version import VERSION
 from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.codes.ldpc import wifi_code
 from aircomp_jax.decoders import _cuda, _native
+from aircomp_jax.decoders._amp import AmpCancellation, Superposition
 from aircomp_jax.decoders._exhaustive import exhaustive
 from aircomp_jax.decoders._iterative import Cancellation, Mixture
 from aircomp_jax.decoders._polar_sc import decode_polar
@@ -38,6 +39,7 @@ from aircomp_jax.report._workdir import _PACKAGES
 _DISTINCT_BLOCKS = 8
 _MAX_SECONDS = 60
 _MIXING = np.array([[2, 1], [0, 2]], np.float32)
+_COLUMNS = 48
 _USUAL_LLR = 7.0
 """Of one device's bit among two, at a case's `distance`."""
 
@@ -70,12 +72,27 @@ def _iterative(code: Any, log_likelihoods: jax.Array) -> tuple[jax.Array]:
     return (decoder.decide(streams).sums.reshape(len(own), 2, -1).sum(1),)
 
 
+def _amp(code: Any, log_likelihoods: jax.Array) -> tuple[jax.Array]:
+    """As `_iterative`, with each of the mixture's rows at four antennas."""
+    own, turbo = separate_likelihoods(log_likelihoods), Cancellation(code, Schedule())
+    sent = ((own[:, :, 1] - own[:, :, 0]) / _USUAL_LLR).clip(-2, 2).reshape(len(own), 2, 1, -1, _COLUMNS)
+    channels = np.broadcast_to(np.tile(_MIXING.T, 4)[..., None] / 8**0.5 + 0j, (len(own), 2, 8, _COLUMNS))
+    received, turns = (
+        (channels[:, :, :, None] * sent).sum(1),
+        jax.numpy.ones_like(sent, complex).swapaxes(1, 2),
+    )
+    signal = Superposition(received, jax.numpy.asarray(channels), turns, jax.numpy.ones(len(own), bool))
+    streams = AmpCancellation(turbo, np.arange(code.n)).decode(signal)
+    return (turbo.decide(streams).sums.reshape(len(own), 2, -1).sum(1),)
+
+
 def _cases() -> dict[str, _Case]:
     ldpc, conv = wifi_code(), ConvolutionalCode()
     return {
         "vector BP, 4 users": _Case(vector_bp, ldpc, 4),
         "separate BP, 2 users": _Case(separate_bp, ldpc, 2),
         "iterative, 2 users": _Case(_iterative, ldpc, 2),
+        "iterative AMP, 2 users": _Case(_amp, ldpc, 2),
         "BP over Z_5": _Case(nonbinary_bp, wifi_code(modulus=5)),
         "Viterbi, 2 users": _Case(viterbi, conv, 2, width=64),
         "reduced Viterbi, 3 users": _Case(functools.partial(viterbi, states=256), conv, 3, width=64),

@@ -243,8 +243,15 @@ def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
     if flags["rx_channel"].present:
         kept.pop("antennas", None)
     for flag, field in fields.items():
-        if field.metadata.get("needs", [None])[0] in given:
-            kept.pop(flag, None)  # It belongs to the stored decoder, and another may refuse it.
+        other, fitting = field.metadata.get("needs", (None, ()))
+        if other not in given or given[other] in fitting:
+            continue
+        value = kept.pop(flag, None)  # It belongs to the stored decoder, and another may refuse it.
+        if value and field.metadata.get("shapes_frame"):
+            raise UsageError(
+                f"{recording.path} was sent with --{flag}={value}, which --{other}={given[other]} cannot "
+                f"read; leave --{other} out."
+            )
     link = _from_inner_settings({"scheme": kind, "antennas": kind.default_channel and 1} | kept | given)
     scheme = radio_scheme(link.scheme)
     if scheme.genie:

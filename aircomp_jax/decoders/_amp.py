@@ -76,7 +76,7 @@ def detect(
     return jnp.where(jnp.isnan(llrs), 0, llrs.clip(-MAX_LLR, MAX_LLR)), Estimate(soft, residual, disturbance)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class AmpCancellation:
     """The passes of `turbo`, around AMP.
 

@@ -19,6 +19,7 @@ from aircomp_jax.frames._training import DATA_COLUMNS
 from aircomp_jax.frames._uplink import OFDM
 
 _MAX_MODES = 32
+_FAINTEST = 1e-15
 _DRIFT_SPREAD = 50e-6
 _WALKS = np.float32([0, *np.geomspace(1e-4, 1, 9)])
 """The variances, in square cycles, that a phase's random walk may gain in a frame."""
@@ -107,9 +108,13 @@ def stepped(
     # The slope and the curvature of the log-likelihood, against the phase of each symbol in cycles.
     matched = jnp.einsum("uaf,asf->usf", fit.gains.conj(), residual, precision="highest")
     pull = 4 * np.pi * (matched * sent.conj()).imag
-    stiffness = 8 * np.pi**2 * information * power(fit.gains).sum(1)[:, None]
+    strength = power(fit.gains).sum(1)[:, None]
+    stiffness = 8 * np.pi**2 * information * strength
     cfo, drift = _tracked(fit, pull, stiffness, rows.times)
-    wander = _wandered(fit.wander, pull.sum(2), stiffness.sum(2), rows.modes)
+    # An interferer adds up over the antennas as a device does, and must not pass for phase noise.
+    excess = (power(matched) / weights).mean((1, 2)) / jnp.maximum(strength.mean((1, 2)), _FAINTEST)
+    excess = jnp.maximum(excess, 1)[:, None]
+    wander = _wandered(fit.wander, pull.sum(2) / excess, stiffness.sum(2) / excess, rows.modes)
     return Fit(gains, cfo, drift, wander, leverage / usual, delay)
 
 

@@ -27,6 +27,7 @@ _SWITCHED_OFF: tuple[tuple[str, Callable[[Any], bool], tuple[str, ...]], ...] = 
     ("coding", lambda coding: coding == "ldpc", ("generators", "systematic")),
     ("numerology", lambda name: not isinstance(name, str), ("resource_blocks",)),
     ("numerology", lambda name: name is not None, ("subcarriers", "fft_size", "prefix", "spacing_hz")),
+    ("numerology", lambda name: name is not None, ("shared_training",)),
     ("decoder", lambda decoder: decoder == "iterative", ("schedule",)),
     ("precoding", lambda precoding: precoding in ("inversion", "none", "random"), ("subtract_mean",)),
 )

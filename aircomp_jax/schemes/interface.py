@@ -20,7 +20,7 @@ from aircomp_jax.channel._filters import PRECURSOR
 from aircomp_jax.frames import _uplink as uplink
 from aircomp_jax.modem._numerology import NR_NAMES, checked_numerology, ofdm_of
 from aircomp_jax.modem.ofdm import MAX_RESOURCE_BLOCKS, Ofdm
-from aircomp_jax.schemes._released_names import KeepsUsersNames, users_own
+from aircomp_jax.schemes._released_names import KeepsUsersNames, setting, users_own
 from aircomp_jax.sources import Source
 from aircomp_jax.transceiver import Csit
 
@@ -295,10 +295,7 @@ class RadioScheme(KeepsUsersNames, Scheme):
     @property
     def _chosen(self) -> tuple[Any, Any]:
         """`numerology` and `resource_blocks`, unless a subclass means something else by those names."""
-        return (
-            None if users_own(type(self), "numerology") else self.numerology,
-            None if users_own(type(self), "resource_blocks") else self.resource_blocks,
-        )
+        return setting(self, "numerology"), setting(self, "resource_blocks")
 
     @property
     def _chosen_ofdm(self) -> Ofdm | None:

@@ -13,7 +13,6 @@ from aircomp_jax._core.errors import UsageError
 from aircomp_jax._core.pytree import marked, option, pytree
 from aircomp_jax._core.sequences import shared_words
 from aircomp_jax._core.weights import settle_weights, weights_option
-from aircomp_jax._released_members import KeepsUsersMembers
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.codes.alist import load_code
 from aircomp_jax.codes.ldpc import LdpcCode, wifi_code
@@ -28,6 +27,7 @@ from aircomp_jax.modem._constellations import bpsk
 from aircomp_jax.schemes import _many_devices as many_devices
 from aircomp_jax.schemes._cancelling import CancellingReceiver, Frame
 from aircomp_jax.schemes._modulation import Modulated
+from aircomp_jax.schemes._released_names import setting, users_own
 from aircomp_jax.schemes.coded import CodedScheme
 from aircomp_jax.schemes.interface import Reception
 from aircomp_jax.transceiver._precoding import amplitudes
@@ -83,7 +83,7 @@ class LdpcOptions:
 
 
 @pytree
-class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults, KeepsUsersMembers):
+class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults):
     """Devices send codewords of one LDPC code, and the server decodes the sums of their bits.
 
     Attributes:
@@ -112,7 +112,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults, KeepsUsersMembers):
     """
 
     name: ClassVar[str] = "ldpc"
-    _newer_fields = ("detector", "shared_training")
+    _newer_names: ClassVar[tuple[str, ...]] = (*CodedScheme._newer_names, "detector", "shared_training")
 
     decoder: str = marked(
         option(
@@ -156,6 +156,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults, KeepsUsersMembers):
             low=0,
             high=MAX_TRAINING,
         ),
+        shapes_frame=True,
         needs=_ITERATIVE,
         added=True,
         gives_way=True,
@@ -196,9 +197,9 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults, KeepsUsersMembers):
                 )
             if schedule.order != "layered":
                 raise UsageError(f"decoder=iterative has no use for schedule={schedule.order}; leave it out.")
-            if self.shared_training is not None and self._chosen_ofdm is not None:
+            if setting(self, "shared_training") is not None and self._chosen_ofdm is not None:
                 raise UsageError("A numerology has training symbols of its own; leave shared_training out.")
-        elif idle := [name for name, default in _OF_ITERATIVE.items() if getattr(self, name) != default]:
+        elif idle := [name for name, default in _OF_ITERATIVE.items() if setting(self, name) != default]:
             raise UsageError(
                 f"decoder={self.decoder} has no use for {idle[0]}; leave it out, or give --decoder=iterative."
             )
@@ -212,7 +213,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults, KeepsUsersMembers):
             require_few_users(self.users)
 
     def on_channel(self, channel: Channel) -> Self:
-        if not self._shares_by_default:
+        if not self._shares_by_default or users_own(type(self), "shared_training"):
             return self
         training = many_devices.suitable_training(self.users, channel.profile_delay_spread_s)
         return with_default(self, "shared_training", training)
@@ -223,7 +224,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults, KeepsUsersMembers):
             return
         frame_uses = self._frame_symbols * self._subcarrier_count
         many_devices.check_array(self.users, self._streams, frame_uses, channel.antennas)
-        if self.detector == "amp":
+        if setting(self, "detector") == "amp":
             many_devices.check_amp(self._streams, channel)
         if self._shared_symbols:
             many_devices.check_training(self.users, self._shared_symbols, channel)
@@ -235,7 +236,9 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults, KeepsUsersMembers):
     @property
     def bp_schedule(self) -> Schedule:
         if self._iterative and self._streams > 1:
-            return Schedule(self.schedule, self.iterations or _PASSES[self.detector], self.stop_early)
+            return Schedule(
+                self.schedule, self.iterations or _PASSES[setting(self, "detector")], self.stop_early
+            )
         return super().bp_schedule
 
     def _adopt_code(self) -> None:
@@ -290,9 +293,10 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults, KeepsUsersMembers):
 
     @property
     def _shared_symbols(self) -> int:
-        if self.shared_training is None and self._shares_by_default:
+        given = setting(self, "shared_training")
+        if given is None and self._shares_by_default:
             return many_devices.suitable_training(self.users)
-        return self.shared_training or 0
+        return given or 0
 
     @property
     def _uplink_frame(self) -> UplinkFrame:
@@ -307,12 +311,12 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults, KeepsUsersMembers):
     @property
     def _cancelling(self) -> CancellingReceiver:
         decoder = Cancellation(self.ldpc_code, self.bp_schedule, own_signs=self._has_own_signs)
-        return CancellingReceiver(self, decoder, self.detector)
+        return CancellingReceiver(self, decoder, setting(self, "detector"))
 
     @property
     def takes_separable_gains(self) -> bool:
         # The others keep the product, since a failing decoder would magnify any change in its rounding.
-        return self.detector == "amp" or self.users > many_devices.MAX_SLOTTED_USERS
+        return setting(self, "detector") == "amp" or self.users > many_devices.MAX_SLOTTED_USERS
 
     def receive_array(
         self,

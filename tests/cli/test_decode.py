@@ -263,3 +263,18 @@ def test_a_recording_has_a_channel_for_each_antenna_and_all_are_decoded(aircomp)
     raw, _ = aircomp(f"decode raw.dat --json --datatype=fc32 --sample_rate=12.5e6 --num_channels=8 {link}")
     assert [frame["sums"] for frame in raw] == [frame["sums"] for frame in frames]
     assert "give antennas=1" in aircomp("synth --scheme=fsk_vote --antennas=2 --workdir=votes", status=2)[1]
+
+
+def test_a_recording_with_shared_training_is_read_with_the_other_detector_and_without_metadata(aircomp):
+    link = "--users=12 --antennas=8 --decoder=iterative --shared_training=24 --frame_blocks=3"
+    flaws, senders = f"{POOR_FRONT_END} --sample_rate=12.5e6 --datatype=ci16_le", [0, 2, 3, 5, 6, 7, 11]
+    aircomp(f"synth {link} {flaws} --frames=3 --snr_db=6 --senders=0,2,3,5,6,7,11 --workdir=made")
+    frames, _ = aircomp("decode made/recording --json --decoder=iterative --detector=amp --workdir=read")
+    assert [(frame["heard"], frame["errors"]) for frame in frames] == [(senders, 0)] * 3
+    assert "sent with --shared_training=24" in aircomp("decode made/recording --decoder=joint", status=2)[1]
+
+    open_recording("made/recording").read().astype(np.complex64).tofile("raw.dat")
+    raw = f"raw.dat --datatype=fc32 --sample_rate=12.5e6 --num_channels=8 {link} --detector=amp"
+    assert [frame["sums"] for frame in aircomp(f"decode {raw} --json")[0]] == [
+        each["sums"] for each in frames
+    ]

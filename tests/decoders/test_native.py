@@ -18,6 +18,7 @@ from aircomp_jax.codes.convolutional import ConvolutionalCode
 from aircomp_jax.codes.ldpc import QuasiCyclicCode, wifi_code
 from aircomp_jax.codes.ldpc_matrix import MatrixCode
 from aircomp_jax.decoders import _native
+from aircomp_jax.decoders._amp import AmpCancellation
 from aircomp_jax.decoders._bp import Propagation
 from aircomp_jax.decoders._bp_groups import BitVectors, Residues
 from aircomp_jax.decoders._iterative import Cancellation
@@ -26,7 +27,7 @@ from aircomp_jax.decoders.bp import Schedule
 from aircomp_jax.decoders.vector_bp import vector_bp
 from aircomp_jax.decoders.viterbi import viterbi
 from tests.decoders import convolutional_reference as reference
-from tests.decoders.mixtures import mixture
+from tests.decoders.mixtures import mixture, superposition
 from tests.quick_jit import quick_jit
 
 pytestmark = pytest.mark.skipif(
@@ -139,10 +140,11 @@ def test_both_forms_stop_on_the_sum_of_aligned_devices(seed, snr_db, phase_deg):
 @given(seed=st.integers(0, 999), snr_db=st.floats(-3, 12))
 def test_cancellation_agrees(streams, observations, stop_early, seed, snr_db):
     decoder = Cancellation(WIFI, Schedule(iterations=12 if stop_early else 3, stop_early=stop_early))
-    given = mixture(codewords(WIFI, streams), observations, snr_db, seed)._replace(
-        wanted=np.arange(BLOCKS) != 1
-    )
-    plain, native, *others = every_form(decoder, given)
+    assert_streams_agree(decoder, mixture(codewords(WIFI, streams), observations, snr_db, seed))
+
+
+def assert_streams_agree(decoder, given):
+    plain, native, *others = every_form(decoder, given._replace(wanted=np.arange(BLOCKS) != 1))
     for other in others:
         np.testing.assert_equal(tuple(other), tuple(native))
     assert native.passes[1] == 0 == plain.passes[1]
@@ -151,6 +153,24 @@ def test_cancellation_agrees(streams, observations, stop_early, seed, snr_db):
         np.testing.assert_array_equal(getattr(native, part)[brief], getattr(plain, part)[brief], part)
     for part in ("llrs", "extrinsic"):
         assert np.abs(np.tanh(getattr(native, part) / 2) - np.tanh(getattr(plain, part) / 2)).mean() < 0.01
+
+
+@functools.cache
+def amp_decoder(stop_early, places):
+    schedule = Schedule(iterations=12 if stop_early else 3, stop_early=stop_early)
+    return AmpCancellation(Cancellation(WIFI, schedule), np.array(places))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("streams", "rails", "antennas", "columns", "stop_early"),
+    [(35, 1, 33, 48, True), (10, 2, 5, 61, True), (2, 1, 3, 648, False)],
+)
+@settings(max_examples=6)
+@given(snr_db=st.floats(-12, 6))
+def test_amp_agrees(streams, rails, antennas, columns, stop_early, snr_db):
+    given, places = superposition(codewords(WIFI, streams), antennas, snr_db, rails=rails, columns=columns)
+    assert_streams_agree(amp_decoder(stop_early, tuple(places)), given)
 
 
 @pytest.mark.slow

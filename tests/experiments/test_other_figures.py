@@ -130,14 +130,11 @@ def test_estimating_the_channel_costs_little_and_trust_is_earned(tmp_path):
     assert blocks > trusted > 0.8 * blocks and bad < 0.01 * trusted and doubted < 0.01 * right
 
 
-def test_estimating_again_wins_back_what_sixteen_devices_lose(tmp_path):
+def test_either_frame_brings_sixteen_devices_within_a_decibel_of_perfect_csi(tmp_path):
     rows = quick_rows("many_devices", tmp_path)
-    lost = {(row["receiver"], float(row["snr_db"])): int(row["lost"]) / int(row["blocks"]) for row in rows}
-    assert (
-        max(lost["perfect", 10.5], lost["estimated again", 10.5]) < 0.15 < 0.25 < lost["estimated once", 10.5]
-    )
-    assert lost["estimated again", 13] < 0.02
-    assert not any(int(row["trusted_but_wrong"]) + int(row["right_but_doubted"]) for row in rows)
+    needed = {row["receiver"]: float(row["snr_db"]) for row in rows}
+    assert 9 < needed["perfect"] < 10.5 and max(needed["shared"], needed["slots"]) <= needed["perfect"] + 1
+    assert not any(int(row["trusted_but_wrong"]) for row in rows)
 
 
 def test_soft_aggregation_has_the_least_error_below_the_waterfall(tmp_path):

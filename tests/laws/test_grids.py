@@ -97,6 +97,8 @@ VALUES = {
     "modulation": ["qpsk", "bpsk"],
     "decoder": ["iterative", "joint", "reduced", "full", "genie", "modulo"],
     "reestimations": [1, 2],
+    "detector": ["amp", "mmse"],
+    "shared_training": [16, 0],
     "states": [16, 64],
     "systematic": [True, False],
     "coding": ["conv", "ldpc"],

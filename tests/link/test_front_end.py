@@ -71,6 +71,10 @@ SERVED = {
         air.Ldpc(users=7, block_length=648, decoder="iterative", modulation="qpsk"),
         air.Channel("testbed", antennas=4),
     ),
+    "shared training": lambda: air.Link(
+        air.Ldpc(users=5, block_length=648, decoder="iterative", shared_training=13),
+        air.Channel("testbed", antennas=2),
+    ),
     "no taps, antennas": lambda: ldpc(air.Channel("flat", antennas=2, cfo_hz=5000)),
     "no preamble": lambda: analog(air.Channel("etu", power_spread_db=3, device_csi_error_db=-20)),
     "another numerology": lambda: air.Link(air.FskVote(users=3), air.Channel("epa", delay_ns=100)),
@@ -224,10 +228,11 @@ def test_every_build_gives_the_same_bits_and_agrees_with_numpy(
         normal(users, antennas, taps),
     )
     cfo, start = np.float32(random.uniform(-0.5, 0.5, users)), np.int32(random.integers(search + 1))
-    active, length = np.arange(users) != 1, users * slot + symbols * (fft_size + prefix) + search
+    slots = normal(users, 1) if random.integers(2) else np.eye(users)
+    active, length = np.arange(users) != 1, len(slots.T) * slot + symbols * (fft_size + prefix) + search
 
     waves = np.exp(2j * np.pi * np.outer(columns, np.arange(-prefix, fft_size)) / fft_size) / fft_size**0.5
-    sent = np.hstack([np.kron(np.eye(users), preamble), (grid @ waves).reshape(users, -1)])
+    sent = np.hstack([np.kron(slots, preamble), (grid @ waves).reshape(users, -1)])
     expected, time = np.zeros((antennas, length), complex), np.arange(length - start)
     for user in np.flatnonzero(active):
         for antenna in range(antennas):
@@ -235,7 +240,7 @@ def test_every_build_gives_the_same_bits_and_agrees_with_numpy(
             expected[antenna, start:] += filtered * np.exp(2j * np.pi * float(cfo[user]) * time)
 
     grid[~active] = np.nan
-    layout = Layout(Ofdm(fft_size, prefix, 1.0, tuple(columns.tolist())), grid[..., -3:], preamble)
+    layout = Layout(Ofdm(fft_size, prefix, 1.0, tuple(columns.tolist())), grid[..., -3:], preamble, slots)
     gains = np.ones((users, antennas, 1, 1), np.complex64)
     arguments = grid[..., :-3], active, Realisation(gains, filters, cfo, gains), start, KEY, np.float32(0)
     assert_same_samples(in_every_build(FrontEnd(layout, length), *map(as_arrays, arguments)), expected)
@@ -247,7 +252,7 @@ def as_arrays(tree):
 
 def silence(window, start=0, fft_size=16):
     """A front end for one empty symbol at three antennas, and its arguments at a noise power of 4."""
-    layout = Layout(Ofdm(fft_size, 0, 1.0, (1,)), np.zeros((1, 1, 0)), np.zeros(0))
+    layout = Layout(Ofdm(fft_size, 0, 1.0, (1,)), np.zeros((1, 1, 0)), np.zeros(0), np.zeros((1, 0)))
     gains = np.ones((1, 3, 1, 1), np.complex64)
     frame = gains[:, 0] * 0, np.ones(1, bool), Realisation(gains, None, None, gains), np.int32(start)
     return FrontEnd(layout, window), *as_arrays((*frame, KEY, np.float32(4)))

@@ -50,8 +50,13 @@ def test_more_streams_than_that_are_warned_of(users, antennas, modulation):
     [
         ({"users": 7}, "--decoder=iterative"),
         ({"users": 4, "modulation": "qpsk"}, "8 streams.*--decoder=iterative"),
-        ({"decoder": "iterative", "users": 65}, "at most 64 users"),
-        ({"decoder": "iterative", "users": 64, "antennas": 65}, "users times antennas"),
+        ({"decoder": "iterative", "users": 257}, "at most 256 users"),
+        ({"decoder": "iterative", "users": 256, "antennas": 65}, "users times antennas.*up to 64 antennas"),
+        ({"detector": "amp"}, "no use for detector.*--decoder=iterative"),
+        ({"shared_training": 32}, "no use for shared_training.*--decoder=iterative"),
+        ({"decoder": "iterative", "detector": "zf"}, "detector"),
+        ({"decoder": "iterative", "shared_training": 1025}, "shared_training must be at most 1,024"),
+        ({"decoder": "iterative", "shared_training": 32, "numerology": "nr30"}, "leave shared_training out"),
         ({"decoder": "iterative", "schedule": "flooding"}, "no use for schedule"),
         ({"reestimations": 1}, "no use for reestimations"),
         ({"scheme": "conv", "decoder": "iterative"}, "decoder"),
@@ -116,6 +121,12 @@ def test_the_receiver_finds_64_devices_offsets_on_antennas_of_any_gain():
     # Periodic pilots would alias at 1953 Hz.
     assert np.abs(found.estimates.cfo_hz - 10e6 * cfo)[active].max() < 100
     assert np.median(found.estimates.snr_db[active]) == pytest.approx(8 - 10 * np.log10(64), abs=1)
+
+
+@slow
+def test_estimating_again_wins_back_what_sixteen_devices_lose():
+    again, once = (trials(iterative(16, 4, snr_db=10.5, reestimations=count), 4) for count in (3, 0))
+    assert again.block_errors / again.blocks < 0.15 < 0.25 < once.block_errors / once.blocks
 
 
 @slow

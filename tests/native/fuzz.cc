@@ -65,6 +65,26 @@ int64_t quadrature_of(int64_t users, Input& input) {
   return input.byte() > 250 ? input.number(0, 5) : users % 2 ? 0 : input.byte() % 2 * (users / 2);
 }
 
+template <typename Job>
+void try_passes(void (*Kernels::*kernel)(const Job&, Blocks&), Job& job, bool comparable, Input& input) {
+  const bool wanted[] = {true, input.byte() % 2 == 0, true};
+  std::vector<float> first;
+  for (const Kernels* build : runnable_kernels()) {
+    std::vector<float> llrs(3 * job.streams * job.code.n), extrinsic(llrs.size());
+    std::vector<int32_t> failed(3 * job.streams), passes(3);
+    const auto solved = std::make_unique<bool[]>(3 * job.streams);
+    job.wanted = wanted, job.llrs = llrs.data();
+    job.extrinsic = extrinsic.data(), job.solved = solved.get(), job.failed_checks = failed.data();
+    job.passes_run = passes.data();
+    Blocks blocks(3);
+    (build->*kernel)(job, blocks);
+    for (float llr : extrinsic) require(std::isfinite(llr), "an LLR is finite");
+    require(repeats(llrs) && repeats(extrinsic) && repeats(passes), "blocks are independent");
+    if (first.empty()) first = llrs;
+    require(!comparable || same(first.data(), llrs.data(), first.size()), "builds cancel alike");
+  }
+}
+
 void try_cancellation(const Propagation& code, bool comparable, Input& input) {
   Cancellation job{};
   job.code = code, job.streams = input.number(1, 9), job.observations = input.number(1, 7);
@@ -72,22 +92,28 @@ void try_cancellation(const Propagation& code, bool comparable, Input& input) {
   if (job.fault() || job.streams * job.observations > 100) return;
   const std::vector<float> received = input.blocks(job.observations * code.n);
   const std::vector<float> gains = input.blocks(job.streams * job.observations * code.n);
-  const bool wanted[] = {true, input.byte() % 2 == 0, true};
-  std::vector<float> first;
-  for (const Kernels* build : runnable_kernels()) {
-    std::vector<float> llrs(3 * job.streams * code.n), extrinsic(llrs.size());
-    std::vector<int32_t> failed(3 * job.streams), passes(3);
-    const auto solved = std::make_unique<bool[]>(3 * job.streams);
-    job.received = received.data(), job.gains = gains.data(), job.wanted = wanted, job.llrs = llrs.data();
-    job.extrinsic = extrinsic.data(), job.solved = solved.get(), job.failed_checks = failed.data();
-    job.passes_run = passes.data();
-    Blocks blocks(3);
-    build->cancel(job, blocks);
-    for (float llr : extrinsic) require(std::isfinite(llr), "an LLR is finite");
-    require(repeats(llrs) && repeats(extrinsic) && repeats(passes), "blocks are independent");
-    if (first.empty()) first = llrs;
-    require(!comparable || same(first.data(), llrs.data(), first.size()), "builds cancel alike");
-  }
+  job.received = received.data(), job.gains = gains.data();
+  try_passes(&Kernels::cancel, job, comparable, input);
+}
+
+void try_amp(const Propagation& code, bool comparable, Input& input) {
+  Amp job{};
+  job.code = code, job.users = input.number(1, 6), job.antennas = input.number(1, 7);
+  if (!fits(job.users, 40) || !fits(job.antennas, 40)) return;
+  job.streams = input.byte() < 250 ? job.users << input.byte() % 2 : input.number(0, 9);
+  job.rows = input.number(1, 8), job.columns = input.number(1, 40);
+  if (!fits(job.streams, 80) || !fits(job.rows, 16) || !fits(job.columns, 64)) return;
+  job.damping = 0.7f, job.caution = 0.5f, job.max_llr = 25;
+  const int64_t area = job.rows * job.columns;
+  std::vector<int32_t> places(code.n);
+  for (int32_t& place : places) place = input.number(0, area - 1);
+  job.places = places.data();
+  if (job.fault()) return;
+  const std::vector<float> received = input.blocks(2 * job.antennas * area);
+  const std::vector<float> channels = input.blocks(2 * job.users * job.antennas * job.columns);
+  const std::vector<float> turns = input.blocks(2 * job.streams * area);
+  job.received = received.data(), job.channels = channels.data(), job.turns = turns.data();
+  try_passes(&Kernels::amp, job, comparable, input);
 }
 
 void try_propagation(Input& input, bool cancelling) {
@@ -124,7 +150,7 @@ void try_propagation(Input& input, bool cancelling) {
   for (int64_t i = 0; i < job.k; i++) positions.push_back(in_order ? i : input.number(0, job.n - 1));
   job.variables = variables.data(), job.coefficients = coefficients.data(), job.positions = positions.data();
   if (job.fault() || job.iterations > 8) return;
-  if (cancelling) return try_cancellation(job, form >= 2, input);
+  if (cancelling) return (input.byte() % 2 ? try_amp : try_cancellation)(job, form >= 2, input);
 
   const std::vector<float> logs = input.blocks(job.size * job.n);
   std::vector<float> first;
@@ -182,8 +208,8 @@ void try_capture(Input& input) {
     return;
   job.prefix = input.number(0, job.fft_size), job.slot = input.byte() % 2 ? input.number(0, 200) : 0;
   job.data_columns = input.number(0, job.fft_size), job.pilot_columns = input.number(0, 4);
-  job.taps = input.number(1, 90);
-  for (int64_t size : {job.prefix, job.slot, job.data_columns, job.pilot_columns, job.taps})
+  job.taps = input.number(1, 90), job.slots = input.number(0, 4);
+  for (int64_t size : {job.slots, job.prefix, job.slot, job.data_columns, job.pilot_columns, job.taps})
     if (!fits(size, 300)) return;
   const int64_t search = input.byte() % 70;
   job.precursor = input.number(0, job.taps - 1), job.start = input.number(0, search);
@@ -205,6 +231,8 @@ void try_capture(Input& input) {
                            pilots = floats(2 * job.users * job.symbols * job.pilot_columns),
                            preamble = floats(2 * job.slot), cfo = floats(job.users),
                            responses = floats(2 * job.users * job.antennas * job.taps);
+  const std::vector<float> factors = floats(2 * job.users * job.slots);
+  job.factors = factors.data();
   bool active[8];
   for (bool& sends : active) sends = input.byte() % 4;
   job.data = data.data(), job.pilots = pilots.data(), job.preamble = preamble.data(), job.active = active;
