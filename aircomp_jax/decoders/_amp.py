@@ -91,7 +91,7 @@ class AmpCancellation:
     def decode(self, signal: Superposition) -> Streams:
         """A block's result does not depend on the other blocks."""
         if self.turbo.schedule.stop_early:
-            signal = Superposition(*map(without_gradient, signal[:3]), signal.wanted)
+            signal = Superposition._make((*map(without_gradient, signal[:3]), signal.wanted))
         known = _native.fastest(self.native, self.plain)(signal)
         return known if self.turbo.own_signs else without_impostors(signal.mixture(self.places), known)
 

@@ -14,7 +14,7 @@ from aircomp_jax.frames._uplink import OFDM
 SEARCH_HZ = 10_000
 """How far a device's carrier may lie from the one that the common preamble shows."""
 _DELAYS = np.arange(-2, PREFIX + 2)
-_DRIFTS = np.float32([0, -35e-6, 35e-6])
+_DRIFTS = np.array([0, -35e-6, 35e-6], np.float32)
 _MIN_ANTENNAS, _PATHS = 4, 512
 """It reads at least so many antennas, and more while devices times antennas are fewer than that."""
 _WEAK = 0.25

@@ -21,7 +21,7 @@ from aircomp_jax.frames._uplink import OFDM
 _MAX_MODES = 32
 _FAINTEST = 1e-15
 _DRIFT_SPREAD = 50e-6
-_WALKS = np.float32([0, *np.geomspace(1e-4, 1, 9)])
+_WALKS = np.r_[0, np.geomspace(1e-4, 1, 9)].astype(np.float32)
 """The variances, in square cycles, that a phase's random walk may gain in a frame."""
 _MAX_TURN = 0.25
 """In cycles. Newton's step is good only near the peak."""
@@ -44,7 +44,8 @@ class Rows(NamedTuple):
         along = (np.arange(rows) + 0.5) / rows
         cosines = np.cos(np.pi * np.outer(along, 2 + np.arange(min(training // 2, _MAX_MODES, rows - 2))))
         modes = np.linalg.qr(np.c_[np.ones(rows), along, cosines])[0][:, 2:] * np.sqrt(rows)
-        return cls(np.float32((along - 0.5) * rows * OFDM.symbol_samples), np.float32(modes))
+        times = (along - 0.5) * rows * OFDM.symbol_samples
+        return cls(times.astype(np.float32), modes.astype(np.float32))
 
     def at(self, rows: np.ndarray) -> "Rows":
         return Rows(self.times[rows], self.modes[rows])
@@ -142,7 +143,7 @@ def _wandered(
     product = functools.partial(jnp.matmul, precision="highest")
     precision = product(stiffness, modes**2)
     measured = precision * wander + product(pull, modes)
-    variances = np.float32(np.outer(_WALKS, (np.pi * (2 + np.arange(modes.shape[1]))) ** -2))[:, None]
+    variances = np.outer(_WALKS, (np.pi * (2 + np.arange(modes.shape[1]))) ** -2).astype(np.float32)[:, None]
     excess = 1 + variances * precision[None]
     means = variances * measured[None] / excess
     evidence = jax.nn.softmax((means * measured[None] - jnp.log(excess)).sum((1, 2)) / 2)

@@ -60,6 +60,6 @@ def layout(users: int, symbols: int, training: int) -> Layout:
         OFDM,
         pilots=np.zeros((users, symbols + training, 0), np.float32),
         preamble=PREAMBLE,
-        slots=np.complex64(AMPLITUDE * phases[:, None]),
+        slots=(AMPLITUDE * phases[:, None]).astype(np.complex64),
         fill=functools.partial(with_training, training=training),
     )

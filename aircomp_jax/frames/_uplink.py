@@ -92,4 +92,4 @@ def transmit(
     data: Complex[Array, "users symbols 48"], scattered: bool = False
 ) -> Complex[Array, "users samples"]:
     """Each device's frame: `users` slots, then the data symbols, whose `pilots` may be `scattered`."""
-    return layout(*data.shape[:2], scattered).transmit(data)
+    return layout(len(data), data.shape[1], scattered).transmit(data)
