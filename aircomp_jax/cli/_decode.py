@@ -262,11 +262,14 @@ def _uplink(flags: absl.FlagValues, recording: Recording) -> Chosen:
     blocks = link.frame_blocks or scheme.max_frame_blocks
     recorded = {"scheme", "scheme_source", *names.outward(dict.fromkeys(usable))}
     settings = {flag: value for flag, value in settings_of(link).items() if flag in recorded}
-    if not same and not {"users", "frame_blocks"} <= set(given):
-        warn(
-            f"Assuming --scheme={name} --users={scheme.users} --frame_blocks={blocks}, because the file does "
-            "not state its settings."
-        )
+    shape = {"users": scheme.users, "frame_blocks": blocks}
+    for flag, field in fields.items():
+        other, fitting = field.metadata.get("needs", (None, ()))
+        if field.metadata.get("shapes_frame") and getattr(scheme, other) in fitting:
+            shape[flag] = getattr(scheme, field.name) or 0
+    if not same and not shape.keys() <= given.keys():
+        assumed = " ".join(f"--{flag}={value}" for flag, value in shape.items())
+        warn(f"Assuming --scheme={name} {assumed}, because the file does not state its settings.")
     path = Path(flags.truth).expanduser() if flags.truth else truth.path_beside(recording)
     sent = truth.Truth(path, scheme.source, (blocks, scheme.block_size)) if path else None
     announced = announcements(recording, scheme, blocks)

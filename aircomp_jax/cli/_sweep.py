@@ -34,6 +34,7 @@ from aircomp_jax.cli._parsing import with_choices
 from aircomp_jax.cli._train_plugins import PluginFlags
 from aircomp_jax.cli._value_flags import ValueFlags
 from aircomp_jax.link._budget import level_name
+from aircomp_jax.link.settings import _describe_frames
 from aircomp_jax.report._sweep_table import format_sweep
 from aircomp_jax.report.sweep_folder import _record
 from aircomp_jax.report.sweep_plot import QUANTITIES, VALUE_QUANTITIES
@@ -104,9 +105,8 @@ def run(flags: absl.FlagValues, arguments: Sequence[str]) -> None:
     plot = None if flags.plot == "none" else flags.plot
     points = _record(flags.workdir, plan, flags.chunk_size, None, plot, axis_name(flags.x))
     if jax.process_index() == 0:
-        print(
-            format_sweep(points), *describe_fits(plan.links.values()), f"Saved in {flags.workdir}", sep="\n"
-        )
+        notes = [*_describe_frames(plan.links.values()), *describe_fits(plan.links.values())]
+        print(format_sweep(points), *notes, f"Saved in {flags.workdir}", sep="\n")
         schemes = [link.scheme for link in plan.links.values()]
         if not plan.values or all(scheme.ignores_snr for scheme in schemes):  # Else it is a benchmark.
             warn_of_unused_snr(schemes)

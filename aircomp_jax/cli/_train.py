@@ -28,6 +28,7 @@ from aircomp_jax.cli._flags import warn_of_unused_snr
 from aircomp_jax.cli._names import axis_name
 from aircomp_jax.cli._train_flags import define_flags, define_plugin_flags
 from aircomp_jax.cli._train_plan import make_plans
+from aircomp_jax.link.settings import _describe_frames
 from aircomp_jax.report._series import PROGRESS
 from aircomp_jax.report._train_folder import (
     CELL_PLOT,
@@ -74,7 +75,8 @@ def _train_and_report(flags: absl.FlagValues) -> None:
     folder, rounds, notes, has_cell = outcome
     if folder.curves:
         print(printout(folder))
-    for line in [*folder.describe_unsummarised(), *describe_fits(plan.link for plan in plans)]:
+    links = [plan.link for plan in plans]
+    for line in [*folder.describe_unsummarised(), *_describe_frames(links), *describe_fits(links)]:
         print(line)
     done = " to ".join(map(str, sorted({min(rounds), max(rounds)})))
     took = format_duration(time.monotonic() - started)

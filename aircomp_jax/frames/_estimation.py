@@ -65,6 +65,19 @@ def smooth_channel(
     return Smoothed(smoothed, error, delay, leverage)
 
 
+def smoothed_step(
+    gains: Complex[Array, "users antennas 52"],
+    slope: Complex[Array, "users antennas 52"],
+    precision: Float[Array, "users 52"],
+) -> Smoothed:
+    """Newton's step from `gains` along a log-likelihood's `slope`, smoothed at each user's `precision`."""
+    # The smoother takes all subcarriers to be equally precise. None may overshoot for that.
+    usual = precision.mean(1, keepdims=True)
+    smooth = jax.vmap(lambda own, noise: smooth_channel(own[None], np.ones_like(FREQUENCIES), noise))
+    smoothed = smooth(gains + slope / jnp.maximum(precision, usual)[:, None], 1 / usual[:, 0])
+    return Smoothed(*(part[:, 0] for part in smoothed))
+
+
 @functools.lru_cache(maxsize=64)
 def _priors(energy: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues [priors, 52] and eigenvectors [priors, 52, 52] of each whitened covariance."""

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from aircomp_jax._core.fusion import power, without_fusion
 from aircomp_jax.channel._filters import phasor
-from aircomp_jax.frames._estimation import FREQUENCIES, smooth_channel
+from aircomp_jax.frames._estimation import FREQUENCIES, smoothed_step
 from aircomp_jax.frames._training import DATA_COLUMNS
 from aircomp_jax.frames._uplink import OFDM
 
@@ -99,12 +99,8 @@ def stepped(
     weights = 1 / noise_powers[None, :, None]
     residual, information = residual * weights, power(sent) * weights
     precision = information.sum(1)
-    # The smoother takes all subcarriers to be equally precise. None may overshoot for that.
-    usual = precision.mean(1, keepdims=True)
     slope = jnp.einsum("usf,asf->uaf", sent.conj(), residual, precision="highest")
-    smooth = jax.vmap(lambda own, noise: smooth_channel(own[None], np.ones_like(FREQUENCIES), noise))
-    smoothed = smooth(fit.gains + slope / jnp.maximum(precision, usual)[:, None], 1 / usual[:, 0])
-    gains, _, delay, leverage = (part[:, 0] for part in smoothed)
+    gains, _, delay, leverage = smoothed_step(fit.gains, slope, precision)
 
     # The slope and the curvature of the log-likelihood, against the phase of each symbol in cycles.
     matched = jnp.einsum("uaf,asf->usf", fit.gains.conj(), residual, precision="highest")
@@ -116,7 +112,7 @@ def stepped(
     excess = (power(matched) / weights).mean((1, 2)) / jnp.maximum(strength.mean((1, 2)), _FAINTEST)
     excess = jnp.maximum(excess, 1)[:, None]
     wander = _wandered(fit.wander, pull.sum(2) / excess, stiffness.sum(2) / excess, rows.modes)
-    return Fit(gains, cfo, drift, wander, leverage / usual, delay)
+    return Fit(gains, cfo, drift, wander, leverage / precision.mean(1, keepdims=True), delay)
 
 
 def _tracked(

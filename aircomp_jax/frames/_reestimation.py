@@ -5,7 +5,6 @@ the noise. The data are hundreds of times as long. A step here is one of Jacobi'
 are fitted to the common residual as if the others stood still, since their symbols are nearly orthogonal.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -13,7 +12,7 @@ from jaxtyping import Array, Complex, Float
 from aircomp_jax._core.fusion import power
 from aircomp_jax.channel._filters import phasor
 from aircomp_jax.frames._detection import TINY
-from aircomp_jax.frames._estimation import FREQUENCIES, smooth_channel
+from aircomp_jax.frames._estimation import FREQUENCIES, smoothed_step
 from aircomp_jax.frames._training import DATA_COLUMNS, PILOT_COLUMNS
 from aircomp_jax.frames._uplink_receiver import ArrayObservation
 
@@ -44,12 +43,8 @@ def _channels(
     precision = jnp.repeat(trained, len(sent), 0).at[:, DATA_COLUMNS].add(information.sum(1))
     from_data = jnp.einsum("usf,asf->uaf", sent.conj(), residual, precision="highest")
     slope = (trained[None] * (seen.measured - seen.gains)).at[..., DATA_COLUMNS].add(from_data)
-    # The smoother takes all subcarriers to be equally precise. None may overshoot for that.
-    usual = precision.mean(1, keepdims=True)
-    stepped = seen.gains + slope / jnp.maximum(precision, usual)[:, None]
-    smooth = jax.vmap(lambda own, noise: smooth_channel(own[None], np.ones_like(FREQUENCIES), noise))
-    smoothed = smooth(stepped, 1 / usual[:, 0])
-    return smoothed.gains[:, 0], smoothed.error[:, 0]
+    smoothed = smoothed_step(seen.gains, slope, precision)
+    return smoothed.gains, smoothed.error
 
 
 def _track_error(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,18 @@ def _from_inner_settings(settings: Mapping[str, Any]) -> Link:
         link = _at_level(with_implied_levels(link, budget), level, budget[level], budget)
     warn_of_budget(link, settings)
     return link
+
+
+def _describe_frames(links: Iterable[Link]) -> list[str]:
+    """A line for each default that a link has filled in, and that a receiver of its frames must know."""
+    lines = (
+        f"With {link.scheme.users} users on {link.channel.name}, --{name} is "
+        f"{getattr(link.scheme, name)} by default."
+        for link in links
+        for name, field in options_of(link.scheme).items()
+        if field.metadata.get("shapes_frame") and name in getattr(link.scheme, "_filled", ())
+    )
+    return list(dict.fromkeys(lines))
 
 
 def _at_level(link: Link, level: str, value: float, budget: Mapping[str, Any]) -> Link:

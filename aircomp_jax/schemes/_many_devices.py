@@ -53,11 +53,16 @@ def check_array(users: int, streams: int, frame_uses: int, antennas: int) -> Non
             f"With decoder=iterative, the channel gains of a frame must fit in {_MAX_GAINS * 8 >> 30} "
             "GiB; lower users, antennas or resource_blocks."
         )
-    if streams > _STREAMS_AN_ANTENNA * antennas:
+    if antennas < (enough := math.ceil(streams / _STREAMS_AN_ANTENNA)):
+        cure = (
+            f"--antennas={enough} or more"
+            if users * enough <= _MAX_PATHS
+            else "--modulation=bpsk, or fewer --users"
+        )
         _warn(
             f"decoder=iterative can separate up to {_STREAMS_AN_ANTENNA} streams per antenna. With "
             f"{streams} streams and antennas={antennas}, it may lose blocks at any SNR. "
-            f"Give --antennas={-(-streams // _STREAMS_AN_ANTENNA)} or more."
+            f"Give {cure}."
         )
 
 
@@ -83,15 +88,15 @@ def check_training(users: int, training: int, channel: Channel) -> None:
     if training < max(_TOLERATED * _wanted_training(users, spread_s), _MIN_TRAINING):
         spread = f" and a delay spread of {1e9 * spread_s:.0f} ns" if spread_s else ""
         _warn(
-            f"shared_training={training} is too short for {users} users{spread}. A receiver that estimates "
+            f"shared_training={training} is too short for users={users}{spread}. A receiver that estimates "
             "the channels from it needs more SNR, and may lose blocks at any SNR. Give "
             f"--shared_training={suitable_training(users, spread_s)}."
         )
     if cfo_hz is not None and not is_traced(cfo_hz) and 2 * np.max(cfo_hz) > SEARCH_HZ:
         _warn(
-            f"With shared training, the receiver searches {SEARCH_HZ:,} Hz to each side of the devices' "
-            f"common carrier. With cfo_hz={np.max(cfo_hz):g} it may miss devices. Give --shared_training=0, "
-            f"or lower cfo_hz to {SEARCH_HZ // 2}."
+            f"A receiver that estimates the channels from shared training searches {SEARCH_HZ:,} Hz to each "
+            f"side of the devices' common carrier. With cfo_hz={np.max(cfo_hz):g} it may miss devices. Give "
+            f"--shared_training=0, or lower cfo_hz to {SEARCH_HZ // 2}."
         )
 
 

@@ -118,7 +118,8 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults):
         option(
             "The decoder. joint: belief propagation over all devices' bits together, for up to 6 users. "
             "separate: each device is decoded on its own, for up to 6 users. iterative: soft interference "
-            "cancellation, for up to 256 users, with up to 4 users for each of the --antennas.",
+            "cancellation, for up to 256 users, with up to 4 users (2 with qpsk) for each of the "
+            "--antennas.",
             default="joint",
         ),
         choices=(*DECODERS, "iterative"),
@@ -197,7 +198,7 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults):
                 )
             if schedule.order != "layered":
                 raise UsageError(f"decoder=iterative has no use for schedule={schedule.order}; leave it out.")
-            if setting(self, "shared_training") is not None and self._chosen_ofdm is not None:
+            if setting(self, "shared_training") and self._chosen_ofdm is not None:
                 raise UsageError("A numerology has training symbols of its own; leave shared_training out.")
         elif idle := [name for name, default in _OF_ITERATIVE.items() if setting(self, name) != default]:
             raise UsageError(

@@ -43,6 +43,7 @@ _FOLLOWS = {
     "selected": ("users",),
     "devices": ("users", "selected"),
     "states": ("users",),
+    "shared_training": ("users",),
     "pulse": ("pulse_size",),
     "rapp_smoothness": ("backoff_db",),
     "dp_rounds": ("dp_epsilon",),
@@ -66,7 +67,18 @@ def setting(part: Settings, name: str) -> Any:
     """Its value, also if it is one of those that are left out of stored settings at their defaults."""
     if (value := part.get(name)) is not None:
         return value
-    return _left_out(str(part.get("scheme")), part.get("channel") is not None, "rule" in part).get(name)
+    scheme = str(part.get("scheme"))
+    other, fitting = _needs(scheme).get(name, (None, ()))
+    if part.get(str(other)) not in (None, *fitting):
+        return None
+    return _left_out(scheme, part.get("channel") is not None, "rule" in part).get(name)
+
+
+@functools.cache
+def _needs(scheme: str) -> dict[str, tuple[str, tuple[Any, ...]]]:
+    """The settings that have a use only with some values of another."""
+    fields = options_of(scheme_class(scheme)) if scheme in SCHEMES else {}
+    return {name: field.metadata["needs"] for name, field in fields.items() if "needs" in field.metadata}
 
 
 @functools.cache

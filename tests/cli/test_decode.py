@@ -275,6 +275,12 @@ def test_a_recording_with_shared_training_is_read_with_the_other_detector_and_wi
 
     open_recording("made/recording").read().astype(np.complex64).tofile("raw.dat")
     raw = f"raw.dat --datatype=fc32 --sample_rate=12.5e6 --num_channels=8 {link} --detector=amp"
+    np.zeros(800, np.complex64).tofile("silent.dat")
+    unstated = raw.replace("raw.dat", "silent.dat").replace("--shared_training=24", "")
+    assert (
+        "Assuming --scheme=ldpc --users=12 --frame_blocks=3 --shared_training=0"
+        in aircomp(f"decode {unstated}")[1]
+    )
     assert [frame["sums"] for frame in aircomp(f"decode {raw} --json")[0]] == [
         each["sums"] for each in frames
     ]

@@ -15,7 +15,8 @@ import aircomp_jax as air
 from aircomp_jax.capture._resampling import resample
 from aircomp_jax.frames._shared_training import rows_of, sequences
 from aircomp_jax.frames._uplink import OFDM, PREAMBLE, SLOT_SAMPLES
-from aircomp_jax.link.settings import link_from_settings, settings_of
+from aircomp_jax.link.settings import _describe_frames, link_from_settings, settings_of
+from aircomp_jax.sweep._varied import setting, varied_names
 from tests.frames.test_precision import imprecise
 from tests.link.test_many_devices import iterative
 from tests.quick_jit import quick_jit
@@ -105,6 +106,20 @@ def test_the_default_training_follows_a_change_of_the_channel_or_of_the_devices(
     assert dataclasses.replace(link, channel=air.Channel("flat", antennas=32)).scheme.shared_training == 64
     assert dataclasses.replace(link.scheme, users=64).shared_training is None
     assert "shared_training" not in settings_of(iterative(128, 32, numerology="nr30", resource_blocks=4))
+    assert _describe_frames([link, iterative(128, 32, shared_training=80), iterative(64, 16), link]) == [
+        "With 128 users on eva, --shared_training is 264 by default."
+    ]
+
+
+def test_curves_are_named_neither_by_a_default_that_follows_the_devices_nor_by_an_unused_detector():
+    parts = [
+        settings_of(iterative(users, 32, channel=name)) for users in (64, 66, 96) for name in ("epa", "eva")
+    ]
+    assert varied_names(parts) == ["channel", "users"]
+    assert (
+        setting(parts[0], "detector") == "mmse"
+        and setting(settings_of(air.Link(air.Ldpc())), "detector") is None
+    )
 
 
 @pytest.mark.parametrize(
@@ -114,6 +129,7 @@ def test_the_default_training_follows_a_change_of_the_channel_or_of_the_devices(
         (256, 64, {"shared_training": 32}, "too short", {"shared_training": 128}),
         (4, 4, {"shared_training": 4}, "too short", {"shared_training": 32}),
         (8, 4, {"shared_training": 32, "cfo_hz": 2e4}, "may miss devices", {"shared_training": 0}),
+        (256, 64, {"modulation": "qpsk"}, "512 streams", {"modulation": "bpsk"}),
         (16, 4, {"detector": "amp"}, "many antennas", {"antennas": 8}),
         (4, 1, {"detector": "amp"}, "many antennas", {"antennas": 2}),
         (64, 16, {"detector": "amp", "channel": "tdl_d"}, "independently", {"detector": "mmse"}),
