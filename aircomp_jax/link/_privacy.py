@@ -146,12 +146,12 @@ class HonestPrivate(Private):
     attackers: int = static(default=0)
 
     def encode(self, round: Round, updates: PyTree, memory: PyTree) -> tuple[PyTree, Any]:
-        sent, factors = super().encode(round, updates, memory)
+        sent, (factors, whole) = super().encode(round, updates, memory)
         if not self.attackers:
-            return sent, factors
+            return sent, (factors, whole)
         skips = (round.devices < self.attackers)[:, None]
         rows = jnp.where(skips, self.to_rows(updates), self.to_rows(sent))
-        return self.from_rows(rows, updates), jnp.where(skips, 1, factors)
+        return self.from_rows(rows, updates), (jnp.where(skips, 1, factors), whole)
 
 
 @dataclasses.dataclass(frozen=True)

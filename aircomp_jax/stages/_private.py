@@ -45,7 +45,7 @@ class Private(Stage):
         rows = finite_or_zero(self.to_rows(updates))
         factors = shortening(rows, self.clip)
         noise = jax.random.normal(jax.random.fold_in(round.key, NOISE_STREAM), rows.shape)
-        return self.from_rows(rows * factors + self.noise * self.clip * noise, updates), factors
+        return self.from_rows(rows * factors + self.noise * self.clip * noise, updates), (factors, rows)
 
     def echo(
         self, context: Any, delivered: Float[Array, "devices values"], memory: PyTree
@@ -53,8 +53,13 @@ class Private(Stage):
         """What was `delivered`, before the clipping in the `context`. It has no `memory`.
 
         If error feedback kept what is clipped off, the residual of long updates would grow for ever.
+        So would an error that is longer than the clipped update, if it were scaled up with that update.
+        A quantiser whose range other devices set can make such an error, so it is kept at its own size.
         """
-        return delivered / jnp.where(context > 0, context, 1), memory
+        factors, rows = context
+        errors = rows * factors - delivered
+        stays = (factors < 1) & (shortening(errors, self.clip) < 1)
+        return jnp.where(stays, rows - errors, delivered / jnp.where(factors > 0, factors, 1)), memory
 
 
 def finite_or_zero(rows: Float[Array, "devices values"]) -> Float[Array, "devices values"]:

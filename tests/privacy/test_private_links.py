@@ -200,6 +200,24 @@ def test_no_residual_ever_holds_the_noise(fewer):
     np.testing.assert_allclose(spent, [[1 / 25, 1 / 25, 4 / 25]] * 4, rtol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("bits", "noise"), [(1, 0.0), (2, 0.0), (1, 3.0)])
+def test_clipping_does_not_magnify_the_error_of_a_range_that_another_device_set(bits, noise):
+    """Scaled back up with the clipped update, it would grow twentyfold in each round."""
+    link = air.Link(air.Ideal(users=2, bits=bits), clip=2.0, dp_noise=noise, error_feedback=True)
+    updates, key = np.float32(np.random.default_rng(0).normal(size=(2, 1685))), jax.random.key(0)
+    updates[0, 0] = 100
+
+    def one_round(state, key):
+        return link.step(key, state, updates, weights=np.float32([12, 1]))[1], None
+
+    state = quick_jit(
+        lambda: jax.lax.scan(one_round, link.init(key, updates), jax.random.split(key, 30))[0]
+    )()
+    (residuals,) = (leaf for leaf in jax.tree.leaves(state) if leaf.shape == updates.shape)
+    assert np.sqrt(np.mean(residuals**2, 1)).max() < 100
+
+
 def test_feedback_after_the_noise_keeps_what_was_noisy():
     """A residual of the plain update would leave the device without noise."""
     link = air.Link(air.Ideal(), stages=[air.Private(1.0, 5.0)], keep=0.5, error_feedback=True)
