@@ -48,9 +48,9 @@ _INDOOR = {
 _CELL = {
     "ldpc": _each(
         f"{_ONE_BIT} {_SLOW} --decoder=iterative --modulation=qpsk",
-        "--code_rate=1/2",
+        "--code_rate=1/2 --shared_training=16",
         "--code_rate=2/3 --reestimations=0",
-        "--code_rate=5/6 --reestimations=0",
+        "--code_rate=5/6 --reestimations=0 --shared_training=16",
     ),
     "conv": _each(f"{_ONE_BIT} --users=4 --decoder=separate", *_rates("5/6", "3/4", "1/2")),
     "orthogonal": _INDOOR["orthogonal"],
