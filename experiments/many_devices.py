@@ -136,7 +136,7 @@ def draw(axes: Any, curves: dict[tuple[str, str, str], Rows]) -> None:
         style = line_style(index) | {"linestyle": "none"}
         axes.plot(np.arange(len(systems)) + 0.08 * (index - 2.5), needed, label=", ".join(kind), **style)
     axes.set_xticks(range(len(systems)), systems)
-    axes.set(xlabel="System", ylabel=f"Total SNR for {TARGET:.0%} of blocks lost (dB)")
+    axes.set(xlabel="System", ylabel=f"SNR for {TARGET:.0%} lost (dB)")
     axes.figure.legend(loc="outside lower center", ncols=2, fontsize="x-small")
 
 

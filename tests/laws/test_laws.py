@@ -181,7 +181,9 @@ def test_2_scaling_all_powers_or_gains_and_the_noise_alike_changes_nothing(struc
 
     plain = shifted()
     # Slow power control aims at the SNR that the link states, and leaves the rest of the power unused.
-    for power_db in (-29.0, 12.0) if link.power_control == "none" else ():
+    # The search for a surface's phases magnifies rounding, which amplitudes of 2^n do not have.
+    powers_db = 20 * np.log10([1 / 32, 4]) if link.channel.name == "ris" else (-29.0, 12.0)
+    for power_db in map(float, powers_db) if link.power_control == "none" else ():
         assert_alike(plain.mean, (result := shifted(power_db)).mean, exact)
         np.testing.assert_allclose(result.energy, plain.energy * 10 ** (power_db / 10), rtol=0.02)
     if "gain_db" in drawn.settings:

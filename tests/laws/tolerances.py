@@ -73,6 +73,11 @@ def must_be_trusted(link):
         return True
     if link.csi == "estimated":  # It misses a device in a deep fade, and has an error floor.
         return False
+    if (
+        getattr(link.scheme, "decoder", None) == "iterative"
+        and link.scheme._streams > 2 * link.channel.antennas
+    ):
+        return False  # Beyond one stream for each real observation, cancellation can stall on some channels.
     # Devices of one phase cannot be told apart.
     return (
         not isinstance(link.scheme, air.CodedScheme)
