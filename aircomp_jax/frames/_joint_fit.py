@@ -112,7 +112,9 @@ def stepped(
     excess = (power(matched) / weights).mean((1, 2)) / jnp.maximum(strength.mean((1, 2)), _FAINTEST)
     excess = jnp.maximum(excess, 1)[:, None]
     wander = _wandered(fit.wander, pull.sum(2) / excess, stiffness.sum(2) / excess, rows.modes)
-    return Fit(gains, cfo, drift, wander, leverage / precision.mean(1, keepdims=True), delay)
+    return Fit(
+        gains, cfo, drift, wander, leverage / precision.mean(1, keepdims=True), delay.astype(cfo.dtype)
+    )
 
 
 def _tracked(

@@ -100,7 +100,9 @@ def reestimated_shared(
     residual = seen.grid - seen.fit.arriving(sent)
     # The fit has taken a share of the training's noise with it.
     taken = AMPLITUDE**2 * seen.fit.error.sum(0) / seen.noise_power
-    residual = residual.at[:, rows_of(symbols, training)[0]].multiply(1 + taken[None, None])
+    residual = residual.at[:, rows_of(symbols, training)[0]].multiply(
+        1 + taken[None, None], unique_indices=True
+    )
     # A symbol of a block that is still in doubt has much interference left, and counts for little.
     left = power(residual[..., DATA_COLUMNS]).mean((0, 2)) / _live_share(residual)
     fit = stepped(seen.fit, sent, residual, rows, jnp.maximum(left, seen.noise_power)).only(seen.senders)

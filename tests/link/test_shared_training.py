@@ -273,3 +273,15 @@ def test_the_whole_link_lowers_for_accelerators():
     link = iterative(8, 8, detector="amp", shared_training=16, block_length=648)
     exported = jax.export.export(jax.jit(link.aggregate), platforms=["cuda", "tpu"])
     assert "@aircomp_" not in exported(KEY, np.zeros((8, 100), np.float32)).mlir_module()
+
+
+@slow
+@pytest.mark.parametrize("csi", ["perfect", "estimated"])
+def test_it_can_be_traced_with_a_gradient_in_double_precision(csi):
+    def nmse(snr_db):
+        return dataclasses.replace(link, snr_db=snr_db).aggregate(KEY, np.ones((3, 50))).nmse
+
+    with jax.enable_x64():
+        link = iterative(3, 2, detector="amp", shared_training=12, stop_early=False, iterations=2, csi=csi)
+        value, slope = jax.eval_shape(jax.value_and_grad(nmse), 0.0)
+    assert value.dtype == slope.dtype == np.float64
