@@ -11,7 +11,7 @@ from aircomp_jax.decoders import _native
 def test_every_decoder_gives_answers_that_hard_decisions_would_not(capsys):
     assert main(["check", "--seconds=0"]) == 0
     said = capsys.readouterr().out
-    assert said.count("blocks per second") == 11 and "FAILED" not in said
+    assert said.count("blocks per second") == 12 and "FAILED" not in said
     assert f"jax {jax.__version__}" in said and "Devices: " in said
     logs, symbols = _check._known_answers(_check._cases()["BP over Z_5"])
     assert np.mean(logs.argmax(1)[:, : symbols.shape[1]] != symbols) > 0.02
