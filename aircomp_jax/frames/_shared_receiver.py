@@ -160,7 +160,7 @@ def _noise_power(residual: Complex[Array, "antennas rows 52"]) -> Float[Array, "
 def _whitened(now: _Progress) -> _Progress:
     """With the same noise at all antennas. Real receivers differ in gain and noise."""
     own = power(now.residual).mean((1, 2))
-    factors = jax.lax.stop_gradient(jnp.sqrt(_noise_power(now.residual) / (own + NOISE_FLOOR)))
+    factors = jnp.sqrt(_noise_power(now.residual) / (own + NOISE_FLOOR))
     factors = jnp.where(own > 0, factors, 1)
     echo, residual = (part * factors[:, None, None] for part in (now.echo, now.residual))
     fit = now.fit._replace(gains=now.fit.gains * factors[None, :, None])

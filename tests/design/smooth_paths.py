@@ -53,6 +53,12 @@ def estimation(x, snr_db):
     return nmse(Ldpc(**SMOOTH, **precoder(x)), channel, snr_db + x[0], "estimated")
 
 
+def shared_training(x, snr_db):
+    iterative = {"decoder": "iterative", "detector": "amp", "shared_training": 12, "reestimations": 1}
+    channel = Channel("testbed", antennas=2, cfo_hz=2000 + 500 * x[5])
+    return nmse(Ldpc(**SMOOTH, **iterative, **precoder(x)), channel, snr_db + x[0], "estimated")
+
+
 def nonbinary_bp(x, snr_db):
     return nmse(Lattice(**SMOOTH, residual_phase_deg=10 + 5 * x[1]), "aligned", snr_db + x[0], "perfect")
 
@@ -95,6 +101,7 @@ PATHS = {
     vector_bp: 0.0,
     separate_flooding: 3.0,
     estimation: 3.0,
+    shared_training: 0.0,
     nonbinary_bp: 8.0,
     bcjr: -2.0,
     analog_updates: -5.0,
