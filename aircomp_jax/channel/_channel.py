@@ -15,7 +15,7 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 from aircomp_jax._compat import with_subclass_paths
 from aircomp_jax._core.defaults import Defaults, HasDefaults
 from aircomp_jax._core.errors import UsageError, require_choice
-from aircomp_jax._core.extensible import check_shape, overrides
+from aircomp_jax._core.extensible import check_shape, is_traced, overrides
 from aircomp_jax._core.pytree import Scalar, check_options, marked, option, options_of, pytree, static
 from aircomp_jax._released_members import KeepsUsersMembers
 from aircomp_jax.channel._doppler import rays_of
@@ -253,6 +253,8 @@ class Channel(HasDefaults, KeepsUsersMembers):
                 raise UsageError(f"{name} applies only to {home}, not to {self.name}.")
             if self._own is None and getattr(fading, name, None) is not None:
                 defaults.fill(**{name: getattr(fading, name)})
+        if is_traced(self.delay_spread_ns) and not is_traced(self.fading):
+            raise UsageError("delay_spread_ns sets the lengths of filters, so it cannot be traced.")
         self.fading.check_channel(self)
         if self.correlation is not None and (fading.grid_only or not overrides(fading, Fading, "evolve")):
             raise UsageError(

@@ -186,6 +186,12 @@ def test_what_cannot_be_is_refused():
             air.Link(air.Ldpc(), air.Channel("cdl_c", correlation=0.9), cell=cell)
 
 
+@pytest.mark.parametrize("name", ["tdl_a", "cdl_c"])
+def test_a_traced_delay_spread_is_refused_by_its_name(name):
+    with pytest.raises(air.UsageError, match=r"delay_spread_ns .* cannot be traced"):
+        jax.eval_shape(lambda spread: air.Channel(name, delay_spread_ns=spread), 50.0)
+
+
 def test_late_echoes_and_an_array_without_antennas_draw_warnings():
     with pytest.warns(UserWarning, match=r"last 2.06 µs, and the cyclic prefix 1.6 µs.*delay_spread_ns=77"):
         air.Link(air.Ldpc(), "cdl_e")
