@@ -20,6 +20,7 @@ _MAX_GAINS = 2**29
 """Of a frame on a wide grid. They take 4 GiB."""
 _STREAMS_AN_ANTENNA = 4
 _MIN_AMP_ANTENNAS = 8
+_MAX_QUICK_MMSE_STREAMS = 128
 _USUAL_TRAINING = 32
 _MIN_TRAINING = 12
 """With fewer symbols, wrong carrier offsets fit nearly as well as the right one."""
@@ -79,6 +80,15 @@ def check_amp(streams: int, channel: Channel) -> None:
             f"detector=amp needs antennas that fade independently, which this {channel.name} channel does "
             "not promise. With correlated antennas or a line of sight, it needs more SNR, and may lose "
             "blocks at any SNR. Give --detector=mmse."
+        )
+
+
+def check_mmse(streams: int, channel: Channel) -> None:
+    """Warns of a run that takes hours where the other detector would take minutes."""
+    suits_amp = channel.antennas >= _MIN_AMP_ANTENNAS and channel.fading.independent_antennas
+    if streams > _MAX_QUICK_MMSE_STREAMS and suits_amp:
+        _warn(
+            f"With {streams} streams, detector=mmse is slow. --detector=amp is much faster on this channel."
         )
 
 

@@ -225,8 +225,10 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults):
             return
         frame_uses = self._frame_symbols * self._subcarrier_count
         many_devices.check_array(self.users, self._streams, frame_uses, channel.antennas)
-        if setting(self, "detector") == "amp":
-            many_devices.check_amp(self._streams, channel)
+        check_detector = (
+            many_devices.check_amp if setting(self, "detector") == "amp" else many_devices.check_mmse
+        )
+        check_detector(self._streams, channel)
         if self._shared_symbols:
             many_devices.check_training(self.users, self._shared_symbols, channel)
 

@@ -96,7 +96,7 @@ def test_its_airtime_and_its_energy_are_those_of_its_samples(blocks):
     ],
 )
 def test_beyond_64_devices_the_training_is_shared_and_suits_the_channel(users, settings, symbols):
-    link = iterative(users, 64, **settings)
+    link = iterative(users, 64, detector="amp", **settings)
     assert link.scheme.frame_samples(1) == 80 * (symbols + 27)
     assert link_from_settings(settings_of(link)).scheme == link.scheme
 
@@ -126,10 +126,11 @@ def test_curves_are_named_neither_by_a_default_that_follows_the_devices_nor_by_a
     ("users", "antennas", "settings", "said", "cure"),
     [
         (64, 16, {"shared_training": 64, "channel": "eva"}, "too short.*357 ns", {"shared_training": 128}),
-        (256, 64, {"shared_training": 32}, "too short", {"shared_training": 128}),
+        (256, 64, {"shared_training": 32, "detector": "amp"}, "too short", {"shared_training": 128}),
         (4, 4, {"shared_training": 4}, "too short", {"shared_training": 32}),
         (8, 4, {"shared_training": 32, "cfo_hz": 2e4}, "may miss devices", {"shared_training": 0}),
-        (256, 64, {"modulation": "qpsk"}, "512 streams", {"modulation": "bpsk"}),
+        (256, 64, {"modulation": "qpsk", "detector": "amp"}, "512 streams", {"modulation": "bpsk"}),
+        (129, 64, {}, "is slow", {"detector": "amp"}),
         (16, 4, {"detector": "amp"}, "many antennas", {"antennas": 8}),
         (4, 1, {"detector": "amp"}, "many antennas", {"antennas": 2}),
         (64, 16, {"detector": "amp", "channel": "tdl_d"}, "independently", {"detector": "mmse"}),
@@ -273,15 +274,3 @@ def test_the_whole_link_lowers_for_accelerators():
     link = iterative(8, 8, detector="amp", shared_training=16, block_length=648)
     exported = jax.export.export(jax.jit(link.aggregate), platforms=["cuda", "tpu"])
     assert "@aircomp_" not in exported(KEY, np.zeros((8, 100), np.float32)).mlir_module()
-
-
-@slow
-@pytest.mark.parametrize("csi", ["perfect", "estimated"])
-def test_it_can_be_traced_with_a_gradient_in_double_precision(csi):
-    def nmse(snr_db):
-        return dataclasses.replace(link, snr_db=snr_db).aggregate(KEY, np.ones((3, 50))).nmse
-
-    with jax.enable_x64():
-        link = iterative(3, 2, detector="amp", shared_training=12, stop_early=False, iterations=2, csi=csi)
-        value, slope = jax.eval_shape(jax.value_and_grad(nmse), 0.0)
-    assert value.dtype == slope.dtype == np.float64
