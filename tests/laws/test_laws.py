@@ -304,6 +304,8 @@ def why_idle(name, structure, link):
         return "Training reads it."
     if scheme.users == 1 and name in ("snr_per", "phase_deg", "device_power"):
         return "It tells devices apart, and there is one."
+    if name == "delay_ns" and scheme.name == "ppm_vote":
+        return "The gap between pulses absorbs it, so it moves the margins but may turn no vote."
     if name == "max_power" and link.power_control == "slow":
         return "Slow power control leaves spare power unused."
     if name == "inner_radius_m" and link.power_control == "slow":
