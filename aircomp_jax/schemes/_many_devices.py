@@ -10,6 +10,7 @@ from aircomp_jax._core.extensible import is_traced
 from aircomp_jax.channel._channel import Channel
 from aircomp_jax.frames._device_search import SEARCH_HZ
 from aircomp_jax.frames._shared_training import MAX_TRAINING
+from aircomp_jax.frames._training import PILOT_COLUMNS
 
 MAX_USERS = 256
 MAX_SLOTTED_USERS = 64
@@ -21,6 +22,8 @@ _MAX_GAINS = 2**29
 _STREAMS_AN_ANTENNA = 4
 _MIN_AMP_ANTENNAS = 8
 _MAX_QUICK_MMSE_STREAMS = 128
+_PILOTS_A_DOUBLING = 1.25
+"""Measured with 16 to 256 devices on `testbed`, at 25 dB."""
 _USUAL_TRAINING = 32
 _MIN_TRAINING = 12
 """With fewer symbols, wrong carrier offsets fit nearly as well as the right one."""
@@ -107,6 +110,21 @@ def check_training(users: int, training: int, channel: Channel) -> None:
             f"A receiver that estimates the channels from shared training searches {SEARCH_HZ:,} Hz to each "
             f"side of the devices' common carrier. With cfo_hz={np.max(cfo_hz):g} it may miss devices. Give "
             f"--shared_training=0, or lower cfo_hz to {SEARCH_HZ // 2}."
+        )
+
+
+def check_pilots(users: int, symbols: int) -> None:
+    """Warns of a frame with a slot for each device, whose data `symbols` hold too few pilots for them all.
+
+    Each pilot makes a wrong carrier offset less likely by about the same factor, and one is enough to spoil
+    every block. So the need grows as the logarithm of the number of devices.
+    """
+    pilots = len(PILOT_COLUMNS) * symbols / users
+    if pilots < _PILOTS_A_DOUBLING * math.log2(users):
+        _warn(
+            f"In a frame of {symbols} data symbols, each of {users} users has only {pilots:.1f} pilots. The "
+            "receiver may mistake their carrier offsets, and lose blocks at any SNR. Give "
+            f"--shared_training={suitable_training(users)}."
         )
 
 

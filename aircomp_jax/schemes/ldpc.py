@@ -21,7 +21,7 @@ from aircomp_jax.decoders._iterative import Cancellation
 from aircomp_jax.decoders.bp import MAX_ITERATIONS, Schedule
 from aircomp_jax.decoders.decision import Decision
 from aircomp_jax.decoders.vector_bp import MAX_USERS, require_few_users, separate_bp, vector_bp
-from aircomp_jax.frames._formats import Seen, SharedFrame, UplinkFrame
+from aircomp_jax.frames._formats import Seen, SharedFrame, SlottedFrame, UplinkFrame
 from aircomp_jax.frames._shared_training import MAX_TRAINING
 from aircomp_jax.modem._constellations import bpsk
 from aircomp_jax.schemes import _many_devices as many_devices
@@ -357,10 +357,11 @@ class Ldpc(Modulated, LdpcOptions, CodedScheme, HasDefaults):
     def _decide_estimated(self, seen: Seen, blocks: int) -> Reception:
         if not self._iterative:
             return super()._decide_estimated(seen, blocks)
-        receiver, retries = (
-            self._cancelling,
-            _REESTIMATIONS if self.reestimations is None else self.reestimations,
-        )
+        if isinstance(self._uplink_frame, SlottedFrame):
+            # Not in `check_channel`, since a short update makes a short frame.
+            many_devices.check_pilots(self.users, self.data_symbols(blocks))
+        receiver = self._cancelling
+        retries = _REESTIMATIONS if self.reestimations is None else self.reestimations
         streams = receiver.decode_estimated(seen, blocks, retries)
         return self._add_streams(receiver.decoder.decide(streams), seen.senders)
 

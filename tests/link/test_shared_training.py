@@ -145,6 +145,21 @@ def test_a_warning_names_a_cure_that_ends_it(users, antennas, settings, said, cu
         link_from_settings(settings | cure)
 
 
+@slow
+def test_slots_with_too_few_pilots_draw_a_warning_whose_cure_saves_the_blocks():
+    def trusted(blocks, **settings):
+        link = iterative(32, 8, detector="amp", snr_db=25, **settings)
+        return quick_jit(lambda: link.send(KEY, link.scheme.source.draw(KEY, (32, blocks, 648))).trusted)
+
+    with pytest.warns(UserWarning, match=r"3\.4 pilots.*--shared_training=32"):
+        assert not trusted(1)().any()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        assert trusted(1, shared_training=32)().all()
+        jax.eval_shape(trusted(2))
+        jax.eval_shape(trusted(1, csi="perfect"))
+
+
 def test_a_subclass_keeps_members_that_are_named_like_the_new_settings():
     class Mine(air.Ldpc):
         margin: float = 1.0
