@@ -53,6 +53,11 @@ def estimation(x, snr_db):
     return nmse(Ldpc(**SMOOTH, **precoder(x)), channel, snr_db + x[0], "estimated")
 
 
+def amp(x, snr_db):
+    scheme = Ldpc(**SMOOTH, **precoder(x), decoder="iterative", detector="amp", shared_training=12)
+    return nmse(scheme, Channel("testbed", antennas=2), snr_db + x[0], "perfect")
+
+
 def shared_training(x, snr_db):
     iterative = {"decoder": "iterative", "detector": "amp", "shared_training": 12, "reestimations": 1}
     channel = Channel("testbed", antennas=2, cfo_hz=2000 + 500 * x[5])
@@ -101,6 +106,7 @@ PATHS = {
     vector_bp: 0.0,
     separate_flooding: 3.0,
     estimation: 3.0,
+    amp: -3.0,
     shared_training: 0.0,
     nonbinary_bp: 8.0,
     bcjr: -2.0,
