@@ -304,8 +304,6 @@ def why_idle(name, structure, link):
         return "Training reads it."
     if scheme.users == 1 and name in ("snr_per", "phase_deg", "device_power"):
         return "It tells devices apart, and there is one."
-    if name == "delay_ns" and scheme.name == "ppm_vote":
-        return "The gap between pulses absorbs it, so it moves the margins but may turn no vote."
     if name == "max_power" and link.power_control == "slow":
         return "Slow power control leaves spare power unused."
     if name == "inner_radius_m" and link.power_control == "slow":
@@ -327,9 +325,11 @@ def test_4_no_number_is_idle(structure):
     drawn = first_round(structure)
     link = link_of(structure, drawn.settings)
     before = outcome(structure, drawn, link)
+    # The gap between the pulses of ppm_vote absorbs a small timing error.
+    strong = {"truncation": 5.0} | ({"delay_ns": 1500.0} if link.scheme.name == "ppm_vote" else {})
     for name in structure.numbers:
         others = [value for value in choices(structure.scheme, name) if value != drawn.settings[name]]
-        value = 5.0 if name == "truncation" else others[0]
+        value = strong.get(name, others[0])
         other, said = with_warnings(build, drawn.settings | {name: value}, structure.population)
         if name not in said and not why_idle(name, structure, other):
             acts = before != outcome(structure, drawn, link_of(structure, drawn.settings | {name: value}))
