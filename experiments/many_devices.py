@@ -131,10 +131,12 @@ def summary(curve: tuple[str, str, str], rows: Rows) -> list[str]:
 def draw(axes: Any, curves: dict[tuple[str, str, str], Rows]) -> None:
     """The SNR that each receiver needs, system by system."""
     systems = list(dict.fromkeys(curve[0] for curve in curves))
-    for index, kind in enumerate(dict.fromkeys(curve[1:] for curve in curves)):
+    kinds = list(dict.fromkeys(curve[1:] for curve in curves))
+    for index, kind in enumerate(kinds):
         needed = [crossing_db(curves[name, *kind]) if (name, *kind) in curves else np.nan for name in systems]
         style = line_style(index) | {"linestyle": "none"}
-        axes.plot(np.arange(len(systems)) + 0.08 * (index - 2.5), needed, label=", ".join(kind), **style)
+        offset = 0.08 * (index - (len(kinds) - 1) / 2)
+        axes.plot(np.arange(len(systems)) + offset, needed, label=", ".join(kind), **style)
     axes.set_xticks(range(len(systems)), systems)
     axes.set(xlabel="System", ylabel=f"SNR for {TARGET:.0%} lost (dB)")
     axes.figure.legend(loc="outside lower center", ncols=2, fontsize="x-small")
