@@ -253,6 +253,7 @@ class Channel(HasDefaults, KeepsUsersMembers):
                 raise UsageError(f"{name} applies only to {home}, not to {self.name}.")
             if self._own is None and getattr(fading, name, None) is not None:
                 defaults.fill(**{name: getattr(fading, name)})
+        # A user's model may hold it as a leaf, and then shows the tracer.
         if is_traced(self.delay_spread_ns) and not is_traced(self.fading):
             raise UsageError("delay_spread_ns sets the lengths of filters, so it cannot be traced.")
         self.fading.check_channel(self)

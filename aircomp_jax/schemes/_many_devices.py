@@ -116,7 +116,7 @@ def check_training(users: int, training: int, channel: Channel) -> None:
 def check_pilots(users: int, symbols: int) -> None:
     """Warns of a frame with a slot for each device, whose data `symbols` hold too few pilots for them all.
 
-    Each pilot makes a wrong carrier offset less likely by about the same factor, and one is enough to spoil
+    Each pilot makes a wrong carrier offset less likely by about the same factor, and one wrong offset spoils
     every block. So the need grows as the logarithm of the number of devices.
     """
     pilots = len(PILOT_COLUMNS) * symbols / users
